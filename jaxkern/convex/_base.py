@@ -1,0 +1,217 @@
+"""The interface of a convex function."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxkern._arrays import Scalar, all_finite, eps
+
+Vector = Float[Array, "..."]
+Value = Float[Array, ""]
+
+
+def integral(x: Vector, measure: Array | None) -> Value:
+    return jnp.sum(x if measure is None else measure * x)
+
+
+def indicator(violation: Array, size: Scalar) -> Array:
+    """Zero where `violation` is at most rounding error on numbers of that `size`, else infinity."""
+    return jnp.where(violation <= 32 * eps(violation) * size, 0, jnp.inf).astype(violation.dtype)
+
+
+def numbers(x: Vector) -> Vector:
+    x = jnp.asarray(x)
+    return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
+
+
+class ConvexFunction(eqx.Module):
+    """A closed convex function of one vector. Use `jax.vmap` for many.
+
+    A subclass writes `__call__` and `prox`. The rest has defaults.
+    """
+
+    @abc.abstractmethod
+    def __call__(self, x: Vector) -> Value:
+        """The value, infinite outside the domain."""
+
+    @abc.abstractmethod
+    def prox(self, x: Vector, step: Scalar = 1.0) -> Vector:
+        """The minimiser over u of `step * f(u) + ‖u − x‖² / 2`."""
+
+    def conjugate(self) -> "ConvexFunction":
+        """The Fenchel conjugate. The default knows its prox, by Moreau's identity, but no value."""
+        return _Conjugate(self)
+
+    def gradient(self, x: Vector) -> Vector:
+        """The gradient, or a subgradient at a kink."""
+        return jax.grad(lambda x: self(x))(numbers(x))
+
+    def under(self, measure: Float[Array, " m"]) -> "ConvexFunction":
+        """This function on curves, whose inner product is `sum(measure * x * u)`.
+
+        Its prox, gradient and conjugate refer to that inner product. Sums in built-in functions
+        become integrals. The default is `f(sqrt(measure) * x)`, which turns Euclidean norms into
+        L² norms.
+        """
+        return _Isometric(self, measure)
+
+    @property
+    def smoothness(self) -> Scalar | None:
+        """A Lipschitz constant of the gradient in the Euclidean norm; None if there is none."""
+        return None
+
+    @property
+    def strong_convexity(self) -> Scalar | None:
+        """A modulus of strong convexity in the Euclidean norm; None if there is none."""
+        return None
+
+    @property
+    def elementwise(self) -> bool:
+        """Whether the function is a sum of one scalar function over the entries."""
+        return False
+
+    @property
+    def _quadratic(self) -> Scalar | None:
+        """c, if the function is c‖x‖²/2."""
+        return None
+
+    @property
+    def _domain(self) -> "ConvexFunction | None":
+        """The indicator of the domain, if that is a set with no parameters."""
+        return None
+
+    def _valid(self) -> Bool[Array, ""]:
+        """Whether the parameters are in range."""
+        return all_finite(self)
+
+
+def prox_by_moreau(conjugate: ConvexFunction, x: Vector, step: Scalar) -> Vector:
+    """The prox of a function from that of its conjugate, in a form that keeps zeros exact."""
+    scaled = numbers(x) / step
+    return step * (scaled - conjugate.prox(scaled, 1 / step))
+
+
+def reciprocal(constant: Scalar | None) -> Scalar | None:
+    return None if constant is None else 1 / constant
+
+
+class _Conjugate(ConvexFunction):
+    function: ConvexFunction
+
+    def __call__(self, x: Vector) -> Value:
+        name = type(self.function).__name__
+        raise NotImplementedError(f"Write `{name}.conjugate` to evaluate its conjugate.")
+
+    def prox(self, x: Vector, step: Scalar = 1.0) -> Vector:
+        return prox_by_moreau(self.function, x, step)
+
+    def conjugate(self) -> ConvexFunction:
+        return self.function
+
+    def under(self, measure: Array) -> ConvexFunction:
+        return self.function.under(measure).conjugate()
+
+    @property
+    def smoothness(self) -> Scalar | None:
+        return reciprocal(self.function.strong_convexity)
+
+    @property
+    def strong_convexity(self) -> Scalar | None:
+        return reciprocal(self.function.smoothness)
+
+    @property
+    def elementwise(self) -> bool:
+        return self.function.elementwise
+
+    def gradient(self, x: Vector) -> Vector:
+        name = type(self.function).__name__
+        raise NotImplementedError(f"Write `{name}.conjugate` to differentiate its conjugate.")
+
+
+class Wrapper(ConvexFunction):
+    """A function that has the constants of the one it is made from."""
+
+    function: eqx.AbstractVar[ConvexFunction]
+
+    @property
+    def smoothness(self) -> Scalar | None:
+        return self.function.smoothness
+
+    @property
+    def strong_convexity(self) -> Scalar | None:
+        return self.function.strong_convexity
+
+    @property
+    def elementwise(self) -> bool:
+        return self.function.elementwise and has_scalar_parameters(self)
+
+    def _valid(self) -> Bool[Array, ""]:
+        return self.function._valid()
+
+
+def has_scalar_parameters(function: ConvexFunction) -> bool:
+    return all(jnp.ndim(leaf) == 0 for leaf in jax.tree.leaves(function))
+
+
+class _Isometric(Wrapper):
+    function: ConvexFunction
+    measure: Array
+
+    def __call__(self, x: Vector) -> Value:
+        return self.function(jnp.sqrt(self.measure) * x)
+
+    def prox(self, x: Vector, step: Scalar = 1.0) -> Vector:
+        root = jnp.sqrt(self.measure)
+        return self.function.prox(root * x, step) / root
+
+    def gradient(self, x: Vector) -> Vector:
+        root = jnp.sqrt(self.measure)
+        return self.function.gradient(root * x) / root
+
+    def conjugate(self) -> ConvexFunction:
+        return _Isometric(self.function.conjugate(), self.measure)
+
+
+class Elementwise(ConvexFunction):
+    """A sum over entries, and an integral on curves. A subclass writes `entries` and `prox`."""
+
+    @abc.abstractmethod
+    def entries(self, x: Vector) -> Vector:
+        """The terms of the sum."""
+
+    def __call__(self, x: Vector) -> Value:
+        return jnp.sum(self.entries(numbers(x)))
+
+    def under(self, measure: Array) -> ConvexFunction:
+        return _Integral(self, measure)
+
+    @property
+    def elementwise(self) -> bool:
+        return has_scalar_parameters(self)
+
+
+class _Integral(Wrapper):
+    function: Elementwise
+    measure: Array
+
+    def __call__(self, x: Vector) -> Value:
+        return integral(self.function.entries(x), self.measure)
+
+    def prox(self, x: Vector, step: Scalar = 1.0) -> Vector:
+        return self.function.prox(x, step)
+
+    def gradient(self, x: Vector) -> Vector:
+        return self.function.gradient(x)
+
+    def conjugate(self) -> ConvexFunction:
+        conjugate = self.function.conjugate()
+        return (
+            _Conjugate(self) if isinstance(conjugate, _Conjugate) else conjugate.under(self.measure)
+        )
+
+    @property
+    def _quadratic(self) -> Scalar | None:
+        return self.function._quadratic

@@ -1,0 +1,93 @@
+"""Projections on the simplex and on norm balls, in the inner product of a measure."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxkern._arrays import Scalar, constant, eps, ratio, safe_sqrt, tiny
+from jaxkern._roots import find_root, implicit_root
+from jaxkern.convex._base import Value, Vector, integral
+from jaxkern.convex._elementwise import abs_power, clip, log_abs, power_shrinkage
+
+_PAIRWISE = 32  # Up to this length, comparing all pairs is faster than XLA's sort.
+
+
+def dual_exponent(p: float) -> float:
+    return math.inf if p == 1 else 1.0 if p == math.inf else p / (p - 1)
+
+
+def norm(x: Vector, p: float, measure: Array | None) -> Value:
+    if p == 1:
+        return integral(jnp.sign(x) * x, measure)
+    if p == 2:
+        return safe_sqrt(integral(x**2, measure))
+    largest = jnp.max(jnp.sign(x) * x)
+    if p == math.inf:
+        return largest
+    unit = constant(largest)
+    return unit * abs_power(integral(abs_power(ratio(x, unit), p), measure), 1 / p)
+
+
+def threshold(x: Vector, total: Scalar, measure: Array | None = None) -> Value:
+    """The t at which the integral of max(x − t, 0) is `total`."""
+    x = x.ravel()
+    mass = jnp.ones_like(x) if measure is None else measure
+    values, weights, target = constant((x, mass, total))
+    # t is the largest, over all k, of the level that the k largest entries alone would need.
+    if x.size <= _PAIRWISE:
+        upper = jnp.where(values >= values[:, None], weights, 0)
+        levels = (jnp.sum(upper * values, 1) - target) / jnp.sum(upper, 1)
+    else:
+        negated, weights = jax.lax.sort((-values, weights), num_keys=1)
+        levels = (jnp.cumsum(-negated * weights) - target) / jnp.cumsum(weights)
+    kept = jnp.where((values > jnp.max(levels)) | (values == jnp.max(values)), mass, 0)
+    return (jnp.sum(kept * x) - total) / jnp.sum(kept)
+
+
+def project_simplex(x: Vector) -> Vector:
+    x = x - constant(jnp.max(x))
+    level = threshold(x, 1.0)
+    return jnp.where(x > level, x - level, 0)
+
+
+def project_ball(x: Vector, p: float, radius: Scalar, measure: Array | None) -> Vector:
+    if p == math.inf:
+        return clip(x, -radius, radius)
+    size = norm(x, p, measure)
+    inside = size <= radius
+    if p == 2:
+        return x * jnp.where(inside, 1, ratio(radius, size))
+    if p == 1:
+        level = threshold(jnp.abs(x), radius, measure)
+        outer = x - clip(x, -level, level)
+    else:
+        # Points inside are swapped for one outside, so that the unused root exists.
+        scaled = jnp.where(inside | (radius == 0), 2, ratio(x, jnp.asarray(radius)))
+        outer = radius * _project_unit_ball(scaled, p, measure)
+    # Rescaling removes the rounding error that a point far outside leaves.
+    outer = outer * constant(ratio(radius, norm(outer, p, measure)))
+    return jnp.where(inside, x, outer)
+
+
+def _project_unit_ball(x: Vector, p: float, measure: Array | None) -> Vector:
+    """Solve u + t|u|^(p − 1) = |x| entry by entry, with the multiplier t that gives ‖u‖ = 1."""
+    log_size = log_abs(x)
+    log_mass = 0 if measure is None else jnp.log(measure)
+
+    def minus_log_norm(log_t: Array) -> Array:
+        log_u = log_size + power_shrinkage(log_size, log_t, p)
+        return -jax.nn.logsumexp(p * log_u + log_mass) / p
+
+    # t = ‖x − u‖ in the dual norm. Shrinking x along its ray gives an estimate of that.
+    excess = jnp.maximum(1 - 1 / norm(x, p, measure), eps(x))
+    start = constant(jnp.log(excess * norm(x, dual_exponent(p), measure) + tiny(x)))
+
+    def solve(fn: Callable[[Array], Array], start: Array) -> Array:
+        value = fn(start)
+        return find_root(fn, start, value, start - jnp.sign(value) / 4, 4 * eps(x))
+
+    log_t = implicit_root(minus_log_norm, start, solve)
+    return x * jnp.exp(power_shrinkage(log_size, log_t, p))

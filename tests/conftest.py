@@ -1,0 +1,43 @@
+"""Tests run in float64. A test of float32 takes the `float32` fixture."""
+
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+jax.config.update("jax_enable_x64", True)
+# The suite's time is compilation of small problems, so skip the optimiser's slow passes.
+jax.config.update("jax_disable_most_optimizations", True)
+
+settings.register_profile(
+    "quick",
+    max_examples=15,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def float32():
+    """JAX as users get it by default."""
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the real data sets are absent")
+    return folder
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_programs():
+    """Thousands of compiled programs in one process exhaust its memory maps."""
+    yield
+    jax.clear_caches()
