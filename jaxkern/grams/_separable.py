@@ -1,0 +1,118 @@
+"""The Gram of curves: a Gram of the inputs times a Gram of the output grid."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxkern._arrays import as_float, constant, eps, mm, ratio
+from jaxkern.grams._base import Gram, as_gram
+
+Square = Float[Array, "m m"]
+
+
+class Separable(eqx.Module):
+    """The Gram `inputs ⊗ outputs` for targets that are curves on a grid of m points.
+
+    Args:
+        inputs: An (n, n) array, or `Features`, `MatrixFree` or `Nystrom`.
+        outputs: The (m, m) Gram of the grid.
+        measure: Positive quadrature weights, which are normalised to sum to one. The default
+            is 1/m each. `trapezoid` gives them for an uneven grid.
+        rank: Keep only this many eigenfunctions of the output kernel. The default keeps all,
+            which is the representation by linear splines.
+    """
+
+    inputs: Gram
+    outputs: Square
+    measure: Float[Array, " m"] | None
+    rank: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        inputs: Any,
+        outputs: ArrayLike,
+        measure: ArrayLike | None = None,
+        rank: int | None = None,
+    ) -> None:
+        self.inputs = as_gram(inputs, "inputs")
+        self.outputs = as_float(outputs, "outputs")
+        self.measure = None if measure is None else as_float(measure, "measure")
+        self.rank = None if rank is None else int(rank)
+        m = as_gram(self.outputs, "outputs").size
+        if self.measure is not None and self.measure.shape != (m,):
+            raise ValueError(f"`measure` must have shape ({m},); got {self.measure.shape}.")
+        if self.rank is not None and not 1 <= self.rank <= m:
+            raise ValueError(f"`rank` must be between 1 and the grid's size, {m}; got {rank}.")
+
+    @property
+    def size(self) -> int:
+        """The number of rows, n."""
+        return self.inputs.size
+
+    def _probability(self) -> Float[Array, " m"]:
+        measure = jnp.ones_like(self.outputs[0]) if self.measure is None else self.measure
+        return measure / jnp.sum(measure)
+
+    def _truncation(self) -> Square | None:
+        """T such that `T @ outputs` is the output Gram on its leading eigenfunctions."""
+        if self.rank is None or self.rank == len(self.outputs):
+            return None
+        root = jnp.sqrt(self._probability())
+        projector = _leading_projector(root[:, None] * self.outputs * root, self.rank)
+        return projector / root[:, None] * root
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _leading_projector(matrix: Square, rank: int) -> Square:
+    vectors = jnp.linalg.eigh(matrix)[1][:, -rank:]
+    return mm(vectors, vectors.T)
+
+
+@_leading_projector.defjvp
+def _projector_jvp(
+    rank: int, primals: tuple[Square], tangents: tuple[Square]
+) -> tuple[Square, Square]:
+    """Differentiate "P commutes with the matrix", which needs only the gap at `rank`."""
+    (matrix,), (tangent,) = primals, tangents
+    projector = _leading_projector(matrix, rank)
+    sign = 2 * projector - jnp.eye(len(matrix), dtype=matrix.dtype)
+    values, vectors = jnp.linalg.eigh(constant(matrix))
+    kept = jnp.arange(len(matrix)) >= len(matrix) - rank
+    gaps = jnp.abs(values[:, None] - values)
+    gaps = jnp.where(gaps > 8 * eps(values) * values[-1], gaps, 0)
+    inverse = jnp.where(kept[:, None] == kept, 1, ratio(1, gaps))
+
+    def across(x: Square) -> Square:
+        return (x - mm(mm(sign, x), sign)) / 2
+
+    def operator(x: Square) -> Square:
+        part = across(x)
+        return mm(sign, mm(matrix, part) - mm(part, matrix)) + x - part
+
+    def solve(_: Any, x: Square) -> Square:
+        return mm(mm(vectors, inverse * mm(mm(vectors.T, x), vectors)), vectors.T)
+
+    change = across((tangent + tangent.T) / 2)
+    return projector, jax.lax.custom_linear_solve(operator, change, solve, solve)
+
+
+def trapezoid(*axes: ArrayLike) -> Float[Array, " m"]:
+    """Quadrature weights of the trapezoid rule, summing to one, for a grid of distinct points.
+
+    Several axes give the weights of their product grid, in `meshgrid(indexing="ij")` order.
+    """
+
+    def along(axis: ArrayLike) -> Array:
+        points = as_float(axis, "axes")
+        if points.ndim != 1:
+            raise ValueError(f"Each axis must be 1-D; got shape {points.shape}.")
+        order = jnp.argsort(points)
+        padded = jnp.pad(points[order], 1, "edge")
+        widths = jnp.ones_like(points) if len(points) == 1 else padded[2:] - padded[:-2]
+        return jnp.zeros_like(points).at[order].set(widths / jnp.sum(widths))
+
+    return functools.reduce(jnp.kron, map(along, axes))

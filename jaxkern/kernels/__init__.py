@@ -1,0 +1,37 @@
+"""Kernels. `kernel(x, z)` is the Gram matrix between the rows of `x` and of `z`."""
+
+from jaxkern.kernels._base import FromFunction, Kernel
+from jaxkern.kernels._curves import Integral, Separable
+from jaxkern.kernels._standard import (
+    Cauchy,
+    Gaussian,
+    Laplace,
+    Linear,
+    Matern32,
+    Matern52,
+    Polynomial,
+)
+from jaxkern.kernels._tensor import (
+    ExponentialTensor,
+    LinearTensor,
+    PolynomialTensor,
+    PowerSeriesTensor,
+)
+
+__all__ = [
+    "Cauchy",
+    "ExponentialTensor",
+    "FromFunction",
+    "Gaussian",
+    "Integral",
+    "Kernel",
+    "Laplace",
+    "Linear",
+    "LinearTensor",
+    "Matern32",
+    "Matern52",
+    "Polynomial",
+    "PolynomialTensor",
+    "PowerSeriesTensor",
+    "Separable",
+]

@@ -1,0 +1,107 @@
+"""Kernels of a distance or of an inner product."""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jaxkern._arrays import mm, parameter, safe_sqrt
+from jaxkern.kernels._base import Matrix, MatrixKernel, Points
+from jaxkern.kernels._distance import squared_distances
+
+
+def _flat(x: Points) -> Array:
+    return x.reshape(len(x), -1) if x.ndim > 2 else x
+
+
+def check_degree(degree: int) -> int:
+    if degree != int(degree) or degree < 1:
+        raise ValueError(f"`degree` must be a positive integer; got {degree}.")
+    return int(degree)
+
+
+class _Radial(MatrixKernel):
+    lengthscale: Array = eqx.field(converter=parameter, default=1.0)
+    _has_cusp: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def _profile(self, squared: Array) -> Array: ...
+
+    def _matrix(self, x: Points, z: Points) -> Matrix:
+        if self.lengthscale.shape not in ((), (1,), x.shape[-1:], x.shape[1:]):
+            raise ValueError(
+                f"`lengthscale` must be a number or have one entry a feature, {x.shape[1:]}; got "
+                f"shape {self.lengthscale.shape}. Use `jax.vmap` for a grid."
+            )
+        x, z = _flat(x / self.lengthscale), _flat(z / self.lengthscale)
+        return self._profile(squared_distances(x, z, self._has_cusp))
+
+    def _valid(self) -> Bool[Array, ""]:
+        return super()._valid() & jnp.all(self.lengthscale > 0)
+
+
+class Gaussian(_Radial):
+    """exp(−d²/2), where d is the distance in units of `lengthscale`.
+
+    As in every kernel of a distance, `lengthscale` is a number or has one entry a feature.
+    """
+
+    def _profile(self, squared: Array) -> Array:
+        return jnp.exp(-squared / 2)
+
+
+class Laplace(_Radial):
+    """exp(−d) of the Euclidean distance. Its derivative at d = 0 is taken as zero."""
+
+    _has_cusp: ClassVar[bool] = True
+
+    def _profile(self, squared: Array) -> Array:
+        return jnp.exp(-safe_sqrt(squared))
+
+
+class Matern32(_Radial):
+    """(1 + √3 d) exp(−√3 d)."""
+
+    def _profile(self, squared: Array) -> Array:
+        d = safe_sqrt(3 * squared)
+        # The series at zero supplies the derivatives that the square root hides.
+        return jnp.where(squared == 0, 1 - 1.5 * squared, (1 + d) * jnp.exp(-d))
+
+
+class Matern52(_Radial):
+    """(1 + √5 d + 5d²/3) exp(−√5 d)."""
+
+    def _profile(self, squared: Array) -> Array:
+        d = safe_sqrt(5 * squared)
+        series = 1 - 5 / 6 * squared + 25 / 24 * squared**2
+        return jnp.where(squared == 0, series, (1 + d + d**2 / 3) * jnp.exp(-d))
+
+
+class Cauchy(_Radial):
+    """1 / (1 + d²)."""
+
+    def _profile(self, squared: Array) -> Array:
+        return 1 / (1 + squared)
+
+
+class Linear(MatrixKernel):
+    """⟨x, z⟩."""
+
+    def _matrix(self, x: Points, z: Points) -> Matrix:
+        return mm(_flat(x), _flat(z).T)
+
+
+class Polynomial(MatrixKernel):
+    """(scale · ⟨x, z⟩ + offset)^degree."""
+
+    degree: int = eqx.field(static=True, converter=check_degree, default=2)
+    offset: Array = eqx.field(converter=parameter, default=1.0)
+    scale: Array = eqx.field(converter=parameter, default=1.0)
+
+    def _matrix(self, x: Points, z: Points) -> Matrix:
+        return (self.scale * Linear()._matrix(x, z) + self.offset) ** self.degree
+
+    def _valid(self) -> Bool[Array, ""]:
+        return super()._valid() & jnp.all((self.offset >= 0) & (self.scale > 0))

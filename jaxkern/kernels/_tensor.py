@@ -1,0 +1,99 @@
+"""Tensor kernels: power series in the sum of the entrywise product of q points."""
+
+import abc
+import functools
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxkern._arrays import einsum, float_dtype, parameter
+from jaxkern.kernels._base import as_points
+from jaxkern.kernels._standard import check_degree
+
+
+def _order(q: int) -> int:
+    if q != int(q) or q < 2 or q % 2:
+        raise ValueError(
+            f"`q` must be an even integer, at least 2; got {q}. For any other exponent use "
+            "`jk.regularizers.Lp` on `jk.grams.Features`."
+        )
+    return int(q)
+
+
+class TensorKernel(eqx.Module):
+    """K(x₁, …, x_q) = g(Σⱼ x₁ⱼ ⋯ x_qⱼ), which implies the penalty `Lp(q / (q − 1))`."""
+
+    q: eqx.AbstractVar[int]
+
+    @abc.abstractmethod
+    def _series(self, t: Array) -> Array: ...
+
+    def __call__(self, *points: ArrayLike) -> Float[Array, "..."]:
+        """The full Gram tensor of q sets of points. `fit` never builds it."""
+        if len(points) != self.q:
+            raise ValueError(
+                f"This kernel takes q = {self.q} sets of points; got {len(points)}. For `solve`, "
+                "pass `jk.grams.Tensor(kernel, x)`."
+            )
+        sets = [as_points(x) for x in points]
+        sets = [x.astype(float_dtype(sets)) for x in sets]
+        product = functools.reduce(lambda a, b: a[..., None, :] * b, sets[:-1])
+        return self._series(einsum("...d,nd->...n", product, sets[-1]))
+
+    @property
+    def _degree(self) -> int | None:
+        """s, if g(t) = tˢ."""
+        return None
+
+    def _valid(self) -> Bool[Array, ""]:
+        return jnp.array(True)
+
+
+class LinearTensor(TensorKernel):
+    """g(t) = t: the features are the inputs."""
+
+    q: int = eqx.field(static=True, converter=_order, default=4)
+
+    def _series(self, t: Array) -> Array:
+        return t
+
+    @property
+    def _degree(self) -> int:
+        return 1
+
+
+class PolynomialTensor(TensorKernel):
+    """g(t) = t^degree: the features are the monomials of exactly that degree."""
+
+    degree: int = eqx.field(static=True, converter=check_degree)
+    q: int = eqx.field(static=True, converter=_order, default=4)
+
+    def _series(self, t: Array) -> Array:
+        return t**self.degree
+
+    @property
+    def _degree(self) -> int:
+        return self.degree
+
+
+class ExponentialTensor(TensorKernel):
+    """g(t) = exp(t): the features are all monomials. Scale the inputs to about [−1, 1]."""
+
+    q: int = eqx.field(static=True, converter=_order, default=4)
+
+    def _series(self, t: Array) -> Array:
+        return jnp.exp(t)
+
+
+class PowerSeriesTensor(TensorKernel):
+    """g(t) = Σ coefficients[k] · tᵏ, with non-negative coefficients."""
+
+    coefficients: Float[Array, " terms"] = eqx.field(converter=parameter)
+    q: int = eqx.field(static=True, converter=_order, default=4)
+
+    def _series(self, t: Array) -> Array:
+        return functools.reduce(lambda total, c: total * t + c, self.coefficients[::-1], 0 * t)
+
+    def _valid(self) -> Bool[Array, ""]:
+        return jnp.all((self.coefficients >= 0) & jnp.isfinite(self.coefficients))

@@ -1,0 +1,128 @@
+"""Losses of the residual."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jaxkern._arrays import Scalar, parameter
+from jaxkern.convex import Ball, Box, ConvexFunction, Elementwise, InfConv, Norm, SquaredNorm
+from jaxkern.convex._base import Vector, numbers
+from jaxkern.convex._elementwise import clip
+from jaxkern.convex._norms import exponent
+from jaxkern.losses._base import Pieces, Row, VectorLoss
+
+
+class Square(VectorLoss):
+    """‖r‖² / 2: ridge regression."""
+
+    @property
+    def function(self) -> ConvexFunction:
+        return SquaredNorm()
+
+
+class Huber(VectorLoss):
+    """‖·‖²/2 □ kappa‖·‖ₚ, for p in [1, ∞]: robust to outliers.
+
+    p = 2 discounts whole rows, and p = 1 single entries. They agree for a scalar target.
+    """
+
+    kappa: Array = eqx.field(converter=parameter)
+    p: float = eqx.field(static=True, converter=exponent, default=2.0)
+
+    @property
+    def function(self) -> ConvexFunction:
+        return InfConv(SquaredNorm(), Norm(self.p, self.kappa))
+
+    def _row(self, y: Row) -> ConvexFunction:
+        return Huber(self.kappa, 1).function if y.size == 1 else self.function
+
+    def _valid(self) -> Bool[Array, ""]:
+        return super()._valid() & jnp.all(self.kappa > 0)
+
+
+class SquaredEpsilonInsensitive(VectorLoss):
+    """Half the squared distance to the ball ‖r‖ₚ ≤ epsilon, for p in [1, ∞]: a sparse dual.
+
+    p = 2 zeroes whole rows of the dual, and p = ∞ single entries.
+    """
+
+    epsilon: Array = eqx.field(converter=parameter)
+    p: float = eqx.field(static=True, converter=exponent, default=2.0)
+
+    @property
+    def function(self) -> ConvexFunction:
+        return InfConv(SquaredNorm(), Ball(self.p, self.epsilon))
+
+    def _row(self, y: Row) -> ConvexFunction:
+        scalar = SquaredEpsilonInsensitive(self.epsilon, float("inf"))
+        return scalar.function if y.size == 1 else self.function
+
+
+class _Tube(Elementwise):
+    epsilon: Array
+
+    def entries(self, x: Vector) -> Vector:
+        return jnp.where(jnp.abs(x) > self.epsilon, jnp.abs(x) - self.epsilon, 0)
+
+    def prox(self, x: Vector, step: Scalar = 1.0) -> Vector:
+        return numbers(x) - clip(x - clip(x, -self.epsilon, self.epsilon), -step, step)
+
+    def conjugate(self) -> ConvexFunction:
+        return _TubeConjugate(self.epsilon)
+
+    def _valid(self) -> Bool[Array, ""]:
+        return super()._valid() & jnp.all(self.epsilon >= 0)
+
+
+class _TubeConjugate(Elementwise):
+    epsilon: Array
+
+    def entries(self, x: Vector) -> Vector:
+        return self.epsilon * jnp.abs(x) + Box(-1.0, 1.0).entries(x)
+
+    def prox(self, x: Vector, step: Scalar = 1.0) -> Vector:
+        return clip(numbers(x) - clip(x, -step * self.epsilon, step * self.epsilon), -1, 1)
+
+    def conjugate(self) -> ConvexFunction:
+        return _Tube(self.epsilon)
+
+
+class EpsilonInsensitive(VectorLoss):
+    """Σ max(|r| − epsilon, 0): support vector regression."""
+
+    epsilon: Array = eqx.field(converter=parameter)
+
+    @property
+    def function(self) -> ConvexFunction:
+        return _Tube(self.epsilon)
+
+    def _pieces(self, y: Row) -> Pieces:
+        slopes = jnp.array([-1, 0, 1], y.dtype)
+        return Pieces(slopes[:, None], -self.epsilon * jnp.abs(slopes))
+
+
+class Absolute(VectorLoss):
+    """Σ |r|: median regression."""
+
+    @property
+    def function(self) -> ConvexFunction:
+        return Norm(1)
+
+    def _pieces(self, y: Row) -> Pieces:
+        return Pieces(jnp.array([[-1], [1]], y.dtype), jnp.zeros(2, y.dtype))
+
+
+class Pinball(VectorLoss):
+    """Σ max(tau · r, (tau − 1) · r): regression of the quantile `tau`."""
+
+    tau: Array = eqx.field(converter=parameter)
+
+    @property
+    def function(self) -> ConvexFunction:
+        return Box(self.tau - 1, self.tau).conjugate()
+
+    def _pieces(self, y: Row) -> Pieces:
+        return Pieces(jnp.stack([self.tau - 1, self.tau])[:, None], jnp.zeros(2, y.dtype))
+
+    def _valid(self) -> Bool[Array, ""]:
+        return jnp.all((self.tau > 0) & (self.tau < 1))
