@@ -1,0 +1,30 @@
+"""Robust regression with nothing to tune, by M-estimates of the losses.
+
+After Holland and Ikeda, "Robust regression using biased objectives".
+"""
+
+from jaxkern.robust._chi import Chi, Geman, LogPsi, Sign, SquaredPsi, Tukey
+from jaxkern.robust._estimates import Estimate, location, objective, scale
+from jaxkern.robust._frlm import LinearFit, frlm
+from jaxkern.robust._rho import Algebraic, Gudermannian, Huber, LogCosh, ModifiedHuber, Rho
+
+__all__ = [
+    "Algebraic",
+    "Chi",
+    "Estimate",
+    "Geman",
+    "Gudermannian",
+    "Huber",
+    "LinearFit",
+    "LogCosh",
+    "LogPsi",
+    "ModifiedHuber",
+    "Rho",
+    "Sign",
+    "SquaredPsi",
+    "Tukey",
+    "frlm",
+    "location",
+    "objective",
+    "scale",
+]

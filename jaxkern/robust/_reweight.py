@@ -1,0 +1,210 @@
+"""The paper's Algorithm 1 for any weighted least squares problem, and its derivative."""
+
+import abc
+import operator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxkern._arrays import constant, select
+from jaxkern._batching import lane_by_lane
+from jaxkern._status import Cause, Outcome, first_failure
+from jaxkern.robust._lanes import largest_in_batch, pooled_while
+from jaxkern.robust._rule import Rule, Spread
+from jaxkern.robust._sample import Keep, kept
+
+_PAPER_STEPS = 50
+
+
+class Reweighted(Outcome):
+    """Base of the results of `frlm` and `fit`."""
+
+    weights: Float[Array, " n"]
+    history: Float[Array, " max_steps+1"]
+    steps: Int[Array, ""]
+
+    @property
+    def objective(self) -> Float[Array, ""]:
+        """The robust objective of the fit: the last entry of `history`."""
+        return self.history[..., -1]
+
+
+class Problem(eqx.Module):
+    """A model that can be fitted by weighted least squares. A fit is any pytree of arrays."""
+
+    keep: Keep
+
+    @property
+    def small(self) -> bool:
+        """Whether a step is so cheap that the lanes of a `vmap` should share it."""
+        return False
+
+    @abc.abstractmethod
+    def solve(self, weights: Float[Array, " n"], last: Any) -> Any:
+        """The fit under `weights`, starting from the `last` one or None."""
+
+    @abc.abstractmethod
+    def assess(self, fit: Any) -> tuple[Float[Array, " n"], Array | float]:
+        """The loss of each row, and the penalty."""
+
+    @abc.abstractmethod
+    def exact(self, fit: Any) -> Bool[Array, ""]:
+        """Whether the losses are rounding errors, which say nothing about the rows."""
+
+    def failure(self, fit: Any) -> Array | int:
+        """The cause if the solve failed, or zero."""
+        return 0
+
+
+class Path(NamedTuple):
+    """The last accepted fit, the weights that gave it, and the objectives on the way."""
+
+    fit: Any
+    weights: Float[Array, " n"]
+    history: Float[Array, " max_steps+1"]
+
+
+class Stop(NamedTuple):
+    steps: Int[Array, ""]
+    accepted: Int[Array, ""]
+    cause: Int[Array, ""]
+
+
+class _Point(NamedTuple):
+    fit: Any
+    weights: Array
+    losses: Array
+    spread: Spread
+    location: Array
+    objective: Array
+
+
+class _Descent(NamedTuple):
+    point: _Point
+    history: Array
+    stop: Stop
+    going: Bool[Array, ""]
+
+
+def step_limit(max_steps: Any) -> int | None:
+    try:
+        if max_steps is None or operator.index(max_steps) >= 0:
+            return None if max_steps is None else operator.index(max_steps)
+    except TypeError:
+        pass
+    raise ValueError(
+        "`max_steps` sets the length of `history`, so it must be a Python integer, at least 0; "
+        f"got {max_steps!r}."
+    )
+
+
+def first_weights(init: Reweighted | None, n: int, dtype: Any) -> Float[Array, " n"]:
+    if init is None:
+        return jnp.ones(n, dtype)
+    if not isinstance(init, Reweighted) or init.weights.shape != (n,):
+        raise ValueError(f"`init` must be an earlier result of this function for {n} rows.")
+    return constant(init.weights.astype(dtype))
+
+
+def _visit(
+    problem: Problem, rule: Rule, weights: Array, last: _Point | None
+) -> tuple[_Point, Int[Array, ""]]:
+    fit = problem.solve(weights, None if last is None else last.fit)
+    losses, penalty = problem.assess(fit)
+    spread = rule.spread(losses, problem.keep)
+    start = None
+    if last is not None:  # The location keeps about the same place, in scales from the pivot.
+        offset = (last.location - last.spread.pivot) / last.spread.scale
+        start = spread.pivot + spread.scale * jnp.where(jnp.abs(offset) < 2, offset, 0)
+    root = rule.objective(losses, spread, problem.keep, start)
+    objective, failure = root.value + penalty, problem.failure(fit)
+    cause = first_failure(
+        (failure == 0, failure), (root.done & jnp.isfinite(objective), Cause.OVERFLOW)
+    )
+    return _Point(fit, weights, losses, spread, root.value, objective), cause
+
+
+def _advance(fixed: tuple[Problem, Rule, Array], descent: _Descent) -> _Descent:
+    problem, rule, tol = fixed
+    last, history, (steps, accepted, _), _ = descent
+    new, cause = _visit(problem, rule, rule.weights(last.losses, last.spread, problem.keep), last)
+    fall = last.objective - new.objective
+    accept = (cause == 0) & (fall > 0)
+    going = accept & (fall > tol * last.objective)
+    new = select(accept, new, last)
+    history = jnp.where(jnp.arange(len(history)) > steps, new.objective, history)
+    return _Descent(new, history, Stop(steps + 1, accepted + accept, cause), going)
+
+
+def _going(fixed: Any, descent: _Descent) -> Bool[Array, ""]:
+    return descent.going & (descent.stop.steps < len(descent.history) - 1)
+
+
+def _descend(
+    problem: Problem, rule: Rule, weights: Array, tol: Array, max_steps: int | None
+) -> tuple[Path, Stop]:
+    first, cause = _visit(problem, rule, weights, None)
+    history = jnp.full(1 + (_PAPER_STEPS if max_steps is None else max_steps), first.objective)
+    zero = jnp.zeros((), jnp.int32)
+    going = (cause == 0) & ~problem.exact(first.fit)
+    start = _Descent(first, history, Stop(zero, zero, cause), going)
+    last, history, stop, going = pooled_while(_going, _advance, (problem, rule, tol), start)
+    if max_steps is not None:
+        stop = stop._replace(cause=jnp.where(going, jnp.int32(Cause.STEP_LIMIT), stop.cause))
+    return Path(last.fit, last.weights, history), stop
+
+
+def _replay(problem: Problem, rule: Rule, weights: Array, accepted: Array, length: int) -> Path:
+    """The accepted steps again, in a loop that can be differentiated and stores only the fits."""
+
+    def judge(fit: Any) -> tuple[Array, Array]:
+        losses, penalty = problem.assess(fit)
+        spread = rule.spread(losses, problem.keep)
+        objective = rule.objective(losses, spread, problem.keep).value + penalty
+        return objective, rule.weights(losses, spread, problem.keep)
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def advance(fits: tuple[Any, Any], index: Array) -> tuple[tuple[Any, Any], Array]:
+        def take() -> tuple[tuple[Any, Any], Array]:
+            objective, following = judge(fits[1])
+            # A lane that has stopped idles on the first weights, which are known to be safe.
+            fit = problem.solve(jnp.where(index < accepted, following, weights), fits[1])
+            return select(index < accepted, (fits[1], fit), fits), objective
+
+        return jax.lax.cond(index < longest, take, lambda: (fits, jnp.zeros((), weights.dtype)))
+
+    longest, indices = largest_in_batch(accepted), jnp.arange(length)
+    first = problem.solve(weights, None)
+    (previous, last), history = jax.lax.scan(advance, (first, first), indices)
+    history = jnp.where(indices < accepted, history, judge(last)[0])
+    return Path(last, jnp.where(accepted > 0, judge(previous)[1], weights), history)
+
+
+@eqx.filter_custom_jvp
+def _as_path(inputs: tuple[Problem, Rule], *, path: Path, weights: Array, accepted: Array) -> Path:
+    return path
+
+
+@_as_path.def_jvp
+def _as_path_jvp(primals: tuple, tangents: tuple, **fixed: Any) -> tuple[Path, Path]:
+    def replay(inputs: tuple[Problem, Rule]) -> Path:
+        return _replay(*inputs, fixed["weights"], fixed["accepted"], len(fixed["path"].history))
+
+    return _as_path(*primals, **fixed), eqx.filter_jvp(replay, primals, tangents)[1]
+
+
+def reweight(
+    problem: Problem, rule: Rule, weights: Array, tol: Array, max_steps: int | None
+) -> tuple[Path, Stop]:
+    """Reweight until the objective stops falling.
+
+    The stop is seldom a fixed point, so no optimality condition describes it. The derivative is
+    that of the accepted steps with their number held fixed, each of them implicit.
+    """
+    weights = kept(weights, problem.keep)
+    inputs = *constant((problem, rule, weights, tol)), max_steps
+    path, stop = _descend(*inputs) if problem.small else lane_by_lane(_descend, *inputs)
+    return _as_path((problem, rule), path=path, weights=weights, accepted=stop.accepted), stop
