@@ -1,0 +1,148 @@
+"""Certified, differentiable minimisation of ½xᵀQx − bᵀx plus a polyhedral norm or ball."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Float
+
+from jaxkern._arrays import all_finite, constant, dot, eps, gate, mm, select
+from jaxkern._batching import lane_by_lane
+from jaxkern._status import first_failure
+from jaxkern.convex import Ball, Norm
+from jaxkern.convex._projections import dual_exponent
+from jaxkern.flows import _causes
+from jaxkern.flows._derivative import differentiate_as
+from jaxkern.flows._interior import interior_point
+
+Vector = Float[Array, " n"]
+Square = Float[Array, "n n"]
+_POLISHES = 8
+
+
+class Minimum(NamedTuple):
+    x: Vector
+    gap: Array
+    steps: Array
+    cause: Array
+
+
+def _parts(g: Norm | Ball) -> tuple[bool, Array]:
+    return (True, g.radius) if isinstance(g, Ball) else (False, g.scale)
+
+
+def _unit(x: Array) -> Array:
+    largest = constant(jnp.max(jnp.abs(x)))
+    return jnp.where(largest > 0, largest, 1)
+
+
+def objective(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Array:
+    return dot(x, mm(q, x) / 2 - b) + (0 if isinstance(g, Ball) else g(x))
+
+
+def _certificate(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> tuple[Array, Array]:
+    """The duality gap, and the larger of it and the dual infeasibility, both made relative.
+
+    The residual is the dual point. Under a penalty it is feasible only up to rounding, so the gap
+    is that of the least penalty for which it is feasible. A radius far beyond x would multiply
+    the residual's rounding error, so the gap is that of a ball twice as large as x needs.
+    """
+    constrained, level = _parts(g)
+    norm, dual_norm = Norm(g.p), Norm(dual_exponent(g.p))
+    residual, reach = b - mm(q, x), _unit(b) / _unit(q)
+    # The gap is a difference of terms that dwarf the objective when x is about to vanish.
+    noise = 8 * eps(x) * dot(jnp.abs(x), jnp.abs(b))
+    if constrained:
+        support = jnp.minimum(level, 2 * jnp.maximum(norm(x), reach)) * dual_norm(residual)
+        excess = 0
+    else:
+        support = jnp.maximum(level, dual_norm(residual)) * norm(x)
+        excess = jnp.maximum(dual_norm(residual) - level, 0) / jnp.maximum(level, dual_norm(b))
+        noise += eps(x) * level * reach
+    gap = support - dot(x, residual)
+    relative = jnp.where(gap <= noise, 0, gap / jnp.abs(objective(q, b, g, x)))
+    error = jnp.maximum(relative, excess)
+    return jnp.maximum(gap, 0), jnp.where(all_finite((x, gap, error)), error, jnp.inf)
+
+
+def on_face(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Vector:
+    """The minimiser over the face of `g` that a proximal step from `x` lands on.
+
+    This is one Newton step on x = prox(x + step · residual). Near the optimum it is the optimum
+    as a function of `q`, `b` and `g`, so its derivatives are the implicit ones, of every order.
+    """
+    step = 1 / _unit(q)
+    ahead = constant(x + step * (b - mm(q, x)))
+    landed = g.prox(ahead, step)
+    # The Jacobian of a polyhedral prox is the orthogonal projection on the face.
+    project = jax.linearize(lambda v: constant(g).prox(v, step), ahead)[1]
+    project_rows, eye = jax.vmap(project), jnp.eye(len(x), dtype=x.dtype)
+    system = project_rows(project_rows(step * q).T - eye) + eye
+    right = project(step * (b - mm(q, landed)) - (ahead - landed))
+    jitter = 4 * eps(x) * jnp.max(jnp.sum(jnp.abs(system), 1))
+    factor = (jnp.linalg.cholesky(constant(system + jitter * eye)), True)
+
+    def solve(matvec, right: Vector) -> Vector:  # noqa: ANN001
+        def refine(_: int, v: Vector) -> Vector:
+            return v + cho_solve(factor, right - matvec(v))
+
+        return jax.lax.fori_loop(0, 4, refine, jnp.zeros_like(right))
+
+    move = jax.lax.custom_linear_solve(functools.partial(mm, system), right, solve, symmetric=True)
+    return landed + project(move)
+
+
+def _solve(q: Square, b: Vector, g: Norm | Ball, tol: Array, max_steps: Array) -> Minimum:
+    constrained, level = _parts(g)
+    zero = jnp.zeros_like(b)
+    trivial = _certificate(q, b, g, zero)[1] == 0
+    curvature, height = _unit(q), _unit(b)
+    spread = jnp.maximum(jnp.max(jnp.sum(jnp.abs(q), 1)), curvature)  # Bounds the eigenvalues.
+    x, steps, finished = interior_point(
+        q / curvature,
+        b / height,
+        g.p,
+        constrained,
+        level / height * (curvature if constrained else 1),
+        2 * eps(b) * spread / curvature,
+        jnp.maximum(1e-4 * tol, 4 * eps(b)),
+        jnp.where(trivial, 0, max_steps),
+    )
+    x = x * (height / curvature)
+
+    def settle(x: Vector) -> tuple[Vector, Array, Array]:
+        """A proximal gradient step, which makes zeros and bounds exact."""
+        x = g.prox(x + (b - mm(q, x)) / spread, 1 / spread)
+        return x, *_certificate(q, b, g, x)
+
+    def polish(carry: tuple) -> tuple:
+        count, x, best, _ = carry
+        new = on_face(q, b, g, x)
+        settled = settle(new)
+        return count + 1, new, select(settled[2] <= best[2], settled, best), settled[2] <= tol
+
+    first = (jnp.zeros((), jnp.int32), x, settle(x), trivial)
+    _, _, (best, gap, error), _ = jax.lax.while_loop(
+        lambda carry: (carry[0] < _POLISHES) & ~carry[3], polish, first
+    )
+    # An iterate that gains while running along a direction without curvature is a ray.
+    ray = x / _unit(x)
+    flat = dot(ray, mm(q, ray)) <= 100 * eps(b) * spread * dot(ray, ray)
+    unbounded = False if constrained else flat & (dot(b, ray) > g(ray))
+    solved = trivial | (error <= tol)
+    cause = first_failure(
+        (solved | ~jnp.asarray(unbounded), _causes.UNBOUNDED),
+        (solved | finished, _causes.STEP_LIMIT),
+        (solved, _causes.STALLED),
+    )
+    return Minimum(jnp.where(trivial, 0, best), jnp.where(trivial, 0, gap), steps, cause)
+
+
+def minimise(q: Square, b: Vector, g: Norm | Ball, tol: Array, max_steps: Array) -> Minimum:
+    """The minimum for a positive semi-definite `q`. Only `x` has derivatives."""
+    found = lane_by_lane(_solve, *constant((q, b, g, tol, max_steps)))
+    x = jnp.where(all_finite(found.x), found.x, 0)
+    q, b, g = gate(found.cause == 0, (q, b, g))
+    return found._replace(x=differentiate_as(x, on_face, q, b, g, x))

@@ -1,0 +1,290 @@
+"""One step of each descent rule, on arrays with a column for each output.
+
+A rule moves `total`, which is the coefficients divided by the step size. Plain sign and
+coordinate steps add whole numbers to it, so that a step undone leaves an exact zero.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float
+
+from jaxkern._arrays import dot
+from jaxkern.grams._base import product, transposed_product
+
+Columns = Float[Array, "n m"]
+
+
+class Matrix(eqx.Module):
+    """Kernel values in memory, with a row for each training point, or a column if `transposed`."""
+
+    values: Float[Array, "_ _"]
+    transposed: bool = eqx.field(static=True, default=False)
+
+    def matmul(self, v: Columns) -> Array:
+        return (product if self.transposed else transposed_product)(self.values, v)
+
+    def rows(self, indices: Array) -> Array:
+        values = self.values.T if self.transposed else self.values
+        if indices.size > 1:
+            return values[indices]
+        return jax.lax.dynamic_slice_in_dim(values, indices[0], 1, allow_negative_indices=False)
+
+
+class Spectrum(eqx.Module):
+    """A Gram in its own eigenbasis."""
+
+    values: Float[Array, " n"]
+
+    def matmul(self, v: Columns) -> Columns:
+        return self.values[:, None] * v
+
+
+class Problem(NamedTuple):
+    """The training set, then optionally a validation set, as Grams and targets."""
+
+    grams: tuple[Any, ...]
+    targets: tuple[Array, ...]
+    train: Columns | None  # 1 where an entry is fitted and 0 elsewhere.
+    held: Array | None  # Weights of the last set's squared residuals in the validation error.
+    step_size: Array
+    momentum: Array | None
+    held_rows: Array | None = None  # The rows that `held` refers to, if not all.
+
+    def products(self, v: Columns) -> tuple[Array, ...]:
+        return tuple(gram.matmul(v) for gram in self.grams)
+
+    def residuals(self, total: Columns) -> tuple[Array, ...]:
+        return _add(self.targets, -self.step_size, self.products(total))
+
+    def masked(self, v: Columns) -> Columns:
+        return v if self.train is None else self.train * v
+
+
+class Point(NamedTuple):
+    total: Columns
+    residuals: tuple[Array, ...]
+    velocity: Columns | None = None
+    previous: tuple[Array, ...] | None = None  # The residuals one step ago, for momentum.
+    memory: Any = None  # The rule's own state.
+
+
+def _sign(x: Array) -> Array:
+    """`jnp.sign` without its care for NaN and −0, which costs as much as the rest of a step."""
+    return jnp.where(x > 0, 1, jnp.where(x < 0, -1, jnp.zeros_like(x)))
+
+
+def _add(a: tuple[Array, ...], scale: Array | int, b: tuple[Array, ...]) -> tuple[Array, ...]:
+    return tuple(x + scale * y for x, y in zip(a, b, strict=True))
+
+
+class Rule(eqx.Module):
+    """Steps along a function of the residual, with optional momentum."""
+
+    nesterov: bool = eqx.field(static=True, default=False)
+
+    incremental = False  # Whether residuals are updated, and so gather rounding error.
+    smooth = False  # Whether the path moves with the data.
+
+    def direction(self, problem: Problem, residual: Columns, memory: Any) -> tuple:
+        """The direction, its products with the Grams if they come cheaply, and the memory."""
+        raise NotImplementedError
+
+    def growth(self, problem: Problem) -> Array | float | None:
+        """The most that a stable run can multiply the residual's norm by, if it can diverge."""
+        return None
+
+    def start(self, problem: Problem) -> Point:
+        zero = jnp.zeros_like(problem.targets[0])
+        if problem.momentum is None:
+            return Point(zero, problem.targets)
+        return Point(zero, problem.targets, zero, problem.targets)
+
+    def refresh(self, problem: Problem, point: Point) -> Point:
+        """`point` without the rounding error that updates have gathered."""
+        point = point._replace(residuals=problem.residuals(point.total))
+        if point.velocity is None:
+            return point
+        back = problem.products(point.velocity)
+        return point._replace(previous=_add(point.residuals, problem.step_size, back))
+
+    def step(self, problem: Problem, point: Point) -> Point:
+        coasted, carried = point.residuals, None
+        if problem.momentum is not None:
+            assert point.previous is not None and point.velocity is not None
+            coasted = _add(coasted, problem.momentum, _add(coasted, -1, point.previous))
+            carried = problem.momentum * point.velocity
+        seen = coasted if self.nesterov else point.residuals
+        move, products, memory = self.direction(problem, problem.masked(seen[0]), point.memory)
+        move = move if carried is None else move + carried
+        total = point.total + move
+        if products is None:
+            residuals = problem.residuals(total)
+        else:
+            residuals = _add(coasted, -problem.step_size, products)
+        if carried is None:
+            return Point(total, residuals, memory=memory)
+        return Point(total, residuals, move, point.residuals, memory)
+
+
+class Gradient(Rule):
+    smooth = True
+
+    def direction(self, problem: Problem, residual: Columns, memory: Any) -> tuple:
+        return residual, None, None
+
+    def growth(self, problem: Problem) -> Array | float:
+        # The amplitude at the edge of stability, and a margin for rounding.
+        momentum = 0 if problem.momentum is None else problem.momentum
+        return 1.01 * (1 + momentum) / (1 - momentum)
+
+
+class Sign(Rule):
+    def direction(self, problem: Problem, residual: Columns, memory: Any) -> tuple:
+        return _sign(residual), None, None
+
+
+def _first(flags: Array) -> Array:
+    """The first true row of each column, or the number of rows. Faster than XLA's argmax."""
+    return jnp.min(jnp.where(flags, _index(flags), len(flags)), 0)
+
+
+def _index(v: Array) -> Array:
+    return jnp.arange(len(v), dtype=jnp.int32)[:, None]
+
+
+def _entry(v: Array, row: Array) -> Array:
+    return jax.lax.dynamic_index_in_dim(v, row, keepdims=False, allow_negative_indices=False)
+
+
+def _for_each(flags: Array, visit: Callable[[Array, Any], Any], state: Any) -> Any:
+    """`visit(row, state)` for each true row. Flags are packed in words, to skip 32 at a time."""
+    bits = jnp.uint32(2**31) >> jnp.arange(32, dtype=jnp.uint32)
+    packed = jnp.pad(flags, (0, -len(flags) % 32)).reshape(-1, 32)
+    words = jnp.sum(jnp.where(packed, bits, 0), 1, dtype=jnp.uint32)
+
+    def word(index: Array, state: Any) -> Any:
+        def bit(carry: tuple) -> tuple:
+            left, state = carry
+            place = jax.lax.clz(left)
+            row = 32 * index + place.astype(jnp.int32)
+            return left ^ (jnp.uint32(2**31) >> place), visit(row, state)
+
+        return jax.lax.while_loop(lambda c: c[0] != 0, bit, (_entry(words, index), state))[1]
+
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(words)), word, state)
+
+
+class SparseSign(Rule):
+    """Sign steps for one output, reading only the Gram's rows whose sign has changed.
+
+    A residual near zero flips at every step, so the comparison is with two steps ago.
+    """
+
+    incremental = True
+
+    def start(self, problem: Problem) -> Point:
+        point = super().start(problem)
+        nothing = (point.total, jax.tree.map(jnp.zeros_like, problem.targets))
+        return point._replace(memory=(nothing, nothing))
+
+    def refresh(self, problem: Problem, point: Point) -> Point:
+        memory = tuple((signs, problem.products(signs)) for signs, _ in point.memory)
+        return super().refresh(problem, point)._replace(memory=memory)
+
+    def direction(self, problem: Problem, residual: Columns, memory: Any) -> tuple:
+        last, (older, products) = memory
+        signs = _sign(residual)
+        change = signs - older
+
+        def add_row(row: Array, products: tuple) -> tuple:
+            rows = tuple(gram.rows(row[None]).T for gram in problem.grams)
+            return _add(products, _entry(change, row), rows)
+
+        products = _for_each(change[:, 0] != 0, add_row, products)
+        return signs, products, ((signs, products), last)
+
+
+class Coordinate(Rule):
+    """Moves the coefficient with the largest residual, the first of equals, in each column."""
+
+    incremental = True
+
+    def direction(self, problem: Problem, residual: Columns, memory: Any) -> tuple:
+        size = jnp.abs(residual)
+        row = jnp.minimum(_first(size == jnp.max(size, 0)), len(size) - 1)
+        if row.size == 1:
+            picked = _entry(residual, row[0])
+        else:
+            picked = jnp.take_along_axis(residual, row[None], 0)
+        sign = _sign(picked)
+        products = tuple(sign * gram.rows(row).T for gram in problem.grams)
+        return jnp.where(_index(size) == row, sign, 0), products, None
+
+
+class Transformed(Rule):
+    """An Optax transformation, with the arrays that it closes over as leaves."""
+
+    state: Any = None
+    update: Any = None
+
+    smooth = True
+
+    def start(self, problem: Problem) -> Point:
+        return super().start(problem)._replace(memory=self.state)
+
+    def growth(self, problem: Problem) -> float:
+        return 1e3
+
+    def step(self, problem: Problem, point: Point) -> Point:
+        residual = problem.masked(point.residuals[0])
+        move, state = self.update(
+            point.memory, point.total, residual, problem.grams[0], problem.targets[0], problem.train
+        )
+        total = point.total + move
+        return Point(total, problem.residuals(total), memory=state)
+
+
+def _transformed(
+    rule: optax.GradientTransformation, problem: Problem, shape: tuple[int, ...]
+) -> Transformed:
+    """Optax sees coefficients of `shape`, and the objective that line searches ask for."""
+    rule = optax.with_extra_args_support(rule)
+    y = problem.targets[0]
+    zero = jnp.zeros_like(y)
+    start = jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x)), rule.init(zero.reshape(shape)))
+
+    def update(
+        state: Any, coef: Array, residual: Array, gram: Any, y: Array, train: Array | None
+    ) -> tuple[Array, Any]:
+        def objective(coef: Array) -> Array:
+            coef = coef.reshape(y.shape) * (1 if train is None else train)
+            return dot(coef, gram.matmul(coef) / 2 - y)
+
+        grad, value = -residual.reshape(shape), -dot(coef, y + residual) / 2
+        move, new = rule.update(
+            grad, state, coef.reshape(shape), value=value, grad=grad, value_fn=objective
+        )
+        move = jnp.asarray(move, y.dtype).reshape(y.shape) * (1 if train is None else train)
+        return move, jax.tree.map(lambda a, b: jnp.array(a, b.dtype), new, state)
+
+    example = (start, zero, zero, problem.grams[0], y, problem.train)
+    return Transformed(state=start, update=eqx.filter_closure_convert(update, *example))
+
+
+def make_rule(
+    rule: str | optax.GradientTransformation,
+    nesterov: bool,
+    problem: Problem,
+    shape: tuple[int, ...],
+    sparse: bool,
+) -> Rule:
+    """The rule that the user named. `sparse` says that reading single rows is cheap."""
+    if not isinstance(rule, str):
+        return _transformed(rule, problem, shape)
+    sign = SparseSign if sparse else Sign
+    return {"gradient": Gradient, "sign": sign, "coordinate": Coordinate}[rule](nesterov)
