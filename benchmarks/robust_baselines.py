@@ -82,7 +82,10 @@ def bjl(x, y):
             u = z - theta
             size = np.abs(u)
             growth = size + u * u / 2
-            step = np.copysign(np.log1p(growth), u).sum() / ((1 + size) / (1 + growth)).sum()
+            psi = np.copysign(np.log1p(growth), u)
+            step = psi.sum() / ((1 + size) / (1 + growth)).sum()
+            if abs(step) > 1:  # Newton's method may diverge from here; reweighting cannot.
+                step = psi.sum() / (psi / u).sum()
             theta += step
             if abs(step) < 1e-5:
                 break
@@ -98,8 +101,8 @@ def huber(x, y):
         return HuberRegressor(alpha=0, fit_intercept=False, max_iter=1000).fit(x, y).coef_
 
 
-def frlm(x, y, tol=1e-5, max_steps=50):
-    """The algorithm of `jaxkern.robust.frlm` for full-rank `x`, with the same Newton steps."""
+def frlm(x, y, newton=True, tol=1e-5, max_steps=50):
+    """Algorithm 1 for full-rank `x`, locating by jaxkern's Newton steps or by update (3)."""
 
     def assess(coef, offset):
         losses = (y - x @ coef) ** 2
@@ -108,7 +111,8 @@ def frlm(x, y, tol=1e-5, max_steps=50):
         u = (losses - pivot) / s
         for _ in range(200):
             t = np.tanh((u - offset) / 2)
-            step = 2 * np.arctan(t).sum() / ((1 - t * t) / (1 + t * t)).sum()
+            slope = ((1 - t * t) / (1 + t * t)).sum() if newton else len(t)
+            step = 2 * np.arctan(t).sum() / slope
             offset += min(max(step, -1), 1)
             if abs(step) <= 1e-7:
                 break

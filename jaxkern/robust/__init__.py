@@ -5,6 +5,7 @@ After Holland and Ikeda, "Robust regression using biased objectives".
 
 from jaxkern.robust._chi import Chi, Geman, LogPsi, Sign, SquaredPsi, Tukey
 from jaxkern.robust._estimates import Estimate, location, objective, scale
+from jaxkern.robust._fit import KernelFit, fit
 from jaxkern.robust._frlm import LinearFit, frlm
 from jaxkern.robust._rho import Algebraic, Gudermannian, Huber, LogCosh, ModifiedHuber, Rho
 
@@ -15,6 +16,7 @@ __all__ = [
     "Geman",
     "Gudermannian",
     "Huber",
+    "KernelFit",
     "LinearFit",
     "LogCosh",
     "LogPsi",
@@ -23,6 +25,7 @@ __all__ = [
     "Sign",
     "SquaredPsi",
     "Tukey",
+    "fit",
     "frlm",
     "location",
     "objective",

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkern._arrays import constant, select
+from jaxkern._arrays import constant, gate, select
 from jaxkern._batching import lane_by_lane
 from jaxkern._status import Cause, Outcome, first_failure
 from jaxkern.robust._lanes import largest_in_batch, pooled_while
@@ -207,4 +207,5 @@ def reweight(
     weights = kept(weights, problem.keep)
     inputs = *constant((problem, rule, weights, tol)), max_steps
     path, stop = _descend(*inputs) if problem.small else lane_by_lane(_descend, *inputs)
-    return _as_path((problem, rule), path=path, weights=weights, accepted=stop.accepted), stop
+    usable = gate(stop.cause < Cause.Y, (problem, rule))
+    return _as_path(usable, path=path, weights=weights, accepted=stop.accepted), stop
