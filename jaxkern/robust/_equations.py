@@ -121,7 +121,7 @@ def locate(
 
     def equation(theta: Array) -> tuple[Array, Array]:
         u = (fixed_values - theta) / unit
-        return mean(fixed_rho.psi(u), keep), mean(fixed_rho.curvature(u), keep)
+        return mean(fixed_rho.psi(u), keep), mean(fixed_rho._newton_slope(u), keep)
 
     root = _find(equation, lambda value: value, start, unit, search)
     return root._replace(value=_as_location(root.value, values, scale, rho, keep))

@@ -108,8 +108,8 @@ def _frlm(
     tol: Array,
     max_steps: int | None,
 ) -> LinearFit:
-    dtype, n, outputs = float_dtype(x, y), len(x), y.shape[1:]
-    x, y, rule = x.astype(dtype), y.astype(dtype).reshape(n, -1), cast(rule, dtype)
+    dtype, n, outputs = x.dtype, len(x), y.shape[1:]
+    y, rule = y.reshape(n, -1), cast(rule, dtype)
     weights = first_weights(init, n, dtype)
     cause = first_failure(
         (all_finite(x), Cause.X),
@@ -193,6 +193,7 @@ def frlm(
             "`x` must be shaped (n, d) and `y` (n,) or (n, m), with no empty axis; "
             f"got {x.shape} and {y.shape}."
         )
-    rule, limit = Rule(rho, chi, pivot), step_limit(max_steps)
-    result = _frlm(x, y, bool(intercept), rule, init, number(tol, "tol", float_dtype(x, y)), limit)
+    dtype, rule, limit = float_dtype(x, y), Rule(rho, chi, pivot), step_limit(max_steps)
+    x, y, tol = x.astype(dtype), y.astype(dtype), number(tol, "tol", dtype)
+    result = _frlm(x, y, bool(intercept), rule, init, tol, limit)
     return checked(result, result._cause, throw)

@@ -7,21 +7,21 @@ from jaxtyping import Array, Bool, Float
 from jaxkern._arrays import constant, eps, mm
 
 # Below these sizes, calling BLAS or LAPACK costs more than the arithmetic.
-_INLINE_PRODUCT = 8192
-_INLINE_SOLVE = 8
+_INLINE_ENTRIES = 1024
+_INLINE_ROWS = 8
 
 
 def row_products(a: Float[Array, "i n"], b: Float[Array, "j n"]) -> Float[Array, "i j"]:
     """`a @ b.T`."""
-    if a.size * len(b) <= _INLINE_PRODUCT:
-        return jnp.sum(a[:, None] * b, axis=-1)
+    if max(len(a), len(b)) <= _INLINE_ROWS and a.size <= _INLINE_ENTRIES:
+        return jnp.stack([jnp.sum(a * row, axis=1) for row in b], axis=1)
     return mm(a, b.T)
 
 
 def _solve(matrix: Float[Array, "k k"], right: Float[Array, "k m"]) -> Float[Array, "k m"]:
     """A positive definite system, for which Gauss-Jordan elimination needs no pivoting."""
     k = len(matrix)
-    if k > _INLINE_SOLVE:
+    if k > _INLINE_ROWS:
         return cho_solve((jnp.linalg.cholesky(matrix, symmetrize_input=False), True), right)
     table = jnp.hstack([matrix, right])
     for j in range(k):

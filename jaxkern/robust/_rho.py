@@ -40,10 +40,16 @@ class Rho(eqx.Module):
     def weight(self, u: ArrayLike) -> Float[Array, "..."]:
         """ψ(u)/u, which is 1 at zero."""
         u = as_float(u, "u")
-        small = jnp.abs(u) < eps(u) ** 0.25 * cast(self.knee, u.dtype)
+        edge = jax.lax.stop_gradient(eps(u) ** 0.25 * jnp.asarray(self.knee, u.dtype))
+        small = jnp.abs(u) < edge
         near, far = jnp.where(small, u, 0), jnp.where(small, 1, u)
-        # ψ(u)/u is the mean of ψ′ over [0, u]: one Gauss node is exact to fourth order.
-        return jnp.where(small, self.curvature(near / math.sqrt(3)), self.psi(far) / far)
+        # Near zero, ψ′ = 1 − a·u² to working precision, and so ψ(u)/u = 1 − a·u²/3.
+        third = (1 - self.curvature(edge)) / (3 * edge**2)
+        return jnp.where(small, 1 - third * near**2, self.psi(far) / far)
+
+    def _newton_slope(self, u: Array) -> Array:
+        """ψ′ beside ψ, where an absolute error of one rounding does no harm."""
+        return self.curvature(u)
 
     def _corner(self) -> Scalar:
         """The u > 0 at which the formula changes, for quadrature. Any will do if none does."""
@@ -133,6 +139,9 @@ class Gudermannian(Rho):
     @property
     def knee(self) -> float:
         return math.acosh(4 / 3)
+
+    def _newton_slope(self, u: Array) -> Array:
+        return 2 / (1 + jnp.tanh(u / 2) ** 2) - 1  # Shares its tanh with ψ.
 
 
 class LogCosh(Rho):

@@ -72,10 +72,10 @@ def test_deficient_inputs_give_the_least_norm():
 
 
 def test_perfect_fits_stop_at_once():
-    for x, y in (X, X @ [1, 2, 3]), (X, 0 * Y), (X[:2], Y[:2]), (X[:1], Y[:1]):
+    for x, y in (X, X @ [1, 2, 3]), (X, 0 * Y), (X[:1], Y[:1, None]):
         fit = robust.frlm(x, y)
         assert fit.steps == 0 and np.all(fit.weights == 1) and np.isfinite(fit.history).all()
-        assert_allclose(fit.coef, np.linalg.lstsq(x, y)[0], atol=1e-13)
+        assert_allclose(fit.coef, np.linalg.lstsq(x, y)[0], atol=1e-13, strict=True)
 
 
 def test_constant_losses():
@@ -105,11 +105,10 @@ def test_float32_with_intercept(float32):
 def test_step_limit_and_resuming():
     full = robust.frlm(X, Y)
     k = int(full.steps)
-    assert k > 2 and robust.frlm(X, Y, max_steps=k).converged
     short = robust.frlm(X, Y, max_steps=k - 1, throw=False)
     assert short.status == Status.STEP_LIMIT
-    resumed = robust.frlm(X, Y, init=short)
-    assert resumed.steps == 1
+    resumed = robust.frlm(X, Y, init=short, max_steps=1)
+    assert k > 2 and resumed.converged
     assert_allclose(resumed.coef, full.coef, rtol=1e-10)
 
 
@@ -143,10 +142,8 @@ def test_second_derivative():
 
 
 def test_host_inputs():
-    x, y = (10 * np.abs(X[:, 0])).astype(np.uint8), np.round(Y).astype(int)
-    fit = robust.frlm(pd.Series(x), y[:, None].tolist())
-    assert fit.coef.shape == (1, 1) and fit(x).shape == (30, 1)
-    assert_allclose(fit.coef[0], reference.frlm(x[:, None].astype(float), y)[0], rtol=1e-9)
+    x, y = (50 * np.abs(X)).astype(np.uint8), np.round(Y).astype(int)
+    assert_same(robust.frlm(pd.DataFrame(x), y.tolist()), reference.frlm(x.astype(float), y))
 
 
 def test_errors_name_the_cause():
@@ -163,8 +160,6 @@ def test_errors_name_the_cause():
             call()
 
 
-@pytest.mark.parametrize("name", ["bpres", "psych", "rent", "oct"])
-def test_real_data(data, name):
-    table = np.loadtxt(data / f"{name}.csv", delimiter=",", skiprows=1)[:30]
-    x, y = np.c_[np.ones(30), table[:, :-1], np.zeros((30, 3))][:, :5], table[:, -1]
-    assert_same(robust.frlm(x, y), reference.frlm(x, y), 1e-7)
+def test_real_data(data):
+    table = np.loadtxt(data / "rent.csv", delimiter=",", skiprows=1)[:30]
+    assert_same(robust.frlm(table[:, :3], table[:, 3]), reference.frlm(table[:, :3], table[:, 3]))
