@@ -157,8 +157,12 @@ def _descend(
     return Path(last.fit, last.weights, history), stop
 
 
-def _replay(problem: Problem, rule: Rule, weights: Array, accepted: Array, length: int) -> Path:
-    """The accepted steps again, in a loop that can be differentiated and stores only the fits."""
+def _replay(problem: Problem, rule: Rule, path: Path, weights: Array, accepted: Array) -> Path:
+    """The accepted steps again, in a loop that can be differentiated and stores only the fits.
+
+    Turn i judges fit i − 1 and makes fit i, so that the program holds one copy of the solver.
+    The first turn uses the fit of `path` as a mere starting point.
+    """
 
     def judge(fit: Any) -> tuple[Array, Array]:
         losses, penalty = problem.assess(fit)
@@ -167,19 +171,19 @@ def _replay(problem: Problem, rule: Rule, weights: Array, accepted: Array, lengt
         return objective, rule.weights(losses, spread, problem.keep)
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def advance(fits: tuple[Any, Any], index: Array) -> tuple[tuple[Any, Any], Array]:
+    def turn(fits: tuple[Any, Any], index: Array) -> tuple[tuple[Any, Any], Array]:
         def take() -> tuple[tuple[Any, Any], Array]:
             objective, following = judge(fits[1])
             # A lane that has stopped idles on the first weights, which are known to be safe.
-            fit = problem.solve(jnp.where(index < accepted, following, weights), fits[1])
-            return select(index < accepted, (fits[1], fit), fits), objective
+            reweighted = (index > 0) & (index <= accepted)
+            fit = problem.solve(jnp.where(reweighted, following, weights), fits[1])
+            return select(index <= accepted, (fits[1], fit), fits), objective
 
-        return jax.lax.cond(index < longest, take, lambda: (fits, jnp.zeros((), weights.dtype)))
+        return jax.lax.cond(index <= final, take, lambda: (fits, jnp.zeros((), weights.dtype)))
 
-    longest, indices = largest_in_batch(accepted), jnp.arange(length)
-    first = problem.solve(weights, None)
-    (previous, last), history = jax.lax.scan(advance, (first, first), indices)
-    history = jnp.where(indices < accepted, history, judge(last)[0])
+    final, indices = largest_in_batch(accepted) + 1, jnp.arange(len(path.history) + 1)
+    (previous, last), objectives = jax.lax.scan(turn, (path.fit, path.fit), indices)
+    history = objectives[jnp.minimum(indices[:-1], accepted) + 1]
     return Path(last, jnp.where(accepted > 0, judge(previous)[1], weights), history)
 
 
@@ -190,10 +194,8 @@ def _as_path(inputs: tuple[Problem, Rule], *, path: Path, weights: Array, accept
 
 @_as_path.def_jvp
 def _as_path_jvp(primals: tuple, tangents: tuple, **fixed: Any) -> tuple[Path, Path]:
-    def replay(inputs: tuple[Problem, Rule]) -> Path:
-        return _replay(*inputs, fixed["weights"], fixed["accepted"], len(fixed["path"].history))
-
-    return _as_path(*primals, **fixed), eqx.filter_jvp(replay, primals, tangents)[1]
+    _, change = eqx.filter_jvp(lambda inputs: _replay(*inputs, **fixed), primals, tangents)
+    return _as_path(*primals, **fixed), change
 
 
 def reweight(

@@ -79,7 +79,7 @@ def test_curves_with_gaps_in_float32(float32):
 def test_gradient_matches_finite_differences_beside_a_failed_lane():
     def summary(t, lam):
         kernel = jk.kernels.Gaussian(0.7 + t)
-        fit = robust.fit(kernel, X, Y + t * X, lam * (1 + t), throw=False)
+        fit = robust.fit(kernel, X, Y + t * X, lam * (1 + t), intercept=True, throw=False)
         return fit.solution.fitted @ X + fit.weights @ X + fit.objective
 
     run = jax.jit(jax.vmap(jax.value_and_grad(summary), (None, 0)))

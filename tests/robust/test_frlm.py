@@ -137,7 +137,7 @@ def test_second_derivative():
     def coef(t):
         return robust.frlm(X[:, 0] + t * X[:, 1], Y + t * push, throw=False).coef[0]
 
-    orders = jax.jit(lambda t: jax.jvp(jax.value_and_grad(coef), (t,), (1.0,)))
+    orders = jax.jit(lambda t: jax.jvp(lambda t: jax.jvp(coef, (t,), (1.0,)), (t,), (1.0,)))
     assert_allclose(orders(0.0)[1], reference.slope(lambda t: orders(t)[0]), rtol=1e-6)
 
 
