@@ -53,7 +53,8 @@ def compare(rule, n, repeats):
     difference = np.max(np.abs(ours.result.scores.mean(1) / scores - 1))
     print(
         f"{rule}, n = {n}: {ours.best:.3f} s (first call {ours.first:.1f} s), NumPy "
-        f"{peer.best:.2f} s; choices {ours.result.index} and {index}, scores within {difference:.0e}"
+        f"{peer.best:.2f} s; choices {ours.result.index} and {index}, "
+        f"scores within {difference:.0e}"
     )
     return peer.best / ours.best
 

@@ -4,11 +4,13 @@ Methods": median and quartiles of the test R², beside the paper's."""
 import functools
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.spatial import Delaunay
 
 from benchmarks._common import parser, read, run
-from jaxkern import flows, kernels
+from jaxkern import flows, kernels, losses, solve
 
 KERNELS = [kernels.Laplace, kernels.Matern32, kernels.Matern52, kernels.Gaussian, kernels.Cauchy]
 # (median, first quartile, third quartile) by table and kernel, for the table's descent, its
@@ -146,11 +148,61 @@ def tables(args):
             report(f"{name} ridge", functools.partial(ridge, table, kernel), few, paper[3])
 
 
+def by_loss(loss):
+    def fit(gram, y, mask, level):
+        solution = solve(gram, y, loss, level / mask.sum(), mask=mask, tol=1e-4, throw=False)
+        return solution.predict(jnp.eye(len(y)))
+
+    return fit
+
+
+def by_penalty(norm):
+    def fit(gram, y, mask, level):
+        lam = level * jnp.linalg.norm(y * mask, np.inf if norm == 1 else 1)
+        gram = gram * mask * mask[:, None]
+        return flows.penalized(gram, y * mask, norm, lam, ridge=1e-2, throw=False).coef
+
+    return fit
+
+
+def on_grid(fit, table, levels):
+    """A method that picks among 8 lengthscales and `levels` by the error over 5 folds."""
+    grid = [(s, v) for s in np.geomspace(*LENGTHSCALES[table], 8) for v in levels]
+    fit = jax.jit(fit)
+
+    def method(draw):
+        errors, folds = [], np.arange(len(draw.y)) % 5 == np.arange(5)[:, None]
+        for lengthscale, level in grid:
+            gram = np.asarray(kernels.Gaussian(lengthscale)(draw.x))
+            coefs = np.array([fit(gram, draw.y, draw.mask & ~held, level) for held in folds])
+            errors.append(np.sum((coefs @ gram - draw.y)[folds & draw.mask] ** 2))
+        lengthscale, level = grid[np.nanargmin(errors)]
+        kernel = kernels.Gaussian(lengthscale)
+        return kernel, np.asarray(fit(kernel(draw.x), draw.y, draw.mask, level)) * draw.mask
+
+    return method
+
+
+def alternatives(args):
+    """Each descent beside exact fits of its kind: the same draws, and the Gaussian kernel."""
+    for table in args.tables:
+        print(f"Table {table}")
+        sample = draws(table, args.slow_draws if table < 5 else args.slow_days, args.data)
+        rule, paper = RULE[table], PAPER[table][3]
+        report(rule, functools.partial(descent, rule, table, kernels.Gaussian), sample, paper[0])
+        norm = 1 if rule == "coordinate" else np.inf
+        twin = on_grid(by_penalty(norm), table, np.geomspace(0.03, 0.6, 4))
+        report(f"penalized, norm {norm}", twin, sample, paper[1])
+        if rule == "sign":
+            for name, loss in ("Huber(0.3)", losses.Huber(0.3)), ("Absolute", losses.Absolute()):
+                report(name, on_grid(by_loss(loss), table, np.geomspace(1e-2, 10, 4)), sample)
+
+
 if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("--tables", type=int, nargs="+", default=[3, 4, 5, 6], choices=PAPER)
     options.add_argument("--draws", type=int, default=101, help="for sign and coordinate descent")
-    options.add_argument("--days", type=int, default=61, help="the same, of the 366 days")
+    options.add_argument("--days", type=int, default=37, help="the same, of the 366 days")
     options.add_argument("--slow-draws", type=int, default=25, help="for the other methods")
-    options.add_argument("--slow-days", type=int, default=15, help="the same, of the 366 days")
-    run(__doc__, [tables], options)
+    options.add_argument("--slow-days", type=int, default=11, help="the same, of the 366 days")
+    run(__doc__, [tables, alternatives], options)

@@ -8,12 +8,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._arrays import constant
+from jaxkern._arrays import constant, map_floats
 
 T = TypeVar("T")
 
 _LEVELS = (256, 128, 64)
 REPLAY_LIMIT = 256 * 128 * 64
+
+
+def gate(ok: Array, tree: T) -> T:
+    """`tree` unchanged, passing derivatives only if `ok`.
+
+    A custom rule in place of this select fails under `grad(vmap(jit))` if only `ok` is batched.
+    """
+    return map_floats(lambda x: jnp.where(ok, x, constant(x)), tree)
 
 
 def differentiate_as(value: Array, fn: Callable[..., Array], *args: Any) -> Array:
@@ -32,8 +40,9 @@ def _attach(args: tuple, value: Array, *, fn: Callable[..., Array]) -> Array:
 @_attach.def_jvp
 def _attach_jvp(primals: tuple, tangents: tuple, *, fn: Callable[..., Array]) -> tuple:
     args, value = primals
-    _, tangent = eqx.filter_jvp(fn, args, tangents[0])
-    return _attach(args, value, fn=fn), tangent
+    primal, tangent = eqx.filter_jvp(fn, args, tangents[0])
+    # Calling `_attach` again would lose higher derivatives inside a `scan`, which inlines it.
+    return value + (primal - constant(primal)), tangent
 
 
 @jax.custom_batching.custom_vmap

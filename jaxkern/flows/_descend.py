@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkern._arrays import (
@@ -16,14 +17,13 @@ from jaxkern._arrays import (
     cast,
     constant,
     float_dtype,
-    gate,
     replace_unless,
 )
 from jaxkern._batching import lane_by_lane
 from jaxkern._memory import require_room
 from jaxkern._status import Outcome, checked, first_failure
 from jaxkern.flows import _causes
-from jaxkern.flows._derivative import REPLAY_LIMIT, differentiate_as, repeat
+from jaxkern.flows._derivative import REPLAY_LIMIT, differentiate_as, gate, repeat
 from jaxkern.flows._inputs import columns, cross, predict, training_set
 from jaxkern.flows._loop import Run, Settings, run, settings, validation_error
 from jaxkern.flows._rules import Matrix, Problem, Rule
@@ -136,7 +136,7 @@ def _mask(mask: Any, y: Array) -> Array:
 
 
 def _path_layout(every: int, max_steps: Any, y: Array) -> tuple[int, int]:
-    if isinstance(max_steps, jax.core.Tracer) or isinstance(every, jax.core.Tracer):
+    if isinstance(max_steps, Tracer) or isinstance(every, Tracer):
         raise TypeError("`path_every` and `max_steps` set the path's shape and cannot be traced.")
     if operator.index(every) < 1:
         raise ValueError(f"`path_every` must be at least 1; got {every}.")
@@ -145,7 +145,9 @@ def _path_layout(every: int, max_steps: Any, y: Array) -> tuple[int, int]:
     return rows, int(every)
 
 
-def _replay(rule: Rule, problem: Problem, steps: Array) -> Array:
+def _replay(rule: Rule, problem: Problem, steps: Array, ok: Array) -> Array:
+    rule, problem = gate(ok, (rule, problem))
+    steps = jnp.where(ok, steps, 0)
     point = repeat(lambda point: rule.step(problem, point), rule.start(problem), steps)
     return point.total * jnp.where(steps <= REPLAY_LIMIT, 1, jnp.nan)
 
@@ -192,13 +194,16 @@ def fit(
         (valid, cause), (~end.diverged & all_finite(end.point.residuals[0]), _causes.DIVERGED)
     )
 
-    rule, problem = gate(cause == 0, (rule, problem))
+    ok = cause == 0
     if rule.smooth:
         training = problem._replace(grams=problem.grams[:1], targets=problem.targets[:1], held=None)
-        total = differentiate_as(total, _replay, rule, training, jnp.where(cause == 0, steps, 0))
-    coef = problem.step_size * total
-    fitted = problem.grams[0].matmul(coef)
-    error = None if held is None else validation_error(problem, problem.residuals(total))
+        total = differentiate_as(total, _replay, rule, training, steps, ok)
+    coef = gate(ok, problem.step_size) * total
+    # A failed lane must bring only finite numbers to a Gram that other lanes share.
+    coef = gate(ok, jnp.where(ok | jnp.isfinite(coef), coef, 0))
+    fitted, error = gate(gram_cause == 0, grams[0]).matmul(coef), None
+    if held is not None:
+        error = validation_error(problem, (gate(ok, targets[-1] - grams[-1].matmul(coef)),))
     coef, fitted, error = replace_unless(valid, (coef, fitted, error), jnp.nan)
 
     iterates = path_steps = None

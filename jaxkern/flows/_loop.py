@@ -12,7 +12,7 @@ from jaxkern._arrays import Scalar, dot, eps
 from jaxkern._batching import lockstep
 from jaxkern._status import first_failure
 from jaxkern.flows import _causes
-from jaxkern.flows._fuse import fused
+from jaxkern.flows._fuse import fused_while
 from jaxkern.flows._inputs import count, scalar
 from jaxkern.flows._rules import Point, Problem, Rule, make_rule
 
@@ -133,10 +133,9 @@ def run(
         return s
 
     def until(s: Run, end: Array) -> Run:
-        def loop(s: Run) -> Run:
-            return jax.lax.while_loop(lambda s: going(s) & (s.steps < end), advance, s)
-
-        return fused(loop, s, max(t.size for t in problem.targets)) if fuse else loop(s)
+        loop = (lambda s: going(s) & (s.steps < end), advance, s)
+        size = max(target.size for target in problem.targets)
+        return fused_while(*loop, size) if fuse else jax.lax.while_loop(*loop)
 
     def stretch(s: Run) -> Run:
         # One full product every n steps keeps a step's average cost O(n).

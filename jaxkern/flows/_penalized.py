@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkern._arrays import (
@@ -15,13 +16,13 @@ from jaxkern._arrays import (
     cast,
     constant,
     float_dtype,
-    gate,
     mm,
     replace_unless,
 )
 from jaxkern._status import Cause, Outcome, Status, checked, first_failure
 from jaxkern.convex import Ball, Norm
 from jaxkern.flows import _causes
+from jaxkern.flows._derivative import gate
 from jaxkern.flows._inputs import columns, count, dense, predict, scalar, training_set
 from jaxkern.flows._quadratic import Minimum, minimise, objective
 from jaxkern.grams._base import Gram
@@ -92,7 +93,7 @@ def penalized(
 
 
 def exponent(norm: Any) -> float:
-    if isinstance(norm, jax.core.Tracer):
+    if isinstance(norm, Tracer):
         raise TypeError("`norm` selects the problem and cannot be traced. Pass 1 or `math.inf`.")
     if norm not in (1, math.inf, "inf"):
         raise ValueError(

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from jaxkern._arrays import all_finite, constant, dot, eps, gate, mm, select
+from jaxkern._arrays import all_finite, constant, dot, eps, mm, select
 from jaxkern._batching import lane_by_lane
 from jaxkern._status import first_failure
 from jaxkern.convex import Ball, Norm
 from jaxkern.convex._projections import dual_exponent
 from jaxkern.flows import _causes
-from jaxkern.flows._derivative import differentiate_as
+from jaxkern.flows._derivative import differentiate_as, gate
 from jaxkern.flows._interior import interior_point
 
 Vector = Float[Array, " n"]
@@ -97,7 +97,8 @@ def on_face(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Vector:
 def _solve(q: Square, b: Vector, g: Norm | Ball, tol: Array, max_steps: Array) -> Minimum:
     constrained, level = _parts(g)
     zero = jnp.zeros_like(b)
-    trivial = _certificate(q, b, g, zero)[1] == 0
+    pull = Norm(dual_exponent(g.p))(b)
+    trivial = (pull == 0) | (level == 0) if constrained else pull <= level
     curvature, height = _unit(q), _unit(b)
     spread = jnp.maximum(jnp.max(jnp.sum(jnp.abs(q), 1)), curvature)  # Bounds the eigenvalues.
     x, steps, finished = interior_point(
@@ -112,21 +113,18 @@ def _solve(q: Square, b: Vector, g: Norm | Ball, tol: Array, max_steps: Array) -
     )
     x = x * (height / curvature)
 
-    def settle(x: Vector) -> tuple[Vector, Array, Array]:
-        """A proximal gradient step, which makes zeros and bounds exact."""
-        x = g.prox(x + (b - mm(q, x)) / spread, 1 / spread)
-        return x, *_certificate(q, b, g, x)
-
     def polish(carry: tuple) -> tuple:
         count, x, best, _ = carry
-        new = on_face(q, b, g, x)
-        settled = settle(new)
-        return count + 1, new, select(settled[2] <= best[2], settled, best), settled[2] <= tol
+        # A proximal gradient step makes zeros and bounds exact.
+        settled = g.prox(x + (b - mm(q, x)) / spread, 1 / spread)
+        gap, error = _certificate(q, b, g, settled)
+        done = ((count > 0) & (error <= tol)) | (count == _POLISHES)
+        x = jax.lax.cond(done, lambda: x, lambda: on_face(q, b, g, x))
+        return count + 1, x, select(error <= best[2], (settled, gap, error), best), done
 
-    first = (jnp.zeros((), jnp.int32), x, settle(x), trivial)
-    _, _, (best, gap, error), _ = jax.lax.while_loop(
-        lambda carry: (carry[0] < _POLISHES) & ~carry[3], polish, first
-    )
+    nothing = jnp.full((), jnp.inf, b.dtype)
+    first = (jnp.zeros((), jnp.int32), x, (zero, nothing, nothing), trivial)
+    _, _, (best, gap, error), _ = jax.lax.while_loop(lambda carry: ~carry[3], polish, first)
     # An iterate that gains while running along a direction without curvature is a ray.
     ray = x / _unit(x)
     flat = dot(ray, mm(q, ray)) <= 100 * eps(b) * spread * dot(ray, ray)
@@ -137,7 +135,7 @@ def _solve(q: Square, b: Vector, g: Norm | Ball, tol: Array, max_steps: Array) -
         (solved | finished, _causes.STEP_LIMIT),
         (solved, _causes.STALLED),
     )
-    return Minimum(jnp.where(trivial, 0, best), jnp.where(trivial, 0, gap), steps, cause)
+    return Minimum(best, jnp.where(trivial, 0, gap), steps, cause)
 
 
 def minimise(q: Square, b: Vector, g: Norm | Ball, tol: Array, max_steps: Array) -> Minimum:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxkern._arrays import (
@@ -17,7 +18,6 @@ from jaxkern._arrays import (
     cast,
     constant,
     float_dtype,
-    gate,
     mm,
     replace_unless,
 )
@@ -25,6 +25,7 @@ from jaxkern._batching import lane_by_lane, lockstep
 from jaxkern._memory import require_room
 from jaxkern._status import Cause, Outcome, checked, first_failure
 from jaxkern.flows import _causes
+from jaxkern.flows._derivative import gate
 from jaxkern.flows._descend import Descent, RuleName, fit
 from jaxkern.flows._inputs import columns, targets
 from jaxkern.flows._loop import Settings, run, settings
@@ -146,7 +147,7 @@ def select(
 
 def _members(folds: Any, n: int) -> Int[np.ndarray, "folds size"]:
     """The rows of each fold, padded with n."""
-    if isinstance(folds, jax.core.Tracer):
+    if isinstance(folds, Tracer):
         raise TypeError("`folds` sets shapes and cannot be traced. Vary `key` for other splits.")
     labels = np.asarray(folds)
     if labels.ndim == 0 and labels.dtype.kind in "iu" and 2 <= labels <= n:
