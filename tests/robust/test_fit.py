@@ -26,30 +26,65 @@ def ridge(y, lam=1e-2):
     return reference.reweight(solve, len(y))
 
 
+@jax.jit
+@jax.vmap
+def lanes(t, lengthscale, x, y, lam):
+    """One program for most tests here, because compiling it is what takes time."""
+
+    def summary(t):
+        kernel = jk.kernels.Gaussian(lengthscale + t)
+        fit = robust.fit(kernel, x, y * (1 + t * X), lam * (1 + t), throw=False)
+        return fit(X) @ X + fit.weights @ X + fit.objective, fit
+
+    return jax.value_and_grad(summary, has_aux=True)(t)
+
+
+def run(**changes):
+    """Three lanes, which differ in the arguments given. Returns values, fits and gradients."""
+    usual = {"t": 0.0, "lengthscale": 0.7, "x": X, "y": Y, "lam": 1e-2}
+    arguments = [np.array(changes.get(name, [value] * 3), float) for name, value in usual.items()]
+    (values, fits), gradients = lanes(*arguments)
+    return (
+        values,
+        [jax.tree.map(lambda a, i=i: np.asarray(a)[i], fits) for i in range(3)],
+        gradients,
+    )
+
+
 def test_matches_reweighted_kernel_ridge_in_any_units():
     fitted, weights, history = ridge(Y)
-    for unit in 1, 1e-8, 1e8:
-        fit = robust.fit(KERNEL, X, unit * Y, 1e-2)
-        assert_allclose(fit(X) / unit, fitted, atol=1e-6)
+    units = 1, 1e-8, 1e8
+    for unit, fit in zip(units, run(y=np.outer(units, Y))[1], strict=True):
+        assert fit.converged
+        assert_allclose(fit.solution.fitted / unit, fitted, atol=1e-6)
         assert_allclose(fit.weights, weights, atol=1e-6)
         assert_allclose(fit.history / unit**2, history, rtol=1e-6)
         assert np.all(np.diff(fit.history) <= 0) and fit.history[-1] < fit.history[0]
-    assert set(np.argsort(fit.weights)[:2].tolist()) == {5, 16}
+        assert set(np.argsort(fit.weights)[:2].tolist()) == {5, 16}
 
 
-def test_zero_targets_and_errors():
-    fit = robust.fit(KERNEL, X, 0 * Y, 1e-2)
-    assert fit.steps == 0 and fit.objective == 0 and np.all(fit(X) == 0)
-    for error, match, arguments in [
-        (jk.SolveError, "`lam`", (KERNEL, X, Y, 0)),
-        (jk.SolveError, "`y` has non-finite", (KERNEL, X, Y * np.nan, 1)),
-        (jk.SolveError, "`x` has non-finite", (KERNEL, X * np.nan, Y, 1)),
-        (jk.SolveError, "`kernel`", (jk.kernels.Gaussian(-1.0), X, Y, 1)),
-        (ValueError, "`y`", (KERNEL, X, Y[1:], 1)),
-        (TypeError, "`kernel`", (np.eye(24), X, Y, 1)),
-    ]:
-        with pytest.raises(error, match=match):
-            robust.fit(*arguments)
+def test_gradient_matches_finite_differences_beside_a_failed_lane():
+    lam = [1e-2, 1e-1, -1]
+    values, fits, gradients = run(lam=lam)
+    expected = reference.slope(lambda t: run(t=[t] * 3, lam=lam)[0], 1e-5)
+    assert_allclose(gradients[:2], expected[:2], rtol=1e-5)
+    assert np.isnan(values[2]) and gradients[2] == 0 and "`lam`" in fits[2].message
+
+
+def test_zero_targets_stop_at_once():
+    values, fits, gradients = run(y=[0 * Y, Y, Y])
+    assert fits[0].converged and fits[0].steps == 0 and fits[0].objective == 0
+    assert np.isfinite(values).all() and np.isfinite(gradients).all()
+
+
+def test_errors_name_the_cause():
+    fits = run(lengthscale=[-1, 1, 1], x=[X, X * np.nan, X], y=[Y, Y, Y * np.nan])[1]
+    for fit, name in zip(fits, ("`kernel`", "`x`", "`y`"), strict=True):
+        assert name in fit.message
+    with pytest.raises(ValueError, match="`y`"):
+        robust.fit(KERNEL, X, Y[1:], 1)
+    with pytest.raises(TypeError, match="`kernel`"):
+        robust.fit(np.eye(24), X, Y, 1)
 
 
 def test_curves_with_gaps_in_float32(float32):
@@ -74,16 +109,5 @@ def test_curves_with_gaps_in_float32(float32):
     assert_allclose(fit.weights[rows], weights, atol=5e-3)
     assert_allclose(fit(X)[rows], fitted, atol=5e-3)
     assert fit(X, theta=np.linspace(0, 1, 9)).shape == (24, 9)
-
-
-def test_gradient_matches_finite_differences_beside_a_failed_lane():
-    def summary(t, lam):
-        kernel = jk.kernels.Gaussian(0.7 + t)
-        fit = robust.fit(kernel, X, Y + t * X, lam * (1 + t), intercept=True, throw=False)
-        return fit.solution.fitted @ X + fit.weights @ X + fit.objective
-
-    run = jax.jit(jax.vmap(jax.value_and_grad(summary), (None, 0)))
-    lams = np.array([1e-2, 1e-1, -1])
-    values, gradients = run(0.0, lams)
-    assert_allclose(gradients[:2], reference.slope(lambda t: run(t, lams)[0], 1e-5)[:2], rtol=1e-5)
-    assert np.isnan(values[2]) and gradients[2] == 0
+    with pytest.raises(jk.SolveError, match="`lam`"):
+        robust.fit(kernel, X, y, 0, mask=mask)
