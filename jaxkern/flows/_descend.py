@@ -4,7 +4,6 @@ import operator
 from typing import Any, Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import optax
 from jax.core import Tracer

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxkern._arrays import Scalar, all_finite, constant, mm, ratio, replace_unless
-from jaxkern._roots import find_root, implicit_root
+from jaxkern._roots import find_root
 from jaxkern._status import Outcome, checked, first_failure
 from jaxkern.convex import Ball, Norm
 from jaxkern.flows import _causes
+from jaxkern.flows._derivative import differentiate_as, gate
 from jaxkern.flows._inputs import cross, predict, scalar, training_set
 from jaxkern.flows._penalized import Checked, check, exponent, limits, overall_cause, usable
 from jaxkern.flows._quadratic import Minimum, minimise, on_face
@@ -121,17 +122,21 @@ def _shared_bound(inputs: Checked, y: Array, new: Array, max_steps: Array) -> tu
     )
     found = boxed(q0, b0, root)
 
-    def fitted(bound: Array) -> Array:
-        return on_face(inputs.ridged, b, Ball(math.inf, bound), found.x)
+    def exact(q: Array, b: Array, data: tuple, root: Array, f: Array, active: Array) -> Array:
+        """f and the bound, which are affine in each other on a face, as functions of the data."""
 
-    def balance(bound: Array) -> Array:
-        return jnp.where(at_zero < 0, unspent(data, fitted(bound), bound), bound)
+        def at(bound: Array) -> tuple[Array, Array]:
+            moved = on_face(q, b, Ball(math.inf, bound), f)
+            return jnp.append(moved, bound), unspent(data, moved, bound)
 
-    bound = implicit_root(balance, root, lambda _, start: start)
-    moving = fitted(bound)
+        (point, left), (direction, slope) = jax.jvp(at, (root,), (jnp.ones_like(root),))
+        return point - jnp.where(active, ratio(left, slope), 0) * direction
+
     miss = jnp.where(at_zero < 0, jnp.abs(unspent(data0, found.x, root)), 0)
     cause = first_failure((found.cause == 0, found.cause), (miss <= inputs.tol, _causes.STALLED))
-    return found._replace(x=found.x + (moving - constant(moving)), cause=cause), bound
+    moving = gate(cause == 0, (inputs.ridged, b, data))
+    both = differentiate_as(jnp.append(found.x, root), exact, *moving, root, found.x, at_zero < 0)
+    return found._replace(x=both[:-1], cause=cause), both[-1]
 
 
 @eqx.filter_jit

@@ -105,10 +105,11 @@ def test_units_and_trivial_problems(norm, form):
 
 
 def test_the_step_limit_is_reported():
-    y = np.random.default_rng(2).normal(size=N)
-    gram = np.exp(-((np.arange(N)[:, None] - np.arange(N)) ** 2) / 8)
-    assert penalized(gram, y, 1, 0.1, max_steps=1, throw=False).status == Status.STEP_LIMIT
-    assert penalized(gram, y, 1, 0.1, max_steps=penalized(gram, y, 1, 0.1).steps).converged
+    gram = np.exp(-((np.arange(N)[:, None] - np.arange(N)) ** 2) / 200)
+    fit = penalized(gram, Y, np.inf, radius=100)
+    assert penalized(gram, Y, np.inf, radius=100, max_steps=fit.steps).converged
+    short = penalized(gram, Y, np.inf, radius=100, max_steps=1, throw=False)
+    assert short.status == Status.STEP_LIMIT and short.objective > fit.objective
 
 
 @pytest.mark.parametrize(
