@@ -31,6 +31,8 @@ from jaxkern.robust._reweight import Problem, Reweighted, first_weights, reweigh
 from jaxkern.robust._rho import Gudermannian, Rho
 from jaxkern.robust._rule import BAD_FUNCTION, Pivot, Rule
 
+_SQUARE = Square()  # pyright: ignore[reportCallIssue]
+
 
 class KernelFit(Reweighted):
     """The result of `fit`. Call it on new points, as you would its `model`.
@@ -68,7 +70,7 @@ class _Ridge(Problem):
 
     def solve(self, weights: Array, last: Any) -> Solution:
         options = {"mask": self.mask, "intercept": self.intercept, "throw": False}
-        return solve(self.gram, self.y, Square(), self.lam, weights=weights, init=last, **options)
+        return solve(self.gram, self.y, _SQUARE, self.lam, weights=weights, init=last, **options)
 
     def assess(self, fit: Solution) -> tuple[Array, Array]:
         squares = self.observed(self.y - fit.fitted) ** 2
@@ -116,7 +118,7 @@ def _fit(
 
     # Starting at its own solution, this only assembles the model.
     options = {"mask": mask, "intercept": intercept, "init": constant(path.fit), "throw": False}
-    model = weighted_fit(kernel, x, y, Square(), lam, weights=path.weights, **options, **storage)
+    model = weighted_fit(kernel, x, y, _SQUARE, lam, weights=path.weights, **options, **storage)
     last = model.solution._cause
     cause = first_failure((cause == 0, cause), (stop.cause == 0, stop.cause), (last == 0, last))
     usable = cause < Cause.Y
