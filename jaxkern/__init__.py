@@ -1,1 +1,52 @@
-"""jaxkern."""
+"""Certified, differentiable solvers for robust and sparse kernel learning."""
+
+from jaxkern import (
+    convex,
+    datasets,
+    flows,
+    grams,
+    grids,
+    kernels,
+    losses,
+    regularizers,
+    robust,
+    solvers,
+)
+from jaxkern._fit import Model, fit
+from jaxkern._ranking import rank_features
+from jaxkern._saving import load, save
+from jaxkern._selection.cross_validation import CrossValidation, cross_validate
+from jaxkern._selection.grid import path
+from jaxkern._selection.leave_one_out import leave_one_out
+from jaxkern._selection.tune import Tuned, tune
+from jaxkern._solution import Solution
+from jaxkern._solve import solve
+from jaxkern._status import SolveError, Status
+
+__all__ = [
+    "CrossValidation",
+    "Model",
+    "Solution",
+    "SolveError",
+    "Status",
+    "Tuned",
+    "convex",
+    "cross_validate",
+    "datasets",
+    "fit",
+    "flows",
+    "grams",
+    "grids",
+    "kernels",
+    "leave_one_out",
+    "load",
+    "losses",
+    "path",
+    "rank_features",
+    "regularizers",
+    "robust",
+    "save",
+    "solve",
+    "solvers",
+    "tune",
+]

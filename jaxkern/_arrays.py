@@ -24,7 +24,7 @@ def einsum(spec: str, *operands: Array) -> Array:
 
 
 def dot(a: Array, b: Array) -> Float[Array, ""]:
-    return jnp.sum(a * b)
+    return mm(a.ravel(), b.ravel())
 
 
 def eps(x: Array) -> float:
@@ -89,8 +89,13 @@ def as_float(x: Any, name: str = "input") -> Array:
 
 
 def parameter(x: Any) -> Array:
-    """A hyperparameter as a traced leaf, so that a new value compiles nothing."""
-    return as_float(x, "parameter")
+    """A hyperparameter as a traced leaf, so that a new value compiles nothing.
+
+    A Python number stays weakly typed, so that it follows the dtype of the data.
+    """
+    if isinstance(x, int | float):
+        return jnp.asarray(float(x))
+    return x if isinstance(x, jax.Array) and eqx.is_inexact_array(x) else as_float(x, "parameter")
 
 
 def optional_parameter(x: Any) -> Array | None:
@@ -132,23 +137,12 @@ def replace_unless(ok: Array, tree: T, fill: float) -> T:
     return map_floats(lambda x: jnp.where(ok, x, fill), tree)
 
 
-@jax.custom_jvp
-def _gate(ok: Array, x: Array) -> Array:
-    return x
-
-
-@_gate.defjvp
-def _gate_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    ok, x = primals
-    return _gate(ok, x), jnp.where(ok, tangents[1], 0)
-
-
 def gate(ok: Array, tree: T) -> T:
     """`tree` unchanged, passing derivatives only if `ok`.
 
     A failed lane of a `vmap` would otherwise add 0 * NaN to the gradient of a shared input.
     """
-    return map_floats(lambda x: _gate(ok, x), tree)
+    return map_floats(lambda x: jnp.where(ok, x, jax.lax.stop_gradient(x)), tree)
 
 
 def probe(n: int, dtype: DTypeLike) -> Float[Array, " n"]:

@@ -18,7 +18,7 @@ def lane_by_lane(fn: Callable[..., T], *args: Any) -> T:
     """`fn(*args)`, which `vmap` turns into `lax.map` on a CPU.
 
     In a vmapped `while_loop` every lane waits for the slowest. `fn` must take all its arrays
-    through `args`, and is not differentiable: call it inside a `custom_jvp`.
+    through `args`, and is not differentiable: pass constants, and attach a rule to the result.
     """
     if lockstep():
         return fn(*args)

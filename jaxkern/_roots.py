@@ -1,13 +1,15 @@
 """Roots of increasing functions, entry by entry."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._arrays import Scalar, eps, select
+from jaxkern._arrays import Scalar, constant, eps, select
+from jaxkern._attach import attach, tangent_of
 
 
 class _Search(NamedTuple):
@@ -88,7 +90,7 @@ def newton_root(fn: Callable[[Array], Array], start: Array, max_steps: int = 60)
         first = (jnp.zeros((), jnp.int32), x, jnp.array(True))
         return jax.lax.while_loop(lambda c: (c[0] < max_steps) & c[2], advance, first)[1]
 
-    return implicit_root(fn, jax.lax.stop_gradient(start), solve)
+    return implicit_root(fn, start, solve)
 
 
 def implicit_root(
@@ -97,4 +99,10 @@ def implicit_root(
     solve: Callable[[Callable[[Array], Array], Array], Array],
 ) -> Array:
     """`solve(fn, start)`, with the derivatives of the root of the entrywise `fn`."""
-    return jax.lax.custom_root(fn, start, solve, lambda slope, y: y / slope(jnp.ones_like(y)))
+    closure = eqx.filter_closure_convert(fn, start)
+    return attach(solve(constant(closure), constant(start)), closure, _root_tangent)
+
+
+def _root_tangent(closure: Callable[[Array], Array], root: Array, tangents: Any) -> Array:
+    slope = jax.jvp(closure, (root,), (jnp.ones_like(root),))[1]
+    return -tangent_of(lambda fn: fn(root), closure, tangents) / slope

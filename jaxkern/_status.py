@@ -4,9 +4,9 @@ import enum
 from typing import Any, TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Bool, Int
 
 T = TypeVar("T")
@@ -54,6 +54,7 @@ class Cause(enum.IntEnum):
     MEASURE = 406
     REGULARIZER = 407
     TOL = 408
+    PARAMS = 409
     INDEFINITE = 500
     ASYMMETRIC = 501
     OVERFLOW = 700
@@ -84,6 +85,7 @@ MESSAGES: dict[int, str] = {
     Cause.MEASURE: "`measure` must be positive and finite. Leave points out with `mask`.",
     Cause.REGULARIZER: "A parameter of `regularizer` is invalid: need 1 < p <= 2 and rho >= 0.",
     Cause.TOL: "`tol` and `max_steps` must not be negative.",
+    Cause.PARAMS: "`params` must be positive and finite, except where `positive` is False.",
     Cause.INDEFINITE: "`gram` is indefinite. Use a positive semi-definite kernel.",
     Cause.ASYMMETRIC: "`gram` is not symmetric. Pass `kernel(x, x)`.",
     Cause.OVERFLOW: "The objective overflowed. Rescale `y` or the inputs, or use float64.",
@@ -137,7 +139,7 @@ def checked(result: T, cause: Any, throw: bool) -> T:
     """`result`, after raising the message of a non-zero `cause` if `throw`."""
     if not throw:
         return result
-    if isinstance(cause, jax.core.Tracer):
+    if isinstance(cause, Tracer):
         return _raise_when_run(result, cause)
     if int(cause):
         raise SolveError(MESSAGES[int(cause)])

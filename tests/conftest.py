@@ -1,5 +1,6 @@
 """Tests run in float64. A test of float32 takes the `float32` fixture."""
 
+import os
 from pathlib import Path
 
 import jax
@@ -9,6 +10,10 @@ from hypothesis import HealthCheck, settings
 jax.config.update("jax_enable_x64", True)
 # The suite's time is compilation of small problems, so skip the optimiser's slow passes.
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__[:2] == (0, 10):  # Three times faster again; XLA aborts on an unknown flag.
+    os.environ["XLA_FLAGS"] = (
+        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    )
 
 settings.register_profile(
     "quick",

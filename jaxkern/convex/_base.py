@@ -1,6 +1,7 @@
 """The interface of a convex function."""
 
 import abc
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -134,7 +135,10 @@ class _Conjugate(ConvexFunction):
 class Wrapper(ConvexFunction):
     """A function that has the constants of the one it is made from."""
 
-    function: eqx.AbstractVar[ConvexFunction]
+    if TYPE_CHECKING:  # A field or a property of each subclass.
+
+        @property
+        def function(self) -> ConvexFunction: ...
 
     @property
     def smoothness(self) -> Scalar | None:

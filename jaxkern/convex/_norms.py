@@ -3,8 +3,8 @@
 import math
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+from jax.core import Tracer
 from jaxtyping import Array, Bool
 
 from jaxkern._arrays import Scalar, optional_parameter, parameter
@@ -14,7 +14,7 @@ from jaxkern.convex._projections import dual_exponent, norm, project_ball
 
 def exponent(p: float) -> float:
     """`p` as a checked Python number. It selects the algorithm, so it is never traced."""
-    if isinstance(p, jax.core.Tracer):
+    if isinstance(p, Tracer):
         raise TypeError("`p` selects the algorithm and cannot be traced. Pass a Python number.")
     if not float(p) >= 1:
         raise ValueError(f"`p` must be at least 1; got {p}.")

@@ -36,14 +36,18 @@ def threshold(x: Vector, total: Scalar, measure: Array | None = None) -> Value:
     x = x.ravel()
     mass = jnp.ones_like(x) if measure is None else measure
     values, weights, target = constant((x, mass, total))
+    # XLA may round two copies of one value differently, so comparisons allow for that.
+    top = jnp.max(values)
+    slack = 4 * eps(x) * (jnp.abs(values) + target / jnp.sum(weights))
     # t is the largest, over all k, of the level that the k largest entries alone would need.
     if x.size <= _PAIRWISE:
-        upper = jnp.where(values >= values[:, None], weights, 0)
+        upper = (values + slack >= values[:, None]) | jnp.eye(x.size, dtype=bool)
+        upper = jnp.where(upper, weights, 0)
         levels = (jnp.sum(upper * values, 1) - target) / jnp.sum(upper, 1)
     else:
         negated, weights = jax.lax.sort((-values, weights), num_keys=1)
         levels = (jnp.cumsum(-negated * weights) - target) / jnp.cumsum(weights)
-    kept = jnp.where((values > jnp.max(levels)) | (values == jnp.max(values)), mass, 0)
+    kept = jnp.where((values > jnp.max(levels)) | (values + slack >= top), mass, 0)
     return (jnp.sum(kept * x) - total) / jnp.sum(kept)
 
 

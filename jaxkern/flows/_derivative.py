@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._arrays import constant, map_floats
+from jaxkern._attach import attach, tangent_of
 
 T = TypeVar("T")
 
@@ -16,33 +15,12 @@ _LEVELS = (256, 128, 64)
 REPLAY_LIMIT = 256 * 128 * 64
 
 
-def gate(ok: Array, tree: T) -> T:
-    """`tree` unchanged, passing derivatives only if `ok`.
-
-    A custom rule in place of this select fails under `grad(vmap(jit))` if only `ok` is batched.
-    """
-    return map_floats(lambda x: jnp.where(ok, x, constant(x)), tree)
-
-
 def differentiate_as(value: Array, fn: Callable[..., Array], *args: Any) -> Array:
     """`value`, with the derivatives of every order of `fn(*args)`.
 
     `fn` runs only under differentiation, and must take all its arrays through `args`.
     """
-    return _attach(args, constant(value), fn=fn)
-
-
-@eqx.filter_custom_jvp
-def _attach(args: tuple, value: Array, *, fn: Callable[..., Array]) -> Array:
-    return value
-
-
-@_attach.def_jvp
-def _attach_jvp(primals: tuple, tangents: tuple, *, fn: Callable[..., Array]) -> tuple:
-    args, value = primals
-    primal, tangent = eqx.filter_jvp(fn, args, tangents[0])
-    # Calling `_attach` again would lose higher derivatives inside a `scan`, which inlines it.
-    return value + (primal - constant(primal)), tangent
+    return attach(value, args, lambda args, _, d: tangent_of(lambda a: fn(*a), args, d))
 
 
 @jax.custom_batching.custom_vmap

@@ -16,13 +16,14 @@ from jaxkern._arrays import (
     cast,
     constant,
     float_dtype,
+    gate,
     replace_unless,
 )
 from jaxkern._batching import lane_by_lane
 from jaxkern._memory import require_room
 from jaxkern._status import Outcome, checked, first_failure
 from jaxkern.flows import _causes
-from jaxkern.flows._derivative import REPLAY_LIMIT, differentiate_as, gate, repeat
+from jaxkern.flows._derivative import REPLAY_LIMIT, differentiate_as, repeat
 from jaxkern.flows._inputs import columns, cross, predict, training_set
 from jaxkern.flows._loop import Run, Settings, run, settings, validation_error
 from jaxkern.flows._rules import Matrix, Problem, Rule

@@ -15,12 +15,13 @@ from jaxkern._arrays import (
     einsum,
     eps,
     float_dtype,
+    gate,
     mm,
     replace_unless,
 )
 from jaxkern._status import Cause, Outcome, checked, first_failure
 from jaxkern.flows import _causes
-from jaxkern.flows._derivative import differentiate_as, gate
+from jaxkern.flows._derivative import differentiate_as
 from jaxkern.flows._inputs import columns, dense, predict, scalar, training_set
 from jaxkern.grams._base import Gram
 

@@ -16,13 +16,13 @@ from jaxkern._arrays import (
     cast,
     constant,
     float_dtype,
+    gate,
     mm,
     replace_unless,
 )
 from jaxkern._status import Cause, Outcome, Status, checked, first_failure
 from jaxkern.convex import Ball, Norm
 from jaxkern.flows import _causes
-from jaxkern.flows._derivative import gate
 from jaxkern.flows._inputs import columns, count, dense, predict, scalar, training_set
 from jaxkern.flows._quadratic import Minimum, minimise, objective
 from jaxkern.grams._base import Gram

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxkern._arrays import Scalar, all_finite, constant, mm, ratio, replace_unless
+from jaxkern._arrays import Scalar, all_finite, constant, gate, mm, ratio, replace_unless
 from jaxkern._roots import find_root
 from jaxkern._status import Outcome, checked, first_failure
 from jaxkern.convex import Ball, Norm
 from jaxkern.flows import _causes
-from jaxkern.flows._derivative import differentiate_as, gate
+from jaxkern.flows._derivative import differentiate_as
 from jaxkern.flows._inputs import cross, predict, scalar, training_set
 from jaxkern.flows._penalized import Checked, check, exponent, limits, overall_cause, usable
 from jaxkern.flows._quadratic import Minimum, minimise, on_face

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from jaxkern._arrays import all_finite, constant, dot, eps, mm, select
+from jaxkern._arrays import all_finite, constant, dot, eps, gate, mm, select
 from jaxkern._batching import lane_by_lane
 from jaxkern._status import first_failure
 from jaxkern.convex import Ball, Norm
 from jaxkern.convex._projections import dual_exponent
 from jaxkern.flows import _causes
-from jaxkern.flows._derivative import differentiate_as, gate
+from jaxkern.flows._derivative import differentiate_as
 from jaxkern.flows._interior import interior_point
 
 Vector = Float[Array, " n"]

@@ -18,6 +18,7 @@ from jaxkern._arrays import (
     cast,
     constant,
     float_dtype,
+    gate,
     mm,
     replace_unless,
 )
@@ -25,7 +26,6 @@ from jaxkern._batching import lane_by_lane, lockstep
 from jaxkern._memory import require_room
 from jaxkern._status import Cause, Outcome, checked, first_failure
 from jaxkern.flows import _causes
-from jaxkern.flows._derivative import gate
 from jaxkern.flows._descend import Descent, RuleName, fit
 from jaxkern.flows._inputs import columns, targets
 from jaxkern.flows._loop import Settings, run, settings

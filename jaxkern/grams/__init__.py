@@ -1,7 +1,9 @@
 """Grams: what `solve` knows of the kernel. A plain (n, n) array is the dense one."""
 
-from jaxkern.grams._base import Features, Gram
+from jaxkern.grams._base import Features, Gram  # noqa: F401
 from jaxkern.grams._matrix_free import MatrixFree
+from jaxkern.grams._nystrom import Nystrom
 from jaxkern.grams._separable import Separable, trapezoid
+from jaxkern.grams._tensor import Tensor
 
-__all__ = ["Features", "MatrixFree", "Separable", "trapezoid"]
+__all__ = ["Features", "MatrixFree", "Nystrom", "Separable", "Tensor", "trapezoid"]

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxkern._arrays import all_finite, as_float, mm, probe
+from jaxkern._arrays import all_finite, as_float, dot, mm, probe
 from jaxkern._status import Cause, first_failure
 from jaxkern.kernels._base import as_points
 
@@ -24,6 +24,15 @@ def product(matrix: Array, v: Array) -> Array:
 
 def transposed_product(matrix: Array, v: Array) -> Array:
     return mm(v[:, 0], matrix)[:, None] if v.shape[1] == 1 else mm(v.T, matrix).T
+
+
+def symmetric_product(a: Float[Array, "r n"], weights: Float[Array, " n"]) -> Float[Array, "r r"]:
+    """a diag(weights) aᵀ, from the strips of its lower triangle."""
+    r = len(a)
+    strip = max(-(-r // 4), 100)
+    strips = [mm(a[i : i + strip] * weights, a[: i + strip].T) for i in range(0, r, strip)]
+    lower = jnp.concatenate([jnp.pad(s, ((0, 0), (0, r - s.shape[1]))) for s in strips])
+    return jnp.where(jnp.tri(r, dtype=bool), lower, lower.T)
 
 
 class Gram(eqx.Module):
@@ -64,7 +73,8 @@ def is_definite(matrix: Array) -> Array:
     """Whether no eigenvalue is further below zero than float32 rounding explains."""
     shift = 5e-7 * jnp.sum(jnp.abs(jnp.diagonal(matrix))) + 1e-30
     shifted = matrix + shift * jnp.eye(len(matrix), dtype=matrix.dtype)
-    return jnp.isfinite(jnp.linalg.cholesky(shifted, symmetrize_input=False)[-1, -1])
+    # LAPACK's layout is the transpose. Without it XLA lays out the whole Gram so, and copies it.
+    return jnp.isfinite(jnp.linalg.cholesky(shifted.T, symmetrize_input=False)[-1, -1])
 
 
 def checked_part(n: int) -> slice:
@@ -93,14 +103,16 @@ class Dense(Gram):
 
     def _failure(self) -> Int[Array, ""]:
         v, diagonal = probe(self.size, self.matrix.dtype), self.diagonal()
-        right, left = mm(self.matrix, v), mm(v, self.matrix)
+        # uᵀKv against vᵀKu, since a product with the transpose makes XLA copy the matrix.
+        u = probe(2 * self.size, self.matrix.dtype)[self.size :] - 0.5
+        right, left = mm(self.matrix, v - 0.5), mm(self.matrix, u)
         # Loose enough that a finite difference in one entry passes.
-        slack = 1e-3 * (jnp.max(jnp.abs(right)) + jnp.max(jnp.abs(diagonal)))
+        slack = 1e-3 * (jnp.linalg.norm(right) + jnp.linalg.norm(left) + jnp.max(diagonal))
         part = checked_part(self.size)
         non_negative = jnp.min(diagonal) >= -1e-6 * jnp.max(diagonal)
         return first_failure(
             (all_finite(right), Cause.GRAM),
-            (jnp.max(jnp.abs(right - left)) <= slack, Cause.ASYMMETRIC),
+            (jnp.abs(dot(u, right) - dot(v - 0.5, left)) <= jnp.abs(slack), Cause.ASYMMETRIC),
             (non_negative & is_definite(self.matrix[part, part]), Cause.INDEFINITE),
         )
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkern._arrays import all_finite, as_float, cast
 from jaxkern._status import Cause, first_failure
@@ -64,7 +64,7 @@ def input_kernel(kernel: Kernel) -> Kernel:
     return kernel
 
 
-def input_points(x: Points) -> Points:
+def input_points(x: ArrayLike) -> Points:
     return as_float(as_points(x), "x")
 
 

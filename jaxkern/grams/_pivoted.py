@@ -24,8 +24,10 @@ def pivoted_cholesky(gram: Gram, rank: int) -> tuple[Float[Array, "n r"], Int[Ar
     def add_block(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         factor, remainder, pivots = carry
         # Systematic sampling without replacement: no row's expected count may exceed one.
-        mass = jnp.maximum(remainder, 0) + noise * eps(diagonal) + 1e-30
-        mass = jax.lax.fori_loop(0, 12, lambda _, m: jnp.minimum(m, jnp.sum(m) / block), mass)
+        mass = jnp.where(jnp.isneginf(remainder), 0, jnp.maximum(remainder, noise)) + 1e-30
+        mass = jax.lax.fori_loop(
+            0, 12, lambda _, m: jnp.minimum(m, jnp.sum(m) / (1.05 * block)), mass
+        )
         cumulative = jnp.cumsum(mass)
         marks = (jnp.arange(block, dtype=dtype) + probe(rounds, dtype)[i] * 0.98 + 0.01) / block
         new = jnp.searchsorted(cumulative, marks * cumulative[-1], method="compare_all")
@@ -37,7 +39,7 @@ def pivoted_cholesky(gram: Gram, rank: int) -> tuple[Float[Array, "n r"], Int[Ar
         rows = mm((vectors * scale).T, rows)
         return (
             jax.lax.dynamic_update_slice_in_dim(factor, rows, i * block, 0),
-            remainder - jnp.sum(rows**2, 0),
+            (remainder - jnp.sum(rows**2, 0)).at[new].set(-jnp.inf),
             pivots.at[i].set(new.astype(jnp.int32)),
         )
 

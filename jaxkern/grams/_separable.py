@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxkern._arrays import as_float, constant, eps, mm, ratio
+from jaxkern._attach import attach
 from jaxkern.grams._base import Gram, as_gram
 
 Square = Float[Array, "m m"]
@@ -66,19 +67,13 @@ class Separable(eqx.Module):
         return projector / root[:, None] * root
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _leading_projector(matrix: Square, rank: int) -> Square:
-    vectors = jnp.linalg.eigh(matrix)[1][:, -rank:]
-    return mm(vectors, vectors.T)
+    vectors = jnp.linalg.eigh(constant(matrix))[1][:, -rank:]
+    return attach(mm(vectors, vectors.T), matrix, functools.partial(_projector_tangent, rank))
 
 
-@_leading_projector.defjvp
-def _projector_jvp(
-    rank: int, primals: tuple[Square], tangents: tuple[Square]
-) -> tuple[Square, Square]:
+def _projector_tangent(rank: int, matrix: Square, projector: Square, tangent: Square) -> Square:
     """Differentiate "P commutes with the matrix", which needs only the gap at `rank`."""
-    (matrix,), (tangent,) = primals, tangents
-    projector = _leading_projector(matrix, rank)
     sign = 2 * projector - jnp.eye(len(matrix), dtype=matrix.dtype)
     values, vectors = jnp.linalg.eigh(constant(matrix))
     kept = jnp.arange(len(matrix)) >= len(matrix) - rank
@@ -97,7 +92,7 @@ def _projector_jvp(
         return mm(mm(vectors, inverse * mm(mm(vectors.T, x), vectors)), vectors.T)
 
     change = across((tangent + tangent.T) / 2)
-    return projector, jax.lax.custom_linear_solve(operator, change, solve, solve)
+    return jax.lax.custom_linear_solve(operator, change, solve, solve)
 
 
 def trapezoid(*axes: ArrayLike) -> Float[Array, " m"]:

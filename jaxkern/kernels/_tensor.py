@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -24,7 +25,10 @@ def _order(q: int) -> int:
 class TensorKernel(eqx.Module):
     """K(x₁, …, x_q) = g(Σⱼ x₁ⱼ ⋯ x_qⱼ), which implies the penalty `Lp(q / (q − 1))`."""
 
-    q: eqx.AbstractVar[int]
+    if TYPE_CHECKING:  # A field or a property of each subclass.
+
+        @property
+        def q(self) -> int: ...
 
     @abc.abstractmethod
     def _series(self, t: Array) -> Array: ...

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkern._arrays import by_precision, constant, eps, ratio
+from jaxkern._attach import attach, with_zeros
 from jaxkern.robust._chi import Chi, Sign
 from jaxkern.robust._rho import Rho
 from jaxkern.robust._sample import Keep, kept, mean, median
@@ -83,25 +84,14 @@ def standardise(deviations: Array, scale: Array) -> Array:
     return jnp.clip(deviations / fixed, -bound, bound) / _relative(scale, fixed)
 
 
-@jax.custom_jvp
 def _relative(scale: Array, fixed: Array) -> Array:
     """`scale / fixed` for two equal numbers, of which only the first has a derivative."""
-    return jnp.ones_like(scale)
+    return 1 + (scale - fixed) / fixed
 
 
-_relative.defjvp(lambda primals, tangents: (_relative(*primals), tangents[0] / primals[1]))
-
-
-@jax.custom_jvp
-def _as_location(root: Array, values: Array, scale: Array, rho: Rho, keep: Keep) -> Array:
-    return root
-
-
-@_as_location.defjvp
-def _as_location_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    _, values, scale, rho, keep = primals
-    _, d_values, d_scale, d_rho, _ = tangents
-    root = _as_location(*primals)
+def _location_tangent(args: tuple, root: Array, tangents: tuple) -> Array:
+    values, scale, rho, keep = args
+    d_values, d_scale, d_rho, _ = with_zeros(args, tangents)
     u = standardise(values - root, scale)
     slopes = kept(rho.curvature(u), keep)
     # Where ψ is flat at every value, the roots fill an interval: follow the weighted mean.
@@ -110,7 +100,7 @@ def _as_location_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     d_psi = jax.jvp(lambda rho: jnp.sum(kept(rho.psi(u), keep)), (rho,), (d_rho,))[1]
     total = jnp.sum(slopes)
     shares = slopes / total
-    return root, jnp.sum(shares * d_values) - jnp.sum(shares * u) * d_scale + scale / total * d_psi
+    return jnp.sum(shares * d_values) - jnp.sum(shares * u) * d_scale + scale / total * d_psi
 
 
 def locate(
@@ -124,24 +114,17 @@ def locate(
         return mean(fixed_rho.psi(u), keep), mean(fixed_rho._newton_slope(u), keep)
 
     root = _find(equation, lambda value: value, start, unit, search)
-    return root._replace(value=_as_location(root.value, values, scale, rho, keep))
+    return root._replace(value=attach(root.value, (values, scale, rho, keep), _location_tangent))
 
 
-@jax.custom_jvp
-def _as_scale(root: Array, deviations: Array, chi: Chi, keep: Keep) -> Array:
-    return root
-
-
-@_as_scale.defjvp
-def _as_scale_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    _, deviations, chi, keep = primals
-    _, d_deviations, d_chi, _ = tangents
-    root = _as_scale(*primals)
+def _scale_tangent(args: tuple, root: Array, tangents: tuple) -> Array:
+    deviations, chi, keep = args
+    d_deviations, d_chi, _ = with_zeros(args, tangents)
     u = standardise(deviations, root)
     slopes = jax.jvp(chi.rise, (u,), (jnp.ones_like(u),))[1]
     d_value = jax.jvp(lambda chi: mean(chi(u), keep), (chi,), (d_chi,))[1]
     inverse = ratio(1.0, mean(slopes * u, keep))
-    return root, inverse * (mean(slopes * d_deviations, keep) + root * d_value)
+    return inverse * (mean(slopes * d_deviations, keep) + root * d_value)
 
 
 def disperse(
@@ -162,5 +145,5 @@ def disperse(
         return jnp.where(exists, mean(rise, keep) - beta, 0), jnp.abs(mean(slope, keep))
 
     root = _find(equation, lambda value: jnp.log1p(value / beta) / 2, 0 * beta, 1.0, search)
-    value = _as_scale(guess * jnp.exp(root.value), deviations, chi, keep)
+    value = attach(guess * jnp.exp(root.value), (deviations, chi, keep), _scale_tangent)
     return root._replace(value=jnp.where(exists, value, 0))

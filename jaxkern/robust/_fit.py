@@ -31,7 +31,7 @@ from jaxkern.robust._reweight import Problem, Reweighted, first_weights, reweigh
 from jaxkern.robust._rho import Gudermannian, Rho
 from jaxkern.robust._rule import BAD_FUNCTION, Pivot, Rule
 
-_SQUARE = Square()  # pyright: ignore[reportCallIssue]
+_SQUARE = Square()
 
 
 class KernelFit(Reweighted):

@@ -194,8 +194,13 @@ def _as_path(inputs: tuple[Problem, Rule], *, path: Path, weights: Array, accept
 
 @_as_path.def_jvp
 def _as_path_jvp(primals: tuple, tangents: tuple, **fixed: Any) -> tuple[Path, Path]:
-    _, change = eqx.filter_jvp(lambda inputs: _replay(*inputs, **fixed), primals, tangents)
-    return _as_path(*primals, **fixed), change
+    replayed, change = eqx.filter_jvp(lambda inputs: _replay(*inputs, **fixed), primals, tangents)
+
+    # Calling `_as_path` again would lose higher derivatives inside a `scan`, which inlines it.
+    def follow(value: Any, copy: Any) -> Any:
+        return value + (copy - constant(copy)) if eqx.is_inexact_array(value) else value
+
+    return jax.tree.map(follow, fixed["path"], replayed), change
 
 
 def reweight(

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxkern._attach import attach
+
 Keep = Bool[Array, " n"] | None
 """The entries that count, or None for all."""
 
@@ -75,16 +77,14 @@ def _middle_pair(values: Array, keep: Keep) -> tuple[Array, Array]:
     return lower, jnp.where(jnp.sum(below, dtype=jnp.int32) > n // 2, lower, following)
 
 
-@jax.custom_jvp
 def median(values: Float[Array, " n"], keep: Keep) -> Float[Array, ""]:
     """The median, as NumPy defines it. Equal values share its derivative equally."""
-    lower, upper = _middle_pair(values, keep)
-    return lower + (upper - lower) / 2
+    lower, upper = _middle_pair(jax.lax.stop_gradient(values), keep)
+    return attach(lower + (upper - lower) / 2, (values, keep), _median_tangent)
 
 
-@median.defjvp
-def _median_jvp(primals: tuple[Array, Keep], tangents: tuple[Array, Keep]) -> tuple[Array, Array]:
-    values, keep = primals
+def _median_tangent(args: tuple[Array, Keep], _: Array, tangents: tuple[Array, Keep]) -> Array:
+    values, keep = args
     fixed = stored(jax.lax.stop_gradient(values))
     low, high = (kept(fixed, keep, jnp.inf) == value for value in _middle_pair(fixed, keep))
-    return median(values, keep), (mean(tangents[0], low) + mean(tangents[0], high)) / 2
+    return (mean(tangents[0], low) + mean(tangents[0], high)) / 2

@@ -1,0 +1,78 @@
+"""H: symmetric, positive semi-definite, and block diagonal over rows."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxkern._arrays import by_precision, mm, ratio
+from jaxkern.grams._base import Columns
+
+
+class Curvature(eqx.Module):
+    @abc.abstractmethod
+    def __call__(self, u: Columns) -> Columns: ...
+
+    def soften(self, extra: Float[Array, "n #m"]) -> Callable[[Columns], Columns]:
+        """The map (I + diag(extra) H)⁻¹, or the identity if H is known only by its products."""
+        return lambda u: u
+
+    def lift(self, g: Columns, scale: Array) -> Columns:
+        """A c for which Hc is close to g wherever H is large beside 1 / `scale`."""
+        image = self(g)
+        size = jnp.sum(image**2 + (g / scale) ** 2, 1, keepdims=True)
+        return g * ratio(jnp.sum(g * image, 1, keepdims=True), size)
+
+
+class Diagonal(Curvature):
+    entries: Columns
+
+    def __call__(self, u: Columns) -> Columns:
+        return self.entries * u
+
+    def soften(self, extra: Array) -> Callable[[Columns], Columns]:
+        shrink = 1 / (1 + extra * self.entries)
+        return lambda u: shrink * u
+
+    def lift(self, g: Columns, scale: Array) -> Columns:
+        return g * ratio(self.entries, self.entries**2 + scale**-2)
+
+
+def largest_curvature(like: Array, blocks: bool) -> float:
+    """How far H may exceed 1 / G on a kink. A block's product cancels, so it gets less range."""
+    return by_precision(like, 1e9, 1e4) if blocks else by_precision(like, 1e11, 2e5)
+
+
+def block_product(blocks: Float[Array, "n m k"], u: Float[Array, "n k"]) -> Columns:
+    return jnp.sum(blocks * u[:, None], 2)
+
+
+class Blocks(Curvature):
+    blocks: Float[Array, "n m m"]
+
+    def __call__(self, u: Columns) -> Columns:
+        return block_product(self.blocks, u)
+
+    def soften(self, extra: Array) -> Callable[[Columns], Columns]:
+        identity = jnp.eye(self.blocks.shape[1], dtype=extra.dtype)
+        inverse = jnp.linalg.inv(identity + extra[:, :, None] * self.blocks)
+        return lambda u: block_product(inverse, u)
+
+
+class Products(Curvature):
+    """Rows too long for explicit blocks."""
+
+    product: Callable[[Columns], Columns]
+
+    def __call__(self, u: Columns) -> Columns:
+        return self.product(u)
+
+
+def compress(product: Callable[[Columns], Columns], basis: Float[Array, "m q"], n: int) -> Array:
+    """basisᵀ Hᵢ basis for each row i, with shape (q, n, q)."""
+    return jax.lax.map(
+        lambda column: mm(product(jnp.broadcast_to(column, (n, len(column)))), basis), basis.T
+    )

@@ -1,0 +1,137 @@
+"""Conjugate gradients in the curvature's inner product, preconditioned by an approximate Gram.
+
+The unknown is u = c − f, which solves (I + GH)u = c − Gg − b. Since δ = g + Hu, entries with no
+curvature keep their values exactly, and H may range over many orders of magnitude.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxkern._arrays import dot, eps, mm, ratio, safe_sqrt, tiny
+from jaxkern._linear.curvature import Blocks, Curvature, Diagonal, largest_curvature
+from jaxkern._linear.system import Accuracy, Factorization, Right, Solve, Step
+from jaxkern.grams._base import Columns
+from jaxkern.grams._operator import Quadratic
+
+Inverse = Callable[[Columns], Columns]
+Preconditioner = Callable[[Columns, Array | int], tuple[Columns, Array | int]]
+
+
+def _pseudo_inverse(matrix: Array, cutoff: float) -> Array:
+    """Of a semi-definite matrix whose diagonal may vary widely."""
+    scale = ratio(1, safe_sqrt(jnp.diagonal(matrix)))
+    scale = scale[:, None] * scale
+    return scale * jnp.linalg.pinv(scale * matrix, rtol=cutoff, hermitian=True)
+
+
+def _constrained(
+    inverse: Inverse, curvature: Curvature, like: Columns, coupled: bool
+) -> Preconditioner:
+    """Add the intercept: (residual, e) to (z, b) with z + ĜHz + b = residual and 1ᵀHz = e."""
+    if coupled:
+
+        def column(unit: Array) -> Array:
+            return jnp.sum(curvature(inverse(jnp.broadcast_to(unit, like.shape))), 0)
+
+        range_ = largest_curvature(like, True) if isinstance(curvature, Blocks) else 100
+        units = jnp.eye(like.shape[1], dtype=like.dtype)
+        schur = _pseudo_inverse(
+            jax.lax.map(column, units, batch_size=max(min(2**20 // like.size, len(units)), 1)),
+            4 * range_ * eps(like),
+        )
+
+        def apply_coupled(residual: Columns, e: Array | int) -> tuple[Columns, Array]:
+            b = mm(schur, jnp.sum(curvature(inverse(residual)), 0) - e)
+            return inverse(residual - b), b
+
+        return apply_coupled
+
+    response = inverse(jnp.ones_like(like))
+    reciprocal = ratio(1, jnp.sum(curvature(response), 0))
+
+    def apply(residual: Columns, e: Array | int) -> tuple[Columns, Array]:
+        z = inverse(residual)
+        b = reciprocal * (jnp.sum(curvature(z), 0) - e)
+        return z - response * b, b
+
+    return apply
+
+
+class _Loop(NamedTuple):
+    count: Array
+    coef: Columns
+    u: Columns
+    intercept: Array
+    residual: Columns
+    direction: Columns
+    energy: Array
+    error: Array
+    size: Array
+
+
+class Approximate(Factorization):
+    """A Gram Ĝ close to G for which I + ĜH is cheap to invert."""
+
+    @abc.abstractmethod
+    def inverse(self, gram: Quadratic, curvature: Curvature) -> Inverse: ...
+
+    def system(self, gram: Quadratic, curvature: Curvature, intercept: bool) -> Solve:
+        inverse = self.inverse(gram, curvature)
+        scale = jnp.max(gram.diagonal())
+        scale = jnp.maximum(scale, tiny(scale) ** 0.25)
+        coupled = gram.outputs is not None or not isinstance(curvature, Diagonal)
+
+        def solve(right: Right, accuracy: Accuracy) -> Step:
+            g, c, total = right
+            like = c if g is None else g
+            assert like is not None
+            zero = jnp.zeros_like(like)
+            c, total = zero if c is None else c, zero[0] if total is None else total
+            precondition: Preconditioner = (
+                _constrained(inverse, curvature, like, coupled)
+                if intercept
+                else lambda residual, e: (inverse(residual), 0)
+            )
+            u, coef, residual = zero, zero, c
+            if g is not None:
+                # Start with most of g cancelled: Gg is large where the Gram is ill-conditioned.
+                u = -curvature.lift(g, scale)
+                coef = g + curvature(u)
+                residual = c - u - gram.apply(coef)
+
+            def advance(s: _Loop) -> _Loop:
+                # With an intercept, a first full step gives δ its sum, and later ones keep it.
+                full = (s.count == 0) & intercept
+                z, b = precondition(s.residual, jnp.where(full, total - jnp.sum(s.coef, 0), 0))
+                residual = s.residual - b
+                energy = jnp.where(full, 0, dot(residual, curvature(z)))
+                p = z + ratio(energy, s.energy) * s.direction
+                hp = curvature(p)
+                image = p + gram.apply(hp)
+                step = jnp.where(full, 1, ratio(energy, dot(image, hp)))
+                step = jnp.where(step > 0, step, 0)
+                coef, u, residual = s.coef + step * hp, s.u + step * p, residual - step * image
+                fitted = c - u - residual
+                size = dot(fitted, curvature(fitted)) + jnp.abs(dot(coef, fitted))
+                error = dot(residual, curvature(residual))
+                return _Loop(
+                    s.count + 1, coef, u, s.intercept + b, residual, p, energy, error, size
+                )
+
+            def unfinished(s: _Loop) -> Array:
+                large = s.error > accuracy.absolute + accuracy.relative**2 * s.size
+                moving = (s.energy > 0) | (s.count == 1)
+                return (s.count == 0) | ((s.count < accuracy.max_steps) & large & moving)
+
+            count, nothing = jnp.zeros((), jnp.int32), jnp.zeros((), like.dtype)
+            start = _Loop(count, coef, u, zero[0], residual, zero, nothing, nothing, nothing)
+            s = jax.lax.while_loop(unfinished, advance, start)
+            error = safe_sqrt(ratio(s.error, s.size))
+            return Step(s.coef, c - s.u - s.residual, s.u, s.intercept, error, s.count)
+
+        return solve

@@ -1,0 +1,121 @@
+"""Conjugate gradients in the Gram's inner product, preconditioned by a ridge solve.
+
+In the eigenbasis of G the system with H replaced by its mean is diagonal. A step therefore costs
+one change of basis each way, and no other product with G.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxkern._arrays import dot, mm, probe, ratio, safe_sqrt, tiny
+from jaxkern._linear.curvature import Curvature
+from jaxkern._linear.system import Accuracy, Factorization, Right, Solve, Step
+from jaxkern.grams._base import Columns, LowRank
+from jaxkern.grams._operator import Quadratic
+
+
+class Spectral(Factorization):
+    """The input Gram, centred if there is an intercept, is BBᵀ with BᵀB = diag(values).
+
+    B is `basis` itself, or the centred features times it. Likewise for the outputs.
+    """
+
+    basis: Float[Array, "n r"]
+    basis_t: Float[Array, "r n"]
+    output_basis: Float[Array, "m m"] | None
+    values: Float[Array, "r #m"]
+
+    def system(self, gram: Quadratic, curvature: Curvature, intercept: bool) -> Solve:
+        features, n = gram.inputs._low_rank(), gram.inputs.size
+        measure = 1 if gram.measure is None else gram.measure
+
+        def ridge(residual: Columns, mean: Array, shrink: Array) -> Columns:
+            """G(I + mean · G)⁻¹ residual. The intercept is an eigenvector of infinite value."""
+            level = jnp.mean(residual, 0) if intercept else 0
+            v = residual - level
+            v = mm(self.basis_t, v if features is None else features._project(v))
+            if self.output_basis is None:
+                v = shrink * v
+            else:
+                v = mm(shrink * mm(v, self.output_basis), self.output_basis.T)
+            v = mm(self.basis, v)
+            v = v if features is None else features._expand(v)
+            return v - jnp.mean(v, 0) + level / (mean * measure) if intercept else v
+
+        def solve(right: Right, accuracy: Accuracy) -> Step:
+            g, c, total = right
+            residual = (0 if g is None else g) + (0 if c is None else curvature(c))
+            assert isinstance(residual, Array)
+            coef = fitted = zero = jnp.zeros_like(residual)
+            if intercept and total is not None:  # The steps below keep the sum.
+                coef = zero + total / n
+                fitted = gram.apply(coef)
+                residual = residual - coef - curvature(fitted)
+            signs = jnp.sign(probe(residual.size, residual.dtype) - 0.5).reshape(residual.shape)
+            mean = jnp.mean(signs * curvature(signs) / measure)
+            mean = jnp.maximum(mean, tiny(mean) ** 0.25 / (1e-30 + jnp.max(self.values)))
+            shrink = 1 / (1 + mean * self.values)
+
+            def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+                count, coef, fitted, residual, p, gp, last, first = carry
+                gz = ridge(residual, mean, shrink)
+                energy = dot(residual, gz)
+                weight = ratio(energy, last)
+                p, gp = residual - mean * measure * gz + weight * p, gz + weight * gp
+                image = p + curvature(gp)
+                step = ratio(energy, dot(image, gp))
+                step = jnp.where(step > 0, step, 0)
+                first = jnp.where(count == 0, energy, first)
+                coef, fitted = coef + step * p, fitted + step * gp
+                return count + 1, coef, fitted, residual - step * image, p, gp, energy, first
+
+            def unfinished(carry: tuple[Array, ...]) -> Array:
+                count, *_, energy, first = carry
+                large = energy > accuracy.absolute + accuracy.relative**2 * first
+                return (count == 0) | ((count < accuracy.max_steps) & large)
+
+            nothing = jnp.zeros_like(mean)
+            start = jnp.zeros((), jnp.int32), coef, fitted, residual, zero, zero, nothing, nothing
+            count, coef, fitted, *_, energy, first = jax.lax.while_loop(unfinished, advance, start)
+            slack = -fitted if c is None else c - fitted
+            level = jnp.mean(fitted - gram.apply(coef), 0) if intercept else zero[0]
+            return Step(coef, fitted, slack, level, safe_sqrt(ratio(energy, first)), count)
+
+        return solve
+
+
+def output_spectrum(gram: Quadratic) -> tuple[Float[Array, "m m"], Float[Array, " m"]]:
+    """B and its values, with BBᵀ the output Gram and Bᵀ diag(measure) B = diag(values)."""
+    assert gram.outputs is not None and gram.measure is not None
+    root = jnp.sqrt(gram.measure)
+    values, vectors = jnp.linalg.eigh(root[:, None] * gram.outputs * root)
+    return vectors * safe_sqrt(values) / root[:, None], jnp.maximum(values, 0)
+
+
+def centre(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    matrix = matrix - jnp.mean(matrix, 0)
+    return matrix - jnp.mean(matrix, 1, keepdims=True)
+
+
+def _feature_moment(features: LowRank, intercept: bool, dtype: jnp.dtype) -> Array:
+    ones = jnp.ones(features.size, dtype)
+    moment = features._moment(ones)
+    total = features._project(ones[:, None])
+    return moment - total * total.T / features.size if intercept else moment
+
+
+def spectral(gram: Quadratic, intercept: bool, dtype: jnp.dtype) -> Spectral:
+    features = gram.inputs._low_rank()
+    if features is None:
+        matrix = gram.inputs._stored()
+        assert matrix is not None
+        values, vectors = jnp.linalg.eigh(centre(matrix) if intercept else matrix)
+        vectors = vectors * safe_sqrt(values)
+    else:
+        values, vectors = jnp.linalg.eigh(_feature_moment(features, intercept, dtype))
+    values = jnp.maximum(values, 0)[:, None]
+    if gram.outputs is None:
+        return Spectral(vectors, vectors.T, None, values)
+    output_basis, output_values = output_spectrum(gram)
+    return Spectral(vectors, vectors.T, output_basis, values * output_values)

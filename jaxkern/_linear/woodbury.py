@@ -1,0 +1,152 @@
+"""Approximate Grams: the matrix itself, or a low-rank factor plus part of the remainder."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxkern._arrays import by_precision, einsum, mm
+from jaxkern._linear.cholesky import Cholesky
+from jaxkern._linear.curvature import Curvature, Diagonal, block_product, compress
+from jaxkern._linear.dual import Approximate, Inverse
+from jaxkern.grams._base import Columns, Features, LowRank
+from jaxkern.grams._operator import Quadratic
+
+
+def _by_column(build: Callable[[Array], Cholesky], m: int) -> Inverse:
+    """Solve each column with the factorisation that `build` makes for its index."""
+    if m == 1:
+        return build(jnp.array(0))
+    stacked = jax.lax.map(build, jnp.arange(m))
+    return lambda v: jax.vmap(lambda solve, a: solve(a[:, None])[:, 0], (0, 1), 1)(stacked, v)
+
+
+class Direct(Approximate):
+    """The Gram itself, for independent columns and few rows."""
+
+    matrix: Float[Array, "n n"]
+
+    def inverse(self, gram: Quadratic, curvature: Curvature) -> Inverse:
+        assert isinstance(curvature, Diagonal)
+        entries = curvature.entries
+        return _by_column(lambda j: Cholesky.of(self.matrix, entries[:, j]), entries.shape[1])
+
+
+class Woodbury(Approximate):
+    """Ĝ = LLᵀ ⊗ (TTᵀ + D), with D diagonal, plus the diagonal of what that leaves out.
+
+    If `block` is positive, the remainder is kept whole on that many rows of largest curvature.
+    Near the end of an interior-point solve these are the free support vectors, whose Gram no
+    low-rank factor captures.
+    """
+
+    factor: LowRank | None  # L; None if the Gram is itself of low rank.
+    output_factor: Float[Array, "m q"] | None  # T; None if the columns are independent.
+    output_remainder: Float[Array, " m"] | None  # D; only for curves under an elementwise loss.
+    remainder: Float[Array, "n #m"]
+    block: int = eqx.field(static=True, default=0)
+
+    def inverse(self, gram: Quadratic, curvature: Curvature) -> Inverse:
+        factor = gram.inputs._low_rank() if self.factor is None else self.factor
+        assert factor is not None
+        # The floor bounds the cancellation in Woodbury's formula where H is huge.
+        double, single = (1e-10, 1e-5) if self.output_remainder is None else (1e-6, 1e-3)
+        floor = by_precision(self.remainder, double, single)
+        extra = self.remainder + floor * gram.diagonal()
+        if self.block:
+            assert isinstance(factor, Features) and isinstance(curvature, Diagonal)
+            return self._with_block(gram, factor, curvature.entries[:, 0], extra[:, 0])
+        soften = curvature.soften(extra)
+        if self.output_factor is None:
+            assert isinstance(curvature, Diagonal)
+            core = _independent_core(factor, soften(curvature.entries))
+        elif self.output_remainder is not None:
+            assert isinstance(curvature, Diagonal)
+            core = _curve_core(
+                factor, soften(curvature.entries), self.output_factor, self.output_remainder
+            )
+        else:
+            core = _joint_core(factor, lambda u: curvature(soften(u)), self.output_factor)
+        return lambda v: soften(v - core(curvature(soften(v))))
+
+    def _with_block(
+        self, gram: Quadratic, factor: Features, entries: Array, extra: Array
+    ) -> Inverse:
+        sizes, rows = jax.lax.top_k((entries * extra).astype(jnp.float32), self.block)
+        matrix, part = gram.inputs._stored(), factor.phi[rows]
+        assert matrix is not None
+        shrink = 1 / (1 + extra * entries)
+
+        def whole() -> tuple[Cholesky, Array]:
+            floor = jnp.diag(extra[rows] - self.remainder[rows, 0])
+            solve = Cholesky.of(
+                matrix[rows[:, None], rows] - mm(part, part.T) + floor, entries[rows]
+            )
+            half = mm(solve.inverse, solve.root * part)
+            return solve, mm(half.T, half) - mm(part.T * (entries * shrink)[rows], part)
+
+        needed = sizes[self.block // 8] > 1  # A few large rows cost only a few more iterations.
+        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(whole))
+        solve, correction = jax.lax.cond(needed, whole, lambda: blank)
+
+        def soften(v: Columns) -> Columns:
+            plain = shrink[:, None] * v
+            return jax.lax.cond(needed, lambda: plain.at[rows].set(solve(v[rows])), lambda: plain)
+
+        moment = factor._moment(entries * shrink) + correction
+        core = Cholesky.of(moment)
+        return lambda v: soften(
+            v - factor._expand(core(factor._project(entries[:, None] * soften(v))))
+        )
+
+
+def _independent_core(factor: LowRank, entries: Columns) -> Inverse:
+    """L(I + LᵀHL)⁻¹Lᵀ for each column's own diagonal H."""
+    solve = _by_column(lambda j: Cholesky.of(factor._moment(entries[:, j], j, j)), entries.shape[1])
+    return lambda v: factor._expand(solve(factor._project(v)))
+
+
+def _curve_core(factor: LowRank, entries: Columns, basis: Array, diagonal: Array) -> Inverse:
+    """As `_joint_core`, for the output Gram basis · basisᵀ + diag(diagonal).
+
+    The rough part of an output kernel is nearly diagonal, so it is eliminated column by column.
+    """
+    (m, q), r = basis.shape, factor._width
+
+    def column(j: Array) -> tuple[Cholesky, Array]:
+        moment = factor._moment(entries[:, j])
+        inverse = Cholesky.of(diagonal[j] * moment)
+        return inverse, inverse(moment)
+
+    inverses, moments = jax.lax.map(column, jnp.arange(m))
+    joint = einsum("jcd,jab->cadb", basis[:, :, None] * basis[:, None], moments)
+    solve = Cholesky.of(joint.reshape(q * r, q * r))
+
+    def apply(v: Columns) -> Columns:
+        w = jax.vmap(Cholesky.__call__)(inverses, factor._project(v).T[..., None])[..., 0]
+        smooth = mm(basis, solve(mm(basis.T, w).reshape(-1, 1)).reshape(q, r))
+        return factor._expand((smooth + diagonal[:, None] * (w - block_product(moments, smooth))).T)
+
+    return apply
+
+
+def _joint_core(factor: LowRank, product: Inverse, basis: Array) -> Inverse:
+    """F(I + FᵀHF)⁻¹Fᵀ for F = L ⊗ basis."""
+    q, r = basis.shape[1], factor._width
+    weights = compress(product, basis, factor.size)
+    left, right = np.tril_indices(q)
+    moments = jax.lax.map(
+        lambda pair: factor._moment(weights[pair[0], :, pair[1]], *pair), (left, right)
+    )
+    # Cholesky reads only the lower triangle.
+    lower = jnp.zeros((q, q, r, r), basis.dtype).at[left, right].set(moments)
+    solve = Cholesky.of(lower.transpose(0, 2, 1, 3).reshape(q * r, q * r))
+
+    def apply(v: Columns) -> Columns:
+        w = factor._project(mm(v, basis))
+        return mm(factor._expand(solve(w.T.reshape(-1, 1)).reshape(q, r).T), basis.T)
+
+    return apply

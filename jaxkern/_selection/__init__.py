@@ -1,0 +1,1 @@
+"""Choosing hyperparameters: paths, cross-validation, default grids and hypergradients."""

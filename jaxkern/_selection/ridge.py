@@ -1,0 +1,86 @@
+"""Held-out residuals of the square loss in closed form, from one eigendecomposition.
+
+If P maps y to the coefficients of the fit on all rows, then the fit without the rows F leaves them
+the residuals (P_FF)⁻¹(Py)_F. A fold's penalty is `lam` times the weight of its training rows.
+Nothing here is differentiated.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Float, Int
+
+from jaxkern._arrays import mm, ratio
+from jaxkern._inputs import Inputs
+from jaxkern._selection.folds import row_weights
+from jaxkern.grams._base import Columns, symmetric_product
+from jaxkern.grams._operator import Quadratic
+
+
+class Ridge(NamedTuple):
+    """In the eigenbasis of the weighted Gram."""
+
+    vectors: Float[Array, "n n"]
+    values: Float[Array, " n"]
+    y: Columns
+    ones: Float[Array, " n"] | None  # The intercept's column.
+    weights: Float[Array, " n"]
+
+
+def diagonalize(inputs: Inputs, matrix: Float[Array, "n n"], y: Columns) -> Ridge:
+    weights = row_weights(inputs)
+    root = jnp.sqrt(weights)[:, None]
+    values, vectors = jnp.linalg.eigh(root * matrix * root.T)
+    ones = mm(root[:, 0], vectors) if inputs.intercept else None
+    if inputs.intercept:
+        y = y - jnp.sum(weights[:, None] * y, 0) / jnp.sum(weights)
+    return Ridge(vectors, jnp.maximum(values, 0), mm(vectors.T, root * y), ones, weights)
+
+
+def fold_residuals(
+    ridge: Ridge, members: Int[Array, " size"], lam: Array
+) -> Float[Array, "size m"]:
+    rows = ridge.vectors.at[members].get(mode="fill", fill_value=0)
+    weights = ridge.weights.at[members].get(mode="fill", fill_value=0)
+    inverse = 1 / (ridge.values + lam * (jnp.sum(ridge.weights) - jnp.sum(weights)))
+    block, coef = symmetric_product(rows, inverse), mm(rows * inverse, ridge.y)
+    if ridge.ones is not None:
+        scaled = inverse * ridge.ones
+        column, total = mm(rows, scaled)[:, None], jnp.sum(scaled * ridge.ones)
+        block, coef = block - column * column.T / total, coef - column * mm(scaled, ridge.y) / total
+    block = block + jnp.diag(members >= len(ridge.values))  # Padding.
+    residuals = cho_solve((jnp.linalg.cholesky(block, symmetrize_input=False), True), coef)
+    return ratio(residuals, jnp.sqrt(weights)[:, None])
+
+
+def single_residuals(inputs: Inputs, gram: Quadratic, matrix: Array, lams: Array) -> Array:
+    """Leave-one-out residuals for each of `lams`, one eigenfunction of the outputs at a time."""
+    y = inputs.y.reshape(len(inputs.y), -1)
+    gains, rotation, root = jnp.ones(1, y.dtype), None, 1
+    if gram.outputs is not None and gram.measure is not None:
+        root = jnp.sqrt(gram.measure)
+        gains, rotation = jnp.linalg.eigh(root[:, None] * gram.outputs * root)
+        y = mm(y * root, rotation)
+    ridge = diagonalize(inputs, matrix, y)
+    rest = jnp.sum(ridge.weights) - ridge.weights[:, None]
+
+    def one(lam: Array, gain: Array, y: Columns) -> Columns:
+        # Each row has its own penalty, so its own row of P.
+        inverse = 1 / (jnp.maximum(gain, 0) * ridge.values + lam * rest)
+        rows = ridge.vectors * inverse
+        if ridge.ones is not None:
+            share = mm(rows, ridge.ones) / mm(inverse, ridge.ones**2)
+            rows = rows - share[:, None] * inverse * ridge.ones
+        return ratio(
+            mm(rows, y), (jnp.sum(rows * ridge.vectors, 1) * jnp.sqrt(ridge.weights))[:, None]
+        )
+
+    def every_column(lam: Array) -> Columns:
+        if rotation is None:
+            return one(lam, gains[0], ridge.y)
+        parts = jax.lax.map(lambda a: one(lam, a[0], a[1][:, None])[:, 0], (gains, ridge.y.T))
+        return mm(parts.T, rotation.T) / root
+
+    return jax.lax.map(every_column, lams)

@@ -1,0 +1,213 @@
+"""Hypergradient descent on a cross-validation score."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxkern._arrays import all_finite, as_array, cast, constant, float_dtype, ratio, select
+from jaxkern._inputs import Inputs, convert
+from jaxkern._selection import progress as bars
+from jaxkern._selection.folds import (
+    Folds,
+    Metric,
+    check_aggregate,
+    combine,
+    make_folds,
+    score,
+    without,
+)
+from jaxkern._selection.grid import cold_start, next_start
+from jaxkern._solve import share, solve_inputs
+from jaxkern._status import Cause, Outcome, checked, first_failure
+from jaxkern.solvers._driver import Iterate, Solver
+
+
+class Tuned(Outcome):
+    """The result of `tune`. It has converged if at least one step could be scored.
+
+    Attributes:
+        params: The best hyperparameters seen.
+        score: Their score.
+        history: The score at each step, and infinity where a solve failed.
+    """
+
+    params: Any
+    score: Float[Array, ""]
+    history: Float[Array, " steps"]
+
+
+class _Task(eqx.Module):
+    build: Callable[[Any], tuple[Any, Any, Any]]
+    fixed: Any
+    positive: Any
+    y: Array
+    folds: Folds
+    metric: Metric | None
+    aggregate: str
+    solver: Solver | None
+    optimizer: Any
+    options: dict[str, Any]
+
+    def transform(self, fn: Callable[[Array], Array], tree: Any) -> Any:
+        """`fn` of the positive leaves."""
+        return jax.tree.map(
+            lambda flag, part: jax.tree.map(fn, part) if flag else part, self.positive, tree
+        )
+
+    def params(self, free: Any) -> Any:
+        return eqx.combine(self.transform(jnp.exp, free), self.fixed)
+
+    def inputs(self, free: Any) -> Inputs:
+        gram, loss, lam = self.build(self.params(free))
+        return convert(gram, self.y, loss, lam, **self.options)
+
+    def evaluate(self, free: Any, starts: Iterate) -> tuple[Array, tuple[Iterate, Array]]:
+        inputs = self.inputs(free)
+        shared = share(inputs, self.solver)
+
+        def one(members: Array, start: Iterate) -> tuple[Array, Iterate, Array]:
+            solution = solve_inputs(without(inputs, members), self.solver, start, 0, shared)
+            value = score(inputs, self.folds, members, solution.fitted[members], self.metric)
+            return value, next_start(solution, start), solution._cause
+
+        scores, starts, causes = jax.lax.map(lambda a: one(*a), (self.folds.members, starts))
+        return combine(scores, causes == 0, self.aggregate), (starts, jnp.max(causes))
+
+
+class _State(NamedTuple):
+    free: Any
+    optimizer: Any
+    starts: Iterate
+    unit: Array  # The first score, by which all are divided so that the units of y do not matter.
+    best: Any
+    best_score: Array
+    cause: Array
+
+
+@eqx.filter_jit
+def _start(task: _Task, params: Any) -> _State:
+    free = task.transform(jnp.log, params)
+    inputs = task.inputs(free)
+    start = cold_start(inputs, task.solver, share(inputs, task.solver))
+    starts = jax.tree.map(lambda x: jnp.stack([x] * len(task.folds.sizes)), start)
+    zero = jnp.zeros((), inputs.y.dtype)
+    return _State(
+        free, task.optimizer.init(free), starts, zero, free, zero + jnp.inf, jnp.int32(-1)
+    )
+
+
+@eqx.filter_jit
+def _step(task: _Task, state: _State) -> tuple[_State, Array]:
+    (value, (starts, cause)), gradient = jax.value_and_grad(task.evaluate, has_aux=True)(
+        state.free, state.starts
+    )
+    ok = jnp.isfinite(value) & all_finite(gradient)
+    unit = jnp.where(ok & (state.unit == 0), jnp.abs(value), state.unit)
+    gradient = jax.tree.map(lambda g: ratio(g, unit).astype(g.dtype), gradient)
+    updates, optimizer = task.optimizer.update(
+        gradient,
+        state.optimizer,
+        state.free,
+        value=ratio(value, unit),
+        grad=gradient,
+        value_fn=lambda free: ratio(task.evaluate(free, starts)[0], unit),
+    )
+    better = value < state.best_score
+    best = select(better, state.free, state.best)
+    retreat = jax.tree.map(lambda a, b: (a + b) / 2, state.free, best)
+    new = _State(
+        select(ok, optax.apply_updates(state.free, updates), retreat),
+        select(ok, optimizer, state.optimizer),
+        starts,
+        unit,
+        best,
+        jnp.where(better, value, state.best_score),
+        jnp.where(better | (state.cause < 0), cause, state.cause),
+    )
+    return new, value
+
+
+@eqx.filter_jit
+def _descend(task: _Task, state: _State, steps: int) -> tuple[_State, Array]:
+    return jax.lax.scan(lambda state, _: _step(task, state), state, length=steps)
+
+
+@functools.cache
+def _default_optimizer(steps: int) -> Any:
+    return optax.adam(optax.cosine_decay_schedule(0.4, steps, 0.02), b1=0.7, b2=0.9)
+
+
+def tune(
+    build: Callable[[Any], tuple[Any, Any, Any]],
+    params: Any,
+    y: ArrayLike,
+    *,
+    folds: int | ArrayLike = 5,
+    metric: Metric | None = None,
+    aggregate: Literal["mean", "median"] = "mean",
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = 50,
+    positive: Any = True,
+    solver: Solver | None = None,
+    progress: bool = False,
+    throw: bool = True,
+    **options: Any,
+) -> Tuned:
+    """Lower the score of `cross_validate` by gradient descent on any hyperparameters.
+
+    Each step solves every fold once, starting from its last solution. After a failed solve the
+    next step retreats towards the best point. The result is not itself differentiable.
+
+    Args:
+        build: The map from `params` to `(gram, loss, lam)`, the Gram being of all rows.
+        params: Any pytree. Its floating leaves are tuned, and the others are left alone.
+        y: The targets.
+        folds: As in `cross_validate`, like `metric`, `aggregate` and `options`.
+        optimizer: From Optax. The default is Adam with a decaying rate that suits logarithms.
+        steps: The number of steps.
+        positive: Which leaves are positive, and tuned as logarithms: a flag, or a pytree of flags
+            that is a prefix of `params`. A network's weights need False.
+        progress: Show a tqdm bar over the steps, unless under a JAX transformation.
+    """
+    check_aggregate(aggregate)
+    if steps < 1:
+        raise ValueError(f"`steps` must be at least 1; got {steps}.")
+    y = as_array(y, "y")
+    free, fixed = eqx.partition(
+        cast(constant(params), float_dtype(params, y)), eqx.is_inexact_array
+    )
+    if not jax.tree.leaves(free):
+        raise ValueError("`params` has no floating leaves to tune. Write 1.0, not 1.")
+    optimizer = (
+        _default_optimizer(steps) if optimizer is None else optax.with_extra_args_support(optimizer)
+    )
+    task = _Task(
+        build,
+        fixed,
+        positive,
+        y,
+        make_folds(folds, len(y)),
+        metric,
+        aggregate,
+        solver,
+        optimizer,
+        options,
+    )
+    state = _start(task, free)
+    valid = all_finite(state.free)
+    if progress and not bars.is_traced((task, state)):
+        values = []
+        for _ in bars.bar(steps, "step"):
+            state, value = jax.block_until_ready(_step(task, state))
+            values.append(value)
+        history = jnp.stack(values)
+    else:
+        state, history = _descend(task, state, steps)
+    cause = first_failure((valid, Cause.PARAMS), (False, state.cause))
+    return checked(Tuned(cause, task.params(state.best), state.best_score, history), cause, throw)

@@ -1,0 +1,154 @@
+"""The Nyström approximation, streamed in blocks of rows."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxkern._arrays import all_finite, by_precision, cast, constant, eps, mm, probe
+from jaxkern._status import Cause, first_failure
+from jaxkern.grams._base import Columns, LowRank, product, symmetric_product, transposed_product
+from jaxkern.grams._matrix_free import (
+    MatrixFree,
+    block_size,
+    blocks,
+    input_kernel,
+    input_points,
+    kernel_failure,
+    sum_over_blocks,
+)
+from jaxkern.grams._pivoted import pivoted_cholesky
+from jaxkern.kernels._base import Kernel, Points, as_pair
+
+_CANDIDATES = 8  # Centres are chosen among this many rows for each.
+
+
+class Nystrom(LowRank):
+    """The Gram of the functions spanned by the kernel at a few centres, for millions of rows.
+
+    The gap of a solution certifies this approximate problem, not the one of the full kernel.
+
+    Args:
+        kernel: A kernel of two points.
+        x: The inputs, one row each.
+        centres: The centres, or how many to choose from `x` by randomly pivoted Cholesky.
+        cache: Bytes up to which the n × centres kernel values are kept during a solve. Beyond
+            that they are recomputed in every product.
+    """
+
+    kernel: Kernel
+    x: Points
+    centres: Points
+    cache: float = eqx.field(static=True)
+    _lower: Float[Array, "r r"] | None = None
+    _values: Float[Array, "n r"] | None = None
+
+    def __init__(self, kernel: Kernel, x: ArrayLike, centres: Any, cache: float = 2e9) -> None:
+        self.x = input_points(x)
+        self.kernel = cast(input_kernel(kernel), self.x.dtype)
+        if jnp.ndim(centres) == 0:
+            if centres != int(centres) or int(centres) < 1:
+                raise ValueError(f"`centres` must be points or a positive count; got {centres}.")
+            centres = self.x[_choose(constant(self.kernel), constant(self.x), int(centres))]
+        self.centres = as_pair(self.x, centres)[1].astype(self.x.dtype)
+        self.cache = cache
+
+    @property
+    def size(self) -> int:
+        return len(self.x)
+
+    @property
+    def _width(self) -> int:
+        return len(self.centres)
+
+    def _prepare(self) -> "Nystrom":
+        if self._lower is not None:
+            return self
+        matrix = self.kernel._matrix(self.centres, self.centres)
+        jitter = by_precision(matrix, 1e-13, 2e-7) * (jnp.trace(matrix) + 20 * jnp.max(matrix))
+        lower = jnp.linalg.cholesky(
+            matrix + (jitter + 1e-30) * jnp.eye(len(matrix), dtype=matrix.dtype)
+        )
+        fits = self.size * self._width * self.x.dtype.itemsize <= self.cache
+        values = self.kernel._matrix(self.x, self.centres) if fits else None
+        prepared = copy.copy(self)
+        object.__setattr__(prepared, "_lower", lower)
+        object.__setattr__(prepared, "_values", values)
+        return prepared
+
+    def _whiten(self, v: Array, transpose: bool = False) -> Array:
+        lower = self._prepare()._lower
+        assert lower is not None
+        return solve_triangular(lower, v, lower=True, trans=int(transpose))
+
+    def _block(self, x: Points) -> Array:
+        return self.kernel._matrix(x, self.centres)
+
+    def _map(self, fn: Callable[[Array], Array]) -> Array:
+        """`fn` of each block of rows of the kernel values, joined."""
+        each = jax.checkpoint(lambda x: fn(self._block(x)), prevent_cse=False)  # pyright: ignore
+        parts = jax.lax.map(each, blocks(self.x, block_size(self._width), "edge"))
+        return parts.reshape(-1, *parts.shape[2:])[: self.size]
+
+    def _project(self, v: Columns) -> Array:
+        if self._values is not None:
+            return self._whiten(transposed_product(self._values, v))
+        total = sum_over_blocks(
+            lambda x, v: transposed_product(self._block(x), v), self.x, v, block_size(self._width)
+        )
+        return self._whiten(total)
+
+    def _centre_coef(self, w: Array) -> Array:
+        """The coefficients of the kernel at the centres, for the weights w."""
+        return self._whiten(w, transpose=True)
+
+    def _expand(self, w: Array) -> Columns:
+        coef = self._centre_coef(w)
+        if self._values is not None:
+            return product(self._values, coef)
+        return self._map(lambda block: product(block, coef))
+
+    def _moment(self, weights: Array, left: Array | int = 0, right: Array | int = 0) -> Array:
+        inverse = self._whiten(jnp.eye(self._width, dtype=self.x.dtype))
+
+        def moment(transform: Callable[[Array], Array]) -> Array:
+            def term(x: Points, weights: Array) -> Array:
+                return symmetric_product(transform(self._block(x).T), weights)
+
+            return sum_over_blocks(term, self.x, weights, 2 * block_size(self._width))
+
+        # Whitening last saves two thirds of the work, but squares the centres' condition number.
+        condition = jnp.sum(inverse**2) * jnp.max(self.kernel._diagonal(self.centres))
+        return jax.lax.cond(
+            condition * eps(inverse) < 1e-8,
+            lambda: mm(mm(inverse, moment(lambda block: block)), inverse.T),
+            lambda: moment(lambda block: mm(inverse, block)),
+        )
+
+    def rows(self, indices: Int[Array, " k"]) -> Float[Array, "k n"]:
+        return self._expand(self._whiten(self._block(self.x[indices]).T)).T
+
+    def diagonal(self) -> Float[Array, " n"]:
+        """An upper bound: the diagonal of the full kernel."""
+        return self.kernel._diagonal(self.x)
+
+    def _failure(self) -> Int[Array, ""]:
+        cause = kernel_failure(self.kernel, self.centres)
+        return first_failure((all_finite(self.x), Cause.X), (cause == 0, cause))
+
+
+@eqx.filter_jit
+def _choose(kernel: Kernel, x: Points, count: int) -> Int[Array, " count"]:
+    n, pool = len(x), _CANDIDATES * count
+    if count >= n:
+        return jnp.arange(n)
+    rows = jnp.arange(n)
+    if n > pool:  # One row from each of `pool` equal stretches.
+        marks = (jnp.arange(pool) + probe(pool, jnp.float32)) * (n / pool)
+        rows = jnp.minimum(marks.astype(jnp.int32), n - 1)
+    return rows[pivoted_cholesky(MatrixFree(kernel, x[rows]), count)[1][:count]]

@@ -1,0 +1,240 @@
+"""The Gram of a tensor kernel, stored by its symmetries or replaced by something cheaper."""
+
+import functools
+import itertools
+import math
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxkern._arrays import all_finite, cast, dot, mm
+from jaxkern._memory import require_room
+from jaxkern._status import Cause, first_failure
+from jaxkern.grams._base import Columns, product
+from jaxkern.grams._matrix_free import block_size, input_points
+from jaxkern.grams._operator import Operator, PerColumn, Quadratic
+from jaxkern.kernels._base import as_pair
+from jaxkern.kernels._tensor import TensorKernel
+
+Inputs = Float[Array, "n d"]
+
+
+def count_multisets(n: int, size: int) -> int:
+    return math.comb(n + size - 1, size)
+
+
+@functools.lru_cache(maxsize=8)
+def multisets(n: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted index tuples of that size, and the number of orderings of each."""
+    tuples = itertools.combinations_with_replacement(range(n), size)
+    flat = np.fromiter(itertools.chain.from_iterable(tuples), np.int32)
+    indices = flat.reshape(count_multisets(n, size), size)
+    orderings, run = np.ones(len(indices)), np.ones(len(indices))
+    for k in range(1, size):
+        run = np.where(indices[:, k] == indices[:, k - 1], run + 1, 1)
+        orderings = orderings * (k + 1) / run
+    return indices, orderings
+
+
+def products(rows: Array, size: int) -> Array:
+    """The entrywise product of the rows in each multiset."""
+    indices = multisets(len(rows), size)[0]
+    one = jnp.ones((len(indices), *rows.shape[1:]), rows.dtype)
+    return functools.reduce(lambda total, k: total * rows[indices[:, k]], range(size), one)
+
+
+def _powers(coef: Columns, size: int) -> Array:
+    """The symmetric tensor power of each column, packed."""
+    return products(coef, size) * multisets(len(coef), size)[1].astype(coef.dtype)[:, None]
+
+
+def monomial_features(kernel: TensorKernel, x: Inputs) -> Float[Array, "n features"]:
+    """The feature map of a linear or polynomial tensor kernel."""
+    assert kernel._degree is not None
+    scale = multisets(x.shape[1], kernel._degree)[1] ** (1 / kernel.q)
+    return x if kernel._degree == 1 else products(x.T, kernel._degree).T * scale.astype(x.dtype)
+
+
+def _quadratic_form(x: Inputs, coef: Float[Array, " n"], q: int) -> Float[Array, "d d"]:
+    """The matrix W of the degree-two model xᵀWx."""
+    return mm(x.T * coef, x) ** (q - 1)
+
+
+def tensor_predict(kernel: TensorKernel, x: Inputs, coef: Columns, new: Inputs) -> Columns:
+    """The model at `new`, a block of points at a time."""
+    half, (n, d) = kernel.q // 2, x.shape
+    left_size, right_size = count_multisets(n, half), count_multisets(n, half - 1)
+    if kernel._degree == 2 and d <= left_size * right_size:
+        forms = [_quadratic_form(x, column, kernel.q) for column in coef.T]
+        width = d
+
+        def one(point: Array) -> Array:
+            return jnp.stack([dot(mm(point, form), point) for form in forms])
+    elif kernel._degree and count_multisets(d, kernel._degree) <= left_size * right_size:
+        weights = mm(monomial_features(kernel, x).T, coef) ** (kernel.q - 1)
+        width = len(weights)
+
+        def one(point: Array) -> Array:
+            return mm(monomial_features(kernel, point[None])[0], weights)
+    else:
+        left, right = products(x, half), products(x, half - 1)
+        left_powers, right_powers = _powers(coef, half), _powers(coef, half - 1)
+        width = left_size * right_size
+
+        def one(point: Array) -> Array:
+            values = kernel._series(mm(right * point, left.T))
+            return jnp.sum(right_powers * mm(values, left_powers), 0)
+
+    one = jax.checkpoint(one)  # pyright: ignore[reportPrivateImportUsage]
+    return jax.lax.map(one, new, batch_size=max(min(block_size(width, 1), len(new)), 1))
+
+
+def _with_penalty(q: int, coef: Columns, fitted: Columns) -> tuple[Columns, Array]:
+    """Q is a form of degree q, so the penalty is (1 − 1/q) ⟨coef, fitted⟩."""
+    return fitted, (1 - 1 / q) * dot(coef, fitted)
+
+
+class Packed(Operator):
+    """The tensor as a symmetric matrix between multisets of q/2 rows."""
+
+    matrix: Float[Array, "multisets multisets"]
+    q: int = eqx.field(static=True)
+
+    def evaluate(self, coef: Columns) -> tuple[Columns, Array]:
+        half = self.q // 2
+        powers, pull_back = jax.vjp(lambda c: _powers(c, half), coef)
+        return _with_penalty(self.q, coef, pull_back(product(self.matrix, powers))[0] / half)
+
+    def local(self, coef: Columns) -> Quadratic:
+        half = self.q // 2
+        partial = product(self.matrix, _powers(coef, half))
+
+        def hessian(column: Array, fixed: Array) -> Array:
+            if half == 2:
+                i, j = multisets(len(coef), 2)[0].T
+                empty = jnp.zeros((len(coef), len(coef)), coef.dtype)
+                return empty.at[i, j].set(fixed).at[j, i].set(fixed)
+            form = jax.hessian(lambda c: dot(_powers(c[:, None], half)[:, 0], fixed))
+            return form(column) / (half * (half - 1))
+
+        return Quadratic(PerColumn.of_matrices((self.q - 1) * jax.vmap(hessian, 1)(coef, partial)))
+
+
+class Bilinear(Operator):
+    """The polynomial kernel of degree two, whose weights form a d × d matrix."""
+
+    x: Inputs
+    q: int = eqx.field(static=True)
+
+    def _column(self, coef: Float[Array, " n"]) -> Float[Array, " n"]:
+        return jnp.sum(mm(self.x, _quadratic_form(self.x, coef, self.q)) * self.x, 1)
+
+    def evaluate(self, coef: Columns) -> tuple[Columns, Array]:
+        return _with_penalty(self.q, coef, jnp.stack([self._column(c) for c in coef.T], 1))
+
+    def local(self, coef: Columns) -> Quadratic:
+        def hessian(column: Array) -> Array:
+            slopes = (self.q - 1) * mm(self.x.T * column, self.x) ** (self.q - 2)
+            return jax.lax.map(lambda a: jnp.sum(mm(self.x * a, slopes) * self.x * a, 1), self.x)
+
+        return Quadratic(PerColumn.of_matrices(jnp.stack([hessian(c) for c in coef.T])))
+
+    @property
+    def hessian_cost(self) -> float:
+        return 1.0 if self.x.size * self.x.shape[1] < 2**18 else len(self.x) / 2
+
+
+class TensorCross(eqx.Module):
+    """New points, as `sol.predict` takes them for a `Tensor` Gram."""
+
+    kernel: TensorKernel
+    x: Inputs
+    new: Inputs
+
+
+class Tensor(eqx.Module):
+    """The Gram of a tensor kernel, which implies the penalty `Lp(q / (q − 1))`.
+
+    It is built once, here, so a grid of `lam` reuses it.
+
+    Args:
+        kernel: A tensor kernel of order q.
+        x: The inputs, one row each.
+        route: "tensor" stores the Gram tensor by its symmetries, for q = 4 as a square of side
+            n(n + 1)/2. A linear or polynomial kernel also has "features", the explicit monomials,
+            and one of degree two has "matrix", which keeps its weights as a d × d matrix. The
+            default is the cheapest.
+    """
+
+    kernel: TensorKernel
+    x: Inputs
+    _values: Array | None
+    route: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        kernel: TensorKernel,
+        x: ArrayLike,
+        route: Literal["tensor", "features", "matrix"] | None = None,
+    ) -> None:
+        if not isinstance(kernel, TensorKernel):
+            raise TypeError(f"`kernel` must be a tensor kernel; got {type(kernel).__name__}.")
+        self.x = input_points(x)
+        if self.x.ndim != 2:
+            raise ValueError(f"`x` must have shape (n, d); got {self.x.shape}.")
+        self.kernel = cast(kernel, self.x.dtype)
+        costs = _costs(kernel, *self.x.shape)
+        self.route = min(costs, key=lambda name: costs[name][0]) if route is None else route
+        if self.route not in costs:
+            raise ValueError(
+                f"`route` must be one of {list(costs)} for this kernel; got {route!r}."
+            )
+        require_room(
+            costs[self.route][1],
+            self.x.dtype,
+            f"The Gram tensor of {len(self.x):,} rows at q = {kernel.q}, by the {self.route} route,",
+            "Use fewer rows, a smaller q, or `jk.regularizers.Lp` on `jk.grams.Features`.",
+        )
+        self._values = None if self.route == "matrix" else _build(self.kernel, self.x, self.route)
+
+    @property
+    def size(self) -> int:
+        """The number of rows, n."""
+        return len(self.x)
+
+    def cross(self, x: ArrayLike) -> TensorCross:
+        """What `sol.predict` takes to predict at the points `x`."""
+        return TensorCross(self.kernel, *as_pair(self.x, x))
+
+    def _failure(self) -> Int[Array, ""]:
+        # The tensor is semi-definite, so its largest entry is among those of one repeated row.
+        largest = self.kernel._series(jnp.sum(self.x**self.kernel.q, 1))
+        return first_failure(
+            (self.kernel._valid(), Cause.KERNEL),
+            (all_finite(self.x), Cause.X),
+            (all_finite(largest), Cause.TENSOR_OVERFLOW),
+        )
+
+
+def _costs(kernel: TensorKernel, n: int, d: int) -> dict[str, tuple[int, int]]:
+    """For each route, the time of a typical solve in matrix-product flops, and the entries held."""
+    side, read = count_multisets(n, kernel.q // 2), 25  # Reading a number costs about 25 flops.
+    costs = {"tensor": (side**2 * (2 * d + 20 * read), side**2 + side * d)}
+    if kernel._degree is not None:
+        entries = n * count_multisets(d, kernel._degree)
+        costs["features"] = (entries * (60 * read + 4 * n), entries)
+    if kernel._degree == 2:
+        costs["matrix"] = (d * d * 120 * (n + read), d * d)
+    return costs
+
+
+@eqx.filter_jit
+def _build(kernel: TensorKernel, x: Inputs, route: str) -> Array:
+    if route == "features":
+        return monomial_features(kernel, x)
+    rows = products(x, kernel.q // 2)
+    return kernel._series(mm(rows, rows.T))

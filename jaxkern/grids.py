@@ -1,0 +1,82 @@
+"""Default grids of hyperparameters, from the data."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxkern._arrays import as_float, safe_sqrt
+from jaxkern.convex._projections import dual_exponent, norm
+from jaxkern.grams._base import checked_part
+from jaxkern.grams._lower import as_any_gram, lower
+from jaxkern.grams._operator import Quadratic
+from jaxkern.kernels._base import as_points
+from jaxkern.kernels._distance import squared_distances
+
+__all__ = ["epsilons", "kappas", "lams", "lengthscales", "median_distance"]
+
+
+def median_distance(x: ArrayLike) -> Float[Array, ""]:
+    """The median distance between distinct points, or 1 if there are none.
+
+    Beyond 1,024 rows it is that of about 500, evenly spaced.
+    """
+    points = as_float(as_points(x), "x")
+    points = points[checked_part(len(points))]
+    points = points.reshape(len(points), -1)
+    distances = safe_sqrt(squared_distances(points, points, False))[jnp.triu_indices(len(points))]
+    return jnp.nan_to_num(jnp.nanmedian(jnp.where(distances > 0, distances, jnp.nan)), nan=1)
+
+
+def lengthscales(x: ArrayLike, size: int = 7) -> Float[Array, " size"]:
+    """A geometric grid from 1/16 of the median distance to 4 times it."""
+    median = median_distance(x)
+    return median * jnp.geomspace(1 / 16, 4, size, dtype=median.dtype)
+
+
+def lams(gram: Any, size: int = 10) -> Float[Array, " size"]:
+    """A decreasing geometric grid, from nearly a constant fit to nearly interpolation.
+
+    It runs from the mean diagonal of the Gram down by a factor of 1e7, or 1e5 in float32. For a
+    loss that is not quadratic near zero, it assumes residuals of order one.
+    """
+    operator = lower(as_any_gram(gram), None)
+    if not isinstance(operator, Quadratic):
+        raise ValueError("`lams` needs the Gram of an ordinary kernel, not of a tensor kernel.")
+    diagonal = operator.diagonal()
+    top = jnp.mean(diagonal)
+    bottom = 1e-7 if diagonal.dtype == jnp.float64 else 1e-5
+    return jnp.where(top > 0, top, 1) * jnp.geomspace(1, bottom, size, dtype=diagonal.dtype)
+
+
+def _quantiles(residuals: ArrayLike, p: float, levels: Array, measure: ArrayLike | None) -> Array:
+    """Of the rows' p-norms; or at p = ∞, where the losses act entry by entry, of the entries."""
+    values = jnp.abs(as_float(residuals, "residuals"))
+    if values.ndim == 2 and p != jnp.inf:
+        weights = None if measure is None else as_float(measure) / jnp.sum(as_float(measure))
+        sizes = jax.vmap(lambda row: norm(row, p, weights))(jnp.nan_to_num(values))
+        values = jnp.where(jnp.all(jnp.isnan(values), 1), jnp.nan, sizes)
+    found = jnp.nanquantile(jnp.where(values > 0, values, jnp.nan), levels.astype(values.dtype))
+    return jnp.nan_to_num(found, nan=1)
+
+
+def kappas(
+    residuals: ArrayLike, size: int = 5, p: float = 2, measure: ArrayLike | None = None
+) -> Float[Array, " size"]:
+    """Thresholds for `Huber(kappa, p)` that treat from 80% down to 2% of the residuals as outliers.
+
+    `residuals` come from a pilot fit, best a held-out one, with NaN where unobserved. For curves,
+    pass the `measure` of the grid.
+    """
+    return _quantiles(residuals, dual_exponent(p), jnp.linspace(0.2, 0.98, size), measure)
+
+
+def epsilons(
+    residuals: ArrayLike, size: int = 5, p: float = 2, measure: ArrayLike | None = None
+) -> Float[Array, " size"]:
+    """Widths of an ε-insensitive tube that hold from 10% to 90% of the residuals, as in `kappas`.
+
+    For `EpsilonInsensitive` on several columns, pass p = ∞.
+    """
+    return _quantiles(residuals, p, jnp.linspace(0.1, 0.9, size), measure)

@@ -1,0 +1,125 @@
+"""Plots, with the `plot` extra. Each draws on `ax`, or on a new figure, and returns the axes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxkern._selection.cross_validation import CrossValidation
+from jaxkern._solution import Solution
+
+try:
+    from matplotlib import pyplot
+    from matplotlib.axes import Axes
+    from matplotlib.colors import LogNorm
+except ImportError as error:
+    raise ImportError("`jaxkern.plot` needs Matplotlib: install jaxkern's `plot` extra.") from error
+
+__all__ = ["convergence", "cross_validation", "curves", "path", "sparsity"]
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return pyplot.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def curves(
+    theta: ArrayLike, y: ArrayLike, outliers: ArrayLike | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """The rows of `y` against `theta`, with the rows flagged in `outliers` in red."""
+    ax, values = _axes(ax), np.atleast_2d(y)
+    flagged = np.zeros(len(values), bool)
+    if outliers is not None:
+        flagged[np.asarray(outliers)] = True
+    for rows, colour, label in ((~flagged, "C0", "regular"), (flagged, "C3", "outlier")):
+        if rows.any():
+            lines = ax.plot(np.asarray(theta), values[rows].T, color=colour, alpha=0.55, lw=0.9)
+            lines[0].set_label(label)
+    if flagged.any():
+        ax.legend()
+    ax.set(xlabel="theta", ylabel="y")
+    return ax
+
+
+def convergence(solutions: Solution | Mapping[str, Solution], *, ax: Axes | None = None) -> Axes:
+    """The relative gap at each step, for one solution or several by name, solved with `history`."""
+    named = solutions if isinstance(solutions, Mapping) else {"": solutions}
+    if any(solution.history is None for solution in named.values()):
+        raise ValueError("There is no history to plot: solve with `history=1000`, for example.")
+    ax = _axes(ax)
+    for name, solution in named.items():
+        gaps = np.asarray(solution.history)[: int(solution.steps) + 1]
+        gaps = np.maximum(gaps / (float(solution.objective) or 1), np.finfo(gaps.dtype).eps)
+        ax.semilogy(gaps, marker="." if len(gaps) < 50 else "", label=name)
+    if isinstance(solutions, Mapping):
+        ax.legend()
+    ax.set(xlabel="step", ylabel="relative duality gap")
+    return ax
+
+
+def path(grid: ArrayLike, values: ArrayLike, *, label: str = "lam", ax: Axes | None = None) -> Axes:
+    """One line for each coefficient along a path, such as `jk.path(...).primal` against `lam`."""
+    ax, values = _axes(ax), np.asarray(values)
+    ax.semilogx(np.asarray(grid), values.reshape(len(values), -1), lw=0.9)
+    ax.set(xlabel=label, ylabel="coefficient")
+    return ax
+
+
+def cross_validation(result: CrossValidation, *, ax: Axes | None = None, **axes: Any) -> Axes:
+    """The scores over a grid of one or two axes, with the best marked and failed cells blank.
+
+    Name the axes in order: `cross_validation(result, lam=lams, kappa=kappas)`.
+    """
+    score = np.ma.masked_invalid(np.asarray(result.score))
+    names, grids = list(axes), [np.asarray(grid) for grid in axes.values()]
+    if score.ndim not in (1, 2) or tuple(map(len, grids)) != score.shape:
+        raise ValueError(
+            f"Name one or two axes whose lengths match the grid's shape, {score.shape}."
+        )
+    ax, scales = _axes(ax), ["log" if (grid > 0).all() else "linear" for grid in grids]
+    best = [grid[int(i)] for grid, i in zip(grids, result.best_index, strict=True)]
+    if score.ndim == 1:
+        ax.plot(grids[0], score, marker=".")
+        ax.set(xscale=scales[0], xlabel=names[0], ylabel="score")
+        best.append(float(result.best_score))
+    else:
+        edges = [_edges(grid, scale) for grid, scale in zip(grids, scales, strict=True)]
+        mesh = ax.pcolormesh(*edges, score.T, norm=LogNorm() if score.min() > 0 else None)
+        ax.figure.colorbar(mesh, ax=ax, label="score")
+        ax.set(xscale=scales[0], yscale=scales[1], xlabel=names[0], ylabel=names[1])
+    ax.plot(*best, marker="*", color="C3", markersize=14)
+    return ax
+
+
+def _edges(grid: np.ndarray, scale: str) -> np.ndarray:
+    centres = np.log(grid) if scale == "log" else grid
+    if len(centres) == 1:
+        edges = centres + np.array([-0.5, 0.5])
+    else:
+        padded = np.pad(centres, 1, "reflect", reflect_type="odd")
+        edges = (padded[1:] + padded[:-1]) / 2
+    return np.exp(edges) if scale == "log" else edges
+
+
+def sparsity(solution: Solution, *, ax: Axes | None = None) -> Axes:
+    """The dual: stems for one column, and otherwise an image in which exact zeros are white."""
+    ax, dual = _axes(ax), np.asarray(solution.dual)
+    dual = dual.reshape(len(dual), -1)
+    if dual.shape[1] == 1:
+        ax.stem(dual[:, 0], markerfmt=".", basefmt="k-")
+        ax.set(xlabel="row", ylabel="dual")
+    else:
+        limit = np.abs(dual).max() or 1
+        colours = pyplot.get_cmap("coolwarm").with_extremes(bad="white")
+        image = ax.imshow(
+            np.ma.masked_equal(dual, 0),
+            colours,
+            vmin=-limit,
+            vmax=limit,
+            aspect="auto",
+            interpolation="nearest",
+        )
+        ax.figure.colorbar(image, ax=ax, label="dual")
+        ax.set(xlabel="column", ylabel="row")
+    ax.set_title(f"{np.mean(dual == 0):.0%} exact zeros")
+    return ax

@@ -1,0 +1,10 @@
+"""Solvers. `solver=None` picks the fastest that fits, from types and shapes alone."""
+
+from jaxkern.solvers._apgd import APGD
+from jaxkern.solvers._coordinate import BlockCoordinate
+from jaxkern.solvers._dual_gradient import DualGradient
+from jaxkern.solvers._interior import InteriorPoint
+from jaxkern.solvers._newton import Newton
+from jaxkern.solvers._proximal_newton import ProximalNewton
+
+__all__ = ["APGD", "BlockCoordinate", "DualGradient", "InteriorPoint", "Newton", "ProximalNewton"]

@@ -1,0 +1,113 @@
+"""The one derivative rule: differentiate the optimality condition, not the solver.
+
+The condition is coef = mass · ∇loss(residual) / lam for a smooth loss, and the fixed point of a
+proximal step otherwise; with an intercept, also that the columns of coef sum to zero.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxkern._arrays import by_precision, constant, mm, ratio
+from jaxkern._attach import attach, tangent_of
+from jaxkern._batching import lane_by_lane
+from jaxkern._linear.curvature import Blocks, Curvature, Diagonal, largest_curvature
+from jaxkern._linear.system import Accuracy, Factorization, Right
+from jaxkern.grams._base import Columns
+from jaxkern.solvers._driver import standard_factorization
+from jaxkern.solvers._problem import Problem
+
+Point = Float[Array, "n+1 m"]  # The coefficients, with the intercept as a last row.
+
+
+def _optimality(problem: Problem, point: Point, step: Array) -> Point:
+    coef, intercept = point[:-1], point[-1]
+    residual = problem.residual(problem.gram.apply(coef), intercept)
+    if problem.smooth:
+        dual = problem.gradient(residual)
+    else:
+        # A row of weight zero has no coefficient from which to read its dual.
+        dual = problem.dual_prox(problem.dual(coef) + step * residual, step)
+        dual = jnp.where(problem.mass > 0, dual, constant(problem.gradient(residual)))
+    balance = jnp.sum(coef, 0) if problem.intercept else intercept
+    return jnp.vstack([coef - problem.coef(dual), balance])
+
+
+def _kink_curvature(problem: Problem, x: Columns, step: Array) -> Curvature:
+    """(I − J)⁻¹ J · step for J, the prox's Jacobian: infinite on a kink, but for a small ridge.
+
+    The ridge picks the dual of least norm where duplicate rows leave it undetermined.
+    """
+    keep = 1 - 1 / largest_curvature(x, not problem.elementwise)
+    jacobian = jax.linearize(lambda x: problem.dual_prox(x, step), x)[1]
+    scale = problem.mass * step / problem.lam
+    if problem.elementwise:
+        slopes = jnp.clip(jacobian(jnp.ones_like(x)), 0, 1)
+        return Diagonal(scale * slopes / (1 - keep * slopes))
+    units = jnp.eye(x.shape[1], dtype=x.dtype)
+    blocks = jax.vmap(lambda unit: jacobian(jnp.broadcast_to(unit, x.shape)), out_axes=2)(units)
+    root = jnp.sqrt(scale)
+    values, vectors = jnp.linalg.eigh(root[:, :, None] * blocks * ratio(1, root)[:, None])
+    values = jnp.where(values > 1 - by_precision(x, 1e-12, 1e-5), 1, jnp.maximum(values, 0))
+    vectors = root[:, :, None] * vectors
+    return Blocks(mm(vectors * (values / (1 - keep * values))[:, None], vectors.mT))
+
+
+def _solve_tangent(
+    problem: Problem,
+    factor: Factorization,
+    point: Point,
+    step: Array,
+    residual: Columns,
+    right: Point,
+    transpose: bool,
+) -> Point:
+    gram = problem.quadratic
+    if problem.smooth:
+        curvature, kink = problem.curvature(problem.linearize(residual)[1]), None
+    else:
+        curvature = _kink_curvature(problem, problem.dual(point[:-1]) + step * residual, step)
+        kink = ratio(problem.lam, problem.mass * step)
+    # The solve is linear, so work at unit size, where squares neither overflow nor vanish.
+    size = jnp.max(jnp.abs(right))
+    xi, total = ratio(right[:-1], size), ratio(right[-1], size)
+    side = (
+        Right(None, xi, total)
+        if transpose
+        else Right(xi, None if kink is None else kink * xi, total)
+    )
+    accuracy = Accuracy(by_precision(xi, 1e-10, 1e-6), max_steps=10_000)
+    found = factor.system(gram, curvature, problem.intercept)(side, accuracy)
+    coef, intercept = found.coef, found.intercept if problem.intercept else total
+    if transpose:
+        coef = xi - found.fitted if kink is None else xi - found.fitted + kink * coef
+    size = jnp.where(found.error < 1e-2, size, jnp.nan)  # Never pass off a failed solve.
+    return size * jnp.vstack([coef, intercept])
+
+
+def differentiable(problem: Problem, point: Point, factor: Factorization | None) -> Point:
+    """The optimal coefficients and intercept `point`, as a function of `problem`."""
+    return attach(point, (problem, factor), _tangent)
+
+
+def _tangent(args: tuple[Problem, Factorization | None], point: Point, tangents: Any) -> Point:
+    problem, factor = args
+    fixed, at = constant((problem, point))
+    residual = fixed.residual(fixed.gram.apply(at[:-1]), at[-1])
+    fixed = eqx.tree_at(lambda p: p.gram, fixed, fixed.gram.local(at[:-1]))
+    factor = standard_factorization(fixed) if factor is None else factor
+    step = fixed.steps(jnp.max(fixed.quadratic.diagonal()))
+    change = -tangent_of(lambda p: _optimality(p, point, step), problem, tangents[0])
+
+    def solver(transpose: bool) -> Any:
+        return lambda _, right: lane_by_lane(
+            _solve_tangent, fixed, factor, at, step, residual, right, transpose
+        )
+
+    def jacobian(direction: Point) -> Point:
+        return jax.jvp(lambda p: _optimality(problem, p, step), (point,), (direction,))[1]
+
+    return jax.lax.custom_linear_solve(jacobian, change, solver(False), solver(True))

@@ -1,0 +1,210 @@
+"""A predictor-corrector interior-point method for piecewise-linear losses.
+
+A term of the loss is the largest of its pieces, so its dual is a mixture of their slopes. Each
+piece has a share in that mixture and a slack below the largest; their product is driven to zero.
+"""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxkern._arrays import ratio
+from jaxkern._linear.curvature import Blocks, Diagonal, largest_curvature
+from jaxkern._linear.system import Accuracy, Factorization, Right
+from jaxkern.grams._base import Columns
+from jaxkern.solvers._certificate import Candidate, Feasible, offer_if, proximal_step
+from jaxkern.solvers._driver import Goal, Iterate, Solver, origin, standard_factorization
+from jaxkern.solvers._problem import Intercept, Problem
+
+PerPiece = Float[Array, "terms k"]
+
+
+class _State(NamedTuple):
+    shares: PerPiece
+    slacks: PerPiece
+    intercept: Intercept
+    estimate: Iterate  # Of the solution.
+    strides: Float[Array, ""]  # Steps that went somewhere, which the early gaps do not show.
+
+
+class _Direction(NamedTuple):
+    shares: PerPiece
+    slacks: PerPiece
+    fitted: Columns
+    intercept: Intercept
+
+
+class InteriorPoint(Solver):
+    """Mehrotra's method with preconditioned conjugate gradients: for piecewise-linear losses.
+
+    The number of steps hardly depends on `lam`. Each step's affine prediction is projected on the
+    dual's domain, which gives exact zeros. A warm start saves steps only if it is already optimal,
+    or resumes a solve that reached its step limit.
+
+    Args:
+        rank: As for `Newton`.
+    """
+
+    rank: int | None = eqx.field(static=True, default=None)
+    _max_steps: ClassVar[int] = 100
+    _patience: ClassVar[int] = 4
+
+    def _objection(self, problem: Problem) -> str | None:
+        if not problem.gram.is_quadratic:
+            return "needs the ridge penalty"
+        return None if problem.polyhedral else "needs a built-in piecewise-linear loss"
+
+    def _factorize(self, problem: Problem) -> Factorization:
+        return standard_factorization(problem, self.rank)
+
+    def _init(self, problem: Problem, factor: Factorization, start: Iterate | None) -> _State:
+        slopes = problem.pieces().slopes
+        values = _values(problem, problem.residual(jnp.zeros_like(problem.target)))
+        below = jnp.max(values, 1, keepdims=True) - values
+        spread = problem.total(jnp.max(below, 1)) / jnp.sum(problem.term_weights)
+        slacks = below + jnp.where(spread > 0, spread, 1) / 2
+        # Favour gentle slopes, so that the dual starts near zero.
+        shares = 1 / (jnp.sqrt(jnp.sum(slopes**2, 2)) + 0.3)
+        shares = shares / jnp.sum(shares, 1, keepdims=True)
+        start = origin(problem) if start is None else start
+        intercept = jnp.zeros_like(start.intercept)
+        if start.extra is not None and start.extra.shape == (2, *shares.shape):
+            resumed = jnp.all(start.extra > 0)
+            shares, slacks = jnp.where(resumed, start.extra, jnp.stack([shares, slacks]))
+            intercept = jnp.where(resumed, start.intercept, intercept)
+        estimate = Iterate(start.dual, problem.coef(start.dual), start.intercept)
+        return _State(shares, slacks, intercept, estimate, jnp.zeros_like(problem.lam))
+
+    def _step(
+        self, problem: Problem, factor: Factorization, state: _State, goal: Goal
+    ) -> tuple[_State, Candidate]:
+        first = goal.count == 0
+        coef = jnp.where(first, state.estimate.coef, problem.coef(_mix(problem, state.shares)))
+        fitted = problem.gram.apply(coef)
+        state, fitted = jax.lax.cond(
+            first, lambda: (state, fitted), lambda: _mehrotra(problem, factor, state, fitted, goal)
+        )
+        dual, intercept = state.estimate.dual, state.estimate.intercept
+
+        def point() -> Feasible:
+            step = problem.steps(jnp.max(problem.quadratic.diagonal()))
+            # Move the residuals of free terms onto their kinks, so that only bound terms change.
+            residual = problem.prox(problem.residual(fitted, intercept) + dual / step, 1 / step)
+            return proximal_step(problem, dual, problem.observed(residual), step)
+
+        left = problem.total(jnp.sum(state.shares * state.slacks, 1))
+        promising = goal.insist | (left < 30 * goal.wanted) | (left < 1e-4 * goal.gap)
+        return state, offer_if(promising, problem, point, intercept, -state.strides)
+
+    def _iterate(self, problem: Problem, state: _State) -> Iterate:
+        extra = jnp.stack([state.shares, state.slacks])
+        return Iterate(state.estimate.dual, state.estimate.coef, state.intercept, extra)
+
+
+def _mix(problem: Problem, shares: PerPiece) -> Columns:
+    return problem.join(jnp.sum(shares[:, :, None] * problem.pieces().slopes, 1))
+
+
+def _linear(problem: Problem, residual: Columns) -> PerPiece:
+    return jnp.sum(problem.pieces().slopes * problem.split(residual)[:, None], 2)
+
+
+def _values(problem: Problem, residual: Columns) -> PerPiece:
+    return _linear(problem, residual) + problem.pieces().offsets
+
+
+def _newton_system(
+    problem: Problem, factor: Factorization, state: _State, residual: Columns
+) -> Callable[[PerPiece, Accuracy], _Direction]:
+    """The map from the wanted change in share · slack to the Newton direction."""
+    shares, slacks, gram = state.shares, state.slacks, problem.quadratic
+    live = (problem.term_weights > 0)[:, None]
+    # A proximal term keeps the system within the dtype's range as slacks vanish.
+    proximal = 1 / (
+        largest_curvature(shares, not problem.elementwise) * problem.steps(jnp.max(gram.diagonal()))
+    )
+    proximal = problem.split(jnp.broadcast_to(proximal, residual.shape))[:, :1]
+    d = shares / (slacks + proximal * shares)
+    pairs = d[:, :, None] * (d / jnp.sum(d, 1, keepdims=True))[:, None]
+
+    def centre(v: PerPiece) -> PerPiece:
+        return v - jnp.sum(d * v, 1, keepdims=True) / jnp.sum(d, 1, keepdims=True)
+
+    def spread(v: PerPiece) -> PerPiece:
+        """d · (v − its d-weighted mean), by pairs, since one d dwarfs the others."""
+        return jnp.sum(pairs * (v[:, :, None] - v[:, None]), 2)
+
+    if problem.elementwise:
+        hessian = _mix(problem, spread(problem.pieces().slopes[:, :, 0]))
+        curvature = Diagonal(problem.coef(hessian))
+
+        def residual_for(v: PerPiece) -> Columns:
+            """The change of the residual that moves the dual as much as v does."""
+            return ratio(_mix(problem, spread(v)), hessian)
+    else:
+        pairs = pairs * (1 - jnp.eye(d.shape[1], dtype=d.dtype))
+        laplacian = jax.vmap(jnp.diag)(jnp.sum(pairs, 2)) - pairs
+        curvature = Blocks(laplacian * (problem.mass / problem.lam)[:, :, None])
+
+        def residual_for(v: PerPiece) -> Columns:
+            return -centre(v)
+
+    solve = factor.system(gram, curvature, problem.intercept)
+    infeasibility = slacks + _values(problem, residual)
+    imbalance = jnp.sum(problem.coef(_mix(problem, shares)), 0)
+
+    def direction(wanted: PerPiece, accuracy: Accuracy) -> _Direction:
+        v = wanted / shares + infeasibility
+        c = residual_for(v)
+        step = solve(Right(None, c, -imbalance), accuracy)
+        # d magnifies rounding by orders of magnitude, so cancel what c explains, and do so twice.
+        v = centre(v - _linear(problem, c))
+        v = centre(v - _linear(problem, residual_for(v)))
+        d_shares = spread(v) + spread(_linear(problem, step.slack))
+        d_slacks = wanted / shares - d_shares / d + proximal * d_shares
+        return _Direction(
+            jnp.where(live, d_shares, 0), jnp.where(live, d_slacks, 0), step.fitted, step.intercept
+        )
+
+    return direction
+
+
+def _longest(values: PerPiece, changes: PerPiece) -> Float[Array, ""]:
+    """The step at which the first of the values reaches zero."""
+    return 1 / jnp.maximum(jnp.max(-changes / values), 1e-3)
+
+
+def _mehrotra(
+    problem: Problem, factor: Factorization, state: _State, fitted: Columns, goal: Goal
+) -> tuple[_State, Columns]:
+    """One step, and the fitted values of its estimate."""
+    shares, slacks = state.shares, state.slacks
+    direction = _newton_system(problem, factor, state, problem.residual(fitted, state.intercept))
+    left = problem.total(jnp.sum(shares * slacks, 1))
+    mu = ratio(left, shares.shape[1] * jnp.sum(problem.term_weights))
+    accuracy = Accuracy(0.0, 0.1 * left / problem.lam, 300)
+
+    def phase(wanted: PerPiece, _: None) -> tuple[PerPiece, _Direction]:
+        d = direction(wanted, accuracy)
+        t = jnp.minimum(jnp.minimum(_longest(shares, d.shares), _longest(slacks, d.slacks)), 1)
+        reached = problem.total(jnp.sum((shares + t * d.shares) * (slacks + t * d.slacks), 1))
+        return ratio(reached, left) ** 2 * mu - shares * slacks - d.shares * d.slacks, d
+
+    # Predictor and corrector, as a loop so that the linear solve is compiled once.
+    both = jax.lax.scan(phase, -shares * slacks, length=2)[1]
+    affine, full = (_Direction(*(x[k] for x in both)) for k in (0, 1))
+    t = jnp.minimum(0.99 * _longest(shares, full.shares), 1)
+    t_slacks = jnp.minimum(0.99 * _longest(slacks, full.slacks), t)
+    dual, shares = _mix(problem, shares + affine.shares), shares + t * full.shares
+    new = _State(
+        shares / jnp.sum(shares, 1, keepdims=True),
+        slacks + t_slacks * full.slacks,
+        state.intercept + t * full.intercept,
+        Iterate(dual, problem.coef(dual), state.intercept + affine.intercept),
+        state.strides + ((t_slacks > 0.01) & (left > 1e-3 * goal.wanted)),
+    )
+    return new, fitted + affine.fitted - affine.intercept

@@ -1,0 +1,67 @@
+"""The matrix-free and Nyström Grams."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from sklearn.kernel_approximation import Nystroem
+from sklearn.linear_model import Ridge
+
+import jaxkern as jk
+from tests.reference import gaussian, problem
+
+K, L = jk.kernels, jk.losses
+
+
+@pytest.mark.parametrize("loss", [L.Huber(0.3, 1), L.Pinball(0.3)], ids=repr)
+def test_matrix_free_is_exact(loss):
+    x, gram, y = problem(1100)
+    free = jk.fit(K.Gaussian(), x, y, loss, 1e-3, gram="matrix_free", intercept=True)
+    a = np.asarray(free.solution.dual)
+    h = gram @ a / 1.1
+    np.testing.assert_allclose(free(x), h + free.solution.intercept, atol=1e-10)
+    r = y - h - free.solution.intercept
+    assert loss(r) + loss.conjugate()(a) - a @ r < 1e-8 and abs(a.sum()) < 1e-10
+
+
+def test_matrix_free_inputs_of_curves():
+    x, gram, y = problem(m=4)
+    outputs = gaussian(np.arange(4), np.arange(4))
+    free = jk.solve(
+        jk.grams.Separable(jk.grams.MatrixFree(K.Gaussian(), x), outputs), y, L.Huber(0.3), 0.01
+    )
+    dense = jk.solve(jk.grams.Separable(gram, outputs), y, L.Huber(0.3), 0.01)
+    np.testing.assert_allclose(free.fitted, dense.fitted, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "options", [dict(gram="matrix_free"), dict(gram="nystrom", centres=400)], ids=str
+)
+def test_memory_of_a_gradient(options):
+    n = 20_000 if options["gram"] == "matrix_free" else 1_000_000
+
+    def error(lengthscale, x, y):
+        model = jk.fit(K.Gaussian(lengthscale), x, y, L.Huber(0.3), 0.01, throw=False, **options)
+        return jnp.sum(model.solution.fitted**2)
+
+    shapes = [jax.ShapeDtypeStruct(shape, float) for shape in ((), (n, 3), (n,))]
+    used = jax.jit(jax.grad(error)).lower(*shapes).compile().memory_analysis().temp_size_in_bytes
+    assert used < 8 * n * options.get("centres", n) / 4
+
+
+@pytest.mark.parametrize("cache", [0, 1e9])
+def test_nystrom_against_scikit_learn(cache):
+    x, _, y = problem(300, 2)
+    peer = Nystroem(gamma=0.5, n_components=20, random_state=0).fit(x)
+    expected = Ridge(alpha=0.3).fit(peer.transform(x), y).predict(peer.transform(x))
+    gram = jk.grams.Nystrom(K.Gaussian(), x, peer.components_, cache)
+    np.testing.assert_allclose(
+        jk.solve(gram, y, L.Square(), 1e-3, intercept=True).fitted, expected, atol=1e-6
+    )
+
+
+def test_chosen_centres_in_float32(float32):
+    x, gram, y = problem(1000)
+    model = jk.fit(K.Gaussian(), x, y, L.Square(), 1e-3, gram="nystrom", centres=100)
+    assert len(np.unique(model.x, axis=0)) == 100
+    np.testing.assert_allclose(model(x), gram @ np.linalg.solve(gram + np.eye(1000), y), atol=0.02)

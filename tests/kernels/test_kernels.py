@@ -1,0 +1,76 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from sklearn.gaussian_process import kernels as gp
+from sklearn.metrics import pairwise
+
+import jaxkern as jk
+from tests.reference import central, gaussian
+
+K = jk.kernels
+RADIAL = [K.Gaussian, K.Laplace, K.Matern32, K.Matern52, K.Cauchy]
+
+
+def points(d):
+    x = np.random.default_rng(0).normal(size=(6, d))
+    return np.vstack([x, x[:1]]), x[:4] + np.array([0, 0, 0.3, 1])[:, None]
+
+
+@pytest.mark.parametrize("d", [3, 21])
+def test_against_scikit_learn(d):
+    (x, z), scales = points(d), np.linspace(1, 3, d)
+    pairs = [
+        (K.Gaussian(scales), gp.RBF(scales)),
+        (K.Laplace(scales), gp.Matern(scales, nu=0.5)),
+        (K.Matern32(2), gp.Matern(2, nu=1.5)),
+        (K.Matern52(2), gp.Matern(2, nu=2.5)),
+        (K.Cauchy(2), gp.RationalQuadratic(2**0.5, 1)),
+        (
+            np.float64(2) * K.Gaussian(2) + K.Linear() * K.Laplace(2),
+            2 * gp.RBF(2) + gp.DotProduct(0) * gp.Matern(2, nu=0.5),
+        ),
+        (K.Polynomial(3, 1, 0.5), lambda x, z: pairwise.polynomial_kernel(x, z, 3, 0.5, 1)),
+        (K.FromFunction(lambda a, b, s: jnp.exp(-s * jnp.sum((a - b) ** 2)), 0.125), gp.RBF(2)),
+    ]
+    for ours, theirs in pairs:
+        np.testing.assert_allclose(ours(x, z), theirs(x, z), rtol=1e-12, atol=1e-14)
+
+
+@pytest.mark.parametrize("kind", RADIAL)
+def test_derivatives_at_coincident_points(kind):
+    x, _ = points(3)
+    fn = jax.jit(lambda s: jnp.sum(kind(s)(x * s**2, x * s**2) ** 2))
+    slope = jax.jit(jax.grad(fn))
+    assert slope(1.2) == pytest.approx(central(fn, 1.2), rel=1e-8)
+    assert jax.jit(jax.grad(slope))(1.2) == pytest.approx(central(slope, 1.2), rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("kind", "expected"), [(K.Gaussian, -1), (K.Matern32, -3), (K.Matern52, -5 / 3)]
+)
+def test_curvature_at_a_training_point(kind, expected):
+    assert jax.grad(jax.grad(lambda t: kind(1.0).pair(t, 0.0)))(0.0) == pytest.approx(expected)
+
+
+def test_integral_kernel():
+    x = np.random.default_rng(0).normal(size=(5, 7, 3))
+    expected = np.mean([gaussian(x[:, j], x[:2, j], 2) for j in range(7)], 0)
+    np.testing.assert_allclose(K.Integral(K.Gaussian(2))(x, x[:2]), expected)
+
+
+def test_small_integers_do_not_wrap():
+    x = np.array([0, 200, 255], np.uint8)
+    np.testing.assert_allclose(K.Gaussian(100)(x), gaussian(x * 1.0, x * 1.0, 100))
+
+
+def test_tensor_kernel_and_refusals():
+    x = points(3)[0][:3]
+    expected = np.einsum("ad,bd,cd,ed->abce", x, x, x, x) ** 2
+    np.testing.assert_allclose(K.PolynomialTensor(2)(x, x, x, x), expected)
+    with pytest.raises(ValueError, match="even"):
+        K.LinearTensor(3)
+    with pytest.raises(ValueError, match="lengthscale"):
+        K.Gaussian([1.0, 2.0])(x)
+    with pytest.raises(ValueError, match="same shape"):
+        K.Gaussian()(x, x[:, :2])

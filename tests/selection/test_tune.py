@@ -1,0 +1,48 @@
+import equinox as eqx
+import jax
+import numpy as np
+import optax
+import pytest
+
+import jaxkern as jk
+
+RNG = np.random.default_rng(0)
+X = RNG.normal(size=(60, 3))
+Y = np.sin(2 * X[:, 0]) + 0.05 * RNG.normal(size=60)
+
+
+def build(params):
+    return params["kernel"](X), params["loss"], params["lam"]
+
+
+def test_learns_which_feature_matters_in_float32(float32):
+    params = dict(kernel=jk.kernels.Gaussian(np.ones(3)), loss=jk.losses.Huber(0.5), lam=0.01)
+    tuned = jk.tune(build, params, Y, folds=3, steps=30)
+    scales = tuned.params["kernel"].lengthscale
+    assert scales[1:].min() > 5 * scales[0] and tuned.score < tuned.history[0] / 5
+    gram, loss, lam = build(tuned.params)
+    assert jk.cross_validate(gram, Y, loss, lam, folds=3).score == pytest.approx(
+        float(tuned.score), rel=1e-2
+    )
+    with pytest.raises(jk.SolveError, match="`params`"):
+        jk.tune(build, params | {"lam": -1.0}, Y, folds=3, steps=30)
+
+
+def test_trains_a_network_on_a_validation_set(capsys):
+    def deep(params):
+        network, lam = params
+        return jk.kernels.Gaussian()(jax.vmap(network)(X)), jk.losses.Square(), lam
+
+    params = eqx.nn.MLP(3, 2, 8, 1, jax.nn.tanh, key=jax.random.key(0)), 0.01
+    folds = np.where(np.arange(60) < 30, -1, 0)
+    tuned = jk.tune(
+        deep,
+        params,
+        Y,
+        folds=folds,
+        positive=(False, True),
+        optimizer=optax.adam(0.05),
+        steps=60,
+        progress=True,
+    )
+    assert tuned.score < tuned.history[0] / 10 and "60/60" in capsys.readouterr().err

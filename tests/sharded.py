@@ -1,0 +1,61 @@
+"""Compare sharded solves with single-device ones. `test_backends` runs this in new processes."""
+
+import math
+import re
+import sys
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+N = 4096
+
+
+def main(port=None, rank=None):
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", True)
+    if port is not None:
+        address = f"127.0.0.1:{port}"
+        jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
+    import jaxkern as jk
+
+    mesh = Mesh(jax.devices(), ("rows",))
+    rows, everywhere = NamedSharding(mesh, P("rows")), NamedSharding(mesh, P())
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(N, 2))
+    y = np.sin(x[:, 0]) + 0.1 * rng.standard_t(2, N)
+    kernel, loss = jk.kernels.Gaussian(), jk.losses.Huber(0.3)
+
+    def spread(array):
+        return jax.make_array_from_callback(array.shape, rows, lambda index: array[index])
+
+    choices = [dict(gram="matrix_free"), dict(), dict(gram="nystrom", centres=40)]
+    for options in choices if port is None else choices[:1]:
+
+        def fitted(x, y, options=options):
+            model = jk.fit(
+                kernel, x, y, loss, 1e-3, intercept=True, throw=False, tol=1e-12, **options
+            )
+            return model.solution.fitted
+
+        program = jax.jit(fitted, out_shardings=everywhere).lower(spread(x), spread(y)).compile()
+        shapes = re.findall(r"f64\[([\d,]+)\]", program.as_text())
+        largest = max(math.prod(map(int, shape.split(","))) for shape in shapes)
+        assert largest <= N * N / mesh.size, f"a device holds {largest} entries with {options}"
+        np.testing.assert_allclose(program(spread(x), spread(y)), jax.jit(fitted)(x, y), atol=1e-5)
+
+    if port is None:
+        gram, lams = kernel(x[:30]), np.logspace(-4, -1, 8)
+        grid = jax.vmap(lambda lam: jk.solve(gram, y[:30], loss, lam, throw=False).objective)
+        split = jax.shard_map(
+            grid, mesh=mesh, in_specs=P("rows"), out_specs=P("rows"), check_vma=False
+        )
+        values = jax.jit(split)(lams)
+        assert len(values.sharding.device_set) == 4
+        np.testing.assert_allclose(values, grid(lams), rtol=1e-12)
+    print("The results agree.")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import jaxkern as jk
+from jaxkern import plot
+from tests.reference import problem
+
+_, GRAM, Y = problem(m=3)
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def test_curves_mark_outliers(ax):
+    plot.curves([0, 1, 2], Y, np.arange(len(Y)) == 0, ax=ax)
+    (marked,) = [line for line in ax.lines if line.get_color() == "C3"]
+    np.testing.assert_array_equal(marked.get_ydata(), Y[0])
+
+
+def test_convergence_and_sparsity(ax):
+    solution = jk.solve(GRAM, Y, jk.losses.SquaredEpsilonInsensitive(0.5, np.inf), 0.01, history=30)
+    assert len(plot.convergence(solution, ax=ax).lines[0].get_ydata()) == solution.steps + 1
+    np.testing.assert_array_equal(
+        plot.sparsity(solution, ax=ax).images[0].get_array().mask, solution.dual == 0
+    )
+
+
+def test_path_and_scores(ax):
+    lams = np.array([0.01, 0.1, 1])
+    result = jk.cross_validate(GRAM, Y, jk.losses.Square(), lams)
+    assert plot.cross_validation(result, lam=lams, ax=ax).lines[1].get_xdata() == result.best_lam
+    assert len(plot.path(lams, Y.T, ax=ax).lines) == 2 + len(Y)
+    with pytest.raises(ValueError, match="axes"):
+        plot.cross_validation(result, ax=ax)

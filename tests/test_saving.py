@@ -1,0 +1,107 @@
+import json
+import os
+import zipfile
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxkern as jk
+from tests.reference import problem
+
+K, L = jk.kernels, jk.losses
+X, GRAM, Y = problem()
+FORMATS = Path(__file__).parent / "formats"
+
+
+@pytest.fixture(scope="module")
+def model():
+    return jk.fit(K.Gaussian(1.0), X, Y, L.Huber(0.3), 0.01)
+
+
+@pytest.fixture
+def file(model, tmp_path):
+    jk.save(tmp_path / "model.jk", model)
+    return tmp_path / "model.jk"
+
+
+def test_round_trip(model, file):
+    loaded = jk.load(file)
+    assert eqx.tree_equal(loaded, model, typematch=True)
+    np.testing.assert_array_equal(loaded(X), model(X))
+
+
+@pytest.mark.parametrize("path", sorted(FORMATS.glob("*.jk")), ids=lambda path: path.name)
+def test_every_format_version_still_opens(path, tmp_path):
+    """Each file holds one of every kind of result and part, and what its models predicted."""
+    saved = jk.load(path)
+    for name, expected in saved["predictions"].items():
+        result = saved["results"][name]
+        predicted = result(saved["x"]) if callable(result) else result.predict(saved["gram"])
+        np.testing.assert_allclose(predicted, expected, atol=1e-12, err_msg=name)
+    jk.save(tmp_path / "again.jk", saved)
+    assert eqx.tree_equal(jk.load(tmp_path / "again.jk"), saved)
+
+
+def test_the_current_format_has_a_file():
+    assert (FORMATS / f"version-{jk._saving.FORMAT_VERSION}.jk").is_file()
+
+
+def test_a_solve_resumes_from_a_file(tmp_path):
+    def run(init, steps):
+        return jk.solve(
+            GRAM, Y, L.Pinball(0.3), 1e-3, init=init, max_steps=steps, tol=1e-9, throw=False
+        )
+
+    whole = run(None, 100)
+    jk.save(tmp_path / "part.jk", run(None, 3))
+    rest = run(jk.load(tmp_path / "part.jk"), 100)
+    assert rest.converged and rest.steps == whole.steps - 3
+
+
+def bump(x, z, scale):
+    return jnp.exp(-scale * jnp.sum((x - z) ** 2))
+
+
+def test_own_parts_are_named_and_never_imported(tmp_path):
+    kernel = 2 * K.FromFunction(bump, 0.5)
+    jk.save(tmp_path / "own.jk", kernel)
+    with pytest.raises(ValueError, match=r"custom=\[bump\]"):
+        jk.load(tmp_path / "own.jk")
+    np.testing.assert_allclose(jk.load(tmp_path / "own.jk", custom=[bump])(X), 2 * GRAM)
+    with pytest.raises(TypeError, match="named functions"):
+        jk.save(tmp_path / "own.jk", K.FromFunction(lambda x, z: x @ z))
+
+
+def test_float64_is_not_narrowed_silently(file):
+    with jax.enable_x64(False):
+        with pytest.raises(ValueError, match="float64"):
+            jk.load(file)
+        assert jk.load(file, narrow=True).x.dtype == np.float32
+
+
+def test_damaged_and_newer_files(file, model):
+    content = file.read_bytes()
+    middle = content.index(np.asarray(model.x).tobytes()) + 3
+    for damaged in (b"", content[:-30], content[:middle] + b"?" + content[middle + 1 :]):
+        file.write_bytes(damaged)
+        with pytest.raises(ValueError, match="truncated, damaged"):
+            jk.load(file)
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr("model.json", json.dumps({"format": "jaxkern", "version": 99}))
+    with pytest.raises(ValueError, match="newer format version 99"):
+        jk.load(file)
+
+
+def test_saving_is_atomic(file, model, monkeypatch):
+    def fail(_):
+        raise OSError("disk full")
+
+    before = file.read_bytes()
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.raises(OSError, match="disk full"):
+        jk.save(file, model.solution)
+    assert file.read_bytes() == before and list(file.parent.iterdir()) == [file]

@@ -1,0 +1,254 @@
+"""The contract of `solve`: inputs, failures, warm starts and certificates."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxkern as jk
+from tests.reference import gaussian, labels, problem
+
+L, S = jk.losses, jk.solvers
+X, GRAM, Y = problem()
+HUBER, TUBE = L.Huber(0.3), L.EpsilonInsensitive(0.1)
+ONES = np.ones(len(Y))
+
+
+def solve(gram=GRAM, y=Y, loss=HUBER, lam=0.01, weights=ONES, **options):
+    """With the same arguments throughout, so that tests share their compiled programs."""
+    return jk.solve(gram, y, loss, lam, weights=weights, intercept=True, **options)
+
+
+@given(
+    seed=st.integers(0, 999),
+    lam=st.floats(1e-5, 10),
+    kappa=st.floats(0.01, 3),
+    steps=st.integers(0, 9),
+)
+def test_the_gap_is_primal_minus_dual(seed, lam, kappa, steps):
+    _, gram, y = problem(seed=seed)
+    solution = solve(gram, y, L.Huber(kappa), lam, max_steps=steps, throw=False)
+    a, n = np.asarray(solution.dual), len(y)
+    h = gram @ a / (lam * n)
+    r = np.abs(y - h - solution.intercept)
+    primal = np.mean(np.where(r < kappa, r**2 / 2, kappa * r - kappa**2 / 2)) + a @ h / (2 * n)
+    dual = np.mean(a * y - a**2 / 2) - a @ h / (2 * n)
+    assert np.abs(a).max() <= kappa and abs(a.sum()) < 1e-12
+    assert solution.objective == pytest.approx(primal, rel=1e-9)
+    assert solution.gap == pytest.approx(primal - dual, abs=1e-9 * primal)
+
+
+@pytest.mark.parametrize("loss", [HUBER, TUBE], ids=repr)
+def test_weights_repeat_and_drop_rows(loss):
+    weights = ONES.copy()
+    weights[[1, 2]] = 2, 0
+    rows = [0, 1, 1, *range(3, len(Y))]
+    copied = solve(GRAM[np.ix_(rows, rows)], Y[rows], loss)
+    np.testing.assert_allclose(
+        solve(loss=loss, weights=weights).fitted, copied.predict(GRAM[:, rows]), atol=1e-7
+    )
+
+
+@pytest.mark.parametrize("make", [L.Huber, L.SquaredEpsilonInsensitive, L.EpsilonInsensitive])
+@pytest.mark.parametrize("unit", [1e-8, 1e8])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_units(make, unit, dtype):
+    lam = 0.01 / unit if make is L.EpsilonInsensitive else 0.01
+    scaled = solve(GRAM.astype(dtype), (unit * Y).astype(dtype), make(0.3 * unit), lam)
+    assert scaled.fitted.dtype == dtype
+    np.testing.assert_allclose(
+        scaled.fitted / unit,
+        solve(loss=make(0.3)).fitted,
+        atol=1e-6 if dtype == np.float64 else 2e-3,
+    )
+
+
+@pytest.mark.parametrize("loss", [HUBER, TUBE], ids=repr)
+def test_trivial_problems_converge_at_once(loss):
+    for level in (0, 0.7):
+        solution = solve(y=level * ONES, loss=loss)
+        assert solution.steps == 0 and solution.gap == 0
+        np.testing.assert_array_equal(solution.fitted, level)
+    assert jk.solve([[2]], [3], loss, 1, intercept=True).steps == 0
+
+
+def test_one_row_and_a_zero_row():
+    assert jk.solve([[2]], [3], L.Square(), 1).fitted == pytest.approx(2)
+    x = X.copy()
+    x[0] = 0
+    for solver in (None, S.BlockCoordinate()):
+        solution = jk.solve(jk.grams.Features(x), Y, HUBER, 0.1, solver=solver)
+        assert solution.fitted[0] == 0 and solution.dual[0] == pytest.approx(0.3)
+    np.testing.assert_allclose(solve(0 * GRAM).fitted, solve(lam=1e12).fitted, atol=1e-6)
+
+
+def test_kinds_of_input():
+    x, y = np.arange(len(Y), dtype=np.uint8) * 15, np.arange(len(Y)) % 3
+    kernel = jk.kernels.Gaussian(30)
+    expected = jk.fit(kernel, x[:, None] * 1.0, y * 1.0, HUBER, 1.0)(x * 1.0)
+    for a, b in [(x, y), (list(x), y.tolist()), (pd.DataFrame({"x": x}), pd.Series(y))]:
+        np.testing.assert_allclose(jk.fit(kernel, a, b, HUBER, 1)(a), expected)
+    column = jk.fit(kernel, x, y[:, None], HUBER, 1)
+    assert column.solution.dual.shape == (len(y), 1)
+    np.testing.assert_allclose(column(x), expected[:, None])
+
+
+@pytest.mark.parametrize(
+    ("change", "words", "status"),
+    [
+        (dict(y=np.r_[np.nan, Y[1:]]), "`y`.*mask", "NON_FINITE_INPUT"),
+        (dict(gram=np.where(GRAM < 0.01, np.inf, GRAM)), "`gram`", "NON_FINITE_INPUT"),
+        (dict(lam=0), "`lam`", "INVALID_PARAMETER"),
+        (dict(lam=np.nan), "`lam`", "INVALID_PARAMETER"),
+        (dict(weights=np.r_[-1, ONES[1:]]), "`weights`", "INVALID_PARAMETER"),
+        (dict(weights=0 * ONES), "`weights`", "INVALID_PARAMETER"),
+        (dict(loss=L.Huber(-1)), "kappa", "INVALID_PARAMETER"),
+        (dict(loss=L.Hinge(), y=Y > np.median(Y)), r"2 \* y - 1", "INVALID_PARAMETER"),
+        (dict(loss=L.Softmax(), y=np.c_[Y, Y]), "one-hot", "INVALID_PARAMETER"),
+        (dict(gram=GRAM - 0.1 * np.eye(len(Y))), "indefinite", "INDEFINITE_GRAM"),
+        (dict(gram=np.triu(GRAM)), "symmetric", "INDEFINITE_GRAM"),
+    ],
+)
+def test_bad_values(change, words, status):
+    with pytest.raises(jk.SolveError, match=words):
+        solve(**change)
+    solution = solve(**change, throw=False)
+    assert solution.status == jk.Status[status] and np.isnan(solution.fitted).all()
+
+
+def test_bad_values_raise_under_jit():
+    with pytest.raises(RuntimeError, match="`lam` must be positive"):
+        jax.jit(lambda lam: solve(lam=lam).fitted)(-1.0).block_until_ready()
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (dict(gram=X), "`gram` must be a square"),
+        (dict(gram=jk.kernels.Gaussian()), "goes to `fit`"),
+        (dict(y=Y[1:]), "`y`"),
+        (dict(weights=ONES[1:]), "`weights`"),
+        (dict(mask=ONES[1:]), "`mask`"),
+        (dict(lam=[1, 2]), "`lam`.*vmap"),
+        (dict(loss=L.Huber([1.0, 2])), "`kappa`"),
+        (dict(loss="huber"), "`loss`"),
+        (dict(solver="newton"), "`solver`"),
+        (dict(init=Y), "`init`"),
+    ],
+)
+def test_bad_shapes(change, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        solve(**change)
+
+
+@pytest.mark.parametrize(
+    ("loss", "solver"),
+    [
+        (HUBER, S.Newton()),
+        (HUBER, S.APGD()),
+        (TUBE, S.InteriorPoint()),
+        (HUBER, S.BlockCoordinate()),
+        (HUBER, S.DualGradient()),
+        (HUBER, S.ProximalNewton()),
+    ],
+    ids=repr,
+)
+def test_step_limit_and_resuming_in_float32(loss, solver, float32):
+    gram, penalty = jk.grams.Features(np.c_[X, X**2]), None
+    if isinstance(solver, S.ProximalNewton):
+        penalty = jk.regularizers.Lp(1.05)
+
+    def run(steps, init=None):
+        return solve(
+            gram,
+            loss=loss,
+            solver=solver,
+            regularizer=penalty,
+            tol=1e-4,
+            max_steps=steps,
+            init=init,
+            throw=False,
+        )
+
+    done = run(10_000)
+    k = int(done.steps)
+    assert done.converged and run(k).converged and k > 1
+    assert run(k - 1).status == jk.Status.STEP_LIMIT
+    partial = run(1)
+    for _ in range(300):
+        partial = run(2, partial)
+        if partial.converged:
+            break
+    assert partial.converged and partial.objective == pytest.approx(float(done.objective), rel=1e-4)
+
+
+def test_a_tolerance_beyond_the_dtype_stalls(float32):
+    with pytest.raises(jk.SolveError, match="float64"):
+        solve(lam=1e-6, loss=TUBE, tol=1e-12)
+
+
+def test_warm_start_and_history():
+    cold = solve(history=50)
+    assert solve(init=cold).steps == 0
+    assert solve(lam=0.011, init=cold).steps < solve(lam=0.011).steps
+    gaps = np.asarray(cold.history)
+    assert np.isnan(gaps[int(cold.steps) + 1 :]).all() and np.nanmin(gaps) == cold.gap
+
+
+def test_a_new_value_compiles_nothing(caplog):
+    def run(lam, kappa, lengthscale):
+        return jk.fit(jk.kernels.Gaussian(lengthscale), X, Y, L.Huber(kappa), lam, tol=lam * 1e-6)
+
+    run(0.1, 0.2, 1.0)
+    values = np.float64(0.2), 1, jnp.asarray(2.0)
+    with jax.log_compiles():
+        run(*values)
+        run(1, 0.3, 3)
+    assert not [record for record in caplog.records if "_fit" in record.message]
+
+
+@pytest.mark.parametrize("solver", [None, S.APGD()], ids=repr)
+def test_exact_zeros(solver):
+    _, gram, y = problem(m=4)
+    solution = jk.solve(gram, y, L.SquaredEpsilonInsensitive(0.4, np.inf), 0.01, solver=solver)
+    inside = np.abs(y - solution.fitted) < 0.4
+    assert inside.any()
+    np.testing.assert_array_equal(solution.dual == 0, inside)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        L.Huber(0.01, 1),
+        L.Huber(0.01),
+        L.SquaredEpsilonInsensitive(0.1, np.inf),
+        L.SquaredEpsilonInsensitive(0.06),
+    ],
+    ids=repr,
+)
+def test_dti_with_its_gaps_in_float32(loss, data, float32):
+    table = pd.read_csv(data / "dti.csv")
+    x, y = table.iloc[:, :93].interpolate(axis=1, limit_direction="both"), table.iloc[:, 93:]
+    kernel = jk.kernels.Separable(
+        jk.kernels.Gaussian(2.5**-0.5), jk.kernels.Laplace(0.1), np.linspace(0, 1, 55)
+    )
+    for lam in (1e-3, 1e-5):
+        model = jk.fit(kernel, x, y, loss, lam, mask=y.notna(), intercept=True)
+        assert model.solution.gap <= 1e-3 * model.solution.objective
+        assert np.nanmean((model(x) - y.to_numpy()) ** 2) < np.nanmean((y - y.mean()) ** 2)
+
+
+def test_many_rows_use_the_low_rank_preconditioner():
+    x, _, y = problem(700)
+    gram = gaussian(x, x, 0.3)
+    expected = gram @ np.linalg.solve(gram + 0.07 * np.eye(700), y)
+    np.testing.assert_allclose(jk.solve(gram, y, L.Square(), 1e-4).fitted, expected, atol=1e-6)
+    signs = labels(L.Hinge(), y)
+    solution = jk.solve(gram, signs, L.Hinge(), 1e-5)
+    margins = signs * solution.fitted
+    assert np.all(margins[solution.dual == 0] > 1 - 1e-7) and np.all(
+        margins[solution.dual != 0] < 1 + 1e-7
+    )
