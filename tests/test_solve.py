@@ -106,7 +106,7 @@ def test_kinds_of_input():
         (dict(weights=np.r_[-1, ONES[1:]]), "`weights`", "INVALID_PARAMETER"),
         (dict(weights=0 * ONES), "`weights`", "INVALID_PARAMETER"),
         (dict(loss=L.Huber(-1)), "kappa", "INVALID_PARAMETER"),
-        (dict(loss=L.Hinge(), y=Y > np.median(Y)), r"2 \* y - 1", "INVALID_PARAMETER"),
+        (dict(loss=L.Hinge(), y=np.median(Y) < Y), r"2 \* y - 1", "INVALID_PARAMETER"),
         (dict(loss=L.Softmax(), y=np.c_[Y, Y]), "one-hot", "INVALID_PARAMETER"),
         (dict(gram=GRAM - 0.1 * np.eye(len(Y))), "indefinite", "INDEFINITE_GRAM"),
         (dict(gram=np.triu(GRAM)), "symmetric", "INDEFINITE_GRAM"),

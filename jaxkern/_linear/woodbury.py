@@ -75,22 +75,24 @@ class Woodbury(Approximate):
     def _with_block(
         self, gram: Quadratic, factor: Features, entries: Array, extra: Array
     ) -> Inverse:
-        sizes, rows = jax.lax.top_k((entries * extra).astype(jnp.float32), self.block)
-        matrix, part = gram.inputs._stored(), factor.phi[rows]
+        sizes, matrix = entries * extra, gram.inputs._stored()
         assert matrix is not None
-        shrink = 1 / (1 + extra * entries)
+        shrink = 1 / (1 + sizes)
 
-        def whole() -> tuple[Cholesky, Array]:
+        def whole() -> tuple[Array, Cholesky, Array]:
+            rows = jax.lax.top_k(sizes.astype(jnp.float32), self.block)[1]
+            part = factor.phi[rows]
             floor = jnp.diag(extra[rows] - self.remainder[rows, 0])
             solve = Cholesky.of(
                 matrix[rows[:, None], rows] - mm(part, part.T) + floor, entries[rows]
             )
             half = mm(solve.inverse, solve.root * part)
-            return solve, mm(half.T, half) - mm(part.T * (entries * shrink)[rows], part)
+            return rows, solve, mm(half.T, half) - mm(part.T * (entries * shrink)[rows], part)
 
-        needed = sizes[self.block // 8] > 1  # A few large rows cost only a few more iterations.
+        # A few such rows cost only a few more iterations.
+        needed = jnp.sum(sizes > 1) > self.block // 8
         blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(whole))
-        solve, correction = jax.lax.cond(needed, whole, lambda: blank)
+        rows, solve, correction = jax.lax.cond(needed, whole, lambda: blank)
 
         def soften(v: Columns) -> Columns:
             plain = shrink[:, None] * v

@@ -180,7 +180,7 @@ class Features(LowRank):
         return product(self.phi, w)
 
     def _moment(self, weights: Array, left: Array | int = 0, right: Array | int = 0) -> Array:
-        return mm(self.phi.T * weights, self.phi)
+        return symmetric_product(self.phi.T, weights)
 
     def _stored(self) -> Float[Array, "n n"] | None:
         return mm(self.phi, self.phi.T) if self._width > self.size else None

@@ -27,6 +27,7 @@ class _State(NamedTuple):
     shares: PerPiece
     slacks: PerPiece
     intercept: Intercept
+    fitted: Columns  # Without the intercept.
     estimate: Iterate  # Of the solution.
     strides: Float[Array, ""]  # Steps that went somewhere, which the early gaps do not show.
 
@@ -77,14 +78,20 @@ class InteriorPoint(Solver):
             shares, slacks = jnp.where(resumed, start.extra, jnp.stack([shares, slacks]))
             intercept = jnp.where(resumed, start.intercept, intercept)
         estimate = Iterate(start.dual, problem.coef(start.dual), start.intercept)
-        return _State(shares, slacks, intercept, estimate, jnp.zeros_like(problem.lam))
+        return _State(
+            shares, slacks, intercept, 0 * start.dual, estimate, jnp.zeros_like(problem.lam)
+        )
 
     def _step(
         self, problem: Problem, factor: Factorization, state: _State, goal: Goal
     ) -> tuple[_State, Candidate]:
         first = goal.count == 0
+        # Far from the optimum, the last step's prediction of the fitted values saves a product.
+        stale = (
+            (goal.count > 1) & ~_near(problem, state, goal) & (state.fitted.dtype == jnp.float64)
+        )
         coef = jnp.where(first, state.estimate.coef, problem.coef(_mix(problem, state.shares)))
-        fitted = problem.gram.apply(coef)
+        fitted = jax.lax.cond(stale, lambda: state.fitted, lambda: problem.gram.apply(coef))
         state, fitted = jax.lax.cond(
             first, lambda: (state, fitted), lambda: _mehrotra(problem, factor, state, fitted, goal)
         )
@@ -96,13 +103,18 @@ class InteriorPoint(Solver):
             residual = problem.prox(problem.residual(fitted, intercept) + dual / step, 1 / step)
             return proximal_step(problem, dual, problem.observed(residual), step)
 
-        left = problem.total(jnp.sum(state.shares * state.slacks, 1))
-        promising = goal.insist | (left < 30 * goal.wanted) | (left < 1e-4 * goal.gap)
+        promising = goal.insist | _near(problem, state, goal)
         return state, offer_if(promising, problem, point, intercept, -state.strides)
 
     def _iterate(self, problem: Problem, state: _State) -> Iterate:
         extra = jnp.stack([state.shares, state.slacks])
         return Iterate(state.estimate.dual, state.estimate.coef, state.intercept, extra)
+
+
+def _near(problem: Problem, state: _State, goal: Goal) -> Array:
+    """Whether the products of shares and slacks, which add up to the gap, are nearly gone."""
+    left = problem.total(jnp.sum(state.shares * state.slacks, 1))
+    return left < jnp.maximum(30 * goal.wanted, 1e-4 * goal.gap)
 
 
 def _mix(problem: Problem, shares: PerPiece) -> Columns:
@@ -186,7 +198,7 @@ def _mehrotra(
     direction = _newton_system(problem, factor, state, problem.residual(fitted, state.intercept))
     left = problem.total(jnp.sum(shares * slacks, 1))
     mu = ratio(left, shares.shape[1] * jnp.sum(problem.term_weights))
-    accuracy = Accuracy(0.0, 0.1 * left / problem.lam, 300)
+    accuracy = Accuracy(0.0, 0.01 * left / problem.lam, 300)
 
     def phase(wanted: PerPiece, _: None) -> tuple[PerPiece, _Direction]:
         d = direction(wanted, accuracy)
@@ -204,6 +216,7 @@ def _mehrotra(
         shares / jnp.sum(shares, 1, keepdims=True),
         slacks + t_slacks * full.slacks,
         state.intercept + t * full.intercept,
+        fitted + t * (full.fitted - full.intercept),
         Iterate(dual, problem.coef(dual), state.intercept + affine.intercept),
         state.strides + ((t_slacks > 0.01) & (left > 1e-3 * goal.wanted)),
     )

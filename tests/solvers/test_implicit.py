@@ -178,14 +178,14 @@ def test_degenerate_grams_in_float32(float32):
     @jax.value_and_grad
     def fn(gram):
         return jnp.sum(
-            jk.solve(jk.grams.Separable(gram, np.eye(2)), y, L.Square(), 0.01).fitted ** 2
+            jk.solve(jk.grams.Separable(gram, np.eye(2)), y, L.Square(), 0.1).fitted ** 2
         )
 
     for gram in (rounded, low @ low.T, np.eye(30)):
         value, gradient = fn(gram.astype(np.float32))
-        inverse = np.linalg.inv(gram + 0.6 * np.eye(30))
+        inverse = np.linalg.inv(gram + 6 * np.eye(30))
         fitted = gram @ inverse @ y
-        expected = 1.2 * inverse @ fitted @ (inverse @ y).T
+        expected = 12 * inverse @ fitted @ (inverse @ y).T
         assert value == pytest.approx(np.sum(fitted**2), rel=1e-3)
         np.testing.assert_allclose(gradient, expected, atol=2e-3 * np.abs(expected).max())
 
