@@ -29,6 +29,6 @@ def dti_training(folder):
 
 
 def synthetic(key, n, m):
-    """The input Gram, curves and output Gram; rho = 0.01 for 100 points, and 100 for the outputs."""
+    """The input Gram, curves and output Gram; rho is 0.01 at m = 100, and 100 for outputs."""
     x, y, theta = jk.datasets.curves(key, n, m)
     return jk.kernels.Gaussian((m / 2) ** 0.5)(x), y, jk.kernels.Gaussian(200**-0.5)(theta)

@@ -163,7 +163,8 @@ def gaps(args):
             )
         )
         print(
-            f"{label:16}{1e3 * fit.best:6.1f} ms, relative gap {fit.result.gap / fit.result.objective:.0e}"
+            f"{label:16}{1e3 * fit.best:6.1f} ms, relative gap "
+            f"{fit.result.gap / fit.result.objective:.0e}"
         )
 
 
@@ -206,7 +207,8 @@ def gradient(args):
             alone, paired = (timed(lambda f=f, p=(loss, lam): f(p), 10).best for f in (value, both))
             ratios.append(paired / alone)
             print(
-                f"{label:16}{lam:<7.0e}solve {1e3 * alone:5.1f} ms, with gradient {1e3 * paired:5.1f} ms"
+                f"{label:16}{lam:<7.0e}solve {1e3 * alone:5.1f} ms, with gradient "
+                f"{1e3 * paired:5.1f} ms"
             )
     target("Value and gradient over the solve, geometric mean", gmean(ratios), at_most=2)
     target("Value and gradient over the solve, worst case", max(ratios), at_most=2)
@@ -240,7 +242,8 @@ def convex_solver(args):
     a, b = (timed(lambda f=jax.jit(jax.value_and_grad(f)): f(1e-3)) for f in (ours, theirs))
     for name, t in (("jaxkern", a), ("qpax", b)):
         print(
-            f"{name:8}{1e3 * t.best:7.1f} ms (first {t.first:.1f} s), value {t.result[0]:.7f}, gradient {t.result[1]:.4f}"
+            f"{name:8}{1e3 * t.best:7.1f} ms (first {t.first:.1f} s), value "
+            f"{t.result[0]:.7f}, gradient {t.result[1]:.4f}"
         )
     target("Faster than qpax", b.best / a.best, at_least=30)
 
@@ -256,7 +259,8 @@ def scalar(args):
             lambda lam=lam: KernelRidge(lam * 4000, kernel="rbf", gamma=CASP_GAMMA).fit(x, y), 2
         )
         print(
-            f"lam {lam:.0e}: Huber {ours.best:.2f} s (first {ours.first:.1f} s), KernelRidge {peer.best:.2f} s"
+            f"lam {lam:.0e}: Huber {ours.best:.2f} s (first {ours.first:.1f} s), KernelRidge "
+            f"{peer.best:.2f} s"
         )
         ratios.append(ours.best / peer.best)
     target("Huber over one KernelRidge fit, worst case", max(ratios), at_most=1)

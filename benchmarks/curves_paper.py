@@ -75,7 +75,8 @@ def figure1(args):
         axes[0].legend()
         for j, i in enumerate(errors.argmin(0)):
             print(
-                f"p = {p}, epsilon {epsilons[j]}: NMSE {errors[i, j]:.4f} at lam {lams[i]:.0e}, {zeros[i, j]:.0f}% zeros"
+                f"p = {p}, epsilon {epsilons[j]}: NMSE {errors[i, j]:.4f} at lam "
+                f"{lams[i]:.0e}, {zeros[i, j]:.0f}% zeros"
             )
     save(figure, args, "figure1")
 
@@ -210,7 +211,8 @@ def table2(args):
                 errors.append(np.nansum((predicted + mean - y[order[70:]]) ** 2) / 30)
                 zeros.append(100 * share)
             print(
-                f"lam {lam:.0e} {name:8} error {summary(errors)} (paper {paper[k]:.3f}), zeros {summary(zeros)} %",
+                f"lam {lam:.0e} {name:8} error {summary(errors)} (paper {paper[k]:.3f}), "
+                f"zeros {summary(zeros)} %",
                 flush=True,
             )
 
@@ -224,7 +226,7 @@ SPEECH = {  # Table 3: square, Huber 2, Huber 1, eps 2, eps inf. Table 4: the fi
 
 
 def speech_data(folder):
-    """Standardised MFCCs, mirrored to the longest word; curves in [−1, 1], with NaN after a word."""
+    """Standardised MFCCs, mirrored to the longest word; curves in [−1, 1], NaN after a word."""
     import librosa
 
     data = np.load(Path(folder) / "speech.npz")
@@ -247,7 +249,7 @@ def speech_data(folder):
 
 
 def speech(args):
-    """Tables 3 and 4. The lengthscale and lam are chosen on a validation fifth of the training rows."""
+    """Tables 3 and 4. Hyperparameters are chosen on a fifth of the training rows."""
     x, curves = speech_data(args.data)
     outputs, n = jk.kernels.Laplace(0.1)(np.linspace(0, 1, x.shape[1])), 250
     grams = [

@@ -80,7 +80,7 @@ def multiclass(args):
                 ),
                 3,
             )
-            label = f"  {name}, {1e3 * ours.best:.0f} ms (first {ours.first:.1f} s), faster than liblinear"
+            label = f"  {name}, {1e3 * ours.best:.0f} ms (first {ours.first:.1f} s), speed-up"
             target(label, peer.best / ours.best, at_least=1)
 
 
@@ -118,7 +118,8 @@ def beside_lbfgs(name, phi, y, loss, lam):
         )
     )
     print(
-        f"{name}, lam {lam:.0e}: L-BFGS {1e3 * peer.best:.1f} ms, jaxkern {1e3 * ours.best:.1f} ms (first {ours.first:.1f} s)"
+        f"{name}, lam {lam:.0e}: L-BFGS {1e3 * peer.best:.1f} ms, jaxkern "
+        f"{1e3 * ours.best:.1f} ms (first {ours.first:.1f} s)"
     )
     target("  Faster than L-BFGS", peer.best / ours.best, at_least=5)
 

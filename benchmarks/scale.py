@@ -85,12 +85,14 @@ def nystrom(args):
     )
     peer = once(lambda: pipeline.fit(*data))
     print(
-        f"Nystroem and Ridge: {peer.best:.1f} s, test error {np.mean((pipeline.predict(new) - truth) ** 2):.4f}"
+        f"Nystroem and Ridge: {peer.best:.1f} s, test error "
+        f"{np.mean((pipeline.predict(new) - truth) ** 2):.4f}"
     )
     fits = [timed_fit(n, loss, "nystrom") for loss in (L.Square(), L.Huber(0.5))]
     for name, fit in zip(("Square", "Huber"), fits, strict=True):
         print(
-            f"{name}: {fit.best:.1f} s (compile {fit.first:.1f} s), test error {np.mean((fit.result(new) - truth) ** 2):.4f}"
+            f"{name}: {fit.best:.1f} s (compile {fit.first:.1f} s), test error "
+            f"{np.mean((fit.result(new) - truth) ** 2):.4f}"
         )
     target("Faster than scikit-learn", peer.best / fits[0].best, at_least=1.5)
     target("Huber over Square", fits[1].best / fits[0].best, at_most=4)

@@ -64,7 +64,8 @@ def svr(args):
         lambda: jk.cross_validate(gram, y, loss, 1 / (CS * TRAIN), intercept=True, tol=1e-4), 1
     )
     print(
-        f"Largest relative difference of the scores: {np.abs(ours.result.score / peer.result - 1).max():.0e}"
+        "Largest relative difference of the scores: "
+        f"{np.abs(ours.result.score / peer.result - 1).max():.0e}"
     )
     report("GridSearchCV(SVR)", ours, peer, 5)
 
@@ -118,7 +119,8 @@ def tune(args):
     tuned = once(lambda: jk.tune(build, centre, y, steps=100, **options))
     reached = np.flatnonzero(np.asarray(tuned.result.history) <= grid.result)
     print(
-        f"Grid: {grid.result:.6f} in {grid.best:.0f} s. tune, from its centre: {tuned.result.score:.6f} in {tuned.best:.0f} s"
+        f"Grid: {grid.result:.6f} in {grid.best:.0f} s. tune, from its centre: "
+        f"{tuned.result.score:.6f} in {tuned.best:.0f} s"
     )
     target(
         "Solves to reach the grid's best, over the grid's",

@@ -1,4 +1,4 @@
-"""The experiments of Salzo, Suykens and Rosasco, "Solving lp-norm regularization with tensor kernels"."""
+"""Reruns of Salzo et al., "Solving lp-norm regularization with tensor kernels"."""
 
 import jax
 import jax.numpy as jnp
@@ -76,7 +76,7 @@ def primal_descent(x, y, p, goal, limit):
 
 
 def table1(args):
-    """Steps to a relative gap of 1e-8, which is stricter than the paper's test of the dual value."""
+    """Steps to a relative gap of 1e-8, which is stricter than the paper's test."""
     x, y, _ = sparse_problem(200, 100_000, 10)
     gram, lam = jk.grams.Features(x), 1 / (GAMMA * 200)
     for p, paper in ((4 / 3, 12), (5 / 4, 15), (1.1, 63), (1.05, 258)):
@@ -101,7 +101,8 @@ def table1(args):
             f"{k} {'over ' * int(v == args.limit or v == 5000)}{v}" for k, v in counts.items()
         )
         print(
-            f"p = {p:.3g}: default {ours.result.steps} steps in {ours.best:.2f} s, paper {paper}, {listed}"
+            f"p = {p:.3g}: default {ours.result.steps} steps in {ours.best:.2f} s, paper "
+            f"{paper}, {listed}"
         )
         target("  Steps over the paper's", int(ours.result.steps) / paper, at_most=1)
         if p == 4 / 3:
@@ -116,7 +117,8 @@ def table2(args):
     y = x[:, pairs].prod(2) @ rng.normal(size=6) + 0.05 * rng.normal(size=90)
     chosen = timed(lambda: jk.fit(kernel, x, y, SQUARE, lam, tol=TOL))
     print(
-        f"fit: {chosen.best:.3f} s, {chosen.result.solution.steps} steps (first {chosen.first:.1f} s)"
+        f"fit: {chosen.best:.3f} s, {chosen.result.solution.steps} steps (first "
+        f"{chosen.first:.1f} s)"
     )
     seconds = {}
     for route in ("tensor", "features"):
@@ -129,7 +131,8 @@ def table2(args):
             )
             seconds[route, solver is None] = t.best
             print(
-                f"{route}, {'DualGradient' if solver else 'default'}: {t.best:.2f} s, {t.result.steps} steps"
+                f"{route}, {'DualGradient' if solver else 'default'}: {t.best:.2f} s, "
+                f"{t.result.steps} steps"
             )
         if route == "tensor":
             target("Peak GB of the process so far", peak_gigabytes(), at_most=1)
@@ -153,7 +156,7 @@ def recovery(args):
         ranked = [int(name[1:]) for name, _ in jk.rank_features(model, 30)]
         found.append([len(set(ranked[:top]) & set(relevant)) for top in (6, 30)])
     print(
-        "Of 6 relevant features in 1,500, over 20 draws: {:.1f} in the top 6, {:.1f} in the top 30".format(
+        "Of 6 features in 1,500, over 20 draws: {:.1f} in the top 6, {:.1f} in the top 30".format(
             *np.mean(found, 0)
         )
     )

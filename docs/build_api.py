@@ -1,6 +1,7 @@
 """Write api.md from the docstrings: `python docs/build_api.py`."""
 
 import dataclasses
+import enum
 import importlib
 import inspect
 import re
@@ -81,6 +82,8 @@ def build() -> str:
                 or issubclass(obj, int)
             )
             parts += [f"### {name}", f"`{name}{signature(obj)}`"] if not bare else [f"### {name}"]
+            if is_class and issubclass(obj, enum.Enum):
+                parts += [", ".join(f"`{member.name}`" for member in obj)]
             parts += [text(obj), "\n".join(members(obj)) if is_class else ""]
     return "\n\n".join(part for part in parts if part) + "\n"
 

@@ -1,5 +1,8 @@
 """Certified, differentiable solvers for robust and sparse kernel learning."""
 
+import importlib
+from types import ModuleType
+
 from jaxkern import (
     convex,
     datasets,
@@ -50,3 +53,10 @@ __all__ = [
     "solvers",
     "tune",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`plot` and `sklearn` need extras, so they are imported on first use."""
+    if name in ("plot", "sklearn"):
+        return importlib.import_module(f"jaxkern.{name}")
+    raise AttributeError(f"module 'jaxkern' has no attribute {name!r}")

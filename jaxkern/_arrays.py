@@ -1,5 +1,6 @@
 """Conversion of user input to arrays, and products at full precision."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -57,7 +58,7 @@ def as_array(x: Any, name: str = "input") -> Array:
             x = jnp.asarray(x if isinstance(x, list | tuple) else _from_host(x))
         except (TypeError, ValueError) as error:
             raise TypeError(
-                f"`{name}` must be a rectangular array of numbers; got {type(x).__name__}."
+                f"`{name}` must be a rectangular array of numbers; got {type(x).__name__}: {error}"
             ) from error
     if jnp.iscomplexobj(x):
         raise TypeError(f"`{name}` must be real; got {x.dtype}.")
@@ -68,6 +69,12 @@ def _from_host(x: Any) -> np.ndarray:
     x = np.asarray(x)
     if x.dtype == object and x.ndim:  # A data frame with columns of several types.
         return x.astype(float)
+    if x.dtype.kind in "iu" and x.size and x.max() > 2**24 and jnp.result_type(float) == np.float32:
+        warnings.warn(
+            "Integers above 2**24, such as timestamps, lose digits in float32. Subtract an offset "
+            "first, or enable float64.",
+            stacklevel=2,
+        )
     narrowed = x.dtype.kind in "iu" and jax.dtypes.canonicalize_dtype(x.dtype) != x.dtype
     return x.astype(float) if narrowed else x  # 32 bits would wrap large integers around.
 

@@ -24,6 +24,7 @@ from jaxkern.grams._lower import AnyGram, as_any_gram, lower
 from jaxkern.grams._separable import Separable
 from jaxkern.losses._base import Loss, VectorLoss, _OfResidual, as_loss
 from jaxkern.solvers._driver import Iterate
+from jaxkern.solvers._outliers import central_target
 from jaxkern.solvers._problem import Intercept, Problem
 
 
@@ -53,7 +54,8 @@ def _strong(x: Any, dtype: Any, name: str) -> Any:
 def require_number(x: Array | None, name: str) -> None:
     if x is not None and x.ndim:
         raise ValueError(
-            f"`{name}` must be a number; got shape {x.shape}. For a grid use `jax.vmap` or `jk.path`."
+            f"`{name}` must be a number; got shape {x.shape}. For a grid use `jax.vmap` or "
+            "`jk.path`."
         )
 
 
@@ -137,14 +139,6 @@ def convert_start(init: Any, y: Array) -> Iterate | None:
     return cast(solution._resume, y.dtype)
 
 
-def _offset(problem: Problem) -> Intercept:
-    """The observed target nearest to each column's mean: exact for a constant, and no outlier."""
-    target = constant(problem.target)
-    distance = jnp.abs(target - constant(problem.column_mean(target)))
-    nearest = jnp.argmin(jnp.where(problem.mass > 0, distance, jnp.inf), 0)
-    return jnp.take_along_axis(target, nearest[None], 0)[0]
-
-
 def pose(inputs: Inputs, gram_cause: Array) -> tuple[Problem, Intercept, Int[Array, ""]]:
     """The problem, the offset taken out of its target, and the cause of any invalid value.
 
@@ -183,6 +177,6 @@ def pose(inputs: Inputs, gram_cause: Array) -> tuple[Problem, Intercept, Int[Arr
     problem = Problem(
         operator, loss, y, loss._target(y), weights / jnp.sum(weights), mask, lam, inputs.intercept
     )
-    offset = _offset(problem) if inputs.intercept else jnp.zeros_like(y[0])
+    offset = central_target(problem) if inputs.intercept else jnp.zeros_like(y[0])
     problem = eqx.tree_at(lambda p: p.target, problem, problem.observed(problem.target - offset))
     return problem, offset, cause

@@ -49,7 +49,8 @@ def rank_features(
         d, monomials = len(weights), np.arange(len(weights))[:, None]
     else:
         raise ValueError(
-            "`rank_features` needs a model with `Linear`, `LinearTensor` or `PolynomialTensor`, or a "
+            "`rank_features` needs a model with `Linear`, `LinearTensor` or "
+            "`PolynomialTensor`, or a "
             "solution on `Features`."
         )
     labels = [f"x{j}" for j in range(d)] if names is None else [str(name) for name in names]

@@ -72,11 +72,14 @@ def find_root(
     return last.x
 
 
-def newton_root(fn: Callable[[Array], Array], start: Array, max_steps: int = 60) -> Array:
+def newton_root(
+    fn: Callable[[Array], Array], start: Array, tolerance: float = 0, max_steps: int = 60
+) -> Array:
     """Newton's method for an entrywise `fn` that is increasing and convex, or concave.
 
     It stops on a step below the root of the dtype's precision, which leaves an error at that
-    precision, so the unknown should be of order one or a logarithm. Differentiable.
+    precision, so the unknown should be of order one or a logarithm. It also stops on a value
+    within `tolerance`. Differentiable.
     """
 
     def solve(fn: Callable[[Array], Array], x: Array) -> Array:
@@ -85,7 +88,7 @@ def newton_root(fn: Callable[[Array], Array], start: Array, max_steps: int = 60)
             value, slope = jax.jvp(fn, (x,), (jnp.ones_like(x),))
             step = value / slope
             moving = jnp.abs(step) > 0.1 * eps(x) ** 0.5 + 8 * eps(x) * jnp.abs(x)
-            return count + 1, x - step, jnp.any(moving)
+            return count + 1, x - step, jnp.any(moving & (jnp.abs(value) > tolerance))
 
         first = (jnp.zeros((), jnp.int32), x, jnp.array(True))
         return jax.lax.while_loop(lambda c: (c[0] < max_steps) & c[2], advance, first)[1]

@@ -73,6 +73,8 @@ def save(path: str | os.PathLike[str], model: Any) -> None:
 
     Classes and functions of your own are recorded by name, and `load` needs them as `custom`.
     """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"The order is `save(path, model)`; got {type(path).__name__} as `path`.")
     path, arrays = Path(path), []
     description = {"format": "jaxkern", "version": FORMAT_VERSION, "model": _encode(model, arrays)}
     if not path.parent.is_dir():

@@ -78,6 +78,7 @@ def _apply(matrix: Any, weights: Array, remedy: str) -> Array:
     matrix = as_float(matrix, "cross_gram")
     if matrix.ndim == 0 or matrix.shape[-1] != len(weights):
         raise ValueError(
-            f"`cross_gram` must have shape (n_new, {len(weights)}); got {matrix.shape}. Pass {remedy}."
+            f"`cross_gram` must have shape (n_new, {len(weights)}); got {matrix.shape}. Pass "
+            f"{remedy}."
         )
     return mm(matrix, weights)

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxkern._arrays import all_finite, constant, dot, eps, replace_unless
+from jaxkern._arrays import all_finite, constant, dot, replace_unless
 from jaxkern._batching import lane_by_lane
 from jaxkern._inputs import (
     Inputs,
@@ -20,10 +20,12 @@ from jaxkern._linear.system import Factorization
 from jaxkern._solution import Solution
 from jaxkern._status import Cause, checked, first_failure
 from jaxkern.convex import ConvexFunction
+from jaxkern.grams._base import ROUNDING
 from jaxkern.grams._lower import gram_failure
 from jaxkern.solvers._choose import choose
 from jaxkern.solvers._driver import Iterate, Solver, Stopping, run
 from jaxkern.solvers._implicit import differentiable
+from jaxkern.solvers._outliers import pull_in, same_optimum
 from jaxkern.solvers._problem import Problem
 
 
@@ -128,19 +130,22 @@ def solve_inputs(
         intercept = start.intercept - offset if inputs.intercept else 0 * offset
         start = Iterate(start.dual, start.coef, intercept, start.extra)
     stopping = constant(_stopping(inputs, solver, cause == 0))
-    found = lane_by_lane(run, solver, constant(problem), factor, start, stopping, history)
+    fixed = constant(problem)
+    pulled = pull_in(fixed)
+    found = lane_by_lane(run, solver, pulled, factor, start, stopping, history)
     cause = first_failure((cause == 0, cause), (found.cause == 0, found.cause))
 
     best = found.best
-    point = jnp.vstack([constant(problem).coef(best.dual), best.intercept])
-    point = differentiable(problem, point, factor)
+    point = jnp.vstack([fixed.coef(best.dual), best.intercept])
+    point = differentiable(problem, point, factor, stopping.tol)
     coef, intercept = point[:-1], point[-1]
     fitted, penalty = problem.gram.evaluate(coef)
     residual = problem.residual(fitted, intercept)
     objective = problem.risk(residual) + problem.lam * penalty
-    noise = eps(coef) ** 0.5 * dot(jnp.abs(coef), jnp.abs(fitted) + jnp.abs(problem.target))
     cause = first_failure(
-        ((cause >= Cause.Y) | ~(penalty < -noise), Cause.INDEFINITE), (cause == 0, cause)
+        ((cause >= Cause.Y) | ~_is_negative(fixed, coef, penalty), Cause.INDEFINITE),
+        (cause == 0, cause),
+        (same_optimum(fixed, pulled, best.fitted + best.intercept), Cause.STALLED),
     )
     intercept = intercept + offset if inputs.intercept else 0 * offset
     if problem.loss._shift_invariant:
@@ -165,6 +170,14 @@ def solve_inputs(
     )
     values = replace_unless(cause < Cause.Y, values, jnp.nan)
     return Solution(cause, steps=found.steps, _ridge=problem.gram.is_quadratic, **values)
+
+
+def _is_negative(problem: Problem, coef: Array, penalty: Array) -> Array:
+    """Whether the solution's squared norm is further below zero than rounding explains."""
+    if not problem.gram.is_quadratic:
+        return jnp.array(False)
+    trace = jnp.sum(jnp.broadcast_to(problem.quadratic.diagonal(), coef.shape))
+    return penalty < -ROUNDING * trace * dot(coef, coef)
 
 
 def _dual(problem: Problem, certified: Array, coef: Array, residual: Array) -> Array:

@@ -65,8 +65,9 @@ MESSAGES: dict[int, str] = {
     Cause.CONVERGED: "Converged.",
     Cause.STEP_LIMIT: "The step limit was reached before convergence. Raise `max_steps` or `tol`, "
     "or pass `throw=False` and resume with `init`.",
-    Cause.STALLED: "The duality gap stalled at the precision of the dtype. Raise `tol` or `lam`, "
-    "or use float64 (`jax.config.update('jax_enable_x64', True)`).",
+    Cause.STALLED: "The solve stalled at the precision of the dtype. Standardise the "
+    "inputs and `y`, raise `lam` or `tol`, or use float64 "
+    "(`jax.config.update('jax_enable_x64', True)`).",
     Cause.Y: "`y` has non-finite values (NaN or infinity). Mark unobserved entries with `mask`.",
     Cause.GRAM: "`gram` has non-finite values (NaN or infinity). Check the inputs and their scale.",
     Cause.X: "`x` has non-finite values (NaN or infinity). Drop or impute them.",

@@ -50,15 +50,15 @@ def _main() -> None:
         predicted, solution = model(x[100:]), model.solution
         return jnp.mean((predicted - y[100:]) ** 2), (predicted, solution.gap / solution.objective)
 
-    lams, huber, fits = jnp.logspace(-5, -2, 7), jk.losses.Huber(0.1), {}
+    lams, huber, fits = jnp.logspace(-6, -2.5, 8), jk.losses.Huber(0.1), {}
     print(f"{'loss':8}{'lam':>9}{'test error':>12}{'relative gap':>14}")
     for name, loss in {"square": jk.losses.Square(), "Huber": huber}.items():
         errors, (predicted, gaps) = jax.jit(jax.vmap(evaluate, (None, 0)))(loss, lams)
         for lam, error, gap in zip(lams, errors, gaps, strict=True):
             print(f"{name:8}{lam:9.1e}{error:12.5f}{gap:14.1e}")
         fits[name] = predicted[jnp.argmin(errors), 0], errors
-    slope = jax.jit(jax.grad(lambda loss: evaluate(loss, lams[2])[0]))(huber).kappa
-    print(f"d(test error)/d(kappa) at lam = {lams[2]:.0e}: {slope:.5f}")
+    slope = jax.jit(jax.grad(lambda loss: evaluate(loss, lams[4])[0]))(huber).kappa
+    print(f"d(test error)/d(kappa) at lam = {lams[4]:.0e}: {slope:.5f}")
     _draw(path, theta, corrupted, y[100], fits, lams)
 
 

@@ -75,6 +75,23 @@ def test_trivial_problems_converge_at_once(loss):
     assert jk.solve([[2]], [3], loss, 1, intercept=True).steps == 0
 
 
+@pytest.mark.parametrize("loss", [HUBER, TUBE], ids=repr)
+def test_enormous_outliers_in_float32(loss):
+    mild, wild = Y.copy(), Y.copy()
+    mild[:2], wild[:2] = (100, -100), (1e12, -1e9)
+    solution = solve(GRAM.astype(np.float32), wild.astype(np.float32), loss)
+    assert solution.gap < 1e-4  # Although the objective is about 1e10.
+    error = solution.fitted - solve(y=mild, loss=loss).fitted
+    assert np.abs(error).max() <= np.sqrt(2 * 1e-4 / 0.01)  # What that gap allows.
+
+
+def test_limits_of_float32_are_named(float32):
+    with pytest.warns(UserWarning, match="timestamps"):
+        jk.kernels.Gaussian()(1_700_000_000 + np.arange(3))
+    with pytest.raises(jk.SolveError, match="Standardise"):
+        solve(jk.kernels.Polynomial(3)(30 * X))
+
+
 def test_one_row_and_a_zero_row():
     assert jk.solve([[2]], [3], L.Square(), 1).fitted == pytest.approx(2)
     x = X.copy()

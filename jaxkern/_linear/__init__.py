@@ -2,7 +2,7 @@
 
 With G the Gram and H the loss's curvature, find δ, and an intercept b if there is one, such that
 
-    δ = g + H(c − f),    f = Gδ + b,    and the columns of δ sum to `total` if there is an intercept.
+    δ = g + H(c − f),    f = Gδ + b,    and with an intercept, the columns of δ sum to `total`.
 
 `factorize` does the work that depends on G alone, so that a grid of hyperparameters shares it.
 """

@@ -61,7 +61,7 @@ def squared_error(y: Array, prediction: Array) -> Array:
 def score(
     inputs: Inputs, folds: Folds, members: Array, predictions: Array, metric: Metric | None
 ) -> Float[Array, ""]:
-    """The metric on one fold, whose rows `members` have these predictions. NaN if it has no data."""
+    """The metric on one fold, whose rows `members` have these predictions. NaN if none counts."""
     metric = squared_error if metric is None else metric
 
     def of_size(size: int) -> Array:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
-from jaxkern._arrays import mm, ratio
+from jaxkern._arrays import eps, mm, ratio
 from jaxkern._inputs import Inputs
 from jaxkern._selection.folds import row_weights
 from jaxkern.grams._base import Columns, symmetric_product
@@ -39,12 +39,17 @@ def diagonalize(inputs: Inputs, matrix: Float[Array, "n n"], y: Columns) -> Ridg
     return Ridge(vectors, jnp.maximum(values, 0), mm(vectors.T, root * y), ones, weights)
 
 
+def _inverse(values: Array, penalty: Array) -> Array:
+    """1 / (values + penalty), or NaN if the penalty is lost in the eigenvalues' rounding error."""
+    return jnp.where(penalty > 10 * eps(values) * values[-1], 1 / (values + penalty), jnp.nan)
+
+
 def fold_residuals(
     ridge: Ridge, members: Int[Array, " size"], lam: Array
 ) -> Float[Array, "size m"]:
     rows = ridge.vectors.at[members].get(mode="fill", fill_value=0)
     weights = ridge.weights.at[members].get(mode="fill", fill_value=0)
-    inverse = 1 / (ridge.values + lam * (jnp.sum(ridge.weights) - jnp.sum(weights)))
+    inverse = _inverse(ridge.values, lam * (jnp.sum(ridge.weights) - jnp.sum(weights)))
     block, coef = symmetric_product(rows, inverse), mm(rows * inverse, ridge.y)
     if ridge.ones is not None:
         scaled = inverse * ridge.ones
@@ -68,7 +73,7 @@ def single_residuals(inputs: Inputs, gram: Quadratic, matrix: Array, lams: Array
 
     def one(lam: Array, gain: Array, y: Columns) -> Columns:
         # Each row has its own penalty, so its own row of P.
-        inverse = 1 / (jnp.maximum(gain, 0) * ridge.values + lam * rest)
+        inverse = _inverse(jnp.maximum(gain, 0) * ridge.values, lam * rest)
         rows = ridge.vectors * inverse
         if ridge.ones is not None:
             share = mm(rows, ridge.ones) / mm(inverse, ridge.ones**2)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxkern._arrays import Scalar, constant, eps, mm, optional_parameter, parameter
+from jaxkern._attach import attach, tangent_of
 from jaxkern.convex._base import ConvexFunction, Value, Vector, Wrapper, integral, numbers
 
 
@@ -114,6 +115,17 @@ class AddAffine(Wrapper):
         return False  # The offset belongs to the whole vector.
 
 
+def _forward_backward(args: tuple, v: Vector) -> Vector:
+    """A step towards the prox of a composition, in the variable v = matrix @ u."""
+    function, x, step, inverse, rate = args
+    return function.prox(v - rate * mm(mm(inverse, v) - x, inverse), rate * step)
+
+
+def _fixed_point_tangent(args: tuple, v: Vector, tangents: tuple) -> Vector:
+    jacobian = jax.jacfwd(lambda v: v - _forward_backward(args, v))(v)
+    return jnp.linalg.solve(jacobian, tangent_of(lambda a: _forward_backward(a, v), args, tangents))
+
+
 class Compose(Wrapper):
     """f(matrix @ x) for an invertible matrix.
 
@@ -145,22 +157,17 @@ class Compose(Wrapper):
         momentum = (condition - 1) / (condition + 1)
         needed = (-2 * jnp.log(eps(x)) * condition).astype(jnp.int32)
 
-        def forward_backward(v: Vector) -> Vector:  # In the variable v = matrix @ u.
-            return self.function.prox(v - rate * mm(mm(inverse, v) - x, inverse), rate * step)
+        args = self.function, x, jnp.asarray(step), inverse, rate
+        fixed = constant(args)
 
-        def iterate(_: object, v: Vector) -> Vector:
-            def advance(_: Array, pair: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-                return forward_backward(pair[0] + momentum * (pair[0] - pair[1])), pair[0]
+        def advance(_: Array, pair: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+            return _forward_backward(fixed, pair[0] + momentum * (pair[0] - pair[1])), pair[0]
 
-            return jax.lax.fori_loop(0, jnp.minimum(needed, 100_000), advance, (v, v))[0]
-
-        v = jax.lax.custom_root(
-            lambda v: v - forward_backward(v),
-            constant(mm(self.matrix, x)),
-            iterate,
-            lambda linear, y: jnp.linalg.solve(jax.jacfwd(linear)(y), y),
+        start = constant(mm(self.matrix, x))
+        v = jax.lax.fori_loop(0, jnp.minimum(needed, 100_000), advance, (start, start))[0]
+        return jnp.where(
+            needed <= 100_000, mm(inverse, attach(v, args, _fixed_point_tangent)), jnp.nan
         )
-        return jnp.where(needed <= 100_000, mm(inverse, v), jnp.nan)
 
     @property
     def smoothness(self) -> Scalar | None:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._arrays import Scalar, constant
+from jaxkern._arrays import Scalar, constant, eps
 from jaxkern._roots import newton_root
 from jaxkern.convex._base import (
     ConvexFunction,
@@ -99,7 +99,7 @@ class SimplexEntropy(ConvexFunction):
 
         # The sum is convex in the shift. This start is right for a very small or large step.
         start = -jax.nn.logsumexp(scores + jnp.log(step) - sparse / step)
-        u = point(newton_root(lambda shift: jnp.sum(point(shift)) - 1, start))
+        u = point(newton_root(lambda shift: jnp.sum(point(shift)) - 1, start, 100 * eps(x)))
         return u / jnp.sum(u)
 
     def conjugate(self) -> ConvexFunction:

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxkern._arrays import (
@@ -24,6 +23,7 @@ from jaxkern._arrays import (
 )
 from jaxkern._batching import lane_by_lane, lockstep
 from jaxkern._memory import require_room
+from jaxkern._selection.folds import make_folds
 from jaxkern._status import Cause, Outcome, checked, first_failure
 from jaxkern.flows import _causes
 from jaxkern.flows._descend import Descent, RuleName, fit
@@ -145,21 +145,11 @@ def select(
     return checked(result, result._cause, throw)
 
 
-def _members(folds: Any, n: int) -> Int[np.ndarray, "folds size"]:
-    """The rows of each fold, padded with n."""
-    if isinstance(folds, Tracer):
-        raise TypeError("`folds` sets shapes and cannot be traced. Vary `key` for other splits.")
-    labels = np.asarray(folds)
-    if labels.ndim == 0 and labels.dtype.kind in "iu" and 2 <= labels <= n:
-        labels = np.arange(n) % labels
-    if labels.shape != (n,) or len(np.unique(labels)) < 2:
-        raise ValueError(
-            f"`folds` must be an integer from 2 to n = {n}, or n labels with at least two values."
-        )
-    _, labels, sizes = np.unique(labels, return_inverse=True, return_counts=True)
-    members = np.full((len(sizes), sizes.max()), n, np.int32)
-    members[np.arange(sizes.max()) < sizes[:, None]] = np.argsort(labels, kind="stable")
-    return members
+def _members(folds: Any, n: int) -> Int[Array, "folds size"]:
+    """The rows of each fold, padded with n. A count deals them out, which suits padded data."""
+    if isinstance(folds, int | np.integer) and 2 <= folds <= n:
+        folds = np.arange(n) % folds
+    return make_folds(folds, n).members
 
 
 def _lengthscale(kernel: Any) -> Array:

@@ -13,6 +13,7 @@ from jaxkern.kernels._base import as_points
 
 Columns = Float[Array, "n m"]
 
+ROUNDING = 5e-7  # The share of the trace by which float32 may push an eigenvalue below zero.
 _CHECKED_WHOLE = 1024  # Beyond this size a principal submatrix is tested for definiteness.
 _CHECKED_PART = 512
 
@@ -71,7 +72,7 @@ class Gram(eqx.Module):
 
 def is_definite(matrix: Array) -> Array:
     """Whether no eigenvalue is further below zero than float32 rounding explains."""
-    shift = 5e-7 * jnp.sum(jnp.abs(jnp.diagonal(matrix))) + 1e-30
+    shift = ROUNDING * jnp.sum(jnp.abs(jnp.diagonal(matrix))) + 1e-30
     shifted = matrix + shift * jnp.eye(len(matrix), dtype=matrix.dtype)
     # LAPACK's layout is the transpose. Without it XLA lays out the whole Gram so, and copies it.
     return jnp.isfinite(jnp.linalg.cholesky(shifted.T, symmetrize_input=False)[-1, -1])
@@ -180,6 +181,8 @@ class Features(LowRank):
         return product(self.phi, w)
 
     def _moment(self, weights: Array, left: Array | int = 0, right: Array | int = 0) -> Array:
+        if self.phi.size > 2**22:  # The strips would be copies.
+            return mm(self.phi.T * weights, self.phi)
         return symmetric_product(self.phi.T, weights)
 
     def _stored(self) -> Float[Array, "n n"] | None:

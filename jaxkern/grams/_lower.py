@@ -38,8 +38,9 @@ def lower(gram: AnyGram, regularizer: ConvexFunction | None) -> Operator:
             )
         if not isinstance(gram, Features):
             raise ValueError(
-                "`regularizer` penalises explicit weights, so `gram` must be `jk.grams.Features(phi)`. "
-                "A tensor kernel implies its own."
+                "`regularizer` penalises explicit weights, so `gram` must be "
+                "`jk.grams.Features(phi)`. "
+                "In `fit` use `Linear()`; a tensor kernel implies its own penalty."
             )
         if not regularizer.elementwise:
             raise ValueError(

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -25,7 +26,7 @@ from jaxkern.grams._matrix_free import (
 from jaxkern.grams._pivoted import pivoted_cholesky
 from jaxkern.kernels._base import Kernel, Points, as_pair
 
-_CANDIDATES = 8  # Centres are chosen among this many rows for each.
+_CANDIDATES = 8  # Centres are chosen among this many rows for each, or a few thousand.
 
 
 class Nystrom(LowRank):
@@ -144,11 +145,11 @@ class Nystrom(LowRank):
 
 @eqx.filter_jit
 def _choose(kernel: Kernel, x: Points, count: int) -> Int[Array, " count"]:
-    n, pool = len(x), _CANDIDATES * count
+    n, pool = len(x), max(_CANDIDATES * count, 4096)
     if count >= n:
         return jnp.arange(n)
     rows = jnp.arange(n)
     if n > pool:  # One row from each of `pool` equal stretches.
-        marks = (jnp.arange(pool) + probe(pool, jnp.float32)) * (n / pool)
-        rows = jnp.minimum(marks.astype(jnp.int32), n - 1)
+        starts = np.arange(pool, dtype=np.int64) * n // pool
+        rows = starts + ((1 - probe(pool, jnp.float32)) * (n // pool)).astype(jnp.int32)
     return rows[pivoted_cholesky(MatrixFree(kernel, x[rows]), count)[1][:count]]

@@ -31,7 +31,8 @@ def pivoted_cholesky(gram: Gram, rank: int) -> tuple[Float[Array, "n r"], Int[Ar
         cumulative = jnp.cumsum(mass)
         marks = (jnp.arange(block, dtype=dtype) + probe(rounds, dtype)[i] * 0.98 + 0.01) / block
         new = jnp.searchsorted(cumulative, marks * cumulative[-1], method="compare_all")
-        new = jnp.arange(n) if block == n else jnp.minimum(new, n - 1)
+        place = jnp.arange(block)  # Any repeats that remain move on to the next row.
+        new = jnp.minimum(jax.lax.cummax(new - place), n - block) + place
         rows = gram.rows(new) - mm(factor[:, new].T, factor)
         values, vectors = jnp.linalg.eigh(rows[:, new])
         usable = values > noise + 8 * eps(diagonal) * values[-1]

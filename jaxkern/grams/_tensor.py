@@ -196,7 +196,8 @@ class Tensor(eqx.Module):
         require_room(
             costs[self.route][1],
             self.x.dtype,
-            f"The Gram tensor of {len(self.x):,} rows at q = {kernel.q}, by the {self.route} route,",
+            f"The Gram tensor of {len(self.x):,} rows at q = {kernel.q}, by the {self.route} "
+            "route,",
             "Use fewer rows, a smaller q, or `jk.regularizers.Lp` on `jk.grams.Features`.",
         )
         self._values = None if self.route == "matrix" else _build(self.kernel, self.x, self.route)

@@ -175,7 +175,7 @@ class CurveRegressor(Regressor, _Solved):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit, and keep `model_` and `lam_`."""
         seen = None
-        if y is not None and np.ndim(y) == 2:
+        if y is not None and np.asarray(y).ndim == 2:
             y = np.asarray(y, float)
             seen = ~np.isnan(y)
             means = np.nansum(y, 0) / np.maximum(seen.sum(0), 1)

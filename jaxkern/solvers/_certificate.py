@@ -47,6 +47,13 @@ def _balance(problem: Problem, at: Callable[[Intercept], Columns], step: Array) 
     precision = 4 * eps(mass)
     inverse_slope = ratio(1, jnp.sum(mass * step, 0))
 
+    # The dual of a multiclass loss is a label less a probability, and is rounded like them.
+    origin = (
+        0
+        if problem.elementwise
+        else jnp.sum(mass * jnp.abs(problem.labels), 0) * problem.loss._shift_invariant
+    )
+
     def inner(a: Array, b: Array) -> Array:
         return a * b if problem.elementwise else jnp.sum(a * b, keepdims=True)
 
@@ -55,26 +62,28 @@ def _balance(problem: Problem, at: Callable[[Intercept], Columns], step: Array) 
         weighted = mass * at(shift)
         excess, size = jnp.sum(weighted, 0), jnp.sum(jnp.abs(weighted), 0)
         # The last term is the change that rounding the shift makes.
-        noise = precision * (size + jnp.mean(size) + jnp.abs(ratio(shift, inverse_slope)))
+        noise = precision * (size + jnp.mean(size) + origin + jnp.abs(ratio(shift, inverse_slope)))
         excess = jnp.where(jnp.abs(excess) > noise, excess, 0)
         scaled = inverse_slope * excess
         weight = ratio(inner(scaled, excess - last), inner(inverse_slope * last, last))
         direction = scaled + (0 if problem.elementwise else jnp.maximum(weight, 0) * direction)
         direction = jnp.where(inner(direction, excess) > 0, direction, scaled)
-        unit = ratio(direction, jnp.sqrt(inner(direction, direction)))
+        unit = ratio(direction, inner(direction, jnp.sign(direction)))
+        unit = ratio(unit, jnp.sqrt(inner(unit, unit)))
         value = -inner(unit, excess)
         length = find_root(
             lambda t: -inner(unit, jnp.sum(mass * at(shift + t * unit), 0)),
             jnp.zeros_like(value),
             value,
             inner(unit, scaled),
-            inner(jnp.abs(unit), noise) / 2 if problem.elementwise else -0.01 * value,
+            inner(jnp.abs(unit), noise) / 2 - (0 if problem.elementwise else 0.01 * value),
+            100 if problem.elementwise else 30,
         )
         new = shift + length * unit
         return count + 1, new, direction, excess, jnp.any(new != shift)
 
     zero = jnp.zeros_like(mass[0])
-    rounds = 1 if problem.elementwise else 60
+    rounds = 1 if problem.elementwise else 30
     start = jnp.zeros((), jnp.int32), zero, zero, zero, jnp.array(True)
     return jax.lax.while_loop(lambda c: (c[0] < rounds) & c[4], advance, start)[1]
 

@@ -63,6 +63,7 @@ def _solve_tangent(
     step: Array,
     residual: Columns,
     right: Point,
+    tol: Array,
     transpose: bool,
 ) -> Point:
     gram = problem.quadratic
@@ -79,7 +80,10 @@ def _solve_tangent(
         if transpose
         else Right(xi, None if kink is None else kink * xi, total)
     )
-    accuracy = Accuracy(by_precision(xi, 1e-10, 1e-6), max_steps=10_000)
+    # The point is right to about the root of `tol`, and the transpose cancels some digits more.
+    accuracy = Accuracy(
+        jnp.clip(1e-3 * jnp.sqrt(tol), by_precision(xi, 1e-10, 1e-6), 1e-6), max_steps=10_000
+    )
     found = factor.system(gram, curvature, problem.intercept)(side, accuracy)
     coef, intercept = found.coef, found.intercept if problem.intercept else total
     if transpose:
@@ -88,13 +92,17 @@ def _solve_tangent(
     return size * jnp.vstack([coef, intercept])
 
 
-def differentiable(problem: Problem, point: Point, factor: Factorization | None) -> Point:
+def differentiable(
+    problem: Problem, point: Point, factor: Factorization | None, tol: Array
+) -> Point:
     """The optimal coefficients and intercept `point`, as a function of `problem`."""
-    return attach(point, (problem, factor), _tangent)
+    return attach(point, (problem, factor, tol), _tangent)
 
 
-def _tangent(args: tuple[Problem, Factorization | None], point: Point, tangents: Any) -> Point:
-    problem, factor = args
+def _tangent(
+    args: tuple[Problem, Factorization | None, Array], point: Point, tangents: Any
+) -> Point:
+    problem, factor, tol = args
     fixed, at = constant((problem, point))
     residual = fixed.residual(fixed.gram.apply(at[:-1]), at[-1])
     fixed = eqx.tree_at(lambda p: p.gram, fixed, fixed.gram.local(at[:-1]))
@@ -104,7 +112,7 @@ def _tangent(args: tuple[Problem, Factorization | None], point: Point, tangents:
 
     def solver(transpose: bool) -> Any:
         return lambda _, right: lane_by_lane(
-            _solve_tangent, fixed, factor, at, step, residual, right, transpose
+            _solve_tangent, fixed, factor, at, step, residual, right, tol, transpose
         )
 
     def jacobian(direction: Point) -> Point:

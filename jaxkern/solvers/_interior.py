@@ -212,12 +212,15 @@ def _mehrotra(
     t = jnp.minimum(0.99 * _longest(shares, full.shares), 1)
     t_slacks = jnp.minimum(0.99 * _longest(slacks, full.slacks), t)
     dual, shares = _mix(problem, shares + affine.shares), shares + t * full.shares
+    slacks = slacks + t_slacks * full.slacks
+    # The first steps restore feasibility, which may raise the products.
+    onward = (goal.count < 15) | (problem.total(jnp.sum(shares * slacks, 1)) < 0.95 * left)
     new = _State(
         shares / jnp.sum(shares, 1, keepdims=True),
-        slacks + t_slacks * full.slacks,
+        slacks,
         state.intercept + t * full.intercept,
         fitted + t * (full.fitted - full.intercept),
         Iterate(dual, problem.coef(dual), state.intercept + affine.intercept),
-        state.strides + ((t_slacks > 0.01) & (left > 1e-3 * goal.wanted)),
+        state.strides + (onward & (left > 1e-3 * goal.wanted)),
     )
     return new, fitted + affine.fitted - affine.intercept

@@ -50,6 +50,7 @@ class Newton(Solver):
     def _init(self, problem: Problem, factor: Factorization, start: Iterate | None) -> _State:
         zero, one = jnp.zeros_like(problem.target), jnp.ones_like(problem.lam)
         trace = jnp.sum(jnp.broadcast_to(problem.quadratic.diagonal(), zero.shape))
+        trace = jnp.maximum(trace, problem.lam)  # It sets a proximal step, which must stay finite.
         if start is None:  # Full damping makes the first step the ridge solution.
             return _State(zero, zero[0], zero, one, _LOOSE * one, trace)
         coef = start.coef

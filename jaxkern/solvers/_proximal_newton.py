@@ -113,9 +113,9 @@ def _feasible(problem: Problem, current: Candidate) -> tuple[Feasible, Array]:
     dual = current.point.dual
     residual = problem.residual(current.fitted, current.intercept)
     step = eps(dual) ** 0.5 * ratio(jnp.max(jnp.abs(dual)), jnp.max(jnp.abs(residual)))
-    return proximal_step(
-        problem, dual, residual, jnp.maximum(step, eps(dual) ** 2)
-    ), current.intercept
+    point = proximal_step(problem, dual, residual, jnp.maximum(step, eps(dual) ** 2))
+    # Zero is feasible, and a Hessian that is zero is safer than one that nearly underflows.
+    return point._replace(dual=jnp.where(jnp.any(dual != 0), point.dual, 0)), current.intercept
 
 
 def _ridge_solution(

@@ -29,6 +29,12 @@ def test_root_found_projection_has_derivatives():
     assert slope(1.1) == pytest.approx(central(fn, 1.1), rel=1e-8)
 
 
+def test_composition_has_derivatives():
+    matrix = np.eye(4) + 0.2 * np.arange(16).reshape(4, 4) ** 0.5
+    fn = jax.jit(lambda t: C.Compose(C.Norm(2), matrix * t).prox(t * X, 0.3)[0])
+    assert jax.jit(jax.grad(fn))(1.1) == pytest.approx(central(fn, 1.1), rel=1e-8)
+
+
 def test_smoothing():
     huber = special.huber(0.5, X).sum() / 0.5
     assert C.smooth(C.Norm(1), 0.5)(X) == pytest.approx(huber)

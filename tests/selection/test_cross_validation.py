@@ -86,6 +86,13 @@ def test_failed_cells_never_win_and_progress_shows(capsys):
         run(np.array([-1.0, 1.0]), 50)
 
 
+def test_closed_forms_flag_what_float32_cannot_resolve(float32):
+    gram, lams = jk.kernels.Linear()(100 * X + 100), np.array([1e-4, 1e3])
+    for select in (jk.cross_validate, jk.leave_one_out):
+        result = select(gram, Y, L.Square(), lams)
+        assert (result.status[0] == jk.Status.STALLED).all() and result.best_lam == 1e3
+
+
 def test_closed_form_has_a_derivative_where_eigenvalues_repeat(capsys):
     def fn(t):
         return jk.cross_validate(

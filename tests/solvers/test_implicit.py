@@ -201,4 +201,4 @@ def test_degenerate_grams_in_float32(float32):
 def test_second_order_inside_a_scan(inner):
     slope = jax.grad(lambda p: jnp.sum(jax.lax.map(lambda t: inner(t, p), LAMS)))
     both = jax.jit(jax.value_and_grad(slope))
-    assert both(1.0)[1] == pytest.approx(central(lambda p: both(p)[0], 1.0), rel=1e-5)
+    assert both(1.0)[1] == pytest.approx(central(lambda p: both(p)[0], 1.0, h=2e-3), rel=1e-5)
