@@ -1,7 +1,6 @@
 """Timing, data and printing shared by the benchmarks. Importing it switches JAX to float64."""
 
 import argparse
-import resource
 import time
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -44,8 +43,9 @@ def target(name, value, at_least=None, at_most=None):
 
 
 def peak_gigabytes():
-    """Peak resident memory of this process, on Linux."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    """Peak resident memory of this process, on Linux. `getrusage` would inherit its parent's."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
 
 
 def parser(description):

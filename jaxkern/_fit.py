@@ -195,7 +195,7 @@ def fit(
     if centres is not None:
         centres = (
             operator.index(centres) if np.ndim(centres) == 0 else as_points(centres, "centres")
-        )  # pyright: ignore
+        )
     start = convert_start(init, inputs.y)
     x = x if x.dtype == dtype else x.astype(dtype)
     model = _fit(

@@ -10,7 +10,8 @@ from jaxkern.grams._base import Columns, Features
 from jaxkern.grams._operator import Quadratic
 from jaxkern.grams._pivoted import pivoted_cholesky
 
-_DIRECT = 512  # Rows up to which a Cholesky factorisation at every step is fastest.
+# Rows up to which a Cholesky factorisation at every step is fastest, for smooth losses and others.
+_DIRECT_SMOOTH, _DIRECT = 256, 512
 _EIGH = 4096  # Rows up to which several outputs repay an eigendecomposition.
 _JOINT = 1280  # The size of the core when outputs are coupled.
 
@@ -38,7 +39,7 @@ def factorize(
         few_columns = independent and (m == 1 or (m <= 4 and n > _DIRECT))
         if smooth and n <= _EIGH and not few_columns:
             return spectral(gram, intercept, like.dtype)
-        if independent and n <= _DIRECT:
+        if independent and n <= (_DIRECT_SMOOTH if smooth else _DIRECT):
             return Direct(matrix)
     if rank is None:
         if independent:

@@ -66,8 +66,8 @@ class Quadratic(Operator):
         return self
 
     def primal(self, coef: Columns) -> Array | None:
-        explicit = isinstance(self.inputs, LowRank)
-        return self.inputs._project(self.readout(coef)) if explicit else None  # pyright: ignore
+        inputs = self.inputs
+        return inputs._project(self.readout(coef)) if isinstance(inputs, LowRank) else None
 
     def diagonal(self) -> Float[Array, "n #m"]:
         inputs = self.inputs.diagonal()[:, None]

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxkern._arrays import all_finite, cast, dot, mm
 from jaxkern._memory import require_room
 from jaxkern._status import Cause, first_failure
-from jaxkern.grams._base import Columns, product, symmetric_product
+from jaxkern.grams._base import Columns, product
 from jaxkern.grams._matrix_free import block_size, input_points
 from jaxkern.grams._operator import Operator, PerColumn, Quadratic
 from jaxkern.kernels._base import as_pair
@@ -238,4 +238,4 @@ def _build(kernel: TensorKernel, x: Inputs, route: str) -> Array:
     if route == "features":
         return monomial_features(kernel, x)
     rows = products(x, kernel.q // 2)
-    return kernel._series(symmetric_product(rows, jnp.ones_like(x[0])))
+    return kernel._series(mm(rows, rows.T))

@@ -122,7 +122,10 @@ def _mix(problem: Problem, shares: PerPiece) -> Columns:
 
 
 def _linear(problem: Problem, residual: Columns) -> PerPiece:
-    return jnp.sum(problem.pieces().slopes * problem.split(residual)[:, None], 2)
+    """The pieces' linear parts, less a term that they share and that would only add rounding."""
+    if problem.elementwise:
+        return problem.pieces().slopes[:, :, 0] * problem.split(residual)
+    return -residual
 
 
 def _values(problem: Problem, residual: Columns) -> PerPiece:

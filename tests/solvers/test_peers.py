@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from sklearn import kernel_ridge, linear_model, svm
+from sklearn.datasets import load_digits
 
 import jaxkern as jk
 from tests.reference import gaussian, labels, problem
@@ -46,6 +47,12 @@ def test_crammer_singer():
     )
     solution = jk.solve(jk.grams.Features(X), y, L.MulticlassHinge(), LAM)
     np.testing.assert_allclose(solution.primal.T, peer.fit(X, y.argmax(1)).coef_, atol=1e-6)
+
+
+def test_multiclass_hinge_reaches_full_precision_on_digits():
+    x, y = load_digits(return_X_y=True)
+    gram = jk.grams.Features(x[:400, ::3] / 16)
+    assert jk.solve(gram, np.eye(10)[y[:400]], L.MulticlassHinge(), 1e-3, tol=1e-11).converged
 
 
 @pytest.mark.parametrize("loss", [L.Logistic(), L.Softmax()], ids=repr)
