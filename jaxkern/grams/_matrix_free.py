@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkern._arrays import all_finite, as_float, cast
 from jaxkern._status import Cause, first_failure
-from jaxkern.grams._base import Columns, Gram, checked_part, is_definite, product
+from jaxkern.grams._base import Columns, Gram, checked_part, is_definite, transposed_product
 from jaxkern.kernels._base import Kernel, Points, as_points
 
 BLOCK_ENTRIES = 2**20  # A block of this many entries stays in a CPU's cache.
@@ -41,7 +41,12 @@ def kernel_product(kernel: Kernel, x: Points, z: Points, v: Columns) -> Columns:
     """`kernel(x, z) @ v` by blocks of columns, so that rows of `x` sharded over devices stay so."""
     kernel = cast(kernel, x.dtype)
     size = block_size(len(x), max(32, min(v.shape[1], 256)))
-    return sum_over_blocks(lambda zs, vs: product(kernel._matrix(x, zs), vs), z, v, size)
+
+    def term(block: Points, part: Columns) -> Columns:
+        # With the long axis last, a CPU evaluates the kernel three times faster.
+        return transposed_product(kernel._matrix(block, x), part)
+
+    return sum_over_blocks(term, z, v, size)
 
 
 def kernel_failure(kernel: Kernel, x: Points) -> Int[Array, ""]:
