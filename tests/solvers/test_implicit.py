@@ -193,7 +193,10 @@ def test_degenerate_grams_in_float32(float32):
 @pytest.mark.parametrize(
     "inner",
     [
-        lambda t, p: error(t * p, 0.3 * p),
+        # With tol=0, or the differences pick up the slope of the stopping error.
+        lambda t, p: jnp.sum(
+            jk.solve(GRAM, Y, L.Huber(0.3 * p), t * p, tol=0, throw=False).fitted ** 2
+        ),
         lambda t, p: jnp.sum(jk.convex.Power(1.5).prox(p * Y, t) ** 3),
     ],
     ids=["solve", "root"],
