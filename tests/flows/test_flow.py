@@ -49,11 +49,14 @@ def test_derivatives_at_repeated_and_zero_eigenvalues(name, t):
         gram = GRAMS[name] + p[0] * K
         return np.sum((gram @ by_expm(gram, Y + p[1], p[2])) ** 2)
 
+    def slopes(p):
+        """By complex steps, which subtract nothing: a difference of differences would be noise."""
+        return np.array([plain(p + 1e-30j * unit).imag / 1e-30 for unit in np.eye(3)])
+
     point = np.array([0.0, 0.1, t])
     gradient, hessian = _derivatives(point, GRAMS[name])
-    assert_allclose(gradient, difference(plain, point, 1e-6), rtol=1e-6, atol=1e-8)
-    expected = difference(lambda p: difference(plain, p, 1e-5), point, 1e-5)
-    assert_allclose(hessian, expected, rtol=1e-4, atol=1e-4)
+    assert_allclose(gradient, slopes(point), rtol=1e-6, atol=1e-8)
+    assert_allclose(hessian, difference(slopes, point, 1e-5), rtol=1e-6, atol=1e-6)
 
 
 def smoothers(seed):
