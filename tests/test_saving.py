@@ -34,7 +34,7 @@ def test_round_trip(model, file):
     np.testing.assert_array_equal(loaded(X), model(X))
 
 
-@pytest.mark.parametrize("path", sorted(FORMATS.glob("*.jk")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", sorted(FORMATS.glob("version-*.jk")), ids=lambda path: path.name)
 def test_every_format_version_still_opens(path, tmp_path):
     """Each file holds one of every kind of result and part, and what its models predicted."""
     saved = jk.load(path)

@@ -1,0 +1,82 @@
+"""What a release saved or pickled still opens, and computes what it did then."""
+
+import importlib
+import inspect
+import pickle
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxkern as jk
+from tests.formats import write
+from tests.test_package import MODULES
+
+FORMATS = Path(__file__).parent / "formats"
+FILES = sorted(FORMATS.glob("release-*.*"))
+PICKLES = [path for path in FILES if path.suffix == ".pickle"]
+each_file = pytest.mark.parametrize("path", FILES, ids=lambda path: path.name)
+
+
+def read(path):
+    if path.suffix == ".pickle":
+        return pickle.loads(path.read_bytes())
+    return jk.load(path, custom=[write.bump])
+
+
+def modules_in(tree):
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, eqx.Module)):
+        if isinstance(node, eqx.Module):
+            yield type(node)
+            yield from modules_in(vars(node))
+
+
+def test_the_files_hold_every_public_class():
+    modules = [importlib.import_module("jaxkern" + suffix) for suffix in MODULES]
+    public = [getattr(module, name) for module in modules for name in module.__all__]
+    classes = {c for c in public if inspect.isclass(c) and issubclass(c, eqx.Module)}
+    pinned = {c for path in FILES for c in modules_in(read(path)["objects"])}
+    assert {c for c in classes - pinned if not inspect.isabstract(c)} == set()
+
+
+@each_file
+def test_objects_compute_what_they_did(path, tmp_path):
+    saved = read(path)
+    for kind, expected in saved["computed"].items():
+        for each, value in zip(saved["objects"][kind], expected, strict=True):
+            assert_allclose(write.USES[kind](each), value, atol=1e-9, err_msg=repr(each))
+    assert all(np.all(result.converged) for result in saved["objects"]["others"])
+    jk.save(tmp_path / "again.jk", saved["objects"])
+    again = jk.load(tmp_path / "again.jk", custom=[write.bump])
+    assert list(modules_in(again)) == list(modules_in(saved["objects"]))
+    for ours, theirs in zip(*map(jax.tree.leaves, (again, saved["objects"])), strict=True):
+        np.testing.assert_array_equal(ours, theirs)
+
+
+@pytest.mark.parametrize("solver", write.UNFINISHED)
+def test_an_unfinished_solve_resumes(solver):
+    whole = write.resumable(solver)
+    for path in FILES:
+        part = read(path)["objects"]["unfinished"][list(write.UNFINISHED).index(solver)]
+        rest = write.resumable(solver, init=part)
+        assert part.status == jk.Status.STEP_LIMIT and rest.converged
+        assert rest.objective == pytest.approx(float(whole.objective), rel=1e-10)
+        if solver == "InteriorPoint":  # Only its own state gives it a head start.
+            assert rest.steps < whole.steps
+
+
+@pytest.mark.parametrize("path", PICKLES, ids=lambda path: path.name)
+def test_pickled_estimators(path, float32):
+    saved = read(path)
+    assert {type(each).__name__ for each, _ in saved["estimators"]} == set(jk.sklearn.__all__)
+    for estimator, expected in saved["estimators"]:
+        predicted = estimator.predict(write.NEW)
+        if expected.dtype.kind == "f":
+            assert_allclose(predicted, expected, atol=1e-9, err_msg=repr(estimator))
+        else:
+            np.testing.assert_array_equal(predicted, expected)
+    status, error = saved["failure"]
+    assert status is jk.Status.STALLED and isinstance(error, jk.SolveError)
