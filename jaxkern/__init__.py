@@ -15,16 +15,16 @@ from jaxkern import (
     robust,
     solvers,
 )
+from jaxkern._core.status import SolveError, Status
 from jaxkern._fit import Model, fit
 from jaxkern._ranking import rank_features
-from jaxkern._saving import load, save
+from jaxkern._saving.file import load, save
 from jaxkern._selection.cross_validation import CrossValidation, cross_validate
 from jaxkern._selection.grid import path
 from jaxkern._selection.leave_one_out import leave_one_out
 from jaxkern._selection.tune import Tuned, tune
 from jaxkern._solution import Solution
 from jaxkern._solve import solve
-from jaxkern._status import SolveError, Status
 
 __all__ = [
     "CrossValidation",

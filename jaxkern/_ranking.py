@@ -6,10 +6,11 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkern._arrays import mm
+from jaxkern._core.arrays import mm
+from jaxkern._core.memory import require_room
+from jaxkern._core.status import require_single
 from jaxkern._fit import Model
-from jaxkern._memory import require_room
-from jaxkern._solution import Solution, require_single
+from jaxkern._solution import Solution
 from jaxkern.grams._tensor import count_multisets, multisets, products
 from jaxkern.kernels._tensor import TensorKernel
 

@@ -3,11 +3,12 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxkern._arrays import as_float, mm
-from jaxkern._status import Outcome
+from jaxkern._core.arrays import mm
+from jaxkern._core.checks import as_cross
+from jaxkern._core.compilation import compiled
+from jaxkern._core.status import Outcome, require_single
 from jaxkern.grams._base import Features
 from jaxkern.grams._tensor import TensorCross, tensor_predict
 from jaxkern.solvers._driver import Iterate
@@ -50,9 +51,7 @@ class Solution(Outcome):
         """
         require_single(self)
         if isinstance(cross_gram, TensorCross):
-            coef = self.coef.reshape(len(self.coef), -1)
-            values = tensor_predict(cross_gram.kernel, cross_gram.x, coef, cross_gram.new)
-            return values.reshape(-1, *self.coef.shape[1:]) + self.intercept
+            return _from_tensor(cross_gram, self.coef, self.intercept)
         if isinstance(cross_gram, Features) or not self._ridge:
             if self.primal is None:
                 raise ValueError(
@@ -60,25 +59,22 @@ class Solution(Outcome):
                     "kernel `gram.cross(x_new)`."
                 )
             phi = cross_gram.phi if isinstance(cross_gram, Features) else cross_gram
-            return _apply(phi, self.primal, "the features of the new points") + self.intercept
+            return _apply(phi, self.primal, self.intercept, "the features of the new points")
         readout = self.coef if self._readout is None else self._readout
         remedy = "`kernel(x_new, x)`" + ("" if self.primal is None else " or `Features(phi_new)`")
-        return _apply(cross_gram, readout, remedy) + self.intercept
+        return _apply(cross_gram, readout, self.intercept, remedy)
 
 
-def require_single(result: Outcome) -> None:
-    if jnp.ndim(result._cause):
-        raise ValueError(
-            f"This is a batch of results, of shape {result._cause.shape}. Use it under `jax.vmap`, "
-            "or pick one with `jax.tree.map(lambda a: a[i], result)`."
-        )
+def _apply(matrix: Any, weights: Array, intercept: Array, remedy: str) -> Array:
+    return affine(as_cross(matrix, len(weights), remedy=remedy), weights, intercept)
 
 
-def _apply(matrix: Any, weights: Array, remedy: str) -> Array:
-    matrix = as_float(matrix, "cross_gram")
-    if matrix.ndim == 0 or matrix.shape[-1] != len(weights):
-        raise ValueError(
-            f"`cross_gram` must have shape (n_new, {len(weights)}); got {matrix.shape}. Pass "
-            f"{remedy}."
-        )
-    return mm(matrix, weights)
+@compiled
+def affine(matrix: Array, weights: Array, intercept: Array) -> Array:
+    return mm(matrix, weights) + intercept
+
+
+@compiled
+def _from_tensor(cross: TensorCross, coef: Array, intercept: Array) -> Array:
+    values = tensor_predict(cross.kernel, cross.x, coef, cross.new)
+    return values.reshape(cross.new.shape[0], *coef.shape[1:]) + intercept

@@ -1,32 +1,30 @@
 """`solve`: check, factorise, iterate, then attach the derivatives."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxkern._arrays import all_finite, constant, dot, replace_unless
-from jaxkern._batching import lane_by_lane
-from jaxkern._inputs import (
-    Inputs,
-    convert,
-    convert_start,
-    pose,
-    require_number,
-    require_scalar_parameters,
-)
-from jaxkern._linear.system import Factorization
+from jaxkern._core.arrays import all_finite, cast, constant, replace_unless, totals
+from jaxkern._core.attach import differentiate_as
+from jaxkern._core.batching import lane_by_lane
+from jaxkern._core.checks import length, traced
+from jaxkern._core.compilation import compiled, staged
+from jaxkern._core.status import Cause, checked, first_failure, has_point, require_single
+from jaxkern._inputs import Inputs, Posed, as_inputs, gram_and_sample, pose, with_gram
 from jaxkern._solution import Solution
-from jaxkern._status import Cause, checked, first_failure
 from jaxkern.convex import ConvexFunction
-from jaxkern.grams._base import ROUNDING
-from jaxkern.grams._lower import gram_failure
+from jaxkern.grams._base import ROUNDING, AnyGram
+from jaxkern.solvers._base import Solver
+from jaxkern.solvers._certificate import Candidate
 from jaxkern.solvers._choose import choose
-from jaxkern.solvers._driver import Iterate, Solver, Stopping, run
-from jaxkern.solvers._implicit import differentiable
-from jaxkern.solvers._outliers import pull_in, same_optimum
+from jaxkern.solvers._driver import Iterate, Stopping, run
+from jaxkern.solvers._implicit import Point, differentiable
+from jaxkern.solvers._outliers import same_optimum
 from jaxkern.solvers._problem import Problem
+from jaxkern.solvers._tuning import tolerances
 
 
 def solve(
@@ -66,123 +64,128 @@ def solve(
         throw: Whether a failure raises. If not, read `status`; invalid input gives NaN.
         history: Record the gap of this many steps in `history`, counting the start.
     """
-    inputs = convert(
-        gram,
-        y,
-        loss,
-        lam,
-        weights=weights,
-        mask=mask,
-        intercept=intercept,
-        regularizer=regularizer,
-        tol=tol,
-        max_steps=max_steps,
-    )
-    solution = solve_inputs(inputs, solver, convert_start(init, inputs.y), history_length(history))
-    return checked(solution, solution._cause, throw)
+    gram, sample = gram_and_sample(gram, y, weights, mask, intercept)
+    inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
+    solution = _solve(gram, inputs, solver, as_start(init, sample.y), length(history, "history"))
+    return checked(solution, throw)
 
 
-def history_length(history: int) -> int:
-    if isinstance(history, bool) or not isinstance(history, int) or history < 0:
-        raise TypeError(f"`history` is the number of steps to record; got {history!r}.")
-    return history
+def as_start(init: Any, y: Array) -> Iterate | None:
+    solution = getattr(init, "solution", init)
+    if solution is None:
+        return None
+    if not isinstance(solution, Solution):
+        raise TypeError(f"`init` must be an earlier solution or model; got {type(init).__name__}.")
+    require_single(solution)
+    if solution.dual.shape != y.shape:
+        raise ValueError(f"`init` solved a `y` of shape {solution.dual.shape}, not {y.shape}.")
+    return cast(solution._resume, y.dtype)
 
 
-class Shared(NamedTuple):
-    """The work that depends on the Gram alone."""
-
-    cause: Array
-    factor: Factorization | None
-
-
-def share(inputs: Inputs, solver: Solver | None) -> Shared:
-    require_number(inputs.lam, "lam")
-    require_scalar_parameters(inputs.loss)
-    inputs = constant(inputs)
-    cause = gram_failure(inputs.gram)
-    problem = pose(inputs, cause)[0]
-    return Shared(cause, choose(problem, solver)._factorize(problem))
-
-
-def _stopping(inputs: Inputs, solver: Solver, ok: Array) -> Stopping:
-    dtype, levels = inputs.y.dtype, [inputs.tol] * 3
-    if inputs.tol is None:
-        levels = (1e-14, 1e-12, 1e-6) if dtype == jnp.float64 else (2e-7, 1e-5, 1e-2)
-    tol, good, fallback = (jnp.asarray(level, dtype) for level in levels)
-    max_steps = solver._max_steps if inputs.max_steps is None else inputs.max_steps
-    return Stopping(tol, good, fallback, jnp.where(ok, max_steps, -1).astype(jnp.int32))
-
-
-@eqx.filter_jit
-def solve_inputs(
-    inputs: Inputs,
-    solver: Solver | None,
-    start: Iterate | None = None,
-    history: int = 0,
-    shared: Shared | None = None,
+@staged
+def _solve(
+    gram: AnyGram, inputs: Inputs, solver: Solver | None, start: Iterate | None, history: int
 ) -> Solution:
-    gram_cause, factor = share(inputs, solver) if shared is None else shared
-    problem, offset, cause = pose(inputs, gram_cause)
-    solver = choose(problem, solver)
-    if start is not None:
-        start = constant(start)
-        cause = first_failure((cause == 0, cause), (all_finite(start), Cause.INIT))
-        intercept = start.intercept - offset if inputs.intercept else 0 * offset
-        start = Iterate(start.dual, start.coef, intercept, start.extra)
-    stopping = constant(_stopping(inputs, solver, cause == 0))
-    fixed = constant(problem)
-    pulled = pull_in(fixed)
-    found = lane_by_lane(run, solver, pulled, factor, start, stopping, history)
-    cause = first_failure((cause == 0, cause), (found.cause == 0, found.cause))
+    return solve_inputs(with_gram(inputs, gram), solver, start, history)
 
-    best = found.best
-    point = jnp.vstack([fixed.coef(best.dual), best.intercept])
-    point = differentiable(problem, point, factor, stopping.tol)
-    coef, intercept = point[:-1], point[-1]
-    fitted, penalty = problem.gram.evaluate(coef)
-    residual = problem.residual(fitted, intercept)
-    objective = problem.risk(residual) + problem.lam * penalty
+
+class Plan(NamedTuple):
+    """A solver with the work that depends on the Gram alone, which a grid and its folds share."""
+
+    solver: Solver
+    prepared: Any
+
+
+def make_plan(problem: Problem, solver: Solver | None) -> Plan:
+    solver = choose(problem, solver)
+    return Plan(solver, solver.prepare(constant(problem)))
+
+
+def solve_inputs(
+    inputs: Inputs, plan: Plan | Solver | None, start: Iterate | None = None, history: int = 0
+) -> Solution:
+    posed = pose(inputs)
+    plan = plan if isinstance(plan, Plan) else make_plan(posed.problem, plan)
+    limit: Any = np.int32(plan.solver.max_steps) if inputs.max_steps is None else inputs.max_steps
+    levels = tolerances(inputs.y.dtype == jnp.float64) if inputs.tol is None else [inputs.tol] * 3
+    tol, good, fallback = (traced(level, "tol", inputs.y.dtype) for level in levels)
+    stopping = Stopping(tol, good, fallback, limit)
+    return _run(posed, plan, start, stopping, history, inputs.y.shape[1:])
+
+
+@compiled
+def _run(
+    posed: Posed, plan: Plan, start: Iterate | None, stopping: Stopping, history: int, row: tuple
+) -> Solution:
+    (problem, offset, target, cause), stopping = posed, constant(stopping)
+    limits = (stopping.tol >= 0) & (stopping.max_steps >= 0)
     cause = first_failure(
-        ((cause >= Cause.Y) | ~_is_negative(fixed, coef, penalty), Cause.INDEFINITE),
-        (cause == 0, cause),
-        (same_optimum(fixed, pulled, best.fitted + best.intercept), Cause.STALLED),
+        cause, (limits, Cause.TOL), (start is None or all_finite(start), Cause.INIT)
     )
-    intercept = intercept + offset if inputs.intercept else 0 * offset
-    if problem.loss._shift_invariant:
+    if start is not None:
+        intercept = start.intercept - offset if problem.intercept else 0 * offset
+        start = constant(dataclasses.replace(start, intercept=intercept))
+    stopping = stopping._replace(max_steps=jnp.where(cause == 0, stopping.max_steps, -1))
+    fixed = constant(problem)
+    pulled = fixed if target is None else dataclasses.replace(fixed, target=target)
+    found = lane_by_lane(run, plan.solver, pulled, plan.prepared, start, stopping, history)
+
+    best, last = found.best.point, found.last
+    point = Point(fixed.coef(best.dual), best.intercept)
+    factor = plan.solver._factorization(plan.prepared)
+    coef, intercept = differentiable(problem, point, factor, stopping.tol)
+    values = best.fitted, best.penalty
+    fitted, penalty = differentiate_as(values, lambda g, c: g.evaluate(c), problem._gram, coef)
+    residual = problem.residual(fitted, intercept)
+    same = target is None or same_optimum(fixed, pulled, best.fitted + best.intercept)
+    cause = first_failure(
+        cause,
+        ((found.cause == Cause.OVERFLOW) | _is_definite(fixed, best), Cause.INDEFINITE),
+        found.cause,
+        (same, Cause.STALLED),
+    )
+    intercept = intercept + offset if problem.intercept else 0 * offset
+    if problem._loss.shift_invariant:
         intercept = intercept - jnp.mean(intercept)
 
     def shaped(x: Array) -> Array:
-        return x.reshape(*x.shape[:-1], *inputs.y.shape[1:])
+        return x.reshape((*x.shape[:-1], *row))
 
-    primal, last = problem.gram.primal(coef), found.last
-    curves = problem.gram.quadrature is not None
-    values: dict[str, Any] = dict(
+    primal, curves = problem._gram.primal(coef), problem._gram.quadrature is not None
+    fields: dict[str, Any] = dict(
         dual=shaped(problem.observed(_dual(problem, best.dual, coef, residual))),
         coef=shaped(coef),
         fitted=shaped(fitted + intercept),
         intercept=shaped(intercept),
         primal=None if primal is None else shaped(primal),
-        objective=objective,
-        gap=best.gap,
+        objective=problem.risk(residual) + problem.lam * penalty,
+        gap=found.best.gap,
         history=found.history if history else None,
-        _readout=problem.quadratic.readout(coef) if curves else None,
-        _resume=Iterate(last.dual, last.coef, last.intercept + offset, last.extra),
+        _readout=problem._quadratic.readout(coef) if curves else None,
+        _resume=dataclasses.replace(last, intercept=last.intercept + offset),
     )
-    values = replace_unless(cause < Cause.Y, values, jnp.nan)
-    return Solution(cause, steps=found.steps, _ridge=problem.gram.is_quadratic, **values)
+    fields = replace_unless(has_point(cause), fields, jnp.nan)
+    return Solution(cause, steps=found.steps, _ridge=problem.ridge, **fields)
 
 
-def _is_negative(problem: Problem, coef: Array, penalty: Array) -> Array:
-    """Whether the solution's squared norm is further below zero than rounding explains."""
-    if not problem.gram.is_quadratic:
-        return jnp.array(False)
-    trace = jnp.sum(jnp.broadcast_to(problem.quadratic.diagonal(), coef.shape))
-    return penalty < -ROUNDING * trace * dot(coef, coef)
+def _is_definite(problem: Problem, point: Candidate) -> Array | bool:
+    """Whether the solution's squared norm is no further below zero than rounding explains."""
+    if not problem.ridge:
+        return True
+    trace, coef = problem._quadratic.sizes(point.dual.shape[1])[0], problem.coef(point.dual)
+    return ~(point.penalty < -ROUNDING * trace * totals(coef**2)[0])
 
 
 def _dual(problem: Problem, certified: Array, coef: Array, residual: Array) -> Array:
     """The certified dual with its derivative. Rows of weight zero get the loss's gradient."""
-    gradient = problem.gradient(residual)
-    live = problem.mass > 0
-    tracking = gradient if problem.smooth else jnp.where(live, problem.dual(coef), gradient)
-    return jnp.where(live, certified, constant(gradient)) + (tracking - constant(tracking))
+
+    def tracking(problem: Problem, coef: Array, residual: Array) -> Array:
+        gradient = problem.gradient(residual)
+        return (
+            gradient
+            if problem.smooth
+            else jnp.where(problem.mass > 0, problem.dual(coef), gradient)
+        )
+
+    value = jnp.where(problem.mass > 0, certified, problem.gradient(constant(residual)))
+    return differentiate_as(value, tracking, problem, coef, residual)

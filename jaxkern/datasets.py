@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from jaxkern._arrays import as_float, mm
+from jaxkern._core.arrays import mm
+from jaxkern._core.checks import as_float
 
 __all__ = [
     "Corrupted",

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxkern._arrays import as_float, safe_sqrt
+from jaxkern._core.arrays import safe_sqrt
+from jaxkern._core.checks import as_float, float_points
+from jaxkern._core.compilation import numpy_rules
 from jaxkern.convex._projections import dual_exponent, norm
-from jaxkern.grams._base import checked_part
-from jaxkern.grams._lower import as_any_gram, lower
+from jaxkern.grams._base import as_any_gram, checked_part
 from jaxkern.grams._operator import Quadratic
-from jaxkern.kernels._base import as_points
 from jaxkern.kernels._distance import squared_distances
 
 __all__ = ["epsilons", "kappas", "lams", "lengthscales", "median_distance"]
@@ -22,7 +22,7 @@ def median_distance(x: ArrayLike) -> Float[Array, ""]:
 
     Beyond 1,024 rows it is that of about 500, evenly spaced.
     """
-    points = as_float(as_points(x), "x")
+    points = float_points(x)
     points = points[checked_part(len(points))]
     points = points.reshape(len(points), -1)
     distances = safe_sqrt(squared_distances(points, points, False))[jnp.triu_indices(len(points))]
@@ -41,10 +41,10 @@ def lams(gram: Any, size: int = 10) -> Float[Array, " size"]:
     It runs from the mean diagonal of the Gram down by a factor of 1e7, or 1e5 in float32. For a
     loss that is not quadratic near zero, it assumes residuals of order one.
     """
-    operator = lower(as_any_gram(gram), None)
+    operator = as_any_gram(gram)._operator()
     if not isinstance(operator, Quadratic):
         raise ValueError("`lams` needs the Gram of an ordinary kernel, not of a tensor kernel.")
-    diagonal = operator.diagonal()
+    diagonal = numpy_rules()(operator.diagonal)()
     top = jnp.mean(diagonal)
     bottom = 1e-7 if diagonal.dtype == jnp.float64 else 1e-5
     return jnp.where(top > 0, top, 1) * jnp.geomspace(1, bottom, size, dtype=diagonal.dtype)

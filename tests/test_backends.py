@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import pytest
 
 import jaxkern as jk
-from jaxkern import _batching
 from tests.reference import labels, problem
 
 K, L, S = jk.kernels, jk.losses, jk.solvers
@@ -33,8 +32,7 @@ def curves(scale):
     ],
     ids=lambda value: type(value["solver"]).__name__ if isinstance(value, dict) else "",
 )
-def test_lowering(kernel, loss, m, options, float32, monkeypatch):
-    monkeypatch.setattr(_batching, "lockstep", lambda: True)
+def test_lowering(kernel, loss, m, options, float32):
     x, _, y = problem(15, m)
 
     def error(scale):

@@ -39,6 +39,7 @@ def test_the_files_hold_every_public_class():
     public = [getattr(module, name) for module in modules for name in module.__all__]
     classes = {c for c in public if inspect.isclass(c) and issubclass(c, eqx.Module)}
     pinned = {c for path in FILES for c in modules_in(read(path)["objects"])}
+    classes.remove(jk.solvers.Problem)  # It lasts only as long as a solve.
     assert {c for c in classes - pinned if not inspect.isabstract(c)} == set()
 
 

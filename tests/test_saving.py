@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 import zipfile
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 import jaxkern as jk
+from jaxkern._saving.format import VERSION, classes
 from tests.reference import problem
 
 K, L = jk.kernels, jk.losses
@@ -47,7 +49,12 @@ def test_every_format_version_still_opens(path, tmp_path):
 
 
 def test_the_current_format_has_a_file():
-    assert (FORMATS / f"version-{jk._saving.FORMAT_VERSION}.jk").is_file()
+    assert (FORMATS / f"version-{VERSION}.jk").is_file()
+
+
+def test_the_table_lists_every_field():
+    for _, cls, fields in classes():
+        assert fields == [field.name for field in dataclasses.fields(cls)]
 
 
 def test_a_solve_resumes_from_a_file(tmp_path):

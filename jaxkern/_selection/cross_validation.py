@@ -1,36 +1,29 @@
 """K-fold cross-validation over a grid."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxkern._inputs import Inputs, convert, pose
+from jaxkern._core.arrays import all_finite, columns, constant
+from jaxkern._core.attach import differentiate_as
+from jaxkern._core.checks import one_of
+from jaxkern._core.compilation import compiled, staged
+from jaxkern._core.status import Cause, Outcome, checked, first_failure
+from jaxkern._inputs import Inputs, as_inputs, gram_and_sample, pose, with_gram
 from jaxkern._selection import progress as bars
 from jaxkern._selection import ridge
-from jaxkern._selection.folds import (
-    Folds,
-    Metric,
-    check_aggregate,
-    combine,
-    make_folds,
-    score,
-    without,
-)
-from jaxkern._selection.grid import cell, first_cell, grid_shape, walk
-from jaxkern._solve import Shared, share
-from jaxkern._status import Cause, Outcome, checked, first_failure
-from jaxkern.grams._base import Dense, Features
-from jaxkern.grams._lower import gram_failure
-from jaxkern.losses import Square
-from jaxkern.solvers._driver import Solver
-
-CLOSED_FORM_ROWS = 4096
+from jaxkern._selection.folds import AGGREGATES, Folds, Metric, combine, make_folds, score, without
+from jaxkern._selection.grid import cell, first_cell, grid_plan, grid_shape, walk
+from jaxkern._solution import Solution
+from jaxkern._solve import Plan
+from jaxkern.convex._base import ConvexFunction
+from jaxkern.grams._base import AnyGram
+from jaxkern.grams._operator import Quadratic
+from jaxkern.solvers._base import Solver
+from jaxkern.solvers._tuning import EIGENBASIS_ROWS
 
 
 class CrossValidation(Outcome):
@@ -56,7 +49,7 @@ class CrossValidation(Outcome):
     predictions: Float[Array, "..."] | None = None
 
 
-@eqx.filter_jit
+@compiled
 def summarize(
     inputs: Inputs, scores: Array, causes: Array, aggregate: str, predictions: Array | None = None
 ) -> tuple[CrossValidation, Array]:
@@ -72,76 +65,41 @@ def summarize(
     return result, cause
 
 
-def with_derivative_of(
-    general: Callable[..., Any],
-) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Give a closed form the derivative of the `general` computation of the same values."""
-
-    def decorate(closed: Callable[..., Any]) -> Callable[..., Any]:
-        fast = eqx.filter_custom_jvp(closed)
-
-        @fast.def_jvp
-        def _(primals: Any, tangents: Any, **static: Any) -> Any:
-            return eqx.filter_jvp(functools.partial(general, **static), primals, tangents)
-
-        return fast
-
-    return decorate
-
-
-def input_causes(inputs: Inputs, values: Array) -> Array:
-    """The causes of closed-form `values`, whose leading axis runs over `lam` if it is a vector."""
-    gram_cause = gram_failure(inputs.gram)
+def input_causes(inputs: Inputs, finite: Array) -> Array:
+    """The causes of a closed form, whose leading axis runs over `lam` if that is a vector."""
     lams = jnp.atleast_1d(inputs.lam)
-    causes = jax.vmap(lambda lam: pose(dataclasses.replace(inputs, lam=lam), gram_cause)[2])(lams)
-    causes = causes.reshape(*inputs.lam.shape, 1)
-    return first_failure((causes == 0, causes), (values, Cause.STALLED))
+    causes = jax.vmap(lambda lam: pose(dataclasses.replace(inputs, lam=lam)).cause)(lams)
+    return first_failure(causes.reshape(*inputs.lam.shape, 1), (finite, Cause.STALLED))
 
 
-@eqx.filter_jit
+@compiled
 def _fold(
-    inputs: Inputs,
-    folds: Folds,
-    members: Array,
-    shared: Shared,
-    solver: Solver | None,
-    metric: Metric | None,
+    inputs: Inputs, folds: Folds, members: Array, plan: Plan, metric: Metric | None
 ) -> tuple[Array, Array]:
-    return walk(
-        without(inputs, members),
-        solver,
-        shared,
-        lambda solution, _: (
-            score(inputs, folds, members, solution.fitted[members], metric),
-            solution._cause,
-        ),
-    )
+    def keep(solution: Solution, _: Inputs) -> tuple[Array, Array]:
+        return score(inputs, folds, members, solution.fitted[members], metric), solution._cause
+
+    return walk(without(inputs, members), plan, keep)
 
 
+@compiled
 def _by_solves(
-    inputs: Inputs, folds: Folds, *, solver: Solver | None = None, metric: Metric | None
+    inputs: Inputs, folds: Folds, solver: Solver | None, metric: Metric | None
 ) -> tuple[Array, Array]:
-    shared = share(first_cell(inputs), solver)
-    found = jax.lax.map(
-        lambda members: _fold(inputs, folds, members, shared, solver, metric), folds.members
-    )
+    plan = grid_plan(inputs, solver)
+    found = jax.lax.map(lambda members: _fold(inputs, folds, members, plan, metric), folds.members)
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), found)
 
 
-@with_derivative_of(_by_solves)
-def _in_closed_form(inputs: Inputs, folds: Folds, *, metric: Metric | None) -> tuple[Array, Array]:
-    gram, y = inputs.gram, inputs.y
-    factored = ridge.diagonalize(
-        inputs,
-        gram.rows(jnp.arange(len(y))) if isinstance(gram, Features) else gram.matrix,
-        y.reshape(len(y), -1),
-    )
+@compiled
+def _in_closed_form(moving: Inputs, folds: Folds, metric: Metric | None) -> tuple[Array, Array]:
+    inputs = constant(moving)
+    gram, y = pose(first_cell(inputs)).problem._quadratic, inputs.y
+    factored = ridge.diagonalize(inputs, gram.inputs.dense(), columns(y))
 
     def one(members: Array, lam: Array) -> tuple[Array, Bool[Array, ""]]:
         residuals = ridge.fold_residuals(factored, members, lam).reshape(-1, *y.shape[1:])
-        return score(inputs, folds, members, y[members] - residuals, metric), jnp.all(
-            jnp.isfinite(residuals)
-        )
+        return score(inputs, folds, members, y[members] - residuals, metric), all_finite(residuals)
 
     found = jax.lax.map(
         lambda members: jax.lax.map(lambda lam: one(members, lam), inputs.lam.ravel()),
@@ -149,30 +107,39 @@ def _in_closed_form(inputs: Inputs, folds: Folds, *, metric: Metric | None) -> t
     )
     scores, finite = (x.T.reshape(*inputs.lam.shape, -1) for x in found)
     causes = input_causes(inputs, finite)
-    return jnp.where(causes == 0, scores, jnp.nan), causes
+    found = jnp.where(causes == 0, scores, jnp.nan), causes
+    return differentiate_as(found, _by_solves, moving, folds, None, metric)
 
 
 def _has_closed_form(inputs: Inputs, solver: Solver | None, metric: Metric | None) -> bool:
-    gram = inputs.gram
-    square = isinstance(gram, Dense) or (isinstance(gram, Features) and gram._low_rank() is None)
-    unset = (solver, inputs.mask, inputs.regularizer, inputs.max_steps)
+    gram, unset = inputs.gram, (solver, inputs.mask, inputs.max_steps, inputs.gram.quadrature)
     # The closed form does not predict rows of weight zero, which a user's metric might read.
     return (
-        isinstance(inputs.loss, Square)
-        and square
-        and gram.size <= CLOSED_FORM_ROWS
+        inputs.loss._is_square
+        and isinstance(gram, Quadratic)
+        and gram.inputs.size <= EIGENBASIS_ROWS
         and all(x is None for x in unset)
         and (metric is None or inputs.weights is None)
+        and jax.eval_shape(lambda: gram.inputs.stored()) is not None
     )
 
 
-@eqx.filter_jit
+@staged
 def _scores(
-    inputs: Inputs, folds: Folds, solver: Solver | None, metric: Metric | None
+    gram: AnyGram, inputs: Inputs, folds: Folds, solver: Solver | None, metric: Any, progress: bool
 ) -> tuple[Array, Array]:
+    grid_shape(inputs)
+    inputs = with_gram(inputs, gram)
     if _has_closed_form(inputs, solver, metric):
-        return _in_closed_form(inputs, folds, metric=metric)
-    return _by_solves(inputs, folds, solver=solver, metric=metric)
+        return _in_closed_form(inputs, folds, metric)
+    if not progress or bars.is_traced(inputs):
+        return _by_solves(inputs, folds, solver, metric)
+    plan = grid_plan(inputs, solver)
+    found = [
+        jax.block_until_ready(_fold(inputs, folds, folds.members[k], plan, metric))
+        for k in bars.bar(len(folds.sizes), "fold")
+    ]
+    return jax.tree.map(lambda *each: jnp.stack(each, -1), *found)
 
 
 def cross_validate(
@@ -187,7 +154,12 @@ def cross_validate(
     solver: Solver | None = None,
     progress: bool = False,
     throw: bool = True,
-    **options: Any,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    intercept: bool = False,
+    regularizer: ConvexFunction | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
 ) -> CrossValidation:
     """Score a grid, as in `path`, by separate fits on each fold's training rows.
 
@@ -202,19 +174,11 @@ def cross_validate(
         aggregate: How the folds' scores combine.
         progress: Show a tqdm bar over the folds, unless under a JAX transformation.
         throw: Whether invalid input, or a grid in which no cell converged, raises.
-        options: Those of `path`.
+        weights: As in `solve`, like `mask`, `intercept`, `regularizer`, `tol` and `max_steps`.
     """
-    check_aggregate(aggregate)
-    inputs = convert(gram, y, loss, lam, **options)
-    grid_shape(inputs)
-    split = make_folds(folds, len(inputs.y))
-    if progress and not bars.is_traced(inputs) and not _has_closed_form(inputs, solver, metric):
-        shared = eqx.filter_jit(share)(first_cell(inputs), solver)
-        found = [
-            jax.block_until_ready(_fold(inputs, split, split.members[k], shared, solver, metric))
-            for k in bars.bar(len(split.sizes), "fold")
-        ]
-        scores, causes = (jnp.stack(x, -1) for x in zip(*found, strict=True))
-    else:
-        scores, causes = _scores(inputs, split, solver, metric)
-    return checked(*summarize(inputs, scores, causes, aggregate), throw)
+    one_of(aggregate, "aggregate", AGGREGATES)
+    gram, sample = gram_and_sample(gram, y, weights, mask, intercept)
+    inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
+    scores, causes = _scores(gram, inputs, make_folds(folds, gram.size), solver, metric, progress)
+    result, cause = summarize(inputs, scores, causes, aggregate)
+    return checked(result, throw, cause)

@@ -1,5 +1,6 @@
 """Folds of the rows, and the score of a fold's predictions."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,10 +11,11 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Float, Int
 
-from jaxkern._arrays import ratio
+from jaxkern._core.arrays import ratio
 from jaxkern._inputs import Inputs
 
 Metric = Callable[[Array, Array], Array]
+AGGREGATES = ("mean", "median")
 
 
 class Folds(eqx.Module):
@@ -23,13 +25,15 @@ class Folds(eqx.Module):
     sizes: tuple[int, ...] = eqx.field(static=True)
 
 
-def make_folds(folds: Any, n: int) -> Folds:
+def make_folds(folds: Any, n: int, dealt: bool = False) -> Folds:
+    """A count makes blocks of consecutive rows, or if `dealt` puts row i in fold i mod count."""
     if isinstance(folds, Tracer):
         raise TypeError("`folds` sets shapes, so it cannot be traced. Close over it instead.")
     if np.ndim(folds) == 0:
         if folds != int(folds) or not 2 <= folds <= n:
             raise ValueError(f"`folds` must be a count between 2 and the {n} rows; got {folds}.")
-        groups = np.array_split(np.arange(n), int(folds))
+        rows, folds = np.arange(n), int(folds)
+        groups = [rows[k::folds] for k in range(folds)] if dealt else np.array_split(rows, folds)
     else:
         labels = np.asarray(folds)
         if labels.shape != (n,):
@@ -40,18 +44,12 @@ def make_folds(folds: Any, n: int) -> Folds:
             raise ValueError("`folds` must leave rows both to validate on and to train on.")
     longest = max(map(len, groups))
     members = [np.pad(group, (0, longest - len(group)), constant_values=n) for group in groups]
-    return Folds(jnp.asarray(np.stack(members), jnp.int32), tuple(map(len, groups)))
-
-
-def row_weights(inputs: Inputs) -> Float[Array, " n"]:
-    n = len(inputs.y)
-    return jnp.ones(n, inputs.y.dtype) if inputs.weights is None else jnp.asarray(inputs.weights)
+    return Folds(jax.device_put(np.stack(members).astype(np.int32)), tuple(map(len, groups)))
 
 
 def without(inputs: Inputs, members: Int[Array, " longest"]) -> Inputs:
     """The training problem of a fold: weight zero drops a row, and keeps the factorisation."""
-    weights = row_weights(inputs).at[members].set(0, mode="drop")
-    return eqx.tree_at(lambda i: i.weights, inputs, weights, is_leaf=lambda x: x is None)
+    return dataclasses.replace(inputs, weights=inputs.row_weights.at[members].set(0, mode="drop"))
 
 
 def squared_error(y: Array, prediction: Array) -> Array:
@@ -66,8 +64,8 @@ def score(
 
     def of_size(size: int) -> Array:
         rows, predicted = members[:size], predictions[:size]
-        y = jnp.asarray(inputs.y)[rows]
-        seen = jnp.ones(y.shape, bool) if inputs.mask is None else jnp.asarray(inputs.mask)[rows]
+        y = inputs.y[rows]
+        seen = jnp.ones(y.shape, bool) if inputs.mask is None else inputs.mask[rows]
         values = jnp.asarray(metric(jnp.where(seen, y, predicted), predicted)).astype(y.dtype)
         if values.ndim == 0:
             if inputs.mask is not None:
@@ -81,18 +79,13 @@ def score(
             raise ValueError(
                 f"`metric` must return a number, or one for each entry or row; got {values.shape}."
             )
-        weights = (seen.T * row_weights(inputs)[rows]).T
+        weights = (seen.T * inputs.row_weights[rows]).T
         mean = ratio(jnp.sum(jnp.where(weights > 0, weights * values, 0)), jnp.sum(weights))
         return jnp.where(jnp.any(weights > 0), mean, jnp.nan)
 
     sizes = sorted(set(folds.sizes))
     which = jnp.searchsorted(jnp.array(sizes), jnp.sum(members < len(inputs.y)))
     return jax.lax.switch(which, [lambda size=size: of_size(size) for size in sizes])
-
-
-def check_aggregate(aggregate: str) -> None:
-    if aggregate not in ("mean", "median"):
-        raise ValueError(f"`aggregate` must be 'mean' or 'median'; got {aggregate!r}.")
 
 
 def combine(scores: Array, converged: Array, aggregate: str) -> Array:

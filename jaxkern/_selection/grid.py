@@ -6,28 +6,29 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxkern._arrays import constant, select
-from jaxkern._inputs import Inputs, convert, pose
+from jaxkern._core.arrays import constant, select
+from jaxkern._core.compilation import compiled, varying_like
+from jaxkern._core.loops import scan, zeros_as
+from jaxkern._core.status import checked
+from jaxkern._inputs import Inputs, as_inputs, gram_and_sample, pose, with_gram
 from jaxkern._solution import Solution
-from jaxkern._solve import Shared, share, solve_inputs
-from jaxkern._status import Cause, checked
-from jaxkern.losses._base import Loss, VectorLoss, _OfResidual
-from jaxkern.solvers._choose import choose
-from jaxkern.solvers._driver import Iterate, Solver, origin
+from jaxkern._solve import Plan, make_plan, solve_inputs
+from jaxkern.convex._base import ConvexFunction
+from jaxkern.grams._base import AnyGram
+from jaxkern.losses._base import Loss
+from jaxkern.solvers._base import Solver
+from jaxkern.solvers._driver import Iterate, origin
 
 T = TypeVar("T")
 
 
 def _is_axis(loss: Loss) -> Callable[[Any], bool]:
-    """Only a built-in loss has parameters that are known to be numbers."""
-    built_in = isinstance(loss, VectorLoss) and not isinstance(loss, _OfResidual)
-    return lambda leaf: built_in and eqx.is_array(leaf) and leaf.ndim > 0
+    return lambda leaf: any(leaf is x for x in loss._numbers.values()) and leaf.ndim > 0
 
 
 def grid_shape(inputs: Inputs) -> tuple[int, ...]:
@@ -66,14 +67,16 @@ def _snake(shape: tuple[int, ...]) -> np.ndarray:
     return np.array(order, np.int32).reshape(math.prod(shape), len(shape))
 
 
-def cold_start(inputs: Inputs, solver: Solver | None, shared: Shared) -> Iterate:
+def grid_plan(inputs: Inputs, solver: Solver | None) -> Plan:
+    return make_plan(pose(first_cell(inputs)).problem, solver)
+
+
+def cold_start(inputs: Inputs, plan: Plan) -> Iterate:
     """The start from zero, in the form in which this solver leaves its iterates."""
-    problem = pose(constant(inputs), shared.cause)[0]
-    chosen = choose(problem, solver)
-    shapes = jax.eval_shape(
-        lambda: chosen._iterate(problem, chosen._init(problem, shared.factor, origin(problem)))
-    )
-    return jax.tree.map(jnp.zeros_like, shapes)
+    (problem, offset, _, _), (solver, prepared) = pose(constant(inputs)), plan
+    last = zeros_as(lambda: solver.iterate(problem, solver.init(problem, prepared, None)))
+    start = origin(problem) if last is None else last
+    return varying_like(dataclasses.replace(start, intercept=offset), inputs)
 
 
 def next_start(solution: Solution, start: Iterate) -> Iterate:
@@ -81,9 +84,7 @@ def next_start(solution: Solution, start: Iterate) -> Iterate:
     return select(solution.converged, constant(solution._resume), start)
 
 
-def walk(
-    inputs: Inputs, solver: Solver | None, shared: Shared, keep: Callable[[Solution, Inputs], T]
-) -> T:
+def walk(inputs: Inputs, plan: Plan, keep: Callable[[Solution, Inputs], T]) -> T:
     """`keep` of the solution and inputs at every cell, with the grid's axes in front."""
     shape = grid_shape(inputs)
     order = _snake(shape)
@@ -94,12 +95,10 @@ def walk(
         if inputs.lam.ndim:
             index = index.at[0].set(jnp.where(flip, shape[0] - 1 - index[0], index[0]))
         at = cell(inputs, index)
-        solution = solve_inputs(at, solver, start, 0, shared)
+        solution = solve_inputs(at, plan, start)
         return next_start(solution, start), keep(solution, at)
 
-    _, kept = jax.lax.scan(
-        visit, cold_start(first_cell(inputs), solver, shared), jnp.asarray(order)
-    )
+    _, kept = scan(visit, cold_start(first_cell(inputs), plan), jnp.asarray(order))
     position = np.zeros(shape, np.int32)
     position[tuple(order.T)] = np.arange(len(order)) if shape else 0
 
@@ -118,22 +117,28 @@ def path(
     *,
     solver: Solver | None = None,
     throw: bool = True,
-    **options: Any,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    intercept: bool = False,
+    regularizer: ConvexFunction | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
 ) -> Solution:
     """Solutions over a grid, each started from its neighbour and sharing one factorisation.
 
     `lam` and each parameter of a built-in loss may be a vector, and the grid is their product.
-    Every array of the result has the grid's axes in front, `lam` first. `options` are those of
-    `solve`: `weights`, `mask`, `intercept`, `regularizer`, `tol` and `max_steps`.
+    Every array of the result has the grid's axes in front, `lam` first. The keywords are those
+    of `solve`.
     """
-    solutions, cause = _path(convert(gram, y, loss, lam, **options), solver)
-    return checked(solutions, cause, throw)
+    gram, sample = gram_and_sample(gram, y, weights, mask, intercept)
+    inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
+    solutions, cause = _path(gram, inputs, solver)
+    return checked(solutions, throw, cause)
 
 
-@eqx.filter_jit
-def _path(inputs: Inputs, solver: Solver | None) -> tuple[Solution, Array]:
+@compiled
+def _path(gram: AnyGram, inputs: Inputs, solver: Solver | None) -> tuple[Solution, Array]:
     grid_shape(inputs)
-    solutions = walk(
-        inputs, solver, share(first_cell(inputs), solver), lambda solution, _: solution
-    )
-    return solutions, jnp.max(solutions._cause, initial=Cause.CONVERGED)
+    inputs = with_gram(inputs, gram)
+    solutions = walk(inputs, grid_plan(inputs, solver), lambda solution, _: solution)
+    return solutions, jnp.max(solutions._cause)

@@ -3,58 +3,52 @@
 import dataclasses
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxkern._arrays import einsum, mm
-from jaxkern._inputs import Inputs, convert, pose
-from jaxkern._memory import require_room
+from jaxkern._core.arrays import constant, einsum, mm
+from jaxkern._core.attach import differentiate_as
+from jaxkern._core.checks import one_of
+from jaxkern._core.compilation import compiled
+from jaxkern._core.memory import require_room
+from jaxkern._core.status import checked
+from jaxkern._inputs import Inputs, as_inputs, gram_and_sample, pose, with_gram
 from jaxkern._selection import ridge
-from jaxkern._selection.cross_validation import (
-    CrossValidation,
-    input_causes,
-    summarize,
-    with_derivative_of,
-)
-from jaxkern._selection.folds import Folds, Metric, check_aggregate, row_weights, score, without
-from jaxkern._selection.grid import first_cell, grid_shape, walk
+from jaxkern._selection.cross_validation import CrossValidation, input_causes, summarize
+from jaxkern._selection.folds import AGGREGATES, Folds, Metric, score, without
+from jaxkern._selection.grid import first_cell, grid_plan, grid_shape, walk
 from jaxkern._solution import Solution
-from jaxkern._solve import share
-from jaxkern._status import checked
-from jaxkern.grams._lower import lower
+from jaxkern.convex._base import ConvexFunction
+from jaxkern.grams._base import AnyGram
 from jaxkern.grams._operator import Quadratic
-from jaxkern.losses import Square
+from jaxkern.solvers._linear.curvature import curvature_of, linearize
 from jaxkern.solvers._problem import Problem
 
 
 def _matrix(gram: Quadratic, dtype: Any) -> Array:
     n = gram.inputs.size
     require_room(3 * n * n, dtype, f"Leave-one-out on {n:,} rows", "Use `cross_validate`.")
-    stored = gram.inputs._stored()
-    return gram.inputs.matmul(jnp.eye(n, dtype=dtype)) if stored is None else stored
+    return gram.inputs.dense()
 
 
 def _by_solves(inputs: Inputs) -> tuple[Array, Array]:
-    shared, axes = share(first_cell(inputs), None), len(grid_shape(inputs))
+    plan, axes = grid_plan(inputs, None), len(grid_shape(inputs))
 
     def one(i: Array) -> tuple[Array, Array]:
-        return walk(without(inputs, i), None, shared, lambda s, _: (s.fitted[i], s._cause))
+        return walk(without(inputs, i), plan, lambda s, _: (s.fitted[i], s._cause))
 
     found = jax.lax.map(one, jnp.arange(len(inputs.y)))
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, axes), found)
 
 
-@with_derivative_of(_by_solves)
-def _exact(inputs: Inputs) -> tuple[Array, Array]:
-    gram, y = lower(inputs.gram, None), inputs.y
-    assert isinstance(gram, Quadratic)
+def _exact(inputs: Inputs, gram: Quadratic) -> tuple[Array, Array]:
+    y = inputs.y
     residuals = ridge.single_residuals(inputs, gram, _matrix(gram, y.dtype), inputs.lam.ravel())
     finite = jnp.all(jnp.isfinite(residuals), -1).reshape(*inputs.lam.shape, -1)
     predictions = y - residuals.reshape(*inputs.lam.shape, *y.shape)
     if inputs.weights is not None:  # Leaving out a row of weight zero changes nothing.
-        fitted = walk(inputs, None, share(first_cell(inputs), None), lambda s, _: s.fitted)
+        fitted = walk(inputs, grid_plan(inputs, None), lambda s, _: s.fitted)
         live = (inputs.weights > 0).reshape(-1, *[1] * (y.ndim - 1))
         predictions = jnp.where(live, predictions, fitted)
     return predictions, input_causes(inputs, finite)
@@ -80,10 +74,11 @@ def _newton_step(matrix: Array, blocks: Array, coef: Array, intercept: bool) -> 
 
 
 def _approximate(problem: Problem, solution: Solution) -> Array:
-    gram, (n, m) = problem.quadratic, problem.target.shape
+    gram, (n, m) = problem._quadratic, problem.target.shape
     fitted, coef = solution.fitted.reshape(n, m), solution.coef.reshape(n, m)
-    residual = problem.observed(problem.loss._target(problem.labels) - fitted)
-    curvature, matrix = problem.curvature(problem.linearize(residual)[1]), _matrix(gram, coef.dtype)
+    residual = problem.observed(problem._loss.target(problem._labels) - fitted)
+    curvature = curvature_of(problem, linearize(problem, residual)[1])
+    matrix = _matrix(gram, coef.dtype)
     if problem.elementwise and gram.outputs is None:
         columns = curvature(jnp.ones_like(coef)).T[..., None, None], coef.T[..., None]
         change = jax.lax.map(
@@ -105,27 +100,28 @@ def _approximate(problem: Problem, solution: Solution) -> Array:
     return (fitted + change).reshape(solution.fitted.shape)
 
 
-@eqx.filter_jit
-def _leave_one_out(inputs: Inputs, metric: Metric | None) -> tuple[Array, Array, Array]:
-    shape, n = grid_shape(inputs), len(inputs.y)
-    problem = pose(first_cell(inputs), jnp.zeros((), jnp.int32))[0]
-    if not (problem.smooth and problem.gram.is_quadratic):
+@compiled
+def _leave_one_out(
+    gram: AnyGram, inputs: Inputs, metric: Metric | None
+) -> tuple[Array, Array, Array]:
+    shape, n, inputs = grid_shape(inputs), len(inputs.y), with_gram(inputs, gram)
+    problem = pose(first_cell(inputs)).problem
+    if not (problem.smooth and problem.ridge):
         raise ValueError(
             "`leave_one_out` needs a smooth loss and the ridge penalty. Use `cross_validate`."
         )
-    if isinstance(inputs.loss, Square) and inputs.mask is None:
-        predictions, causes = _exact(inputs)
+    if inputs.loss._is_square and inputs.mask is None:
+        exact = _exact(*constant((inputs, problem._quadratic)))
+        predictions, causes = differentiate_as(exact, _by_solves, inputs)
     else:
         # A fit without a row divides by less total weight, which amounts to a smaller `lam`.
-        weights = row_weights(inputs)
+        weights = inputs.row_weights
         shrink = 1 - jnp.sum(weights**2) / jnp.sum(weights) ** 2
         scaled = dataclasses.replace(inputs, lam=inputs.lam * shrink)
-        shared = share(first_cell(scaled), None)
         predictions, causes = walk(
             scaled,
-            None,
-            shared,
-            lambda s, at: (_approximate(pose(at, shared.cause)[0], s), jnp.full(n, s._cause)),
+            grid_plan(scaled, None),
+            lambda s, at: (_approximate(pose(at).problem, s), jnp.full(n, s._cause)),
         )
     folds = Folds(jnp.arange(n)[:, None], (1,))
     per_row = jax.vmap(lambda members, row: score(inputs, folds, members, row[None], metric))
@@ -144,7 +140,12 @@ def leave_one_out(
     metric: Metric | None = None,
     aggregate: Literal["mean", "median"] = "mean",
     throw: bool = True,
-    **options: Any,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    intercept: bool = False,
+    regularizer: ConvexFunction | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
 ) -> CrossValidation:
     """`cross_validate` with each row as a fold, from the fit on all rows.
 
@@ -152,9 +153,11 @@ def leave_one_out(
     Otherwise it takes one Newton step from the full fit, at the cost of a dense solve in the n
     rows, or in all n · m entries if the loss or the Gram couples the columns.
     """
-    check_aggregate(aggregate)
-    inputs = convert(gram, y, loss, lam, **options)
-    if len(inputs.y) < 2:
+    one_of(aggregate, "aggregate", AGGREGATES)
+    gram, sample = gram_and_sample(gram, y, weights, mask, intercept)
+    inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
+    if gram.size < 2:
         raise ValueError("`leave_one_out` needs at least two rows.")
-    scores, causes, predictions = _leave_one_out(inputs, metric)
-    return checked(*summarize(inputs, scores, causes, aggregate, predictions), throw)
+    scores, causes, predictions = _leave_one_out(gram, inputs, metric)
+    result, cause = summarize(inputs, scores, causes, aggregate, predictions)
+    return checked(result, throw, cause)

@@ -12,10 +12,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
-from jaxkern._arrays import eps, mm, ratio
+from jaxkern._core.arrays import Columns, columns, eps, mm, ratio, symmetric_product
 from jaxkern._inputs import Inputs
-from jaxkern._selection.folds import row_weights
-from jaxkern.grams._base import Columns, symmetric_product
 from jaxkern.grams._operator import Quadratic
 
 
@@ -30,7 +28,7 @@ class Ridge(NamedTuple):
 
 
 def diagonalize(inputs: Inputs, matrix: Float[Array, "n n"], y: Columns) -> Ridge:
-    weights = row_weights(inputs)
+    weights = inputs.row_weights
     root = jnp.sqrt(weights)[:, None]
     values, vectors = jnp.linalg.eigh(root * matrix * root.T)
     ones = mm(root[:, 0], vectors) if inputs.intercept else None
@@ -62,7 +60,7 @@ def fold_residuals(
 
 def single_residuals(inputs: Inputs, gram: Quadratic, matrix: Array, lams: Array) -> Array:
     """Leave-one-out residuals for each of `lams`, one eigenfunction of the outputs at a time."""
-    y = inputs.y.reshape(len(inputs.y), -1)
+    y = columns(inputs.y)
     gains, rotation, root = jnp.ones(1, y.dtype), None, 1
     if gram.outputs is not None and gram.measure is not None:
         root = jnp.sqrt(gram.measure)

@@ -10,22 +10,19 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxkern._arrays import all_finite, as_array, cast, constant, float_dtype, ratio, select
-from jaxkern._inputs import Inputs, convert
+from jaxkern._core.arrays import all_finite, cast, constant, float_dtype, ratio, select
+from jaxkern._core.checks import Sample, as_points, as_sample, count, length, number, one_of
+from jaxkern._core.compilation import compiled
+from jaxkern._core.loops import scan
+from jaxkern._core.status import Cause, Outcome, checked, first_failure
+from jaxkern._inputs import Inputs, as_inputs, gram_and_sample, pose, with_gram
 from jaxkern._selection import progress as bars
-from jaxkern._selection.folds import (
-    Folds,
-    Metric,
-    check_aggregate,
-    combine,
-    make_folds,
-    score,
-    without,
-)
+from jaxkern._selection.folds import AGGREGATES, Folds, Metric, combine, make_folds, score, without
 from jaxkern._selection.grid import cold_start, next_start
-from jaxkern._solve import share, solve_inputs
-from jaxkern._status import Cause, Outcome, checked, first_failure
-from jaxkern.solvers._driver import Iterate, Solver
+from jaxkern._solve import make_plan, solve_inputs
+from jaxkern.convex._base import ConvexFunction
+from jaxkern.solvers._base import Solver
+from jaxkern.solvers._driver import Iterate
 
 
 class Tuned(Outcome):
@@ -46,13 +43,14 @@ class _Task(eqx.Module):
     build: Callable[[Any], tuple[Any, Any, Any]]
     fixed: Any
     positive: Any
-    y: Array
+    sample: Sample
     folds: Folds
     metric: Metric | None
     aggregate: str
     solver: Solver | None
     optimizer: Any
-    options: dict[str, Any]
+    regularizer: ConvexFunction | None
+    limits: tuple[Any, Any]
 
     def transform(self, fn: Callable[[Array], Array], tree: Any) -> Any:
         """`fn` of the positive leaves."""
@@ -65,14 +63,16 @@ class _Task(eqx.Module):
 
     def inputs(self, free: Any) -> Inputs:
         gram, loss, lam = self.build(self.params(free))
-        return convert(gram, self.y, loss, lam, **self.options)
+        s = self.sample
+        gram, sample = gram_and_sample(gram, s.y, s.weights, s.mask, s.intercept)
+        return with_gram(as_inputs(sample, loss, lam, self.regularizer, *self.limits), gram)
 
     def evaluate(self, free: Any, starts: Iterate) -> tuple[Array, tuple[Iterate, Array]]:
         inputs = self.inputs(free)
-        shared = share(inputs, self.solver)
+        plan = make_plan(pose(inputs).problem, self.solver)
 
         def one(members: Array, start: Iterate) -> tuple[Array, Iterate, Array]:
-            solution = solve_inputs(without(inputs, members), self.solver, start, 0, shared)
+            solution = solve_inputs(without(inputs, members), plan, start)
             value = score(inputs, self.folds, members, solution.fitted[members], self.metric)
             return value, next_start(solution, start), solution._cause
 
@@ -90,11 +90,11 @@ class _State(NamedTuple):
     cause: Array
 
 
-@eqx.filter_jit
+@compiled
 def _start(task: _Task, params: Any) -> _State:
     free = task.transform(jnp.log, params)
     inputs = task.inputs(free)
-    start = cold_start(inputs, task.solver, share(inputs, task.solver))
+    start = cold_start(inputs, make_plan(pose(inputs).problem, task.solver))
     starts = jax.tree.map(lambda x: jnp.stack([x] * len(task.folds.sizes)), start)
     zero = jnp.zeros((), inputs.y.dtype)
     return _State(
@@ -102,7 +102,7 @@ def _start(task: _Task, params: Any) -> _State:
     )
 
 
-@eqx.filter_jit
+@compiled
 def _step(task: _Task, state: _State) -> tuple[_State, Array]:
     (value, (starts, cause)), gradient = jax.value_and_grad(task.evaluate, has_aux=True)(
         state.free, state.starts
@@ -133,9 +133,9 @@ def _step(task: _Task, state: _State) -> tuple[_State, Array]:
     return new, value
 
 
-@eqx.filter_jit
+@compiled
 def _descend(task: _Task, state: _State, steps: int) -> tuple[_State, Array]:
-    return jax.lax.scan(lambda state, _: _step(task, state), state, length=steps)
+    return scan(lambda state, _: _step(task, state), state, None, steps)
 
 
 @functools.cache
@@ -157,7 +157,12 @@ def tune(
     solver: Solver | None = None,
     progress: bool = False,
     throw: bool = True,
-    **options: Any,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    intercept: bool = False,
+    regularizer: ConvexFunction | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
 ) -> Tuned:
     """Lower the score of `cross_validate` by gradient descent on any hyperparameters.
 
@@ -168,39 +173,26 @@ def tune(
         build: The map from `params` to `(gram, loss, lam)`, the Gram being of all rows.
         params: Any pytree. Its floating leaves are tuned, and the others are left alone.
         y: The targets.
-        folds: As in `cross_validate`, like `metric`, `aggregate` and `options`.
+        folds: As in `cross_validate`, like `metric`, `aggregate` and the keywords of `solve`.
         optimizer: From Optax. The default is Adam with a decaying rate that suits logarithms.
         steps: The number of steps.
         positive: Which leaves are positive, and tuned as logarithms: a flag, or a pytree of flags
             that is a prefix of `params`. A network's weights need False.
         progress: Show a tqdm bar over the steps, unless under a JAX transformation.
     """
-    check_aggregate(aggregate)
-    if steps < 1:
-        raise ValueError(f"`steps` must be at least 1; got {steps}.")
-    y = as_array(y, "y")
-    free, fixed = eqx.partition(
-        cast(constant(params), float_dtype(params, y)), eqx.is_inexact_array
-    )
+    one_of(aggregate, "aggregate", AGGREGATES)
+    steps, n = length(steps, "steps", 1), len(as_points(y, "y"))
+    sample = as_sample(y, n, params, weights, mask, intercept)
+    free, fixed = eqx.partition(cast(constant(params), sample.y.dtype), eqx.is_inexact_array)
     if not jax.tree.leaves(free):
         raise ValueError("`params` has no floating leaves to tune. Write 1.0, not 1.")
     optimizer = (
         _default_optimizer(steps) if optimizer is None else optax.with_extra_args_support(optimizer)
     )
-    task = _Task(
-        build,
-        fixed,
-        positive,
-        y,
-        make_folds(folds, len(y)),
-        metric,
-        aggregate,
-        solver,
-        optimizer,
-        options,
-    )
-    state = _start(task, free)
-    valid = all_finite(state.free)
+    limits = number(tol, "tol", float_dtype()), count(max_steps, "max_steps")
+    scoring = make_folds(folds, n), metric, aggregate
+    task = _Task(build, fixed, positive, sample, *scoring, solver, optimizer, regularizer, limits)
+    first = state = _start(task, free)
     if progress and not bars.is_traced((task, state)):
         values = []
         for _ in bars.bar(steps, "step"):
@@ -209,5 +201,10 @@ def tune(
         history = jnp.stack(values)
     else:
         state, history = _descend(task, state, steps)
-    cause = first_failure((valid, Cause.PARAMS), (False, state.cause))
-    return checked(Tuned(cause, task.params(state.best), state.best_score, history), cause, throw)
+    return checked(_conclude(task, first, state, history), throw)
+
+
+@compiled
+def _conclude(task: _Task, first: _State, last: _State, history: Array) -> Tuned:
+    cause = first_failure((all_finite(first.free), Cause.PARAMS), last.cause)
+    return Tuned(cause, task.params(last.best), last.best_score, history)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._arrays import Scalar, all_finite, eps
+from jaxkern._core.arrays import Scalar, all_finite, eps
 
 Vector = Float[Array, "..."]
 Value = Float[Array, ""]
@@ -20,7 +20,7 @@ def integral(x: Vector, measure: Array | None) -> Value:
 
 def indicator(violation: Array, size: Scalar) -> Array:
     """Zero where `violation` is at most rounding error on numbers of that `size`, else infinity."""
-    return jnp.where(violation <= 32 * eps(violation) * size, 0, jnp.inf).astype(violation.dtype)
+    return jnp.where(violation <= 32 * eps(violation) * size, jnp.zeros_like(violation), jnp.inf)
 
 
 def numbers(x: Vector) -> Vector:

@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._arrays import Scalar, constant, eps, mm, optional_parameter, parameter
-from jaxkern._attach import attach, tangent_of
+from jaxkern._core.arrays import Scalar, constant, eps, mm
+from jaxkern._core.attach import attach, tangent_of
+from jaxkern._core.checks import optional_parameter, parameter
+from jaxkern._core.loops import fori_loop
 from jaxkern.convex._base import ConvexFunction, Value, Vector, Wrapper, integral, numbers
 
 
@@ -164,7 +166,7 @@ class Compose(Wrapper):
             return _forward_backward(fixed, pair[0] + momentum * (pair[0] - pair[1])), pair[0]
 
         start = constant(mm(self.matrix, x))
-        v = jax.lax.fori_loop(0, jnp.minimum(needed, 100_000), advance, (start, start))[0]
+        v = fori_loop(jnp.minimum(needed, 100_000), advance, (start, start))[0]
         return jnp.where(
             needed <= 100_000, mm(inverse, attach(v, args, _fixed_point_tangent)), jnp.nan
         )

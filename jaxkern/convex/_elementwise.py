@@ -4,8 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkern._arrays import Scalar, parameter, tiny
-from jaxkern._roots import newton_root
+from jaxkern._core.arrays import Scalar, tiny
+from jaxkern._core.checks import parameter
+from jaxkern._core.roots import newton_root
 from jaxkern.convex._base import ConvexFunction, Elementwise, Vector, indicator, numbers
 
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax.core import Tracer
 from jaxtyping import Array, Bool
 
-from jaxkern._arrays import Scalar, optional_parameter, parameter
+from jaxkern._core.arrays import Scalar
+from jaxkern._core.checks import optional_parameter, parameter
 from jaxkern.convex._base import ConvexFunction, Value, Vector, indicator, numbers
 from jaxkern.convex._projections import dual_exponent, norm, project_ball
 

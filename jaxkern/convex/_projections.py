@@ -1,5 +1,6 @@
 """Projections on the simplex and on norm balls, in the inner product of a measure."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -7,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._arrays import Scalar, constant, eps, ratio, safe_sqrt, tiny
-from jaxkern._roots import find_root, implicit_root
+from jaxkern._core.arrays import Scalar, constant, eps, ratio, safe_sqrt, tiny
+from jaxkern._core.roots import Probe, find_root, implicit_root
 from jaxkern.convex._base import Value, Vector, integral
 from jaxkern.convex._elementwise import abs_power, clip, log_abs, power_shrinkage
 
@@ -76,6 +77,7 @@ def project_ball(x: Vector, p: float, radius: Scalar, measure: Array | None) -> 
     return jnp.where(inside, x, outer)
 
 
+@functools.partial(jax.jit, static_argnums=1)  # A solver holds many copies: trace only one.
 def _project_unit_ball(x: Vector, p: float, measure: Array | None) -> Vector:
     """Solve u + t|u|^(p − 1) = |x| entry by entry, with the multiplier t that gives ‖u‖ = 1."""
     log_size = log_abs(x)
@@ -90,8 +92,12 @@ def _project_unit_ball(x: Vector, p: float, measure: Array | None) -> Vector:
     start = constant(jnp.log(excess * norm(x, dual_exponent(p), measure) + tiny(x)))
 
     def solve(fn: Callable[[Array], Array], start: Array) -> Array:
-        value = fn(start)
-        return find_root(fn, start, value, start - jnp.sign(value) / 4, 4 * eps(x))
+        def probe(log_t: Array) -> Probe:
+            value, slope = jax.jvp(fn, (log_t,), (jnp.ones_like(log_t),))
+            # Newton's last step squares the error, unless rounding is what is left.
+            return Probe(value, slope, jnp.maximum(0.1 * eps(x) ** 0.5 * slope, 4 * eps(x)))
+
+        return find_root(probe, start, reach=2.0, newton=True).value
 
     log_t = implicit_root(minus_log_norm, start, solve)
     return x * jnp.exp(power_shrinkage(log_size, log_t, p))

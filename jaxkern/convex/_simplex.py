@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._arrays import Scalar, constant, eps
-from jaxkern._roots import newton_root
+from jaxkern._core.arrays import Scalar, constant, eps
+from jaxkern._core.roots import newton_root
 from jaxkern.convex._base import (
     ConvexFunction,
     Elementwise,
@@ -19,7 +19,7 @@ from jaxkern.convex._elementwise import UnitBox, clip
 from jaxkern.convex._projections import project_simplex, threshold
 
 
-def _xlogx(x: Vector) -> Vector:
+def xlogx(x: Vector) -> Vector:
     return jnp.where(x > 0, x * jnp.log(jnp.where(x > 0, x, 1)), 0)
 
 
@@ -62,7 +62,7 @@ class NegativeEntropy(Elementwise):
     """Σ x log x on x ≥ 0. Its conjugate is Σ exp(u − 1)."""
 
     def entries(self, x: Vector) -> Vector:
-        return _xlogx(x) + indicator(-x, 0)
+        return xlogx(x) + indicator(-x, 0)
 
     def prox(self, x: Vector, step: Scalar = 1.0) -> Vector:
         return step * jnp.exp(_log_omega(numbers(x) / step - 1 - jnp.log(step)))
@@ -86,7 +86,7 @@ class SimplexEntropy(ConvexFunction):
     """Σ x log x on the probability simplex. Its conjugate is `LogSumExp`."""
 
     def __call__(self, x: Vector) -> Value:
-        return jnp.sum(_xlogx(numbers(x))) + Simplex()(x)
+        return jnp.sum(xlogx(numbers(x))) + Simplex()(x)
 
     def prox(self, x: Vector, step: Scalar = 1.0) -> Vector:
         # u + step * log(u) = x + step * shift, with the shift at which u sums to one.
@@ -140,7 +140,7 @@ class BinaryEntropy(Elementwise):
     def entries(self, x: Vector) -> Vector:
         u = clip(x, 0, 1)
         rest = (1 - u) * jnp.log1p(-jnp.where(u < 1, u, 0))
-        return _xlogx(u) + rest + UnitBox().entries(x)
+        return xlogx(u) + rest + UnitBox().entries(x)
 
     def prox(self, x: Vector, step: Scalar = 1.0) -> Vector:
         # By symmetry the logit s is negative, where sigmoid(s) + step * s is convex.

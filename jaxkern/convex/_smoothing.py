@@ -4,7 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkern._arrays import Scalar, optional_parameter, parameter
+from jaxkern._core.arrays import Scalar
+from jaxkern._core.checks import optional_parameter, parameter
 from jaxkern.convex._base import ConvexFunction, Value, Vector, Wrapper, integral, numbers
 from jaxkern.convex._calculus import Scale
 from jaxkern.convex._elementwise import SquaredNorm

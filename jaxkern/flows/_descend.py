@@ -1,43 +1,45 @@
 """Kernel gradient, sign and coordinate descent with early stopping."""
 
-import operator
+import functools
 from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
 import optax
-from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxkern._arrays import (
+from jaxkern._core.arrays import (
     Scalar,
     all_finite,
-    as_array,
     cast,
+    columns,
     constant,
-    float_dtype,
     gate,
+    is_traced,
     replace_unless,
 )
-from jaxkern._batching import lane_by_lane
-from jaxkern._memory import require_room
-from jaxkern._status import Outcome, checked, first_failure
-from jaxkern.flows import _causes
-from jaxkern.flows._derivative import REPLAY_LIMIT, differentiate_as, repeat
-from jaxkern.flows._inputs import columns, cross, predict, training_set
-from jaxkern.flows._loop import Run, Settings, run, settings, validation_error
+from jaxkern._core.attach import differentiate_as, forward_only
+from jaxkern._core.batching import lane_by_lane
+from jaxkern._core.checks import Sample, as_array, length
+from jaxkern._core.compilation import compiled, varying_like
+from jaxkern._core.loops import REPEAT_LIMIT, repeat
+from jaxkern._core.memory import require_room
+from jaxkern._core.status import Cause, checked, first_failure
+from jaxkern._inputs import screen_gram
+from jaxkern.flows._loop import Settings, run, settings, validation_error
 from jaxkern.flows._rules import Matrix, Problem, Rule
-from jaxkern.grams._base import Dense, Gram
+from jaxkern.flows._shared import Expansion, centred, cross_matrix, training_set
+from jaxkern.grams._base import Gram
 
 RuleName = Literal["gradient", "sign", "coordinate"]
 
 
-class Descent(Outcome):
+class Descent(Expansion):
     """The result of `descend`.
 
     Attributes:
         coef: The coefficients, shaped like `y`: the last iterate, or the best on validation data.
-        fitted: The Gram times `coef`.
+        fitted: The predictions on the training rows.
         steps: The number of steps that led to `coef`.
         steps_run: The number of steps taken, the patience included.
         stopped_early: Whether the patience ran out, rather than `max_steps`.
@@ -45,6 +47,7 @@ class Descent(Outcome):
         path: The coefficients after 0, `path_every`, 2 `path_every`, ... steps, or None. Rows past
             the end of the run repeat its last iterate. It has no derivative.
         path_steps: The number of steps behind each row of `path`, or None.
+        intercept: Shaped like a row of `y`.
     """
 
     coef: Float[Array, "n ..."]
@@ -56,10 +59,7 @@ class Descent(Outcome):
     path: Float[Array, "rows n ..."] | None
     path_steps: Int[Array, " rows"] | None
     _y_ndim: int = eqx.field(static=True)
-
-    def predict(self, cross_gram: ArrayLike) -> Array:
-        """The predictions at new points, from `kernel(x_new, x)` of shape (n_new, n)."""
-        return predict(cross_gram, self.coef, self._y_ndim)
+    intercept: Scalar = 0.0
 
 
 def descend(
@@ -73,7 +73,9 @@ def descend(
     nesterov: bool = False,
     validation: tuple[ArrayLike, ArrayLike] | None = None,
     patience: int | Array = 100,
+    weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
+    intercept: bool = False,
     path_every: int | None = None,
     throw: bool = True,
 ) -> Descent:
@@ -86,7 +88,8 @@ def descend(
     - `"coordinate"`: sign(r) at the largest |r| only, which is sparse and tracks an ℓ1 penalty.
 
     Gradient and Optax rules have the derivatives of their iterate, with the number of steps held
-    fixed. Sign and coordinate paths are piecewise constant in `gram` and `y`: the derivative of
+    fixed; in forward mode only if the rule has a loop, like the line search of `optax.lbfgs()`.
+    Sign and coordinate paths are piecewise constant in `gram` and `y`: the derivative of
     `coef` is zero in those and in `momentum`, and `coef / step_size` in `step_size`. Use
     `penalized` for a derivative that follows the data.
 
@@ -103,108 +106,95 @@ def descend(
         validation: `(kernel(x_val, x), y_val)`. The iterate with the least mean squared error on
             it is returned.
         patience: Stop after this many steps without a better validation error.
+        weights: One for each row. Weight 2 repeats a row, and weight 0 drops it.
         mask: Booleans of shape (n,) or that of `y`, true where `y` is observed.
+        intercept: Whether to descend from the median of `y` for sign steps, or else from its mean,
+            rather than from zero.
         path_every: Record every so many iterates in `path`. `max_steps` must then be a Python
             number.
         throw: Whether a failure raises. If not, read `status`.
     """
-    gram, y = training_set(gram, y)
-    options = settings(rule, step_size, max_steps, patience, momentum, nesterov)
-    held = None if validation is None else _validation_set(validation, y)
-    path = None if path_every is None else _path_layout(path_every, max_steps, y)
-    result = fit(gram, y, options, held, None if mask is None else _mask(mask, y), path)
-    return checked(result, result._cause, throw)
+    gram, sample = training_set(gram, y, weights, mask, intercept)
+    options = settings(rule, step_size, max_steps, patience, momentum, nesterov, sample.y.dtype)
+    held = None if validation is None else _validation_set(validation, sample.y)
+    path = None if path_every is None else _path_layout(path_every, max_steps, sample.y)
+    return checked(descent(gram, sample, options, held, path), throw)
 
 
 def _validation_set(validation: Any, y: Array) -> tuple[Array, Array]:
     if not isinstance(validation, tuple | list) or len(validation) != 2:
         raise TypeError("`validation` must be the pair `(kernel(x_val, x), y_val)`.")
-    matrix = cross(validation[0], len(y), "validation[0]")
+    matrix = cross_matrix(validation[0], len(y), "validation[0]")
     values, shape = as_array(validation[1], "validation[1]"), (len(matrix), *y.shape[1:])
     if values.shape != shape or not values.size:
         raise ValueError(
             f"`validation[1]` must have shape {shape} and not be empty; got {values.shape}."
         )
-    return matrix, values
-
-
-def _mask(mask: Any, y: Array) -> Array:
-    mask = as_array(mask, "mask")
-    if mask.shape not in (y.shape, y.shape[:1]):
-        raise ValueError(f"`mask` must have shape {y.shape} or {y.shape[:1]}; got {mask.shape}.")
-    return mask
+    return cast(matrix, y.dtype), as_array(values, dtype=y.dtype)
 
 
 def _path_layout(every: int, max_steps: Any, y: Array) -> tuple[int, int]:
-    if isinstance(max_steps, Tracer) or isinstance(every, Tracer):
+    if is_traced((max_steps, every)):
         raise TypeError("`path_every` and `max_steps` set the path's shape and cannot be traced.")
-    if operator.index(every) < 1:
-        raise ValueError(f"`path_every` must be at least 1; got {every}.")
-    rows = -(-max(int(max_steps), 0) // int(every)) + 1
-    require_room(rows * y.size, float_dtype(y), "The path", "Raise `path_every`.")
+    rows = -(-max(int(max_steps), 0) // length(every, "path_every", 1)) + 1
+    require_room(rows * y.size, y.dtype, "The path", "Raise `path_every`.")
     return rows, int(every)
 
 
-def _replay(rule: Rule, problem: Problem, steps: Array, ok: Array) -> Array:
-    rule, problem = gate(ok, (rule, problem))
-    steps = jnp.where(ok, steps, 0)
-    point = repeat(lambda point: rule.step(problem, point), rule.start(problem), steps)
-    return point.total * jnp.where(steps <= REPLAY_LIMIT, 1, jnp.nan)
+def _replay(rule: Rule, problem: Problem, steps: Array, cause: Array) -> Array:
+    rule, problem = gate(cause, (rule, problem))
+    steps, step = jnp.where(cause == 0, steps, 0), functools.partial(rule.step, problem)
+    start = varying_like(rule.start(problem), problem)
+    return repeat(step, start, steps).total * jnp.where(steps <= REPEAT_LIMIT, 1, jnp.nan)
 
 
-@eqx.filter_jit
-def fit(
+_FORWARD_ONLY = (
+    "This `rule` has a loop, such as a line search, so `descend` has no reverse derivative. Use "
+    "`jax.jacfwd`, or a rule with none, such as `optax.lbfgs(0.01, linesearch=None)`."
+)
+
+
+@compiled
+def descent(
     gram: Gram,
-    y: Array,
+    sample: Sample,
     options: Settings,
     validation: tuple[Array, Array] | None = None,
-    mask: Array | None = None,
     path: tuple[int, int] | None = None,
 ) -> Descent:
-    dtype = float_dtype(gram, y)
-    gram, options = cast((gram, options), dtype)
-    gram, target, train = gram._prepare(), columns(y).astype(dtype), None
-    if mask is not None:
-        train = jnp.broadcast_to(columns(mask != 0), target.shape).astype(dtype)
-        target = jnp.where(train != 0, target, 0)
-    in_memory = isinstance(gram, Dense)
-    grams, targets, held = (Matrix(gram.matrix) if in_memory else gram,), (target,), None
+    y, gram_cause, gram = sample.y, screen_gram(gram), gram.prepare()
+    target, counts, intercept, cause = centred(sample, robust=options.rule == "sign")
+    stored = gram.stored()
+    grams, targets, held = (gram if stored is None else Matrix(stored),), (target,), None
     if validation is not None:
-        matrix, values = validation[0].astype(dtype), columns(validation[1]).astype(dtype)
-        grams, targets = (*grams, Matrix(matrix.T)), (target, values)
+        matrix, values = validation[0], columns(validation[1])
+        grams, targets = (*grams, Matrix(matrix.T)), (target, values - intercept)
         held = jnp.full_like(values, 1 / values.size)
-    gram_cause = constant(gram)._failure()
     cause = first_failure(
-        (options.cause == 0, options.cause),
-        (gram_cause == 0, gram_cause),
-        (all_finite(target), _causes.Y),
-        (all_finite(validation), _causes.VALIDATION),
+        options.cause, gram_cause, cause, (all_finite(validation), Cause.VALIDATION)
     )
-    problem = Problem(grams, targets, train, held, options.step_size, options.momentum)
-    rule, fuse = options.build(problem, y, in_memory), options.small(y, in_memory)
-
-    def loop(rule: Rule, problem: Problem, max_steps: Array, patience: Array) -> Run:
-        return run(rule, problem, max_steps, patience, fuse, path)
-
-    max_steps = jnp.where(cause == 0, options.max_steps, 0)
-    end = lane_by_lane(loop, *constant((rule, problem)), max_steps, options.patience)
+    problem = Problem(grams, targets, counts, held, options.step_size, options.momentum)
+    rule, valid = options.build(problem, y), cause == 0
+    limits = jnp.where(valid, options.max_steps, 0), options.patience
+    end = lane_by_lane(run, *constant((rule, problem)), *limits, path)
     total, steps = (end.point.total, end.steps) if end.best is None else (end.best, end.best_steps)
-    valid = cause == 0
     cause = first_failure(
-        (valid, cause), (~end.diverged & all_finite(end.point.residuals[0]), _causes.DIVERGED)
+        cause, (~end.diverged & all_finite(end.point.residuals[0]), Cause.DIVERGED)
     )
 
-    ok = cause == 0
     if rule.smooth:
         training = problem._replace(grams=problem.grams[:1], targets=problem.targets[:1], held=None)
-        total = differentiate_as(total, _replay, rule, training, steps, ok)
-    coef = gate(ok, problem.step_size) * total
+        total = differentiate_as(total, _replay, rule, training, steps, cause)
+        total = total if rule.reversible else forward_only(total, _FORWARD_ONLY)
+    coef = gate(cause, problem.step_size) * total
     # A failed lane must bring only finite numbers to a Gram that other lanes share.
-    coef = gate(ok, jnp.where(ok | jnp.isfinite(coef), coef, 0))
-    fitted, error = gate(gram_cause == 0, grams[0]).matmul(coef), None
+    coef = gate(cause, jnp.where((cause == 0) | jnp.isfinite(coef), coef, 0))
+    fitted, error = gate(gram_cause, grams[0]).matmul(coef) + intercept, None
     if held is not None:
-        error = validation_error(problem, (gate(ok, targets[-1] - grams[-1].matmul(coef)),))
-    coef, fitted, error = replace_unless(valid, (coef, fitted, error), jnp.nan)
+        error = validation_error(problem, (gate(cause, targets[-1] - grams[-1].matmul(coef)),))
+    coef, fitted, error, intercept = replace_unless(
+        valid, (coef, fitted, error, intercept), jnp.nan
+    )
 
     iterates = path_steps = None
     if path is not None:
@@ -223,4 +213,5 @@ def fit(
         iterates,
         path_steps,
         y.ndim,
+        intercept.reshape(y.shape[1:]),
     )

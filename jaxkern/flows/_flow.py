@@ -6,41 +6,39 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxkern._arrays import (
+from jaxkern._core.arrays import (
+    Columns,
     Scalar,
     all_finite,
-    as_float,
-    cast,
     constant,
+    eigh,
     einsum,
     eps,
-    float_dtype,
-    gate,
     mm,
     replace_unless,
+    safe_sqrt,
 )
-from jaxkern._status import Cause, Outcome, checked, first_failure
-from jaxkern.flows import _causes
-from jaxkern.flows._derivative import differentiate_as
-from jaxkern.flows._inputs import columns, dense, predict, scalar, training_set
+from jaxkern._core.attach import differentiate_as
+from jaxkern._core.checks import Sample, number, traced
+from jaxkern._core.compilation import compiled
+from jaxkern._core.status import Cause, checked, first_failure
+from jaxkern.flows._shared import Expansion, centred, screened_matrix, training_set
 from jaxkern.grams._base import Gram
 
 
-class Flow(Outcome):
+class Flow(Expansion):
     """The result of `gradient_flow`.
 
     Attributes:
         coef: The coefficients, with the axes of `t` followed by those of `y`.
-        fitted: The Gram times `coef`, in the same shape.
+        fitted: The predictions on the training rows, in the same shape.
+        intercept: Shaped like a row of `y`.
     """
 
     coef: Float[Array, "..."]
     fitted: Float[Array, "..."]
     _y_ndim: int = eqx.field(static=True)
-
-    def predict(self, cross_gram: ArrayLike) -> Array:
-        """The predictions at each time, from `kernel(x_new, x)` of shape (n_new, n)."""
-        return predict(cross_gram, self.coef, self._y_ndim)
+    intercept: Scalar = 0.0
 
 
 def gradient_flow(
@@ -49,6 +47,9 @@ def gradient_flow(
     t: ArrayLike,
     *,
     momentum: Scalar = 0.0,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    intercept: bool = False,
     throw: bool = True,
 ) -> Flow:
     """Gradient descent with infinitesimal steps: coef = K⁻¹ (I − exp(−t K)) y.
@@ -62,10 +63,14 @@ def gradient_flow(
         y: Targets, (n,) or (n, m).
         t: A time, or an array of times.
         momentum: In [0, 1). It speeds the flow up by 1 / (1 − momentum).
+        weights: As in `descend`, like `mask`, under which each column is factorised apart.
+        intercept: Whether to descend from the mean of `y` rather than from zero.
         throw: Whether a failure raises. If not, read `status`.
     """
-    result = _flow(*training_set(gram, y), as_float(t, "t"), scalar(momentum, "momentum"))
-    return checked(result, result._cause, throw)
+    gram, sample = training_set(gram, y, weights, mask, intercept)
+    dtype = sample.y.dtype
+    flow = _flow(gram, sample, traced(t, "t", dtype), number(momentum, "momentum", dtype))
+    return checked(flow, throw)
 
 
 def _talbot(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -101,38 +106,54 @@ def _by_resolvents(matrix: Array, y: Array, t: Array, values: Array, vectors: Ar
     return times * jnp.sum(weights * solved, -1).real.swapaxes(0, 1)
 
 
-@eqx.filter_jit
-def _flow(gram: Gram, y: Array, t: Array, momentum: Array) -> Flow:
-    dtype = float_dtype(gram, y)
-    gram, t, momentum = cast((gram, t, momentum), dtype)
-    gram_cause, shape = constant(gram)._failure(), t.shape + y.shape
+def _filtered(matrix: Array, y: Columns, t: Array, weights: Array | None) -> tuple[Array, ...]:
+    """The coefficients and fitted values at each time, and the cause."""
+    root = 1 if weights is None else safe_sqrt(weights)[:, None]
     # A Gram that `vmap` does not batch must not meet a batched value before it is factorised.
-    matrix = replace_unless(gram_cause == 0, dense(gate(gram_cause == 0, gram), dtype), 0)
-    values, vectors = jnp.linalg.eigh(constant(matrix), symmetrize_input=False)
+    weighted, y = root * (root * matrix).T, root * y
+    values, vectors = eigh(constant(weighted))
     noise, lowest = eps(values) * values[-1], values[0]
     values = jnp.maximum(values, 0)
-    longest = jnp.max(t, initial=0) / (1 - momentum)
+    dropped = 0 if weights is None else jnp.sum(weights == 0)  # Each makes an exact zero.
     cause = first_failure(
-        (gram_cause == 0, gram_cause),
         (lowest >= -1e-5 * jnp.sum(values), Cause.INDEFINITE),
-        (all_finite(y), _causes.Y),
-        (all_finite(t) & jnp.all(t >= 0), _causes.TIME),
-        ((momentum >= 0) & (momentum < 1), _causes.MOMENTUM),
-        ((longest * noise <= 1) | (lowest > 10 * noise), _causes.TOO_LONG),
+        ((jnp.max(t, initial=0) * noise <= 1) | (values[dropped] > 10 * noise), Cause.TOO_LONG),
     )
-    ok = cause == 0
-    target, t, momentum = replace_unless(ok, (columns(y).astype(dtype), t.ravel(), momentum), 0)
-    t = t / (1 - momentum)
-
+    t = replace_unless(cause == 0, t, 0)
     times = constant(t)[:, None]
     gain = -jnp.expm1(-times * values)
     slow = times * values < eps(values)
     filters = jnp.where(slow, times, gain / jnp.where(slow, 1, values))
-    spectrum = mm(vectors.T, constant(target))
+    spectrum = mm(vectors.T, constant(y))
     coef, fitted = (
         einsum("ij,tjm->tim", vectors, f[..., None] * spectrum) for f in (filters, gain)
     )
-    coef = differentiate_as(coef, _by_resolvents, matrix, target, t, values, vectors)
-    fitted = differentiate_as(fitted, mm, matrix, coef)
-    coef, fitted = replace_unless(ok, (coef.reshape(shape), fitted.reshape(shape)), jnp.nan)
-    return Flow(cause, coef, fitted, y.ndim)
+    coef = root * differentiate_as(coef, _by_resolvents, weighted, y, t, values, vectors)
+    fitted = differentiate_as(fitted, mm, matrix, coef) if weights is None else mm(matrix, coef)
+    return coef, fitted, cause
+
+
+@compiled
+def _flow(gram: Gram, sample: Sample, t: Array, momentum: Array) -> Flow:
+    matrix, cause = screened_matrix(gram, t.dtype)
+    y, counts, intercept, sample_cause = centred(sample, robust=False)
+    cause = first_failure(
+        cause,
+        sample_cause,
+        (all_finite(t) & jnp.all(t >= 0), Cause.TIME),
+        ((momentum >= 0) & (momentum < 1), Cause.MOMENTUM),
+    )
+    y, times, momentum = replace_unless(cause == 0, (y, t.ravel(), momentum), 0)
+    times = times / (1 - momentum)
+    if counts is None or sample.mask is None:
+        coef, fitted, last = _filtered(matrix, y, times, None if counts is None else counts[:, 0])
+    else:
+        found = jax.lax.map(
+            lambda a: _filtered(matrix, a[0][:, None], times, a[1]), (y.T, counts.T)
+        )
+        coef, fitted = (jnp.moveaxis(x[..., 0], 0, -1) for x in found[:2])
+        last = jnp.max(found[2])
+    cause, shape = first_failure(cause, last), t.shape + sample.y.shape
+    values = coef.reshape(shape), (fitted + intercept).reshape(shape), intercept
+    coef, fitted, intercept = replace_unless(cause == 0, values, jnp.nan)
+    return Flow(cause, coef, fitted, sample.y.ndim, intercept.reshape(sample.y.shape[1:]))

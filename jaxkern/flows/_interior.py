@@ -5,22 +5,31 @@ is one Cholesky factorisation of Q plus a diagonal, so Q may be singular.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from jaxkern._arrays import all_finite, dot, eps, mm, select
+from jaxkern._core.arrays import all_finite, dot, eps, mm, select
+from jaxkern._core.compilation import varying_like
+from jaxkern._core.loops import Count, while_loop
 
 
 class _Iterate(NamedTuple):
     x: Float[Array, " n"]
     slack: Float[Array, "2 n"]  # u − x and u + x.
     dual: Float[Array, "2 n"]
-    room: Array  # radius − Σu, for the ℓ1 ball.
+    spare: Array  # radius − Σu, for the ℓ1 ball.
     price: Array  # The multiplier of that constraint, or the penalty.
+
+
+class _Loop(NamedTuple):
+    point: _Iterate
+    steps: Count
+    infeasible: Array  # The share that is left of the first residual.
+    done: Any
 
 
 def interior_point(
@@ -42,42 +51,45 @@ def interior_point(
     ball, side = constrained and norm == 1, jnp.array([[1], [-1]], b.dtype)
 
     def complementarity(s: _Iterate) -> Array:
-        return dot(s.slack, s.dual) + s.room * s.price
+        return dot(s.slack, s.dual) + s.spare * s.price
 
-    def advance(carry: tuple) -> tuple:
-        s, steps, infeasible, _ = carry
+    def advance(loop: _Loop) -> _Loop:
+        s, steps, infeasible, _ = loop
         weight = s.dual / s.slack
         both = weight.sum(0)
-        lean, share = (weight[0] - weight[1]) / both, 2 * weight[::-1] / both
+        skew, share = (weight[0] - weight[1]) / both, 2 * weight[::-1] / both
         free = weight[0] * share[0] * 2  # What remains of `both` when u moves with x.
         diagonal = (free if norm == 1 else both) + jitter
         factor = (jax.lax.linalg.cholesky(q + jnp.diag(diagonal), symmetrize_input=False), True)
         residual = b - mm(q, s.x)
-        pull = lean if norm == 1 else mm(q, lean)
+        pull = skew if norm == 1 else mm(q, skew)
         response = cho_solve(factor, pull)
 
-        def direction(goal: Array, room_goal: Array) -> _Iterate:
+        def direction(goal: Array, spare_goal: Array) -> _Iterate:
             """The step after which, to first order, slack · dual equals `goal`."""
             aim = goal / s.slack
-            right, room, price = residual - (aim[0] - aim[1]), 0 * one, 0 * one
+            right, spare, price = residual - (aim[0] - aim[1]), 0 * one, 0 * one
             if norm == 1:
                 excess = aim.sum(0) - s.price
-                x = cho_solve(factor, right + lean * excess)
+                x = cho_solve(factor, right + skew * excess)
                 if ball:
-                    used = jnp.sum(excess / both + lean * x)
-                    slope = jnp.sum(1 / both) + dot(lean, response)
-                    price = (room_goal + s.price * (used - s.room)) / (s.room + s.price * slope)
-                    x, room = x - price * response, (room_goal - s.room * price) / s.price - s.room
+                    used = jnp.sum(excess / both + skew * x)
+                    slope = jnp.sum(1 / both) + dot(skew, response)
+                    price = (spare_goal + s.price * (used - s.spare)) / (s.spare + s.price * slope)
+                    x, spare = (
+                        x - price * response,
+                        (spare_goal - s.spare * price) / s.price - s.spare,
+                    )
                 slack = (excess - price) / both - side * share * x
             elif constrained:
                 x = cho_solve(factor, right)
                 slack = -side * x
             else:
-                x, tilt = cho_solve(factor, right), lean * both
+                x, tilt = cho_solve(factor, right), skew * both
                 bound = (aim.sum() + dot(tilt, x) - level) / (free.sum() + dot(tilt, response))
                 x = x - bound * response
-                x, slack = x + lean * bound, share * bound - side * x
-            return _Iterate(x, slack, aim - s.dual - weight * slack, room, price)
+                x, slack = x + skew * bound, share * bound - side * x
+            return _Iterate(x, slack, aim - s.dual - weight * slack, spare, price)
 
         def move(d: _Iterate, fraction: float) -> tuple[_Iterate, Array]:
             pairs = zip(s[1 : 5 if ball else 3], d[1:], strict=False)
@@ -88,7 +100,7 @@ def interior_point(
         now = complementarity(s)
         guess = direction(jnp.zeros_like(s.slack), 0 * one)
         centre = (complementarity(move(guess, 1.0)[0]) / now) ** 3 * now / (2 * n + ball)
-        step = direction(centre - guess.slack * guess.dual, centre - guess.room * guess.price)
+        step = direction(centre - guess.slack * guess.dual, centre - guess.spare * guess.price)
         new, length = move(step, 0.99)
         finite, infeasible = all_finite(new), infeasible * (1 - length)
         # At the optimum, this is within a factor of two of the objective.
@@ -97,7 +109,7 @@ def interior_point(
         if not constrained:  # Stop on a ray that gains without meeting any curvature.
             gain = dot(b, s.x) - level * jnp.linalg.norm(s.x, norm)
             done |= (size <= 2 * jitter * dot(s.x, s.x)) & (gain > eps(b) ** 0.5 * dot(b, s.x))
-        return select(finite, new, s), steps + 1, infeasible, done | ~finite
+        return _Loop(select(finite, new, s), steps + 1, infeasible, done | ~finite)
 
     bound = one if not constrained else level / (n + 1) if ball else level
     dual = one if constrained else level / 2 if norm == 1 else level / (2 * n)
@@ -108,9 +120,6 @@ def interior_point(
         bound if ball else 0 * one,
         2 * one if ball else level if norm != math.inf else 0 * one,
     )
-    last, steps, _, done = jax.lax.while_loop(
-        lambda carry: (carry[1] < max_steps) & ~carry[3],
-        advance,
-        (first, jnp.zeros((), jnp.int32), one, jnp.array(False)),
-    )
-    return last.x, steps, done
+    first = varying_like(_Loop(first, 0, one, False), q, b, level, max_steps)
+    end = while_loop(lambda loop: (loop.steps < max_steps) & ~loop.done, advance, first)
+    return end.point.x, end.steps, end.done

@@ -6,14 +6,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jaxkern._arrays import Scalar, dot, eps
-from jaxkern._batching import lockstep
-from jaxkern._status import first_failure
-from jaxkern.flows import _causes
-from jaxkern.flows._fuse import fused_while
-from jaxkern.flows._inputs import count, scalar
+from jaxkern._core.arrays import Scalar, dot, eps
+from jaxkern._core.checks import count, number
+from jaxkern._core.compilation import by_platform, varying_like
+from jaxkern._core.loops import Count, while_loop
+from jaxkern._core.status import Cause, first_failure
 from jaxkern.flows._rules import Point, Problem, Rule, make_rule
 
 _NAMES = ("gradient", "sign", "coordinate")
@@ -33,17 +33,13 @@ class Settings(eqx.Module):
     def cause(self) -> Array:
         momentum = 0.0 if self.momentum is None else self.momentum
         return first_failure(
-            ((self.step_size > 0) & jnp.isfinite(self.step_size), _causes.STEP_SIZE),
-            ((momentum >= 0) & (momentum < 1), _causes.MOMENTUM),
-            ((self.max_steps >= 0) & (self.patience >= 1), _causes.COUNTS),
+            ((self.step_size > 0) & jnp.isfinite(self.step_size), Cause.STEP_SIZE),
+            ((momentum >= 0) & (momentum < 1), Cause.MOMENTUM),
+            ((self.max_steps >= 0) & (self.patience >= 1), Cause.COUNTS),
         )
 
-    def small(self, y: Array, in_memory: bool) -> bool:
-        """Whether a step is a few short vector operations on a CPU."""
-        return in_memory and y.size == len(y) and isinstance(self.rule, str) and not lockstep()
-
-    def build(self, problem: Problem, y: Array, in_memory: bool) -> Rule:
-        return make_rule(self.rule, self.nesterov, problem, y.shape, self.small(y, in_memory))
+    def build(self, problem: Problem, y: Array) -> Rule:
+        return make_rule(self.rule, self.nesterov, problem, y.shape)
 
 
 def settings(
@@ -53,6 +49,7 @@ def settings(
     patience: int | Array,
     momentum: Scalar | None,
     nesterov: bool,
+    dtype: DTypeLike,
 ) -> Settings:
     if isinstance(rule, optax.GradientTransformation):
         if momentum is not None or nesterov:
@@ -67,20 +64,20 @@ def settings(
         raise ValueError("`nesterov=True` needs a `momentum`, such as 0.9.")
     return Settings(
         rule,
-        scalar(step_size, "step_size"),
+        number(step_size, "step_size", dtype),
         count(max_steps, "max_steps"),
         count(patience, "patience"),
-        None if momentum is None else scalar(momentum, "momentum"),
+        number(momentum, "momentum", dtype),
         bool(nesterov),
     )
 
 
 class Run(NamedTuple):
     point: Point
-    steps: Array
+    steps: Count
     diverged: Array
     best: Array | None  # `total` at the least validation error.
-    best_steps: Array
+    best_steps: Count
     best_error: Array
     path: Array | None  # `total` after every so many steps.
 
@@ -98,15 +95,24 @@ def run(
     problem: Problem,
     max_steps: Array,
     patience: Array,
-    fuse: bool,
     path_steps: tuple[int, int] | None = None,
 ) -> Run:
     """Descend from zero. `path_steps` is the path's length and the steps between its rows."""
-    y = problem.masked(problem.targets[0])
+
+    def by(rule: Rule) -> Run:
+        end = _run(rule, problem, max_steps, patience, path_steps)
+        return end._replace(point=end.point._replace(memory=None))
+
+    on_cpu = rule.on_cpu(problem)
+    return by(rule) if on_cpu is rule else by_platform(lambda: by(on_cpu), lambda: by(rule))
+
+
+def _run(rule: Rule, problem: Problem, max_steps: Array, patience: Array, path_steps: Any) -> Run:
+    y = problem.targets[0]
     validating = problem.held is not None
     growth = rule.growth(problem)
-    ceiling = None if growth is None else growth**2 * dot(y, y)
-    max_steps = jnp.where(jnp.any(y != 0), max_steps, 0)
+    ceiling = None if growth is None else growth**2 * dot(problem.counted(y), y)
+    max_steps = jnp.where(jnp.any(problem.counted(y) != 0), max_steps, 0)
 
     def going(s: Run) -> Array:
         patient = s.steps - s.best_steps < patience if validating else True
@@ -115,8 +121,8 @@ def run(
     def advance(s: Run) -> Run:
         s = s._replace(point=rule.step(problem, s.point), steps=s.steps + 1)
         if ceiling is not None:
-            residual = problem.masked(s.point.residuals[0])
-            s = s._replace(diverged=~(dot(residual, residual) <= ceiling))
+            residual = s.point.residuals[0]
+            s = s._replace(diverged=~(dot(problem.counted(residual), residual) <= ceiling))
         if validating:
             assert s.best is not None
             error = validation_error(problem, s.point.residuals)
@@ -132,14 +138,10 @@ def run(
             s = s._replace(path=jax.lax.dynamic_update_index_in_dim(s.path, s.point.total, row, 0))
         return s
 
-    def until(s: Run, end: Array) -> Run:
-        loop = (lambda s: going(s) & (s.steps < end), advance, s)
-        size = max(target.size for target in problem.targets)
-        return fused_while(*loop, size) if fuse else jax.lax.while_loop(*loop)
-
     def stretch(s: Run) -> Run:
         # One full product every n steps keeps a step's average cost O(n).
-        s = until(s, s.steps + jnp.minimum(max(256, len(y)), max_steps - s.steps))
+        end = s.steps + jnp.minimum(max(256, len(y)), max_steps - s.steps)
+        s = while_loop(lambda s: going(s) & (s.steps < end), advance, s)
         return s._replace(point=rule.refresh(problem, s.point))
 
     point, zero = rule.start(problem), jnp.zeros((), jnp.int32)
@@ -152,6 +154,4 @@ def run(
         validation_error(problem, point.residuals) if validating else jnp.zeros((), y.dtype),
         None if path_steps is None else jnp.zeros((path_steps[0], *y.shape), y.dtype),
     )
-    if rule.incremental:
-        return jax.lax.while_loop(going, stretch, first)
-    return until(first, max_steps)
+    return while_loop(going, stretch if rule.incremental else advance, varying_like(first, problem))

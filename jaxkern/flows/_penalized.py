@@ -1,42 +1,44 @@
 """Kernel regression with an ℓ1 or ℓ∞ penalty or constraint on the coefficients."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.core import Tracer
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxkern._arrays import (
+from jaxkern._core.arrays import (
     Scalar,
-    all_finite,
-    by_precision,
-    cast,
     constant,
-    float_dtype,
-    gate,
     mm,
+    positive_or_one,
+    ratio,
     replace_unless,
 )
-from jaxkern._status import Cause, Outcome, Status, checked, first_failure
+from jaxkern._core.checks import Sample, count, number
+from jaxkern._core.compilation import compiled
+from jaxkern._core.status import Cause, checked, first_failure, has_point
 from jaxkern.convex import Ball, Norm
-from jaxkern.flows import _causes
-from jaxkern.flows._inputs import columns, count, dense, predict, scalar, training_set
 from jaxkern.flows._quadratic import Minimum, minimise, objective
+from jaxkern.flows._shared import Centred, Expansion, centred, screened_matrix, training_set
 from jaxkern.grams._base import Gram
 
 
-class Penalized(Outcome):
+class Penalized(Expansion):
     """The result of `penalized`.
 
     Attributes:
         coef: The coefficients, shaped like `y`. Those that the ℓ1 norm removes are exactly zero.
-        fitted: The Gram times `coef`.
+        fitted: The predictions on the training rows.
         objective: The minimum, summed over the columns of `y`.
         gap: The duality gap, in the objective's units. It has no derivative.
         steps: The number of interior-point steps, for the slowest column.
+        intercept: Shaped like a row of `y`.
     """
 
     coef: Float[Array, "n ..."]
@@ -45,10 +47,7 @@ class Penalized(Outcome):
     gap: Float[Array, ""]
     steps: Int[Array, ""]
     _y_ndim: int = eqx.field(static=True)
-
-    def predict(self, cross_gram: ArrayLike) -> Array:
-        """The predictions at new points, from `kernel(x_new, x)` of shape (n_new, n)."""
-        return predict(cross_gram, self.coef, self._y_ndim)
+    intercept: Scalar = 0.0
 
 
 def penalized(
@@ -61,6 +60,9 @@ def penalized(
     ridge: Scalar = 0.0,
     tol: Scalar | None = None,
     max_steps: int | Array = 100,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    intercept: bool = False,
     throw: bool = True,
 ) -> Penalized:
     """Minimise ½ coefᵀ (K + ridge I) coef − yᵀ coef + lam ‖coef‖ to optimality.
@@ -82,14 +84,20 @@ def penalized(
         tol: The largest duality gap relative to the objective: by default 1e-7, and 1e-3 in
             float32. A last exact step usually leaves far less.
         max_steps: The limit on interior-point steps, each a Cholesky factorisation.
+        weights: As in `descend`, like `mask`.
+        intercept: Whether to fit `y` less its median under the ℓ∞ norm, or else less its mean.
         throw: Whether a failure raises. If not, read `status`.
     """
     if (lam is None) == (radius is None):
         raise ValueError("Pass either `lam`, for a penalty, or `radius`, for a constraint.")
-    p = exponent(norm)
-    g = Ball(p, scalar(radius, "radius")) if lam is None else Norm(p, scalar(lam, "lam"))
-    result = _penalized(*training_set(gram, y), g, *limits(ridge, tol, max_steps))
-    return checked(result, result._cause, throw)
+    p, (gram, sample) = exponent(norm), training_set(gram, y, weights, mask, intercept)
+    dtype = sample.y.dtype
+    g = (
+        Ball(p, number(radius, "radius", dtype))
+        if lam is None
+        else Norm(p, number(lam, "lam", dtype))
+    )
+    return checked(_penalized(gram, sample, g, *limits(ridge, tol, max_steps, dtype)), throw)
 
 
 def exponent(norm: Any) -> float:
@@ -103,69 +111,77 @@ def exponent(norm: Any) -> float:
     return float(norm)
 
 
-def limits(ridge: Any, tol: Any, max_steps: Any) -> tuple[Array, Array | None, Array]:
-    tol = None if tol is None else scalar(tol, "tol")
-    return scalar(ridge, "ridge"), tol, count(max_steps, "max_steps")
+def limits(ridge: Any, tol: Any, max_steps: Any, dtype: DTypeLike) -> tuple[Array, Array, Array]:
+    tol = (1e-7 if dtype == np.float64 else 1e-3) if tol is None else tol
+    return number(ridge, "ridge", dtype), number(tol, "tol", dtype), count(max_steps, "max_steps")
 
 
 class Checked(NamedTuple):
-    """The inputs in one dtype, replaced by a harmless problem if `cause` is not zero."""
+    """The inputs, replaced by a harmless problem if `cause` is not zero."""
 
     matrix: Array
-    ridged: Array
-    y: Array
+    data: Centred
     g: Norm | Ball
     ridge: Array
     tol: Array
     cause: Array
 
+    def quadratic(self, counts: Array | None) -> tuple[Array, Array | int]:
+        """The matrix of one column's problem, and the factor from its unknown to a coefficient.
+
+        The copies of a repeated row share its coefficient: the ℓ1 norm sees their sum, and the ℓ∞
+        norm one share.
+        """
+        if counts is None:
+            return self.matrix + self.ridge * jnp.eye(len(self.matrix), dtype=self.tol.dtype), 1
+        factor = counts if self.g.p == math.inf else (counts > 0).astype(counts.dtype)
+        q = factor[:, None] * self.matrix * factor
+        idle = positive_or_one(constant(jnp.max(q)))  # Holds the unknown of a dropped row at zero.
+        diagonal = jnp.where(counts > 0, self.ridge * ratio(factor**2, counts), idle)
+        return q + jnp.diag(diagonal), factor
+
+    def each_column(self, fn: Callable[[Array, Array | None], Any]) -> Any:
+        y, counts = self.data.y, self.data.counts
+        return jax.lax.map(lambda a: fn(*a), (y.T, None if counts is None else counts.T))
+
+    def overall_cause(self, found: Minimum) -> Array:
+        cause = jnp.max(found.cause)
+        # A ridge bounds the problem, even one too small for the dtype.
+        bounded = (cause != Cause.UNBOUNDED) | (self.ridge == 0)
+        return first_failure(self.cause, (bounded, Cause.PENALIZED_STALLED), cause)
+
 
 def check(
-    gram: Gram, y: Array, g: Norm | Ball, ridge: Array, tol: Array | None, max_steps: Array
+    gram: Gram, sample: Sample, g: Norm | Ball, ridge: Array, tol: Array, max_steps: Array
 ) -> Checked:
-    dtype = float_dtype(gram, y)
-    y = columns(y).astype(dtype)
-    tol = jnp.asarray(by_precision(y, 1e-7, 1e-3) if tol is None else tol, dtype)
-    gram, g, ridge = cast((gram, g, ridge), dtype)
-    gram_cause = constant(gram)._failure()
+    (matrix, cause), data = screened_matrix(gram, tol.dtype), centred(sample, g.p == math.inf)
     cause = first_failure(
-        (gram_cause == 0, gram_cause),
-        (all_finite(y), _causes.Y),
-        (g._valid(), _causes.RADIUS) if isinstance(g, Ball) else (g._valid(), Cause.LAM),
-        (isinstance(g, Ball) or g.scale > 0, Cause.LAM),
-        ((ridge >= 0) & jnp.isfinite(ridge), _causes.RIDGE),
+        cause,
+        data.cause,
+        (g._valid(), Cause.RADIUS)
+        if isinstance(g, Ball)
+        else (g._valid() & (g.scale > 0), Cause.LAM),
+        ((ridge >= 0) & jnp.isfinite(ridge), Cause.RIDGE),
         ((tol >= 0) & (max_steps >= 0), Cause.TOL),
     )
-    ok = cause == 0
-    matrix, y = replace_unless(ok, (dense(gate(ok, gram), dtype), y), 0)
-    g, ridge, tol = replace_unless(ok, (g, ridge, tol), 1)
-    return Checked(matrix, matrix + ridge * jnp.eye(len(y), dtype=dtype), y, g, ridge, tol, cause)
+    data = data._replace(y=replace_unless(cause == 0, data.y, 0))
+    return Checked(matrix, data, *replace_unless(cause == 0, (g, ridge, tol), 1), cause)
 
 
-def overall_cause(inputs: Checked, found: Minimum) -> Array:
-    cause = jnp.max(found.cause)
-    # A ridge bounds the problem, even one too small for the dtype.
-    cause = jnp.where((cause == _causes.UNBOUNDED) & (inputs.ridge > 0), _causes.STALLED, cause)
-    return jnp.where(inputs.cause == 0, cause, inputs.cause)
-
-
-def usable(cause: Array) -> Array:
-    """Whether there is an iterate to show, if not an optimal one."""
-    return cause // 100 <= Status.STALLED
-
-
-@eqx.filter_jit
+@compiled
 def _penalized(
-    gram: Gram, y: Array, g: Norm | Ball, ridge: Array, tol: Array | None, max_steps: Array
+    gram: Gram, sample: Sample, g: Norm | Ball, ridge: Array, tol: Array, max_steps: Array
 ) -> Penalized:
-    inputs = check(gram, y, g, ridge, tol, max_steps)
+    inputs, shape = check(gram, sample, g, ridge, tol, max_steps), sample.y.shape
 
-    def column(b: Array) -> tuple[Minimum, Array]:
-        found = minimise(inputs.ridged, b, inputs.g, inputs.tol, max_steps)
-        return found, objective(inputs.ridged, b, inputs.g, found.x)
+    def column(y: Array, counts: Array | None) -> tuple[Minimum, Array, Array]:
+        q, factor = inputs.quadratic(counts)
+        found = minimise(q, factor * y, inputs.g, inputs.tol, max_steps)
+        return found, factor * found.x, objective(q, factor * y, inputs.g, found.x)
 
-    found, values = jax.lax.map(column, inputs.y.T)
-    cause, coef = overall_cause(inputs, found), found.x.T
-    numbers = coef.reshape(y.shape), mm(inputs.matrix, coef).reshape(y.shape), values.sum()
-    numbers = replace_unless(usable(cause), (*numbers, found.gap.sum()), jnp.nan)
-    return Penalized(cause, *numbers, found.steps.max(), y.ndim)
+    found, coef, values = inputs.each_column(column)
+    cause, intercept = inputs.overall_cause(found), inputs.data.intercept
+    fitted = (mm(inputs.matrix, coef.T) + intercept).reshape(shape)
+    numbers = coef.T.reshape(shape), fitted, values.sum(), found.gap.sum()
+    numbers, intercept = replace_unless(has_point(cause), (numbers, intercept), jnp.nan)
+    return Penalized(cause, *numbers, found.steps.max(), len(shape), intercept.reshape(shape[1:]))

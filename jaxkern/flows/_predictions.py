@@ -7,26 +7,29 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxkern._arrays import Scalar, all_finite, constant, gate, mm, ratio, replace_unless
-from jaxkern._roots import find_root
-from jaxkern._status import Outcome, checked, first_failure
+from jaxkern._core.arrays import Scalar, all_finite, cast, constant, gate, mm, ratio, replace_unless
+from jaxkern._core.attach import differentiate_as
+from jaxkern._core.averages import counted
+from jaxkern._core.checks import Sample, number
+from jaxkern._core.compilation import compiled
+from jaxkern._core.roots import Probe, find_root
+from jaxkern._core.status import Cause, checked, first_failure, has_point
 from jaxkern.convex import Ball, Norm
-from jaxkern.flows import _causes
-from jaxkern.flows._derivative import differentiate_as
-from jaxkern.flows._inputs import cross, predict, scalar, training_set
-from jaxkern.flows._penalized import Checked, check, exponent, limits, overall_cause, usable
+from jaxkern.flows._penalized import Checked, check, exponent, limits
 from jaxkern.flows._quadratic import Minimum, minimise, on_face
+from jaxkern.flows._shared import Expansion, cross_matrix, training_set
 from jaxkern.grams._base import Gram
 
 
-class PenalizedPredictions(Outcome):
+class PenalizedPredictions(Expansion):
     """The result of `penalized_predictions`.
 
     Attributes:
         fitted: The predictions f at the training points, shaped like `y`.
         predictions: The predictions f* at the rows of `cross_gram`, or None.
-        coef: The residual y − f. The kernel's product with it, shrunk, is the prediction.
+        coef: The weighted residual y − f. The kernel's product with it, shrunk, is the prediction.
         gap: The duality gap of the problem in f. It has no derivative.
+        intercept: Shaped like a row of `y`. The penalty is on the predictions less this.
     """
 
     fitted: Float[Array, "n ..."]
@@ -37,14 +40,15 @@ class PenalizedPredictions(Outcome):
     _ridge: Array
     _norm: float = eqx.field(static=True)
     _y_ndim: int = eqx.field(static=True)
+    intercept: Scalar = 0.0
 
     def predict(self, cross_gram: ArrayLike) -> Array:
         """The predictions at further points, which have no say in the fit.
 
         Under the ℓ1 norm with no ridge, a prediction is zero, or infinite where it is unbounded.
         """
-        pull = predict(cross_gram, self.coef, self._y_ndim)
-        return _shrink(pull, self._norm, self._level, self._ridge)
+        pull = self._product(cross_gram, 0.0)
+        return _shrink(pull, self._norm, self._level, self._ridge, self.intercept)
 
 
 def penalized_predictions(
@@ -57,6 +61,9 @@ def penalized_predictions(
     ridge: Scalar = 0.0,
     tol: Scalar | None = None,
     max_steps: int | Array = 100,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    intercept: bool = False,
     throw: bool = True,
 ) -> PenalizedPredictions:
     """Minimise ½ (y − f)ᵀ K (y − f) + lam ‖f‖ + ½ ridge ‖f‖² over the predictions f themselves.
@@ -74,52 +81,55 @@ def penalized_predictions(
         lam: The penalty.
         cross_gram: `kernel(x_new, x)`, for the new points that the norm covers.
         ridge: The weight of the squared norm. As `lam` vanishes, the result is ridge regression.
-        tol: As in `penalized`.
-        max_steps: As in `penalized`.
+        tol: As in `penalized`, like `max_steps`, `weights`, `mask` and `intercept`.
         throw: Whether a failure raises. If not, read `status`.
     """
-    gram, y = training_set(gram, y)
-    new = None if cross_gram is None else cross(cross_gram, len(y))
-    g = Norm(exponent(norm), scalar(lam, "lam"))
-    result = _solve(gram, y, g, new, *limits(ridge, tol, max_steps))
-    return checked(result, result._cause, throw)
+    gram, sample = training_set(gram, y, weights, mask, intercept)
+    dtype = sample.y.dtype
+    new = None if cross_gram is None else cast(cross_matrix(cross_gram, gram.size), dtype)
+    g = Norm(exponent(norm), number(lam, "lam", dtype))
+    return checked(_solve(gram, sample, g, new, *limits(ridge, tol, max_steps, dtype)), throw)
 
 
-@eqx.filter_jit
-def _shrink(pull: Array, norm: float, level: Array, ridge: Array) -> Array:
+@compiled
+def _shrink(pull: Array, norm: float, level: Array, ridge: Array, intercept: Scalar) -> Array:
     """The f* at which the penalty balances `pull`; `level` is lam for ℓ1 and ‖f‖ for ℓ∞."""
     sign, size = jnp.sign(pull), jnp.abs(pull)
     if norm == math.inf:
-        return jnp.where(size >= ridge * level, sign * level, ratio(pull, ridge))
+        return intercept + jnp.where(size >= ridge * level, sign * level, ratio(pull, ridge))
     # At a training point the pull equals lam up to the solver's tolerance.
     unbounded = (ridge == 0) & (size > 1.001 * level)
     shrunk = ratio(jnp.where(size > level, pull - sign * level, 0), ridge)
-    return jnp.where(unbounded, constant(sign) * jnp.inf, shrunk)
+    return intercept + jnp.where(unbounded, constant(sign) * jnp.inf, shrunk)
 
 
-def _shared_bound(inputs: Checked, y: Array, new: Array, max_steps: Array) -> tuple[Minimum, Array]:
+def _shared_bound(
+    inputs: Checked, y: Array, counts: Array | None, new: Array, max_steps: Array
+) -> tuple[Minimum, Array]:
     """The ℓ∞ problem with new points: the bound on |f| at which all multipliers sum to lam."""
     assert isinstance(inputs.g, Norm)
-    b = mm(inputs.matrix, y)
-    data = (jnp.concatenate([inputs.matrix, new]), y, inputs.g.scale, inputs.ridge)
+    q, weights = inputs.quadratic(counts)[0], jnp.ones_like(y) if counts is None else counts
+    b = weights * mm(inputs.matrix, weights * y)
+    data = (jnp.concatenate([inputs.matrix, new]), y, weights, inputs.g.scale, inputs.ridge)
 
     def unspent(data: tuple, f: Array, bound: Array | float) -> Array:
-        stacked, y, lam, ridge = data
-        excess = jnp.abs(mm(stacked, y - f)) - ridge * bound
-        return 1 - jnp.sum(jnp.where(excess > 0, excess, 0)) / lam
+        stacked, y, weights, lam, ridge = data
+        excess = jnp.abs(mm(stacked, weights * (y - f))) - ridge * bound
+        copies = jnp.pad(weights, (0, len(stacked) - len(y)), constant_values=1)
+        return 1 - jnp.sum(jnp.where(excess > 0, copies * excess, 0)) / lam
 
     def boxed(q: Array, b: Array, bound: Array) -> Minimum:
         return minimise(q, b, Ball(math.inf, bound), inputs.tol, max_steps)
 
-    q0, b0, data0, y0 = constant((inputs.ridged, b, data, y))
+    q0, b0, data0, y0, tol = constant((q, b, data, y, inputs.tol))
     at_zero = jnp.minimum(unspent(data0, 0 * y0, 0.0), 0)
-    root = find_root(
-        lambda bound: unspent(data0, boxed(q0, b0, bound).x, bound),
-        jnp.zeros((), y.dtype),
-        at_zero,
-        jnp.max(jnp.abs(y0)) / 2,
-        constant(inputs.tol) / 100,
-    )
+
+    def probe(bound: Array) -> Probe:
+        value = unspent(data0, boxed(q0, b0, bound).x, bound)
+        return Probe(value, (value - at_zero) / bound, tol / 100)
+
+    guess = jnp.where(at_zero < 0, jnp.max(jnp.abs(y0)) / 2, 0)
+    root = find_root(probe, guess, low=0, reach=9 * guess, max_steps=100 * (at_zero < 0)).value
     found = boxed(q0, b0, root)
 
     def exact(q: Array, b: Array, data: tuple, root: Array, f: Array, active: Array) -> Array:
@@ -133,42 +143,49 @@ def _shared_bound(inputs: Checked, y: Array, new: Array, max_steps: Array) -> tu
         return point - jnp.where(active, ratio(left, slope), 0) * direction
 
     miss = jnp.where(at_zero < 0, jnp.abs(unspent(data0, found.x, root)), 0)
-    cause = first_failure((found.cause == 0, found.cause), (miss <= inputs.tol, _causes.STALLED))
-    moving = gate(cause == 0, (inputs.ridged, b, data))
+    cause = first_failure(found.cause, (miss <= inputs.tol, Cause.PENALIZED_STALLED))
+    moving = gate(cause, (q, b, data))
     both = differentiate_as(jnp.append(found.x, root), exact, *moving, root, found.x, at_zero < 0)
     return found._replace(x=both[:-1], cause=cause), both[-1]
 
 
-@eqx.filter_jit
+@compiled
 def _solve(
     gram: Gram,
-    y: Array,
+    sample: Sample,
     g: Norm,
     new: Array | None,
     ridge: Array,
-    tol: Array | None,
+    tol: Array,
     max_steps: Array,
 ) -> PenalizedPredictions:
-    inputs = check(gram, y, g, ridge, tol, max_steps)
+    inputs, shape = check(gram, sample, g, ridge, tol, max_steps), sample.y.shape
     assert isinstance(inputs.g, Norm)
-    lam, finite = inputs.g.scale, all_finite(new)
-    new = None if new is None else replace_unless(finite, new.astype(lam.dtype), 0)
+    lam, finite, (y, counts, intercept, _) = inputs.g.scale, all_finite(new), inputs.data
+    new = replace_unless(finite, new, 0)
 
-    def column(y: Array) -> tuple[Minimum, Array]:
+    def column(y: Array, counts: Array | None) -> tuple[Minimum, Array]:
         if new is not None and g.p == math.inf:
-            return _shared_bound(inputs, y, new, max_steps)
-        found = minimise(inputs.ridged, mm(inputs.matrix, y), inputs.g, inputs.tol, max_steps)
+            return _shared_bound(inputs, y, counts, new, max_steps)
+        q, factor = inputs.quadratic(counts)
+        b = factor * mm(inputs.matrix, counted(y, counts))
+        found = minimise(q, b, inputs.g, inputs.tol, max_steps)
+        found = found if counts is None else found._replace(x=found.x * ratio(factor, counts))
         return found, lam if g.p == 1 else Norm(math.inf)(found.x)
 
-    found, level = jax.lax.map(column, inputs.y.T)
-    fitted, level = found.x.T.reshape(y.shape), level.reshape(y.shape[1:])
-    coef = inputs.y.reshape(y.shape) - fitted
-    predictions = None if new is None else _shrink(mm(new, coef), g.p, level, inputs.ridge)
-    cause = overall_cause(inputs, found)
+    def shrunk(matrix: Array) -> Array:
+        return _shrink(mm(matrix, coef), g.p, level, inputs.ridge, intercept)
+
+    found, level = inputs.each_column(column)
+    coef, fitted = counted(y - found.x.T, counts), found.x.T + intercept
+    fitted = fitted if counts is None else jnp.where(counts > 0, fitted, shrunk(inputs.matrix))
+    predictions = None if new is None else shrunk(new).reshape(len(new), *shape[1:])
     cause = first_failure(
-        (finite, _causes.CROSS_GRAM),
-        (cause == 0, cause),
-        (all_finite(predictions), _causes.UNBOUNDED),
+        (finite, Cause.CROSS_GRAM),
+        inputs.overall_cause(found),
+        (all_finite(predictions), Cause.UNBOUNDED),
     )
-    numbers = replace_unless(usable(cause), (fitted, predictions, coef, found.gap.sum()), jnp.nan)
-    return PenalizedPredictions(cause, *numbers, level, inputs.ridge, g.p, y.ndim)
+    numbers = fitted.reshape(shape), predictions, coef.reshape(shape), found.gap.sum()
+    numbers, intercept = replace_unless(has_point(cause), (numbers, intercept), jnp.nan)
+    level, intercept = level.reshape(shape[1:]), intercept.reshape(shape[1:])
+    return PenalizedPredictions(cause, *numbers, level, inputs.ridge, g.p, len(shape), intercept)

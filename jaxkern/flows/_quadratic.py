@@ -1,6 +1,7 @@
 """Certified, differentiable minimisation of ½xᵀQx − bᵀx plus a polyhedral norm or ball."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,18 +9,18 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from jaxkern._arrays import all_finite, constant, dot, eps, gate, mm, select
-from jaxkern._batching import lane_by_lane
-from jaxkern._status import first_failure
+from jaxkern._core.arrays import all_finite, constant, dot, eps, gate, mm, positive_or_one, select
+from jaxkern._core.attach import differentiate_as
+from jaxkern._core.batching import lane_by_lane
+from jaxkern._core.loops import Count, cond, fori_loop, while_loop
+from jaxkern._core.status import Cause, first_failure
 from jaxkern.convex import Ball, Norm
 from jaxkern.convex._projections import dual_exponent
-from jaxkern.flows import _causes
-from jaxkern.flows._derivative import differentiate_as
 from jaxkern.flows._interior import interior_point
 
 Vector = Float[Array, " n"]
 Square = Float[Array, "n n"]
-_POLISHES = 8
+_POLISHES = 8  # A face that is not found in this many steps is lost in rounding.
 
 
 class Minimum(NamedTuple):
@@ -29,13 +30,21 @@ class Minimum(NamedTuple):
     cause: Array
 
 
+class _Polish(NamedTuple):
+    count: Count
+    x: Vector
+    best: Vector
+    gap: Array
+    error: Array
+    done: Array
+
+
 def _parts(g: Norm | Ball) -> tuple[bool, Array]:
     return (True, g.radius) if isinstance(g, Ball) else (False, g.scale)
 
 
 def _unit(x: Array) -> Array:
-    largest = constant(jnp.max(jnp.abs(x)))
-    return jnp.where(largest > 0, largest, 1)
+    return positive_or_one(constant(jnp.max(jnp.abs(x))))
 
 
 def objective(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Array:
@@ -84,11 +93,11 @@ def on_face(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Vector:
     jitter = 4 * eps(x) * jnp.max(jnp.sum(jnp.abs(system), 1))
     factor = (jnp.linalg.cholesky(constant(system + jitter * eye)), True)
 
-    def solve(matvec, right: Vector) -> Vector:  # noqa: ANN001
-        def refine(_: int, v: Vector) -> Vector:
+    def solve(matvec: Callable[[Vector], Vector], right: Vector) -> Vector:
+        def refine(_: Array, v: Vector) -> Vector:
             return v + cho_solve(factor, right - matvec(v))
 
-        return jax.lax.fori_loop(0, 4, refine, jnp.zeros_like(right))
+        return fori_loop(4, refine, jnp.zeros_like(right))
 
     move = jax.lax.custom_linear_solve(functools.partial(mm, system), right, solve, symmetric=True)
     return landed + project(move)
@@ -113,27 +122,27 @@ def _solve(q: Square, b: Vector, g: Norm | Ball, tol: Array, max_steps: Array) -
     )
     x = x * (height / curvature)
 
-    def polish(carry: tuple) -> tuple:
-        count, x, best, _ = carry
+    def polish(s: _Polish) -> _Polish:
         # A proximal gradient step makes zeros and bounds exact.
-        settled = g.prox(x + (b - mm(q, x)) / spread, 1 / spread)
+        settled = g.prox(s.x + (b - mm(q, s.x)) / spread, 1 / spread)
         gap, error = _certificate(q, b, g, settled)
-        done = ((count > 0) & (error <= tol)) | (count == _POLISHES)
-        x = jax.lax.cond(done, lambda: x, lambda: on_face(q, b, g, x))
-        return count + 1, x, select(error <= best[2], (settled, gap, error), best), done
+        done = ((s.count > 0) & (error <= tol)) | (s.count == _POLISHES)
+        x = cond(done, lambda: s.x, lambda: on_face(q, b, g, s.x))
+        best = select(error <= s.error, (settled, gap, error), (s.best, s.gap, s.error))
+        return _Polish(s.count + 1, x, *best, done)
 
     nothing = jnp.full((), jnp.inf, b.dtype)
-    first = (jnp.zeros((), jnp.int32), x, (zero, nothing, nothing), trivial)
-    _, _, (best, gap, error), _ = jax.lax.while_loop(lambda carry: ~carry[3], polish, first)
+    first = _Polish(0, x, zero, nothing, nothing, trivial)
+    _, _, best, gap, error, _ = while_loop(lambda s: ~s.done, polish, first)
     # An iterate that gains while running along a direction without curvature is a ray.
     ray = x / _unit(x)
     flat = dot(ray, mm(q, ray)) <= 100 * eps(b) * spread * dot(ray, ray)
     unbounded = False if constrained else flat & (dot(b, ray) > g(ray))
     solved = trivial | (error <= tol)
     cause = first_failure(
-        (solved | ~jnp.asarray(unbounded), _causes.UNBOUNDED),
-        (solved | finished, _causes.STEP_LIMIT),
-        (solved, _causes.STALLED),
+        (solved | ~jnp.asarray(unbounded), Cause.UNBOUNDED),
+        (solved | finished, Cause.FINAL_STEP_LIMIT),
+        (solved, Cause.PENALIZED_STALLED),
     )
     return Minimum(best, jnp.where(trivial, 0, gap), steps, cause)
 
@@ -142,5 +151,5 @@ def minimise(q: Square, b: Vector, g: Norm | Ball, tol: Array, max_steps: Array)
     """The minimum for a positive semi-definite `q`. Only `x` has derivatives."""
     found = lane_by_lane(_solve, *constant((q, b, g, tol, max_steps)))
     x = jnp.where(all_finite(found.x), found.x, 0)
-    q, b, g = gate(found.cause == 0, (q, b, g))
+    q, b, g = gate(found.cause, (q, b, g))
     return found._replace(x=differentiate_as(x, on_face, q, b, g, x))

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from jaxkern._arrays import dot
-from jaxkern.grams._base import product, transposed_product
+from jaxkern._core.arrays import Columns, dot, product, ratio, safe_sqrt, transposed_product
+from jaxkern._core.averages import kept
+from jaxkern._core.loops import fori_loop, while_loop
 
-Columns = Float[Array, "n m"]
+_SPARSE_ROWS = 0  # From here on, a product with the Gram costs more than a loop over some rows.
 
 
 class Matrix(eqx.Module):
@@ -49,7 +50,7 @@ class Problem(NamedTuple):
 
     grams: tuple[Any, ...]
     targets: tuple[Array, ...]
-    train: Columns | None  # 1 where an entry is fitted and 0 elsewhere.
+    counts: Columns | None  # How many times each training entry counts.
     held: Array | None  # Weights of the last set's squared residuals in the validation error.
     step_size: Array
     momentum: Array | None
@@ -61,8 +62,8 @@ class Problem(NamedTuple):
     def residuals(self, total: Columns) -> tuple[Array, ...]:
         return _add(self.targets, -self.step_size, self.products(total))
 
-    def masked(self, v: Columns) -> Columns:
-        return v if self.train is None else self.train * v
+    def counted(self, v: Columns) -> Columns:
+        return v if self.counts is None else self.counts * v
 
 
 class Point(NamedTuple):
@@ -90,9 +91,17 @@ class Rule(eqx.Module):
     incremental = False  # Whether residuals are updated, and so gather rounding error.
     smooth = False  # Whether the path moves with the data.
 
+    @property
+    def reversible(self) -> bool:
+        return True
+
     def direction(self, problem: Problem, residual: Columns, memory: Any) -> tuple:
         """The direction, its products with the Grams if they come cheaply, and the memory."""
         raise NotImplementedError
+
+    def on_cpu(self, problem: Problem) -> "Rule":
+        """The same steps in the form that is fastest on a CPU."""
+        return self
 
     def growth(self, problem: Problem) -> Array | float | None:
         """The most that a stable run can multiply the residual's norm by, if it can diverge."""
@@ -119,7 +128,7 @@ class Rule(eqx.Module):
             coasted = _add(coasted, problem.momentum, _add(coasted, -1, point.previous))
             carried = problem.momentum * point.velocity
         seen = coasted if self.nesterov else point.residuals
-        move, products, memory = self.direction(problem, problem.masked(seen[0]), point.memory)
+        move, products, memory = self.direction(problem, seen[0], point.memory)
         move = move if carried is None else move + carried
         total = point.total + move
         if products is None:
@@ -135,7 +144,7 @@ class Gradient(Rule):
     smooth = True
 
     def direction(self, problem: Problem, residual: Columns, memory: Any) -> tuple:
-        return residual, None, None
+        return problem.counted(residual), None, None
 
     def growth(self, problem: Problem) -> Array | float:
         # The amplitude at the edge of stability, and a margin for rounding.
@@ -145,7 +154,12 @@ class Gradient(Rule):
 
 class Sign(Rule):
     def direction(self, problem: Problem, residual: Columns, memory: Any) -> tuple:
-        return _sign(residual), None, None
+        return problem.counted(_sign(residual)), None, None
+
+    def on_cpu(self, problem: Problem) -> Rule:
+        n, m = problem.targets[0].shape
+        sparse = m == 1 and n >= _SPARSE_ROWS and isinstance(problem.grams[0], Matrix)
+        return SparseSign(self.nesterov) if sparse else self
 
 
 def _first(flags: Array) -> Array:
@@ -168,15 +182,15 @@ def _for_each(flags: Array, visit: Callable[[Array, Any], Any], state: Any) -> A
     words = jnp.sum(jnp.where(packed, bits, 0), 1, dtype=jnp.uint32)
 
     def word(index: Array, state: Any) -> Any:
-        def bit(carry: tuple) -> tuple:
+        def bit(carry: tuple[Array, Any]) -> tuple[Array, Any]:
             left, state = carry
             place = jax.lax.clz(left)
             row = 32 * index + place.astype(jnp.int32)
             return left ^ (jnp.uint32(2**31) >> place), visit(row, state)
 
-        return jax.lax.while_loop(lambda c: c[0] != 0, bit, (_entry(words, index), state))[1]
+        return while_loop(lambda c: c[0] != 0, bit, (_entry(words, index), state))[1]
 
-    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(words)), word, state)
+    return fori_loop(len(words), word, state)
 
 
 class SparseSign(Rule):
@@ -198,7 +212,7 @@ class SparseSign(Rule):
 
     def direction(self, problem: Problem, residual: Columns, memory: Any) -> tuple:
         last, (older, products) = memory
-        signs = _sign(residual)
+        signs = problem.counted(_sign(residual))
         change = signs - older
 
         def add_row(row: Array, products: tuple) -> tuple:
@@ -215,6 +229,7 @@ class Coordinate(Rule):
     incremental = True
 
     def direction(self, problem: Problem, residual: Columns, memory: Any) -> tuple:
+        residual = kept(residual, problem.counts)
         size = jnp.abs(residual)
         row = jnp.minimum(_first(size == jnp.max(size, 0)), len(size) - 1)
         if row.size == 1:
@@ -231,8 +246,13 @@ class Transformed(Rule):
 
     state: Any = None
     update: Any = None
+    loops: bool = eqx.field(static=True, default=False)
 
     smooth = True
+
+    @property
+    def reversible(self) -> bool:
+        return not self.loops
 
     def start(self, problem: Problem) -> Point:
         return super().start(problem)._replace(memory=self.state)
@@ -241,10 +261,8 @@ class Transformed(Rule):
         return 1e3
 
     def step(self, problem: Problem, point: Point) -> Point:
-        residual = problem.masked(point.residuals[0])
-        move, state = self.update(
-            point.memory, point.total, residual, problem.grams[0], problem.targets[0], problem.train
-        )
+        data = problem.grams[0], problem.targets[0], problem.counts
+        move, state = self.update(point.memory, point.total, point.residuals[0], *data)
         total = point.total + move
         return Point(total, problem.residuals(total), memory=state)
 
@@ -259,21 +277,31 @@ def _transformed(
     start = jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x)), rule.init(zero.reshape(shape)))
 
     def update(
-        state: Any, coef: Array, residual: Array, gram: Any, y: Array, train: Array | None
+        state: Any, coef: Array, residual: Array, gram: Any, y: Array, counts: Array | None
     ) -> tuple[Array, Any]:
+        # In these units a gradient step moves a coefficient by its count times its residual.
+        root = jnp.ones_like(y) if counts is None else safe_sqrt(counts)
+
         def objective(coef: Array) -> Array:
-            coef = coef.reshape(y.shape) * (1 if train is None else train)
+            coef = coef.reshape(y.shape) * root
             return dot(coef, gram.matmul(coef) / 2 - y)
 
-        grad, value = -residual.reshape(shape), -dot(coef, y + residual) / 2
+        grad, value = -(root * residual).reshape(shape), -dot(coef, y + residual) / 2
         move, new = rule.update(
-            grad, state, coef.reshape(shape), value=value, grad=grad, value_fn=objective
+            grad,
+            state,
+            ratio(coef, root).reshape(shape),
+            value=value,
+            grad=grad,
+            value_fn=objective,
         )
-        move = jnp.asarray(move, y.dtype).reshape(y.shape) * (1 if train is None else train)
+        move = jnp.asarray(move, y.dtype).reshape(y.shape) * root
         return move, jax.tree.map(lambda a, b: jnp.array(a, b.dtype), new, state)
 
-    example = (start, zero, zero, problem.grams[0], y, problem.train)
-    return Transformed(state=start, update=eqx.filter_closure_convert(update, *example))
+    example = (start, zero, zero, problem.grams[0], y, problem.counts)
+    closure = eqx.filter_closure_convert(update, *example)
+    loops = "while[" in str(eqx.filter_make_jaxpr(closure)(*example)[0])
+    return Transformed(state=start, update=closure, loops=loops)
 
 
 def make_rule(
@@ -281,10 +309,7 @@ def make_rule(
     nesterov: bool,
     problem: Problem,
     shape: tuple[int, ...],
-    sparse: bool,
 ) -> Rule:
-    """The rule that the user named. `sparse` says that reading single rows is cheap."""
     if not isinstance(rule, str):
         return _transformed(rule, problem, shape)
-    sign = SparseSign if sparse else Sign
-    return {"gradient": Gradient, "sign": sign, "coordinate": Coordinate}[rule](nesterov)
+    return {"gradient": Gradient, "sign": Sign, "coordinate": Coordinate}[rule](nesterov)

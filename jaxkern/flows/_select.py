@@ -9,30 +9,30 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxkern._arrays import (
+from jaxkern._core.arrays import (
     Scalar,
     all_finite,
-    as_array,
-    as_float,
-    cast,
+    columns,
     constant,
-    float_dtype,
+    eigh,
     gate,
     mm,
     replace_unless,
 )
-from jaxkern._batching import lane_by_lane, lockstep
-from jaxkern._memory import require_room
+from jaxkern._core.batching import lane_by_lane
+from jaxkern._core.checks import Sample, as_array, as_points
+from jaxkern._core.compilation import by_platform, compiled
+from jaxkern._core.memory import require_room
+from jaxkern._core.status import Cause, Outcome, checked, first_failure, require_single
+from jaxkern._fit import design_and_sample, predict
 from jaxkern._selection.folds import make_folds
-from jaxkern._status import Cause, Outcome, checked, first_failure
-from jaxkern.flows import _causes
-from jaxkern.flows._descend import Descent, RuleName, fit
-from jaxkern.flows._inputs import columns, targets
+from jaxkern.flows._descend import Descent, RuleName, descent
 from jaxkern.flows._loop import Settings, run, settings
 from jaxkern.flows._rules import Matrix, Problem, Spectrum
+from jaxkern.flows._shared import Centred, centred
 from jaxkern.grams._base import Dense
-from jaxkern.grams._matrix_free import input_kernel, kernel_product
-from jaxkern.kernels._base import Kernel, as_pair, as_points
+from jaxkern.grams._matrix_free import input_kernel
+from jaxkern.kernels._base import Kernel
 
 # Up to this size a fold's eigenbasis costs less than a few thousand gradient steps.
 _DIAGONALISED = 512
@@ -78,13 +78,9 @@ class Selection(Outcome):
 
     def __call__(self, x_new: ArrayLike) -> Array:
         """The predictions at the rows of `x_new`."""
-        return _evaluate(self.kernel, *as_pair(x_new, self.x), self.coef)
-
-
-@eqx.filter_jit
-def _evaluate(kernel: Kernel, x_new: Array, x: Array, coef: Array) -> Array:
-    product = kernel_product(kernel, x_new, x, columns(coef).astype(x.dtype))
-    return product.reshape(len(x_new), *coef.shape[1:])
+        require_single(self)
+        intercept = jnp.broadcast_to(self.solution.intercept, self.coef.shape[1:])
+        return predict(self.kernel, as_points(x_new), self.x, self.coef, intercept, None)
 
 
 def select(
@@ -96,7 +92,9 @@ def select(
     lengthscales: ArrayLike,
     folds: int | ArrayLike = 10,
     key: PRNGKeyArray | None = None,
+    weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
+    intercept: bool = False,
     step_size: Scalar = 0.01,
     max_steps: int | Array = 100_000,
     patience: int | Array = 100,
@@ -118,14 +116,12 @@ def select(
         lengthscales: The candidates, (k,) or (k, features).
         folds: The number of folds, or each row's fold label, which cannot be traced.
         key: Shuffles the rows among the folds. Without it row i is in fold i mod `folds`.
-        mask: Booleans of shape (n,), true for the rows to use. Padding with it lets data sets of
-            several sizes share one compilation.
+        weights: As in `descend`, like `intercept`. They also weight the validation error.
+        mask: As in `descend`. Padding with masked rows lets data sets of several sizes share one
+            compilation.
         step_size: As in `descend`. If any candidate diverges, that is reported; with
             `throw=False` the model is the best of the others.
-        max_steps: As in `descend`.
-        patience: As in `descend`.
-        momentum: As in `descend`.
-        nesterov: As in `descend`.
+        max_steps: As in `descend`, like `patience`, `momentum` and `nesterov`.
         throw: Whether a failure raises. If not, read `status`.
     """
     if not hasattr(input_kernel(kernel), "lengthscale"):
@@ -133,23 +129,17 @@ def select(
             f"`kernel` must have a `lengthscale` to choose; got {type(kernel).__name__}. For a "
             "fixed kernel, pass `validation` to `descend`."
         )
-    x, lengthscales = as_points(x), as_float(lengthscales, "lengthscales")
-    y = targets(y, len(x))
+    design, sample = design_and_sample(kernel, x, y, "dense", None, weights, mask, intercept)
+    dtype, n = sample.y.dtype, len(sample.y)
+    lengthscales = as_array(lengthscales, "lengthscales", dtype)
     if lengthscales.ndim == 0 or lengthscales.size == 0:
         raise ValueError("`lengthscales` must be a list of at least one candidate.")
-    mask = np.ones(len(x), bool) if mask is None else as_array(mask, "mask")
-    if mask.shape != (len(x),):
-        raise ValueError(f"`mask` must have shape ({len(x)},), one flag a row; got {mask.shape}.")
-    options = settings(rule, step_size, max_steps, patience, momentum, nesterov)
-    result = _select(kernel, x, y, mask, lengthscales, _members(folds, len(x)), key, options)
-    return checked(result, result._cause, throw)
-
-
-def _members(folds: Any, n: int) -> Int[Array, "folds size"]:
-    """The rows of each fold, padded with n. A count deals them out, which suits padded data."""
-    if isinstance(folds, int | np.integer) and 2 <= folds <= n:
-        folds = np.arange(n) % folds
-    return make_folds(folds, n).members
+    require_room(n * n, dtype, "The Gram", "Use `descend` with `jk.grams.MatrixFree`.")
+    options = settings(rule, step_size, max_steps, patience, momentum, nesterov, dtype)
+    # Dealing the rows out keeps the folds of padded data equal.
+    members, alike = make_folds(folds, n, dealt=True).members, mask is None or np.ndim(mask) < 2
+    found = _select(design.kernel, design.x, sample, lengthscales, members, key, options, alike)
+    return checked(found, throw)
 
 
 def _lengthscale(kernel: Any) -> Array:
@@ -157,89 +147,89 @@ def _lengthscale(kernel: Any) -> Array:
 
 
 def _fold(
-    matrix: Array, y: Array, mask: Array, rows: Array, options: Settings
+    matrix: Array, y: Array, data: Centred, rows: Array, options: Settings, rotate: bool
 ) -> tuple[Array, Array]:
     """The least validation error and its step, with `rows` held out."""
-    n, target = len(y), columns(y)
-    train = (jnp.ones_like(target) * mask[:, None]).at[rows].set(0, mode="drop")
-    held = jnp.broadcast_to(rows[:, None] < n, (len(rows), target.shape[1])).astype(y.dtype)
-    held, rows = held / held.sum(), jnp.minimum(rows, n - 1)
+    target, counts = data.y, jnp.ones_like(data.y) if data.counts is None else data.counts
+    train, held = (
+        counts.at[rows].set(0, mode="drop"),
+        counts.at[rows].get(mode="fill", fill_value=0),
+    )
+    held, rows = held / held.sum(), jnp.minimum(rows, len(y) - 1)
     rates = options.step_size, options.momentum
-    if options.rule == "gradient" and n <= _DIAGONALISED and not lockstep():
-        # Gradient steps commute with rotations, so only the held-out rows need a product.
-        values, vectors = jnp.linalg.eigh(train[:, :1] * matrix * train[:, 0])
-        vectors = train[:, :1] * vectors
+    if rotate:  # Gradient steps commute with rotations, so only the held-out rows need a product.
+        root = jnp.sqrt(train[:, :1])
+        values, vectors = eigh(root * matrix * root.T)
+        vectors = root * vectors
         grams = Spectrum(values), Matrix(mm(matrix[rows], vectors), transposed=True)
         problem = Problem(grams, (mm(vectors.T, target), target[rows]), None, held, *rates)
     else:
         problem = Problem((Matrix(matrix),), (target,), train, held, *rates, rows)
-    rule = options.build(problem, y, in_memory=True)
-    end = run(rule, problem, options.max_steps, options.patience, options.small(y, in_memory=True))
+    end = run(options.build(problem, y), problem, options.max_steps, options.patience)
     return jnp.where(end.diverged, jnp.inf, end.best_error), end.best_steps
 
 
 def _search(
-    kernel: Kernel,
+    kernels: Kernel,
     x: Array,
     y: Array,
-    mask: Array,
-    lengthscales: Array,
+    data: Centred,
     members: Array,
     options: Settings,
+    alike: bool,
 ) -> tuple[Array, Array]:
+    """Every fold of every kernel. `alike` says that all columns have the same mask."""
+    rotate = alike and options.rule == "gradient" and len(y) <= _DIAGONALISED
+
     def candidate(lengthscale: Array) -> tuple[Array, Array]:
-        matrix = eqx.tree_at(_lengthscale, kernel, lengthscale)._matrix(x, x)
-        batch = len(members) if lockstep() else None
-        return jax.lax.map(
-            lambda rows: _fold(matrix, y, mask, rows, options), members, batch_size=batch
+        matrix = eqx.tree_at(_lengthscale, kernels, lengthscale)._matrix(x, x)
+        return by_platform(
+            lambda: jax.lax.map(
+                lambda rows: _fold(matrix, y, data, rows, options, rotate), members
+            ),
+            lambda: jax.vmap(lambda rows: _fold(matrix, y, data, rows, options, False))(members),
         )
 
-    return jax.lax.map(candidate, lengthscales)
+    return jax.lax.map(candidate, _lengthscale(kernels))
 
 
-@eqx.filter_jit
+@compiled
 def _select(
-    kernel: Kernel,
+    kernel: Any,
     x: Array,
-    y: Array,
-    mask: Any,
+    sample: Sample,
     lengthscales: Array,
-    members: Any,
+    members: Array,
     key: Array | None,
     options: Settings,
+    alike: bool,
 ) -> Selection:
-    dtype, n = float_dtype(x, y), len(x)
-    require_room(n * n, dtype, "The Gram", "Use `descend` with `jk.grams.MatrixFree`.")
-    mask = mask != 0
-    x, y = (jnp.where(mask, a.T.astype(dtype), 0).T for a in (x, y))
-    kernel, lengthscales, options = cast((kernel, lengthscales, options), dtype)
+    n, data = len(x), centred(sample, robust=options.rule == "sign")
+    used = jnp.ones(n, bool) if data.counts is None else jnp.any(data.counts > 0, 1)
+    x = x if sample.mask is None else jnp.where(jnp.any(columns(sample.mask), 1), x.T, 0).T
     if key is not None:
         members = jnp.append(jax.random.permutation(key, n), n)[members]
-    members = jnp.where(jnp.append(mask, False)[members], members, n)
     cause = first_failure(
-        (options.cause == 0, options.cause),
-        (jnp.all(jnp.any(members < n, 1)), _causes.EMPTY_FOLD),
+        options.cause,
+        data.cause,
+        (jnp.all(jnp.any(jnp.append(used, False)[members], 1)), Cause.EMPTY_FOLD),
         (all_finite(x), Cause.X),
-        (all_finite(y), _causes.Y),
-        (all_finite(lengthscales) & jnp.all(lengthscales > 0), _causes.LENGTHSCALES),
+        (all_finite(lengthscales) & jnp.all(lengthscales > 0), Cause.LENGTHSCALES),
         (eqx.tree_at(_lengthscale, kernel, lengthscales[0])._valid(), Cause.KERNEL),
     )
     valid = cause == 0
-    kernel, x, y, lengthscales = gate(valid, (kernel, x, y, lengthscales))
+    kernel, x, sample, lengthscales = gate(cause, (kernel, x, sample, lengthscales))
 
     def limited(steps: Array) -> Settings:
         return eqx.tree_at(lambda o: o.max_steps, options, jnp.where(valid, steps, 0))
 
-    search = constant((kernel, x, y, mask, lengthscales, members, limited(options.max_steps)))
+    kernels = eqx.tree_at(_lengthscale, kernel, lengthscales)
+    search = constant((kernels, x, sample.y, data, members, limited(options.max_steps), alike))
     scores, best_steps = lane_by_lane(_search, *search)
     index = jnp.argmin(jnp.mean(scores, 1))
     kernel = eqx.tree_at(_lengthscale, kernel, lengthscales[index])
-    refit = limited(best_steps[index].sum() // len(members))
-    solution = fit(Dense(kernel._matrix(x, x)), y, refit, mask=mask)
-    cause = first_failure(
-        (valid, cause),
-        (solution.converged, solution._cause),
-        (all_finite(scores), _causes.DIVERGED),
-    )
+    refit = limited(best_steps[index].sum(dtype=jnp.int32) // len(members))
+    solution = descent(Dense(kernel._matrix(x, x)), sample, refit)
+    cause = first_failure(cause, solution._cause, (all_finite(scores), Cause.DIVERGED))
     solution, scores = replace_unless(valid, (solution, scores), jnp.nan)
     return Selection(cause, kernel, x, solution, index, scores, best_steps)

@@ -4,40 +4,35 @@ import abc
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxkern._arrays import all_finite, as_float, dot, mm, probe
-from jaxkern._status import Cause, first_failure
-from jaxkern.kernels._base import as_points
-
-Columns = Float[Array, "n m"]
+from jaxkern._core.arrays import (
+    IN_BOUNDS,
+    Columns,
+    all_finite,
+    mm,
+    probe,
+    product,
+    symmetric_product,
+    take_rows,
+    totals,
+    transposed_product,
+)
+from jaxkern._core.checks import Points, as_float, float_points
+from jaxkern._core.compilation import compiled
+from jaxkern._core.status import Cause, first_failure
+from jaxkern.grams._operator import Operator, Quadratic
 
 ROUNDING = 5e-7  # The share of the trace by which float32 may push an eigenvalue below zero.
-_CHECKED_WHOLE = 1024  # Beyond this size a principal submatrix is tested for definiteness.
-_CHECKED_PART = 512
+# Definiteness is tested in full while that costs less than a solve, and beyond on a sample of rows.
+_CHECKED_WHOLE, _CHECKED_PART = 1024, 512
 
 
-def product(matrix: Array, v: Array) -> Array:
-    """`matrix @ v`. A single column goes through XLA's faster matrix-vector product."""
-    return mm(matrix, v[:, 0])[:, None] if v.shape[1] == 1 else mm(matrix, v)
-
-
-def transposed_product(matrix: Array, v: Array) -> Array:
-    return mm(v[:, 0], matrix)[:, None] if v.shape[1] == 1 else mm(v.T, matrix).T
-
-
-def symmetric_product(a: Float[Array, "r n"], weights: Float[Array, " n"]) -> Float[Array, "r r"]:
-    """a diag(weights) aᵀ, from the strips of its lower triangle."""
-    r = len(a)
-    strip = max(-(-r // 4), 100)
-    strips = [mm(a[i : i + strip] * weights, a[: i + strip].T) for i in range(0, r, strip)]
-    lower = jnp.concatenate([jnp.pad(s, ((0, 0), (0, r - s.shape[1]))) for s in strips])
-    return jnp.where(jnp.tri(r, dtype=bool), lower, lower.T)
-
-
-class Gram(eqx.Module):
-    """A symmetric positive semi-definite n × n matrix, known by its products."""
+class AnyGram(eqx.Module):
+    """What `solve` takes: a `Gram`, or a separable or tensor one."""
 
     @property
     @abc.abstractmethod
@@ -45,37 +40,82 @@ class Gram(eqx.Module):
         """The number of rows, n."""
 
     @abc.abstractmethod
-    def matmul(self, v: Columns) -> Columns:
-        """The product with the columns of `v`."""
+    def _operator(self) -> Operator:
+        """The map from coefficients to fitted values."""
 
-    @abc.abstractmethod
-    def rows(self, indices: Int[Array, " k"]) -> Float[Array, "k n"]: ...
+    def _cause(self, definite: bool = False) -> Int[Array, ""]:
+        """Why this Gram is unusable, or zero. `definite` says that it is so by construction."""
+        return first_failure((all_finite(self), Cause.GRAM))
 
-    @abc.abstractmethod
-    def diagonal(self) -> Float[Array, " n"]: ...
+    def _features(self) -> "Features":
+        raise ValueError(
+            "`regularizer` penalises explicit weights, so `gram` must be `jk.grams.Features(phi)`. "
+            "In `fit` use `Linear()`; a tensor kernel implies its own penalty."
+        )
 
-    def _stored(self) -> Float[Array, "n n"] | None:
-        """The matrix, if it is in memory or cheap to make."""
-        return None
+    def _expansion(
+        self, x: Points, coef: Array, primal: Array | None
+    ) -> tuple[Points | None, Array]:
+        """What a model keeps: points and their coefficients, or None and the features' weights."""
+        return x, coef
 
-    def _low_rank(self) -> "LowRank | None":
-        return None
-
-    def _prepare(self) -> "Gram":
-        """This Gram after the set-up that its products need."""
+    @property
+    def _values_of_dtype(self) -> Any:
+        """The arrays that have a say in the dtype of a solve."""
         return self
 
-    def _failure(self) -> Int[Array, ""]:
-        """The cause that makes this Gram unusable, or zero."""
-        return first_failure((all_finite(self), Cause.GRAM))
+
+class Gram(AnyGram):
+    """A symmetric positive semi-definite n × n matrix, known by its products.
+
+    A subclass writes `size`, `matmul` and `diagonal`, and then serves wherever a Gram does. Its
+    arrays are fields, in which solutions are differentiable. Definiteness is not tested.
+    """
+
+    @abc.abstractmethod
+    def matmul(self, v: Columns) -> Columns:
+        """The product with the columns of `v`, of shape (n, m)."""
+
+    @abc.abstractmethod
+    def diagonal(self) -> Float[Array, " n"]:
+        """The diagonal, or a bound on it."""
+
+    def rows(self, indices: Int[Array, " k"]) -> Float[Array, "k n"]:
+        """Some rows. The default takes products, so write this if you have a cheaper way."""
+        units = jnp.arange(self.size)[:, None] == indices[None]
+        return self.matmul(units.astype(self.diagonal().dtype)).T
+
+    def stored(self) -> Float[Array, "n n"] | None:
+        """The matrix if it is in memory or cheap to make, which lets solvers factorise it."""
+        return None
+
+    def dense(self) -> Float[Array, "n n"]:
+        """The matrix, whatever it costs."""
+        stored = self.stored()
+        return self.rows(jnp.arange(self.size)) if stored is None else stored
+
+    def prepare(self) -> "Gram":
+        """This Gram after any set-up that its products need. A solve calls it once."""
+        return self
+
+    def _low_rank(self) -> "LowRank | None":
+        """This Gram, if it has a factor with no more columns than rows."""
+        return None
+
+    def _weights(self, coef: Columns) -> Array | None:
+        """The weights of the features, if they are explicit."""
+        return None
+
+    def _operator(self) -> Operator:
+        return Quadratic(self.prepare())
 
 
 def is_definite(matrix: Array) -> Array:
     """Whether no eigenvalue is further below zero than float32 rounding explains."""
-    shift = ROUNDING * jnp.sum(jnp.abs(jnp.diagonal(matrix))) + 1e-30
+    shift = ROUNDING * jnp.sum(jnp.abs(Dense(matrix).diagonal())) + 1e-30
     shifted = matrix + shift * jnp.eye(len(matrix), dtype=matrix.dtype)
     # LAPACK's layout is the transpose. Without it XLA lays out the whole Gram so, and copies it.
-    return jnp.isfinite(jnp.linalg.cholesky(shifted.T, symmetrize_input=False)[-1, -1])
+    return jnp.isfinite(jax.lax.linalg.cholesky(shifted.T, symmetrize_input=False)[-1, -1])
 
 
 def checked_part(n: int) -> slice:
@@ -93,28 +133,32 @@ class Dense(Gram):
         return product(self.matrix, v)
 
     def rows(self, indices: Int[Array, " k"]) -> Float[Array, "k n"]:
-        return self.matrix[indices]
+        return take_rows(self.matrix, indices)
 
     def diagonal(self) -> Float[Array, " n"]:
-        index = jnp.arange(self.size)
-        return self.matrix[index, index]
+        index = np.arange(self.size, dtype=np.int32)
+        return jnp.asarray(self.matrix).at[index, index].get(**IN_BOUNDS)
 
-    def _stored(self) -> Float[Array, "n n"]:
+    def stored(self) -> Float[Array, "n n"]:
         return self.matrix
 
-    def _failure(self) -> Int[Array, ""]:
-        v, diagonal = probe(self.size, self.matrix.dtype), self.diagonal()
+    def _cause(self, definite: bool = False) -> Int[Array, ""]:
+        diagonal = self.diagonal()
+        if definite:  # Then no entry exceeds those of the diagonal.
+            return first_failure((all_finite(diagonal), Cause.GRAM))
         # uᵀKv against vᵀKu, since a product with the transpose makes XLA copy the matrix.
-        u = probe(2 * self.size, self.matrix.dtype)[self.size :] - 0.5
-        right, left = mm(self.matrix, v - 0.5), mm(self.matrix, u)
+        u, v = (probe(self.size, diagonal.dtype, k * self.size) - 0.5 for k in (1, 0))
+        right, left = mm(self.matrix, v), mm(self.matrix, u)
+        skew, squares, unfinite, largest, negative = totals(
+            u * right - v * left, right**2 + left**2, 0 * right, maxima=(diagonal, -diagonal)
+        )
         # Loose enough that a finite difference in one entry passes.
-        slack = 1e-3 * (jnp.linalg.norm(right) + jnp.linalg.norm(left) + jnp.max(diagonal))
+        slack = 1e-3 * (jnp.sqrt(2 * squares) + jnp.abs(largest))
         part = checked_part(self.size)
-        non_negative = jnp.min(diagonal) >= -1e-6 * jnp.max(diagonal)
         return first_failure(
-            (all_finite(right), Cause.GRAM),
-            (jnp.abs(dot(u, right) - dot(v - 0.5, left)) <= jnp.abs(slack), Cause.ASYMMETRIC),
-            (non_negative & is_definite(self.matrix[part, part]), Cause.INDEFINITE),
+            (unfinite == 0, Cause.GRAM),
+            (jnp.abs(skew) <= slack, Cause.ASYMMETRIC),
+            ((negative <= 1e-6 * largest) & is_definite(self.matrix[part, part]), Cause.INDEFINITE),
         )
 
 
@@ -139,22 +183,25 @@ class LowRank(Gram):
     ) -> Float[Array, "r r"]:
         """Φᵀ diag(weights) Φ. `left` and `right` name output columns, where Φ depends on them."""
 
+    @property
+    def _shared(self) -> bool:
+        """Whether all output columns have the same Φ."""
+        return True
+
     def matmul(self, v: Columns) -> Columns:
         return self._expand(self._project(v))
 
     def _low_rank(self) -> "LowRank | None":
         return self
 
-    @property
-    def _shared(self) -> bool:
-        """Whether all output columns have the same Φ."""
-        return True
+    def _weights(self, coef: Columns) -> Array:
+        return self._project(coef)
 
 
 class Features(LowRank):
     """The Gram `phi @ phi.T` of explicit features, one row a point."""
 
-    phi: Float[Array, "n d"] = eqx.field(converter=lambda phi: as_float(as_points(phi, "phi")))
+    phi: Float[Array, "n d"] = eqx.field(converter=lambda phi: float_points(phi, "phi"))
 
     def __check_init__(self) -> None:
         if self.phi.ndim != 2:
@@ -169,10 +216,13 @@ class Features(LowRank):
         return self.phi.shape[1]
 
     def rows(self, indices: Int[Array, " k"]) -> Float[Array, "k n"]:
-        return mm(self.phi[indices], self.phi.T)
+        return mm(take_rows(self.phi, indices), self.phi.T)
 
     def diagonal(self) -> Float[Array, " n"]:
         return jnp.sum(self.phi**2, 1)
+
+    def stored(self) -> Float[Array, "n n"] | None:
+        return mm(self.phi, self.phi.T) if self._width > self.size else None
 
     def _project(self, v: Columns) -> Float[Array, "r m"]:
         return transposed_product(self.phi, v)
@@ -185,16 +235,24 @@ class Features(LowRank):
             return mm(self.phi.T * weights, self.phi)
         return symmetric_product(self.phi.T, weights)
 
-    def _stored(self) -> Float[Array, "n n"] | None:
-        return mm(self.phi, self.phi.T) if self._width > self.size else None
-
     def _low_rank(self) -> LowRank | None:
         return None if self._width > self.size else self
 
-    def _failure(self) -> Int[Array, ""]:
+    def _cause(self, definite: bool = False) -> Int[Array, ""]:
         return first_failure(
             (all_finite(self._project(jnp.ones_like(self.phi[:, :1]))), Cause.GRAM)
         )
+
+    def _features(self) -> "Features":
+        return self
+
+    def _expansion(self, x: Points, coef: Array, primal: Array | None) -> tuple[None, Array]:
+        return None, _projected(self, coef) if primal is None else primal
+
+
+@compiled
+def _projected(gram: Features, coef: Columns) -> Array:
+    return gram._project(coef)
 
 
 def as_gram(gram: Any, name: str = "gram") -> Gram:
@@ -212,3 +270,7 @@ def as_gram(gram: Any, name: str = "gram") -> Gram:
             "`jk.grams.Features(phi)` for explicit features."
         )
     return Dense(matrix)
+
+
+def as_any_gram(gram: Any) -> AnyGram:
+    return gram if isinstance(gram, AnyGram) else as_gram(gram)

@@ -2,29 +2,39 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxkern._arrays import all_finite, by_precision, cast, constant, eps, mm, probe
-from jaxkern._status import Cause, first_failure
-from jaxkern.grams._base import Columns, LowRank, product, symmetric_product, transposed_product
-from jaxkern.grams._matrix_free import (
-    MatrixFree,
-    block_size,
-    blocks,
-    input_kernel,
-    input_points,
-    kernel_failure,
-    sum_over_blocks,
+from jaxkern._core.arrays import (
+    Columns,
+    all_finite,
+    by_precision,
+    cast,
+    columns,
+    constant,
+    eps,
+    mm,
+    probe,
+    product,
+    symmetric_product,
+    transposed_product,
 )
+from jaxkern._core.blocks import map_blocks, sum_blocks
+from jaxkern._core.checks import Points, as_pair, float_points
+from jaxkern._core.compilation import compiled
+from jaxkern._core.loops import cond
+from jaxkern._core.status import Cause, first_failure
+from jaxkern.grams._base import LowRank
+from jaxkern.grams._matrix_free import MatrixFree, input_kernel, kernel_cause
 from jaxkern.grams._pivoted import pivoted_cholesky
-from jaxkern.kernels._base import Kernel, Points, as_pair
+
+if TYPE_CHECKING:
+    from jaxkern.kernels._base import Kernel
 
 _CANDIDATES = 8  # Centres are chosen among this many rows for each, or a few thousand.
 
@@ -42,15 +52,15 @@ class Nystrom(LowRank):
             that they are recomputed in every product.
     """
 
-    kernel: Kernel
+    kernel: "Kernel"
     x: Points
     centres: Points
     cache: float = eqx.field(static=True)
     _lower: Float[Array, "r r"] | None = None
     _values: Float[Array, "n r"] | None = None
 
-    def __init__(self, kernel: Kernel, x: ArrayLike, centres: Any, cache: float = 2e9) -> None:
-        self.x = input_points(x)
+    def __init__(self, kernel: "Kernel", x: ArrayLike, centres: Any, cache: float = 2e9) -> None:
+        self.x = float_points(x)
         self.kernel = cast(input_kernel(kernel), self.x.dtype)
         if jnp.ndim(centres) == 0:
             if centres != int(centres) or int(centres) < 1:
@@ -67,40 +77,22 @@ class Nystrom(LowRank):
     def _width(self) -> int:
         return len(self.centres)
 
-    def _prepare(self) -> "Nystrom":
-        if self._lower is not None:
-            return self
-        matrix = self.kernel._matrix(self.centres, self.centres)
-        jitter = by_precision(matrix, 1e-13, 2e-7) * (jnp.trace(matrix) + 20 * jnp.max(matrix))
-        lower = jnp.linalg.cholesky(
-            matrix + (jitter + 1e-30) * jnp.eye(len(matrix), dtype=matrix.dtype)
-        )
-        fits = self.size * self._width * self.x.dtype.itemsize <= self.cache
-        values = self.kernel._matrix(self.x, self.centres) if fits else None
-        prepared = copy.copy(self)
-        object.__setattr__(prepared, "_lower", lower)
-        object.__setattr__(prepared, "_values", values)
-        return prepared
+    def prepare(self) -> "Nystrom":
+        return self if self._lower is not None else _prepared(self)
 
     def _whiten(self, v: Array, transpose: bool = False) -> Array:
-        lower = self._prepare()._lower
+        lower = self.prepare()._lower
         assert lower is not None
         return solve_triangular(lower, v, lower=True, trans=int(transpose))
 
     def _block(self, x: Points) -> Array:
         return self.kernel._matrix(x, self.centres)
 
-    def _map(self, fn: Callable[[Array], Array]) -> Array:
-        """`fn` of each block of rows of the kernel values, joined."""
-        each = jax.checkpoint(lambda x: fn(self._block(x)), prevent_cse=False)  # pyright: ignore
-        parts = jax.lax.map(each, blocks(self.x, block_size(self._width), "edge"))
-        return parts.reshape(-1, *parts.shape[2:])[: self.size]
-
     def _project(self, v: Columns) -> Array:
         if self._values is not None:
             return self._whiten(transposed_product(self._values, v))
-        total = sum_over_blocks(
-            lambda x, v: transposed_product(self._block(x), v), self.x, v, block_size(self._width)
+        total = sum_blocks(
+            lambda x, v: transposed_product(self._block(x), v), self.x, v, self._width
         )
         return self._whiten(total)
 
@@ -112,7 +104,7 @@ class Nystrom(LowRank):
         coef = self._centre_coef(w)
         if self._values is not None:
             return product(self._values, coef)
-        return self._map(lambda block: product(block, coef))
+        return map_blocks(lambda x: product(self._block(x), coef), self.x, self._width)
 
     def _moment(self, weights: Array, left: Array | int = 0, right: Array | int = 0) -> Array:
         inverse = self._whiten(jnp.eye(self._width, dtype=self.x.dtype))
@@ -121,11 +113,11 @@ class Nystrom(LowRank):
             def term(x: Points, weights: Array) -> Array:
                 return symmetric_product(transform(self._block(x).T), weights)
 
-            return sum_over_blocks(term, self.x, weights, 2 * block_size(self._width))
+            return sum_blocks(term, self.x, weights, self._width // 2)
 
         # Whitening last saves two thirds of the work, but squares the centres' condition number.
         condition = jnp.sum(inverse**2) * jnp.max(self.kernel._diagonal(self.centres))
-        return jax.lax.cond(
+        return cond(
             condition * eps(inverse) < 1e-8,
             lambda: mm(mm(inverse, moment(lambda block: block)), inverse.T),
             lambda: moment(lambda block: mm(inverse, block)),
@@ -138,13 +130,35 @@ class Nystrom(LowRank):
         """An upper bound: the diagonal of the full kernel."""
         return self.kernel._diagonal(self.x)
 
-    def _failure(self) -> Int[Array, ""]:
-        cause = kernel_failure(self.kernel, self.centres)
-        return first_failure((all_finite(self.x), Cause.X), (cause == 0, cause))
+    def _cause(self, definite: bool = False) -> Int[Array, ""]:
+        cause = kernel_cause(self.kernel, self.centres)
+        return first_failure((all_finite(self.x), Cause.X), cause)
+
+    def _expansion(self, x: Points, coef: Array, primal: Array | None) -> tuple[Points, Array]:
+        return self.centres, _at_centres(self, coef, primal)
 
 
-@eqx.filter_jit
-def _choose(kernel: Kernel, x: Points, count: int) -> Int[Array, " count"]:
+@compiled
+def _at_centres(gram: Nystrom, coef: Array, primal: Array | None) -> Array:
+    return gram._centre_coef(gram._project(coef) if primal is None else columns(primal))
+
+
+@compiled
+def _prepared(gram: Nystrom) -> Nystrom:
+    matrix = gram.kernel._matrix(gram.centres, gram.centres)
+    jitter = by_precision(matrix, 1e-13, 2e-7) * (jnp.trace(matrix) + 20 * jnp.max(matrix))
+    lower = jnp.linalg.cholesky(
+        matrix + (jitter + 1e-30) * jnp.eye(len(matrix), dtype=matrix.dtype)
+    )
+    fits = gram.size * gram._width * gram.x.dtype.itemsize <= gram.cache
+    prepared = copy.copy(gram)
+    object.__setattr__(prepared, "_lower", lower)
+    object.__setattr__(prepared, "_values", gram._block(gram.x) if fits else None)
+    return prepared
+
+
+@compiled
+def _choose(kernel: "Kernel", x: Points, count: int) -> Int[Array, " count"]:
     n, pool = len(x), max(_CANDIDATES * count, 4096)
     if count >= n:
         return jnp.arange(n)

@@ -5,15 +5,25 @@ For the ridge penalty it is the quadratic form of the Gram.
 """
 
 import abc
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from jaxkern._arrays import Scalar, dot, einsum, mm, safe_sqrt
-from jaxkern.convex import ConvexFunction
-from jaxkern.grams._base import Columns, Dense, Features, Gram, LowRank
+from jaxkern._core.arrays import Columns, Scalar, dot, mm, totals
+
+if TYPE_CHECKING:
+    from jaxkern.grams._base import Gram
+
+
+class Factored(NamedTuple):
+    """An operator as a Gram and a link between the two halves of its product."""
+
+    gram: "Gram"
+    link: Callable[[Array], Array]
+    slope: Scalar  # A Lipschitz constant of `link`.
 
 
 class Operator(eqx.Module):
@@ -26,7 +36,12 @@ class Operator(eqx.Module):
         """The Hessian of Q at `coef`."""
 
     def apply(self, coef: Columns) -> Columns:
+        """The fitted values, without the intercept."""
         return self.evaluate(coef)[0]
+
+    def factored(self) -> Factored | None:
+        """The form in which single rows can be updated, if there is one."""
+        return None
 
     def primal(self, coef: Columns) -> Array | None:
         """The weights of the features, if they are explicit."""
@@ -47,7 +62,7 @@ class Operator(eqx.Module):
 
 
 class Quadratic(Operator):
-    inputs: Gram
+    inputs: "Gram"
     outputs: Float[Array, "m m"] | None = None
     measure: Float[Array, " m"] | None = None
 
@@ -66,12 +81,22 @@ class Quadratic(Operator):
         return self
 
     def primal(self, coef: Columns) -> Array | None:
-        inputs = self.inputs
-        return inputs._project(self.readout(coef)) if isinstance(inputs, LowRank) else None
+        return self.inputs._weights(self.readout(coef))
+
+    def factored(self) -> Factored:
+        if self.outputs is None or self.measure is None:
+            return Factored(self.inputs, self.readout, 1.0)
+        slope = jnp.max(jnp.sum(jnp.abs(self.outputs) * self.measure, 1))
+        return Factored(self.inputs, self.readout, slope)
 
     def diagonal(self) -> Float[Array, "n #m"]:
         inputs = self.inputs.diagonal()[:, None]
         return inputs if self.outputs is None else inputs * jnp.diagonal(self.outputs)
+
+    def sizes(self, m: int = 1) -> list[Float[Array, ""]]:
+        """The trace for m columns, which bounds the eigenvalues, and the largest entry."""
+        diagonal = self.diagonal()
+        return totals(diagonal * max(m // diagonal.shape[1], 1), maxima=[diagonal])
 
     @property
     def quadrature(self) -> Float[Array, " m"] | None:
@@ -80,78 +105,3 @@ class Quadratic(Operator):
     @property
     def is_quadratic(self) -> bool:
         return True
-
-
-class PerColumn(LowRank):
-    """A different Gram for each output column: the Hessian of a non-quadratic Q."""
-
-    phi: Float[Array, "m n r"]
-
-    @staticmethod
-    def of_matrices(matrices: Float[Array, "m n n"]) -> Gram:
-        if len(matrices) == 1:
-            return Dense(matrices[0])
-        values, vectors = jnp.linalg.eigh(matrices)
-        return PerColumn(vectors * safe_sqrt(values)[:, None])
-
-    @property
-    def size(self) -> int:
-        return self.phi.shape[1]
-
-    @property
-    def _width(self) -> int:
-        return self.phi.shape[2]
-
-    @property
-    def _shared(self) -> bool:
-        return False
-
-    def rows(self, indices: Int[Array, " k"]) -> Array:
-        raise TypeError("Rows differ between columns.")
-
-    def diagonal(self) -> Float[Array, " n"]:
-        return jnp.max(jnp.sum(self.phi**2, 2), 0)
-
-    def _project(self, v: Columns) -> Array:
-        return einsum("mnr,nm->rm", self.phi, v)
-
-    def _expand(self, w: Array) -> Columns:
-        return einsum("mnr,rm->nm", self.phi, w)
-
-    def _moment(self, weights: Array, left: Array | int = 0, right: Array | int = 0) -> Array:
-        return mm(self.phi[left].T * weights, self.phi[right])
-
-
-class Regularized(Operator):
-    """Explicit features under a regularizer that is a sum over the weights."""
-
-    features: Features
-    regularizer: ConvexFunction
-
-    def link(self, scores: Array) -> Array:
-        return self.regularizer.conjugate().gradient(scores)
-
-    def primal(self, coef: Columns) -> Array:
-        return self.link(self.features._project(coef))
-
-    def evaluate(self, coef: Columns) -> tuple[Columns, Float[Array, ""]]:
-        weights = self.primal(coef)
-        return self.features._expand(weights), self.regularizer(weights)
-
-    def local(self, coef: Columns) -> Quadratic:
-        phi, scores = self.features.phi, self.features._project(coef)
-        slopes = jax.jvp(self.link, (scores,), (jnp.ones_like(scores),))[1]
-        scaled = phi * safe_sqrt(slopes).T[:, None]
-        if phi.shape[1] > phi.shape[0]:
-            return Quadratic(PerColumn.of_matrices(jnp.stack([mm(a, a.T) for a in scaled])))
-        return Quadratic(Features(scaled[0]) if len(scaled) == 1 else PerColumn(scaled))
-
-    @property
-    def link_slope(self) -> Scalar | None:
-        """A Lipschitz constant of `link`."""
-        return self.regularizer.conjugate().smoothness
-
-    @property
-    def hessian_cost(self) -> float:
-        n, d = self.features.phi.shape
-        return 1.0 if n * d < 2**21 else 2 + n / 25

@@ -1,13 +1,23 @@
 """Randomly pivoted Cholesky, after Chen, Epperly, Tropp and Webber, a block of pivots at a time."""
 
+import functools
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxkern._arrays import eps, mm, probe
+from jaxkern._core.arrays import IN_BOUNDS, eps, mm, positive_or_one, probe, take_rows
+from jaxkern._core.loops import fori_loop
 from jaxkern.grams._base import Gram
 
-_BLOCK = 64
+_BLOCK = 64  # Pivots a round: enough for matrix products to run at full speed.
+
+
+class _State(NamedTuple):
+    factor: Float[Array, "r n"]
+    remainder: Float[Array, " n"]  # Its diagonal, and minus infinity at the pivots.
+    pivots: Int[Array, " r"]
 
 
 def pivoted_cholesky(gram: Gram, rank: int) -> tuple[Float[Array, "n r"], Int[Array, " r"]]:
@@ -21,29 +31,25 @@ def pivoted_cholesky(gram: Gram, rank: int) -> tuple[Float[Array, "n r"], Int[Ar
     block = -(-min(rank, n) // rounds)
     noise = 8 * eps(diagonal) * jnp.max(diagonal)
 
-    def add_block(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        factor, remainder, pivots = carry
-        # Systematic sampling without replacement: no row's expected count may exceed one.
-        mass = jnp.where(jnp.isneginf(remainder), 0, jnp.maximum(remainder, noise)) + 1e-30
-        mass = jax.lax.fori_loop(
-            0, 12, lambda _, m: jnp.minimum(m, jnp.sum(m) / (1.05 * block)), mass
-        )
-        cumulative = jnp.cumsum(mass)
-        marks = (jnp.arange(block, dtype=dtype) + probe(rounds, dtype)[i] * 0.98 + 0.01) / block
-        new = jnp.searchsorted(cumulative, marks * cumulative[-1], method="compare_all")
-        place = jnp.arange(block)  # Any repeats that remain move on to the next row.
-        new = jnp.minimum(jax.lax.cummax(new - place), n - block) + place
-        rows = gram.rows(new) - mm(factor[:, new].T, factor)
-        values, vectors = jnp.linalg.eigh(rows[:, new])
+    def add_block(i: Array, state: _State) -> _State:
+        # The winners of an exponential race are a weighted sample without replacement.
+        times = -jnp.log(probe(n, jnp.float32, i * n) * (1 - 1e-6))
+        speeds = jnp.maximum(state.remainder / positive_or_one(noise), 1).astype(jnp.float32)
+        new = jax.lax.top_k(jnp.where(state.remainder == -jnp.inf, 0, speeds / times), block)[1]
+        rows = gram.rows(new) - mm(take_rows(state.factor.T, new), state.factor)
+        vectors, values = jax.lax.linalg.eigh(take_rows(rows.T, new), symmetrize_input=False)
         usable = values > noise + 8 * eps(diagonal) * values[-1]
         scale = jnp.where(usable, jax.lax.rsqrt(jnp.where(usable, values + noise, 1)), 0)
         rows = mm((vectors * scale).T, rows)
-        return (
-            jax.lax.dynamic_update_slice_in_dim(factor, rows, i * block, 0),
-            (remainder - jnp.sum(rows**2, 0)).at[new].set(-jnp.inf),
-            pivots.at[i].set(new.astype(jnp.int32)),
+        put = functools.partial(
+            jax.lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False
+        )
+        remainder = (state.remainder - jnp.sum(rows**2, 0)).at[new].set(-jnp.inf, **IN_BOUNDS)
+        return _State(
+            put(state.factor, rows, i * block), remainder, put(state.pivots, new, i * block)
         )
 
-    first = jnp.zeros((rounds * block, n), dtype), diagonal, jnp.zeros((rounds, block), jnp.int32)
-    factor, _, pivots = jax.lax.fori_loop(0, rounds, add_block, first)
-    return factor.T, pivots.ravel()
+    size = rounds * block
+    first = _State(jnp.zeros((size, n), dtype), diagonal, jnp.zeros(size, jnp.int32))
+    factor, _, pivots = fori_loop(rounds, add_block, first)
+    return factor.T, pivots

@@ -6,16 +6,20 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxkern._arrays import as_float, constant, eps, mm, ratio
-from jaxkern._attach import attach
-from jaxkern.grams._base import Gram, as_gram
+from jaxkern._core.arrays import Columns, constant, eps, mm, ratio
+from jaxkern._core.attach import attach
+from jaxkern._core.checks import Points, as_float
+from jaxkern._core.compilation import compiled
+from jaxkern._core.status import Cause, first_failure
+from jaxkern.grams._base import AnyGram, Dense, Gram, as_gram
+from jaxkern.grams._operator import Quadratic
 
 Square = Float[Array, "m m"]
 
 
-class Separable(eqx.Module):
+class Separable(AnyGram):
     """The Gram `inputs ⊗ outputs` for targets that are curves on a grid of m points.
 
     Args:
@@ -54,17 +58,49 @@ class Separable(eqx.Module):
         """The number of rows, n."""
         return self.inputs.size
 
-    def _probability(self) -> Float[Array, " m"]:
-        measure = jnp.ones_like(self.outputs[0]) if self.measure is None else self.measure
-        return measure / jnp.sum(measure)
+    @property
+    def _values_of_dtype(self) -> Any:
+        return self.inputs, self.outputs
 
-    def _truncation(self) -> Square | None:
-        """T such that `T @ outputs` is the output Gram on its leading eigenfunctions."""
-        if self.rank is None or self.rank == len(self.outputs):
-            return None
-        root = jnp.sqrt(self._probability())
-        projector = _leading_projector(root[:, None] * self.outputs * root, self.rank)
-        return projector / root[:, None] * root
+    def _operator(self) -> Quadratic:
+        return Quadratic(
+            self.inputs.prepare(), *_output_side(self.outputs, self.measure, self.rank)
+        )
+
+    def _cause(self, definite: bool = False) -> Int[Array, ""]:
+        measure = self.measure
+        positive = True if measure is None else jnp.all((measure > 0) & jnp.isfinite(measure))
+        outputs = Dense(self.outputs)._cause(definite)
+        return first_failure(self.inputs._cause(definite), outputs, (positive, Cause.MEASURE))
+
+    def _expansion(self, x: Points, coef: Array, primal: Array | None) -> tuple[Any, Array]:
+        if self.rank is not None:
+            coef = _truncated(coef, self.outputs, self.measure, self.rank)
+        return self.inputs._expansion(x, coef, None)
+
+
+def _probability(outputs: Square, measure: Array | None) -> Float[Array, " m"]:
+    m = len(outputs)
+    return jnp.full(m, 1 / m, outputs.dtype) if measure is None else measure / jnp.sum(measure)
+
+
+def _truncation(outputs: Square, measure: Array | None, rank: int) -> Square:
+    """T such that `T @ outputs` is the output Gram on its leading eigenfunctions."""
+    if rank == len(outputs):
+        return jnp.eye(rank, dtype=outputs.dtype)
+    root = jnp.sqrt(_probability(outputs, measure))
+    return _leading_projector(root[:, None] * outputs * root, rank) / root[:, None] * root
+
+
+@compiled
+def _truncated(coef: Columns, outputs: Square, measure: Array | None, rank: int) -> Columns:
+    return mm(coef, _truncation(outputs, measure, rank))
+
+
+@compiled
+def _output_side(outputs: Square, measure: Array | None, rank: int | None) -> tuple[Square, Array]:
+    kept = outputs if rank is None else mm(_truncation(outputs, measure, rank), outputs)
+    return kept, _probability(outputs, measure)
 
 
 def _leading_projector(matrix: Square, rank: int) -> Square:

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import equinox as eqx
 import jax
@@ -11,14 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxkern._arrays import all_finite, cast, dot, mm
-from jaxkern._memory import require_room
-from jaxkern._status import Cause, first_failure
-from jaxkern.grams._base import Columns, product
-from jaxkern.grams._matrix_free import block_size, input_points
-from jaxkern.grams._operator import Operator, PerColumn, Quadratic
-from jaxkern.kernels._base import as_pair
-from jaxkern.kernels._tensor import TensorKernel
+from jaxkern._core.arrays import Columns, all_finite, cast, columns, dot, mm, product
+from jaxkern._core.blocks import map_blocks
+from jaxkern._core.checks import as_pair, float_points
+from jaxkern._core.compilation import compiled
+from jaxkern._core.memory import require_room
+from jaxkern._core.status import Cause, first_failure
+from jaxkern.convex import Power
+from jaxkern.grams._base import AnyGram, Dense, Features
+from jaxkern.grams._operator import Operator, Quadratic
+from jaxkern.grams._regularized import PerColumn, Regularized
+
+if TYPE_CHECKING:
+    from jaxkern.kernels._tensor import TensorKernel
 
 Inputs = Float[Array, "n d"]
 
@@ -52,7 +57,7 @@ def _powers(coef: Columns, size: int) -> Array:
     return products(coef, size) * multisets(len(coef), size)[1].astype(coef.dtype)[:, None]
 
 
-def monomial_features(kernel: TensorKernel, x: Inputs) -> Float[Array, "n features"]:
+def monomial_features(kernel: "TensorKernel", x: Inputs) -> Float[Array, "n features"]:
     """The feature map of a linear or polynomial tensor kernel."""
     assert kernel._degree is not None
     scale = multisets(x.shape[1], kernel._degree)[1] ** (1 / kernel.q)
@@ -64,9 +69,10 @@ def _quadratic_form(x: Inputs, coef: Float[Array, " n"], q: int) -> Float[Array,
     return mm(x.T * coef, x) ** (q - 1)
 
 
-def tensor_predict(kernel: TensorKernel, x: Inputs, coef: Columns, new: Inputs) -> Columns:
+@compiled
+def tensor_predict(kernel: "TensorKernel", x: Inputs, coef: Columns, new: Inputs) -> Columns:
     """The model at `new`, a block of points at a time."""
-    half, (n, d) = kernel.q // 2, x.shape
+    half, (n, d), coef = kernel.q // 2, x.shape, columns(coef)
     left_size, right_size = count_multisets(n, half), count_multisets(n, half - 1)
     if kernel._degree == 2 and d <= left_size * right_size:
         forms = [_quadratic_form(x, column, kernel.q) for column in coef.T]
@@ -89,8 +95,7 @@ def tensor_predict(kernel: TensorKernel, x: Inputs, coef: Columns, new: Inputs) 
             values = kernel._series(mm(right * point, left.T))
             return jnp.sum(right_powers * mm(values, left_powers), 0)
 
-    one = jax.checkpoint(one)  # pyright: ignore[reportPrivateImportUsage]
-    return jax.lax.map(one, new, batch_size=max(min(block_size(width, 1), len(new)), 1))
+    return map_blocks(jax.vmap(one), new, width, 1)
 
 
 def _with_penalty(q: int, coef: Columns, fitted: Columns) -> tuple[Columns, Array]:
@@ -151,12 +156,12 @@ class Bilinear(Operator):
 class TensorCross(eqx.Module):
     """New points, as `sol.predict` takes them for a `Tensor` Gram."""
 
-    kernel: TensorKernel
+    kernel: "TensorKernel"
     x: Inputs
     new: Inputs
 
 
-class Tensor(eqx.Module):
+class Tensor(AnyGram):
     """The Gram of a tensor kernel, which implies the penalty `Lp(q / (q − 1))`.
 
     It is built once, here, so a grid of `lam` reuses it.
@@ -170,20 +175,20 @@ class Tensor(eqx.Module):
             default is the cheapest.
     """
 
-    kernel: TensorKernel
+    kernel: "TensorKernel"
     x: Inputs
     _values: Array | None
     route: str = eqx.field(static=True)
 
     def __init__(
         self,
-        kernel: TensorKernel,
+        kernel: "TensorKernel",
         x: ArrayLike,
         route: Literal["tensor", "features", "matrix"] | None = None,
     ) -> None:
-        if not isinstance(kernel, TensorKernel):
+        if not hasattr(kernel, "_series"):
             raise TypeError(f"`kernel` must be a tensor kernel; got {type(kernel).__name__}.")
-        self.x = input_points(x)
+        self.x = float_points(x)
         if self.x.ndim != 2:
             raise ValueError(f"`x` must have shape (n, d); got {self.x.shape}.")
         self.kernel = cast(kernel, self.x.dtype)
@@ -211,7 +216,16 @@ class Tensor(eqx.Module):
         """What `sol.predict` takes to predict at the points `x`."""
         return TensorCross(self.kernel, *as_pair(self.x, x))
 
-    def _failure(self) -> Int[Array, ""]:
+    def _operator(self) -> Operator:
+        q, values = self.kernel.q, self._values
+        if values is None:
+            return Quadratic(Dense(mm(self.x, self.x.T) ** 2)) if q == 2 else Bilinear(self.x, q)
+        if self.route == "tensor":
+            return Quadratic(Dense(values)) if q == 2 else Packed(values, q)
+        penalty = Power(np.asarray(q / (q - 1), values.dtype))
+        return Quadratic(Features(values)) if q == 2 else Regularized(Features(values), penalty)
+
+    def _cause(self, definite: bool = False) -> Int[Array, ""]:
         # The tensor is semi-definite, so its largest entry is among those of one repeated row.
         largest = self.kernel._series(jnp.sum(self.x**self.kernel.q, 1))
         return first_failure(
@@ -221,7 +235,7 @@ class Tensor(eqx.Module):
         )
 
 
-def _costs(kernel: TensorKernel, n: int, d: int) -> dict[str, tuple[int, int]]:
+def _costs(kernel: "TensorKernel", n: int, d: int) -> dict[str, tuple[int, int]]:
     """For each route, the time of a typical solve in matrix-product flops, and the entries held."""
     side, read = count_multisets(n, kernel.q // 2), 25  # Reading a number costs about 25 flops.
     costs = {"tensor": (side**2 * (2 * d + 20 * read), side**2 + side * d)}
@@ -233,8 +247,8 @@ def _costs(kernel: TensorKernel, n: int, d: int) -> dict[str, tuple[int, int]]:
     return costs
 
 
-@eqx.filter_jit
-def _build(kernel: TensorKernel, x: Inputs, route: str) -> Array:
+@compiled
+def _build(kernel: "TensorKernel", x: Inputs, route: str) -> Array:
     if route == "features":
         return monomial_features(kernel, x)
     rows = products(x, kernel.q // 2)

@@ -2,45 +2,63 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxkern._arrays import all_finite, as_array, cast, float_dtype, parameter
+from jaxkern import grams
+from jaxkern._core.arrays import Columns, all_finite, cast, columns, product
+from jaxkern._core.blocks import map_blocks
+from jaxkern._core.checks import Points, as_pair, parameter
+from jaxkern._core.compilation import compiled
+from jaxkern._core.memory import require_room
+from jaxkern.grams._base import AnyGram, Dense, Gram
 
-Points = Float[Array, "n ..."]
 Matrix = Float[Array, "n k"]
 
 
-def as_points(x: Any, name: str = "x") -> Array:
-    """One point a row, in the dtype given; a 1-D array is that many scalar points."""
-    x = as_array(x, name)
-    if x.ndim == 0:
-        raise ValueError(f"`{name}` must have one row for each point; got a single number.")
-    return x[:, None] if x.ndim == 1 else x
+Storage = Literal["dense", "matrix_free", "nystrom"]
 
 
-def as_pair(x: Any, z: Any) -> tuple[Points, Points]:
-    x = as_points(x)
-    z = x if z is None else as_points(z, "z")
-    if x.shape[1:] != z.shape[1:]:
-        raise ValueError(
-            f"The points must have the same shape; got {x.shape[1:]} and {z.shape[1:]}. "
-            "Pass one point a row, and a single point as `x[None]`."
-        )
-    dtype = float_dtype(x, z)
-    return x.astype(dtype), z.astype(dtype)
+class AnyKernel(eqx.Module):
+    """What `fit` takes: a `Kernel`, or a separable or tensor one.
+
+    Users subclass kernels and choose their fields' names, so these methods keep out of their way.
+    """
+
+    @abc.abstractmethod
+    def _gram(self, x: Points, storage: Storage, centres: Any) -> AnyGram: ...
+
+    @abc.abstractmethod
+    def _expand(self, new: Points, points: Points | None, coef: Array) -> Columns:
+        """At the rows of `new`, the function that the Gram's `_expansion` describes."""
+
+    def _predict(
+        self, new: Points, points: Points | None, coef: Array, intercept: Array, theta: Any
+    ) -> Array:
+        if theta is not None:
+            raise ValueError("`theta` is for curves: fit with `jk.kernels.Separable`.")
+        return self._expand(new, points, coef).reshape(new.shape[0], *intercept.shape) + intercept
+
+    def _valid(self) -> Bool[Array, ""]:
+        """Whether the parameters are in range."""
+        return all_finite(self)
+
+    @property
+    def _definite(self) -> bool:
+        """Whether valid parameters make it positive semi-definite, which then needs no test."""
+        return False
 
 
-@eqx.filter_jit
+@compiled
 def _evaluate(kernel: "Kernel", x: Points, z: Points) -> Matrix:
     return cast(kernel, x.dtype)._matrix(x, z)
 
 
-class Kernel(eqx.Module):
+class Kernel(AnyKernel):
     """A positive semi-definite kernel. A subclass writes `pair`.
 
     Kernels combine with `+` and `*`, and scale by a positive number with `*`.
@@ -69,8 +87,23 @@ class Kernel(eqx.Module):
     def _diagonal(self, x: Points) -> Float[Array, " n"]:
         return jax.vmap(lambda a: self.pair(a, a))(x)
 
-    def _valid(self) -> Bool[Array, ""]:
-        return all_finite(self)
+    def _gram(self, x: Points, storage: Storage, centres: Any) -> Gram:
+        if storage == "nystrom":
+            return grams.Nystrom(self, x, centres).prepare()
+        if storage == "matrix_free":
+            return grams.MatrixFree(self, x)
+        require_room(
+            len(x) ** 2,
+            x.dtype,
+            f"The dense Gram of {len(x):,} rows",
+            "Pass `gram='matrix_free'` for the exact problem, or `gram='nystrom', centres=1000`.",
+        )
+        return Dense(self._matrix(x, x))
+
+    def _expand(self, new: Points, points: Points | None, coef: Array) -> Columns:
+        new, z = as_pair(new, points)
+        kernel, coef = cast(self, z.dtype), columns(coef)
+        return map_blocks(lambda block: product(kernel._matrix(block, z), coef), new, len(z))
 
 
 class MatrixKernel(Kernel):
@@ -106,6 +139,10 @@ class _Binary(MatrixKernel):
     def _valid(self) -> Bool[Array, ""]:
         return self.left._valid() & self.right._valid()
 
+    @property
+    def _definite(self) -> bool:
+        return self.left._definite and self.right._definite
+
 
 class _Sum(_Binary):
     def _matrix(self, x: Points, z: Points) -> Matrix:
@@ -126,3 +163,7 @@ class _Scaled(MatrixKernel):
 
     def _valid(self) -> Bool[Array, ""]:
         return self.kernel._valid() & jnp.all((self.scale >= 0) & jnp.isfinite(self.scale))
+
+    @property
+    def _definite(self) -> bool:
+        return self.kernel._definite

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._arrays import constant, eps, mm
+from jaxkern._core.arrays import constant, eps, mm
+from jaxkern._core.compilation import numpy_rules
+from jaxkern._core.loops import scan
 
 _UNROLLED = 16  # Features whose differences XLA fuses into one pass.
 
@@ -18,6 +20,7 @@ def _differences(x: Array, z: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+@numpy_rules()
 def squared_distances(
     x: Float[Array, "n d"], z: Float[Array, "k d"], exact: bool
 ) -> Float[Array, "n k"]:
@@ -26,12 +29,13 @@ def squared_distances(
     if d <= _UNROLLED:
         return _differences(x.T, z.T)
     if exact:
+        count = -(-d // _UNROLLED)
 
         def chunks(a: Array) -> Array:
-            return jnp.pad(a.T, ((0, -d % _UNROLLED), (0, 0))).reshape(-1, _UNROLLED, len(a))
+            return jnp.pad(a.T, ((0, -d % _UNROLLED), (0, 0))).reshape(count, _UNROLLED, -1)
 
-        total = jnp.zeros((len(x), len(z)), x.dtype)
-        return jax.lax.scan(
+        total = jnp.zeros((x.shape[0], z.shape[0]), x.dtype)
+        return scan(
             lambda total, pair: (total + _differences(*pair), None), total, (chunks(x), chunks(z))
         )[0]
     centre = jnp.mean(z, 0)
@@ -42,6 +46,7 @@ def squared_distances(
 
 
 @squared_distances.defjvp
+@numpy_rules()
 def _jvp(
     exact: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:

@@ -1,19 +1,17 @@
 """Kernels of a distance or of an inner product."""
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkern._arrays import mm, parameter, safe_sqrt
-from jaxkern.kernels._base import Matrix, MatrixKernel, Points
+from jaxkern._core.arrays import Columns, columns, mm, safe_sqrt
+from jaxkern._core.checks import Points, as_pair, parameter
+from jaxkern.grams._base import Features, Gram
+from jaxkern.kernels._base import Matrix, MatrixKernel, Storage
 from jaxkern.kernels._distance import squared_distances
-
-
-def _flat(x: Points) -> Array:
-    return x.reshape(len(x), -1) if x.ndim > 2 else x
 
 
 def check_degree(degree: int) -> int:
@@ -22,7 +20,13 @@ def check_degree(degree: int) -> int:
     return int(degree)
 
 
-class _Radial(MatrixKernel):
+class _Standard(MatrixKernel):
+    @property
+    def _definite(self) -> bool:
+        return True
+
+
+class _Radial(_Standard):
     lengthscale: Array = eqx.field(converter=parameter, default=1.0)
     _has_cusp: ClassVar[bool] = False
 
@@ -35,7 +39,7 @@ class _Radial(MatrixKernel):
                 f"`lengthscale` must be a number or have one entry a feature, {x.shape[1:]}; got "
                 f"shape {self.lengthscale.shape}. Use `jax.vmap` for a grid."
             )
-        x, z = _flat(x / self.lengthscale), _flat(z / self.lengthscale)
+        x, z = columns(x / self.lengthscale), columns(z / self.lengthscale)
         return self._profile(squared_distances(x, z, self._has_cusp))
 
     def _valid(self) -> Bool[Array, ""]:
@@ -86,14 +90,22 @@ class Cauchy(_Radial):
         return 1 / (1 + squared)
 
 
-class Linear(MatrixKernel):
+class Linear(_Standard):
     """⟨x, z⟩."""
 
     def _matrix(self, x: Points, z: Points) -> Matrix:
-        return mm(_flat(x), _flat(z).T)
+        return mm(columns(x), columns(z).T)
+
+    def _gram(self, x: Points, storage: Storage, centres: Any) -> Gram:
+        return super()._gram(x, storage, centres) if storage == "nystrom" else Features(columns(x))
+
+    def _expand(self, new: Points, points: Points | None, coef: Array) -> Columns:
+        if points is not None:
+            return super()._expand(new, points, coef)
+        return mm(as_pair(columns(new), columns(coef).T)[0], columns(coef))
 
 
-class Polynomial(MatrixKernel):
+class Polynomial(_Standard):
     """(scale · ⟨x, z⟩ + offset)^degree."""
 
     degree: int = eqx.field(static=True, converter=check_degree, default=2)

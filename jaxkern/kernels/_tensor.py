@@ -2,14 +2,18 @@
 
 import abc
 import functools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxkern._arrays import einsum, float_dtype, parameter
-from jaxkern.kernels._base import as_points
+from jaxkern._core.arrays import Columns, einsum, float_dtype
+from jaxkern._core.checks import Points, as_pair, as_points, parameter
+from jaxkern._core.compilation import numpy_rules
+from jaxkern.grams._base import AnyGram
+from jaxkern.grams._tensor import Tensor, tensor_predict
+from jaxkern.kernels._base import AnyKernel, Storage
 from jaxkern.kernels._standard import check_degree
 
 
@@ -22,7 +26,7 @@ def _order(q: int) -> int:
     return int(q)
 
 
-class TensorKernel(eqx.Module):
+class TensorKernel(AnyKernel):
     """K(x₁, …, x_q) = g(Σⱼ x₁ⱼ ⋯ x_qⱼ), which implies the penalty `Lp(q / (q − 1))`."""
 
     if TYPE_CHECKING:  # A field or a property of each subclass.
@@ -42,16 +46,23 @@ class TensorKernel(eqx.Module):
             )
         sets = [as_points(x) for x in points]
         sets = [x.astype(float_dtype(sets)) for x in sets]
-        product = functools.reduce(lambda a, b: a[..., None, :] * b, sets[:-1])
-        return self._series(einsum("...d,nd->...n", product, sets[-1]))
+        with numpy_rules():
+            product = functools.reduce(lambda a, b: a[..., None, :] * b, sets[:-1])
+            return self._series(einsum("...d,nd->...n", product, sets[-1]))
 
     @property
     def _degree(self) -> int | None:
         """s, if g(t) = tˢ."""
         return None
 
-    def _valid(self) -> Bool[Array, ""]:
-        return jnp.array(True)
+    def _gram(self, x: Points, storage: Storage, centres: Any) -> AnyGram:
+        if storage != "dense":
+            raise ValueError("A tensor kernel has its own Gram: leave `gram` out.")
+        return Tensor(self, x)
+
+    def _expand(self, new: Points, points: Points | None, coef: Array) -> Columns:
+        new, points = as_pair(new, points)
+        return tensor_predict(self, points, coef, new)
 
 
 class LinearTensor(TensorKernel):

@@ -4,6 +4,7 @@ Regression losses are convex functions of the residual `y − prediction`, and `
 `Logistic` of the margin. Multiclass losses take a row of scores and its label.
 """
 
+from jaxkern.losses._base import Loss
 from jaxkern.losses._classification import (
     FenchelYoung,
     Hinge,
@@ -29,6 +30,7 @@ __all__ = [
     "Hinge",
     "Huber",
     "Logistic",
+    "Loss",
     "MulticlassHinge",
     "Perceptron",
     "Pinball",

@@ -1,13 +1,14 @@
 """What a solver asks of a loss."""
 
 import abc
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkern._arrays import Scalar
+from jaxkern._core.arrays import Columns, Scalar, all_finite
 from jaxkern.convex import ConvexFunction
 from jaxkern.convex._base import Value, Vector, Wrapper
 
@@ -25,33 +26,57 @@ class Pieces(NamedTuple):
 
 
 class Loss(eqx.Module):
-    """A convex function of the residual `_target(y) − prediction`, for each row of `y`."""
+    """For each row of `y`, a convex function of the residual `target(y) − prediction`.
+
+    A subclass writes `term`. A loss that depends on `y` only through `y − prediction` needs no
+    subclass: pass the `jk.convex.ConvexFunction` itself.
+    """
 
     @abc.abstractmethod
-    def _row(self, y: Row) -> ConvexFunction: ...
+    def term(self, y: Row) -> ConvexFunction:
+        """The function for the row `y`. If it is `elementwise`, `y` may be a single entry."""
 
-    def _target(self, y: Float[Array, "n m"]) -> Float[Array, "n m"]:
+    def target(self, y: Columns) -> Columns:
+        """What the predictions are subtracted from."""
         return y
+
+    def placeholder(self, y: Columns) -> Row:
+        """A valid row of `y`, to stand in for unobserved and invalid entries."""
+        return jnp.zeros_like(y[0])
+
+    def check_shape(self, shape: tuple[int, ...], curves: bool) -> None:
+        """Raise `ValueError` if `y` cannot have this shape, or be curves."""
+
+    @property
+    def shift_invariant(self) -> bool:
+        """Whether adding one number to all of a row's scores leaves the loss unchanged."""
+        return False
 
     def _pieces(self, y: Row) -> Pieces | None:
         return None
 
-    def _fill(self, y: Float[Array, "n m"]) -> Array:
-        """A valid row of `y`, to stand in for unobserved and invalid entries."""
-        return jnp.zeros_like(y[0])
+    def _canonical(self, y: Columns) -> "Loss":
+        """The same loss in a form that others have too, so that they share compiled programs."""
+        return self
 
-    def _label_failure(self, y: Float[Array, "n m"], mask: Array | None) -> Int[Array, ""] | int:
+    def _label_cause(self, y: Columns, mask: Array | None) -> Int[Array, ""] | int:
         return 0
 
-    def _check_shape(self, shape: tuple[int, ...], curves: bool) -> None:
-        """Raise if `y` cannot have this shape."""
-
     def _valid(self) -> Bool[Array, ""]:
-        return jnp.array(True)
+        return all_finite(self)
 
     @property
-    def _shift_invariant(self) -> bool:
-        """Whether adding one number to all of a row's scores leaves the loss unchanged."""
+    def _numbers(self) -> dict[str, Array]:
+        """The parameters that are known to be single numbers, so that a vector means a grid."""
+        return {}
+
+    @property
+    def _dual_is_a_difference(self) -> bool:
+        """Whether the dual is a label less a probability, and so is rounded like them."""
+        return self.shift_invariant
+
+    @property
+    def _is_square(self) -> bool:
         return False
 
 
@@ -73,7 +98,7 @@ class VectorLoss(Loss, Wrapper):
     def under(self, measure: Array) -> ConvexFunction:
         return self.function.under(measure)
 
-    def _row(self, y: Row) -> ConvexFunction:
+    def term(self, y: Row) -> ConvexFunction:
         return self.function
 
     def _valid(self) -> Bool[Array, ""]:
@@ -83,9 +108,18 @@ class VectorLoss(Loss, Wrapper):
     def _quadratic(self) -> Scalar | None:
         return self.function._quadratic
 
+    @property
+    def _numbers(self) -> dict[str, Array]:
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {name: value for name, value in values.items() if eqx.is_array(value)}
+
 
 class _OfResidual(VectorLoss):
     function: ConvexFunction
+
+    @property
+    def _numbers(self) -> dict[str, Array]:
+        return {}
 
 
 def as_loss(loss: Any) -> Loss:

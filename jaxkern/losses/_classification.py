@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jaxkern._arrays import Scalar, as_float
-from jaxkern._status import Cause, first_failure
+from jaxkern._core.arrays import Columns, Scalar
+from jaxkern._core.checks import as_float
+from jaxkern._core.compilation import numpy_rules
+from jaxkern._core.status import Cause, first_failure
 from jaxkern.convex import (
     AddAffine,
     AddSquare,
@@ -21,13 +23,15 @@ from jaxkern.convex import (
 )
 from jaxkern.convex._base import Value, Vector
 from jaxkern.losses._base import Loss, Pieces, Row, VectorLoss
+from jaxkern.losses._boxed import Boxed
+from jaxkern.losses._softmax import SoftmaxTerm
 
 
 class _MarginLoss(VectorLoss):
-    def _fill(self, y: Array) -> Array:
+    def placeholder(self, y: Array) -> Array:
         return jnp.ones_like(y[0])
 
-    def _label_failure(self, y: Array, mask: Array | None) -> Int[Array, ""]:
+    def _label_cause(self, y: Array, mask: Array | None) -> Int[Array, ""]:
         return first_failure((jnp.all(jnp.abs(y) == 1), Cause.BINARY_LABELS))
 
 
@@ -38,11 +42,11 @@ class Hinge(_MarginLoss):
     def function(self) -> ConvexFunction:
         return Translate(Scale(Relu(), 1.0, -1.0), 1.0)
 
-    def _row(self, y: Row) -> ConvexFunction:
+    def term(self, y: Row) -> ConvexFunction:
         return Scale(Relu(), 1.0, y[0])
 
-    def _pieces(self, y: Row) -> Pieces:
-        return Pieces(jnp.stack([0 * y, y]), jnp.zeros(2, y.dtype))
+    def _canonical(self, y: Columns) -> Loss:
+        return Boxed.of(y, 0.0, 1.0, None, smooth=False, signed=True)
 
 
 class Logistic(_MarginLoss):
@@ -52,10 +56,10 @@ class Logistic(_MarginLoss):
     def function(self) -> ConvexFunction:
         return Scale(Softplus(), 1.0, -1.0)
 
-    def _row(self, y: Row) -> ConvexFunction:
+    def term(self, y: Row) -> ConvexFunction:
         return Scale(Softplus(), 1.0, y[0])
 
-    def _target(self, y: Array) -> Array:
+    def target(self, y: Array) -> Array:
         return jnp.zeros_like(y)
 
     def probabilities(self, scores: Vector) -> Vector:
@@ -85,26 +89,27 @@ class _ScoreLoss(Loss):
         """The prox in the scores."""
         return self.given(y).prox(scores, step)
 
-    def _row(self, y: Row) -> ConvexFunction:
+    def term(self, y: Row) -> ConvexFunction:
         return Scale(self.given(y), 1.0, -1.0)
 
-    def _target(self, y: Array) -> Array:
+    def target(self, y: Array) -> Array:
         return jnp.zeros_like(y)
 
-    def _fill(self, y: Array) -> Array:
+    def placeholder(self, y: Array) -> Array:
         return jnp.zeros_like(y[0]).at[0].set(1)
 
     def _admits(self, y: Row) -> Bool[Array, ""]:
         return jnp.isfinite(self._omega(y)(y))
 
-    def _label_failure(self, y: Array, mask: Array | None) -> Int[Array, ""]:
+    def _label_cause(self, y: Array, mask: Array | None) -> Int[Array, ""]:
         whole = True if mask is None else jnp.all(mask == mask[:, :1])
         return first_failure((jnp.all(jax.vmap(self._admits)(y)) & whole, Cause.CLASS_LABELS))
 
-    def _check_shape(self, shape: tuple[int, ...], curves: bool) -> None:
+    def check_shape(self, shape: tuple[int, ...], curves: bool) -> None:
         if curves:
             raise ValueError(f"`{type(self).__name__}` needs a plain `gram`, not a separable one.")
 
+    @numpy_rules()
     def _probabilities(self, scores: Vector) -> Vector:
         scores = as_float(scores, "scores")
         link = self._omega(jnp.zeros(scores.shape[-1], scores.dtype)).conjugate().gradient
@@ -122,7 +127,7 @@ class FenchelYoung(_ScoreLoss):
     def _omega(self, y: Row) -> ConvexFunction:
         return self.omega
 
-    def _fill(self, y: Array) -> Array:
+    def placeholder(self, y: Array) -> Array:
         return self.omega.prox(jnp.zeros_like(y[0]), 1.0)
 
     def _valid(self) -> Bool[Array, ""]:
@@ -134,8 +139,8 @@ class FenchelYoung(_ScoreLoss):
 
 
 class _Multiclass(_ScoreLoss):
-    def _check_shape(self, shape: tuple[int, ...], curves: bool) -> None:
-        super()._check_shape(shape, curves)
+    def check_shape(self, shape: tuple[int, ...], curves: bool) -> None:
+        super().check_shape(shape, curves)
         if len(shape) != 2 or shape[1] < 2:
             raise ValueError(
                 f"`{type(self).__name__}` needs one-hot labels `y` of shape (n, classes); got "
@@ -143,7 +148,7 @@ class _Multiclass(_ScoreLoss):
             )
 
     @property
-    def _shift_invariant(self) -> bool:
+    def shift_invariant(self) -> bool:
         return True
 
 
@@ -175,6 +180,13 @@ class Softmax(_Multiclass):
 
     def _omega(self, y: Row) -> ConvexFunction:
         return SimplexEntropy()
+
+    def term(self, y: Row) -> ConvexFunction:
+        return SoftmaxTerm(y)
+
+    @property
+    def _dual_is_a_difference(self) -> bool:
+        return False
 
     def probabilities(self, scores: Vector) -> Vector:
         """Class probabilities along the last axis."""

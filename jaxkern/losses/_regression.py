@@ -1,15 +1,19 @@
 """Losses of the residual."""
 
+import math
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkern._arrays import Scalar, parameter
+from jaxkern._core.arrays import Columns, Scalar
+from jaxkern._core.checks import parameter
 from jaxkern.convex import Ball, Box, ConvexFunction, Elementwise, InfConv, Norm, SquaredNorm
 from jaxkern.convex._base import Vector, numbers
 from jaxkern.convex._elementwise import clip
 from jaxkern.convex._norms import exponent
-from jaxkern.losses._base import Pieces, Row, VectorLoss
+from jaxkern.losses._base import Loss, VectorLoss
+from jaxkern.losses._boxed import Boxed
 
 
 class Square(VectorLoss):
@@ -18,6 +22,10 @@ class Square(VectorLoss):
     @property
     def function(self) -> ConvexFunction:
         return SquaredNorm()
+
+    @property
+    def _is_square(self) -> bool:
+        return True
 
 
 class Huber(VectorLoss):
@@ -33,8 +41,9 @@ class Huber(VectorLoss):
     def function(self) -> ConvexFunction:
         return InfConv(SquaredNorm(), Norm(self.p, self.kappa))
 
-    def _row(self, y: Row) -> ConvexFunction:
-        return Huber(self.kappa, 1).function if y.size == 1 else self.function
+    def _canonical(self, y: Columns) -> Loss:
+        by_entry = self.p == 1 or y.shape[1] == 1
+        return Boxed.of(y, -self.kappa, self.kappa, 0.0, smooth=True) if by_entry else self
 
     def _valid(self) -> Bool[Array, ""]:
         return super()._valid() & jnp.all(self.kappa > 0)
@@ -53,9 +62,9 @@ class SquaredEpsilonInsensitive(VectorLoss):
     def function(self) -> ConvexFunction:
         return InfConv(SquaredNorm(), Ball(self.p, self.epsilon))
 
-    def _row(self, y: Row) -> ConvexFunction:
-        scalar = SquaredEpsilonInsensitive(self.epsilon, float("inf"))
-        return scalar.function if y.size == 1 else self.function
+    def _canonical(self, y: Columns) -> Loss:
+        by_entry = self.p == math.inf or y.shape[1] == 1
+        return Boxed.of(y, None, None, self.epsilon, smooth=True) if by_entry else self
 
 
 class _Tube(Elementwise):
@@ -96,9 +105,8 @@ class EpsilonInsensitive(VectorLoss):
     def function(self) -> ConvexFunction:
         return _Tube(self.epsilon)
 
-    def _pieces(self, y: Row) -> Pieces:
-        slopes = jnp.array([-1, 0, 1], y.dtype)
-        return Pieces(slopes[:, None], -self.epsilon * jnp.abs(slopes))
+    def _canonical(self, y: Columns) -> Loss:
+        return Boxed.of(y, -1.0, 1.0, self.epsilon, smooth=False)
 
 
 class Absolute(VectorLoss):
@@ -108,8 +116,8 @@ class Absolute(VectorLoss):
     def function(self) -> ConvexFunction:
         return Norm(1)
 
-    def _pieces(self, y: Row) -> Pieces:
-        return Pieces(jnp.array([[-1], [1]], y.dtype), jnp.zeros(2, y.dtype))
+    def _canonical(self, y: Columns) -> Loss:
+        return Boxed.of(y, -1.0, 1.0, None, smooth=False)
 
 
 class Pinball(VectorLoss):
@@ -121,8 +129,8 @@ class Pinball(VectorLoss):
     def function(self) -> ConvexFunction:
         return Box(self.tau - 1, self.tau).conjugate()
 
-    def _pieces(self, y: Row) -> Pieces:
-        return Pieces(jnp.stack([self.tau - 1, self.tau])[:, None], jnp.zeros(2, y.dtype))
+    def _canonical(self, y: Columns) -> Loss:
+        return Boxed.of(y, self.tau - 1, self.tau, None, smooth=False)
 
     def _valid(self) -> Bool[Array, ""]:
         return jnp.all((self.tau > 0) & (self.tau < 1))

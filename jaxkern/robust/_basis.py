@@ -3,13 +3,13 @@
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._arrays import constant, eps, mm, select
-from jaxkern.robust._lanes import largest_in_batch
+from jaxkern._core.arrays import constant, eps, mm, select
+from jaxkern._core.attach import differentiate_as
+from jaxkern._core.loops import cond, largest_in_batch
 from jaxkern.robust._normal_equations import row_products
 
 
@@ -50,10 +50,11 @@ def _find(x: Array, sizes: Array) -> Basis:
     above_rounding = n * jnp.sum(whiten**2) * (4 * eps(x)) ** 2 < 1
     full = Basis(whiten / sizes[:, None], identity, jnp.ones(d, bool))
     enough = apart & above_rounding
-    return jax.lax.cond(
+    return cond(
         largest_in_batch((~enough).astype(jnp.int32)) > 0,
         lambda: select(enough, full, _by_svd(scaled, sizes)),
         lambda: full,
+        x,
     )
 
 
@@ -63,23 +64,15 @@ def find_basis(x: Float[Array, "n d"], sizes: Float[Array, " d"]) -> Basis:
 
 
 def _rotation(x: Array, basis: Basis) -> Array:
-    """The projection of `basis.rows` on the row space of `x`, less its present value."""
+    """The projection of `basis.rows` on the row space of `x`."""
     left = mm(constant(x), mm(basis.whiten, mm(basis.whiten.T, basis.rows)))
     span = mm(left.T, x)
     factor = jnp.linalg.cholesky(mm(span, span.T) + jnp.diag(~basis.live))
-    projection = mm(span.T, cho_solve((factor, True), mm(span, basis.rows)))
-    return projection - constant(projection)
+    return mm(span.T, cho_solve((factor, True), mm(span, basis.rows)))
 
 
-@jax.custom_jvp
 def row_space_drift(x: Float[Array, "n d"], basis: Basis) -> Float[Array, "d k"]:
     """Zero, with the derivatives of `basis.rows` as the row space of a deficient `x` turns."""
-    return jnp.zeros_like(basis.rows)
-
-
-@row_space_drift.defjvp
-def _row_space_drift_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    x, basis = primals
     deficient = jnp.sum(basis.live) < x.shape[1]
-    basis = constant(Basis(*(part * deficient for part in basis)))
-    return jax.jvp(lambda x: _rotation(x, basis), (x,), (tangents[0],))
+    basis = Basis(*(part * deficient for part in basis))
+    return differentiate_as(jnp.zeros_like(basis.rows), _rotation, x, basis)

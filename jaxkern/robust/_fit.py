@@ -1,46 +1,41 @@
 """Robust kernel regression, for numbers, vectors and curves."""
 
-from numbers import Integral
+import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxkern import grams, kernels
-from jaxkern._arrays import (
+from jaxkern import kernels
+from jaxkern._core.arrays import (
+    Columns,
     Scalar,
-    all_finite,
-    as_array,
     cast,
-    constant,
     eps,
-    float_dtype,
     replace_unless,
 )
-from jaxkern._fit import Model, Storage, build_gram
-from jaxkern._fit import fit as weighted_fit
+from jaxkern._core.checks import number
+from jaxkern._core.compilation import compiled
+from jaxkern._core.status import checked, first_failure, has_point
+from jaxkern._fit import Design, Model, assemble, build_gram, design_and_sample
+from jaxkern._inputs import Inputs, as_inputs, pose, with_gram
 from jaxkern._solution import Solution
-from jaxkern._solve import solve
-from jaxkern._status import Cause, checked, first_failure
-from jaxkern.kernels._base import as_points
+from jaxkern._solve import Plan, make_plan, solve_inputs
+from jaxkern.kernels._base import Storage
 from jaxkern.losses import Square
 from jaxkern.robust._chi import Chi, Sign
-from jaxkern.robust._estimates import number
 from jaxkern.robust._reweight import Problem, Reweighted, first_weights, reweight, step_limit
 from jaxkern.robust._rho import Gudermannian, Rho
-from jaxkern.robust._rule import BAD_FUNCTION, Pivot, Rule
-
-_SQUARE = Square()
+from jaxkern.robust._rule import Pivot, Rule
 
 
 class KernelFit(Reweighted):
     """The result of `fit`. Call it on new points, as you would its `model`.
 
     Attributes:
-        model: What `jaxkern.fit` gives for the square loss under `weights`.
+        model: What `jaxkern.fit` gives for the square loss under `weights`, times any given.
         weights: The row weights, from 0 to 1. Small ones mark errant rows. All are 1 if no step
-            improved on plain ridge regression, and a row with nothing observed has 0.
+            improved on plain ridge regression, and a row that does not count has 0.
         history: The objective at the start and after each step, padded with its last value.
         steps: The number of reweighted fits, a rejected last one included.
     """
@@ -58,72 +53,48 @@ class KernelFit(Reweighted):
 
 
 class _Ridge(Problem):
-    gram: Any
-    y: Float[Array, "n ..."]
-    lam: Float[Array, ""]
-    mask: Bool[Array, "n ..."] | None
-    intercept: bool = eqx.field(static=True)
+    inputs: Inputs
+    plan: Plan
 
-    def observed(self, values: Array) -> Float[Array, "n m"]:
-        values = values if self.mask is None else jnp.where(self.mask, values, 0)
-        return values.reshape(len(values), -1)
+    def residuals(self, fit: Solution) -> Columns:
+        return dataclasses.replace(self.inputs, y=self.inputs.y - fit.fitted).observed
 
     def solve(self, weights: Array, last: Any) -> Solution:
-        options = {"mask": self.mask, "intercept": self.intercept, "throw": False}
-        return solve(self.gram, self.y, _SQUARE, self.lam, weights=weights, init=last, **options)
+        start = None if last is None else last._resume
+        return solve_inputs(dataclasses.replace(self.inputs, weights=weights), self.plan, start)
 
     def assess(self, fit: Solution) -> tuple[Array, Array]:
-        squares = self.observed(self.y - fit.fitted) ** 2
-        if isinstance(self.gram, grams.Separable):
-            squares *= self.gram._probability()
-        return jnp.sum(squares, axis=1), jnp.sum(self.lam * fit.coef * (fit.fitted - fit.intercept))
+        squares, measure = self.residuals(fit) ** 2, self.inputs.gram.quadrature
+        penalty = jnp.sum(self.inputs.lam * fit.coef * (fit.fitted - fit.intercept))
+        return jnp.sum(squares if measure is None else squares * measure, 1), penalty
 
     def exact(self, fit: Solution) -> Bool[Array, ""]:
-        rounding = 8 * eps(self.y) * jnp.max(jnp.abs(self.observed(self.y)))
-        return jnp.all(jnp.abs(self.observed(self.y - fit.fitted)) <= rounding)
+        y = self.inputs.observed
+        return jnp.all(jnp.abs(self.residuals(fit)) <= 8 * eps(y) * jnp.max(jnp.abs(y)))
 
     def failure(self, fit: Solution) -> Array:
         return fit._cause
 
 
-@eqx.filter_jit
+@compiled
 def _fit(
-    kernel: Any,
-    x: Array,
-    y: Array,
-    lam: Array,
-    mask: Array | None,
-    intercept: bool,
-    storage: dict[str, Any],
+    design: Design,
+    inputs: Inputs,
     rule: Rule,
     init: KernelFit | None,
     tol: Array,
     max_steps: int | None,
 ) -> KernelFit:
-    (kernel, rule), x, y = cast((kernel, rule), lam.dtype), x.astype(lam.dtype), y.astype(lam.dtype)
-    weights = first_weights(init, len(y), lam.dtype)
-    cause = first_failure(
-        (kernel._valid(), Cause.KERNEL),
-        (all_finite(x), Cause.X),
-        (all_finite(weights), Cause.INIT),
-        (rule.valid(), BAD_FUNCTION),
-        (tol >= 0, Cause.TOL),
-    )
-    kernel, x, rule, weights = replace_unless(cause == 0, (kernel, x, rule, weights), 1.0)
-    keep = None if mask is None else jnp.any(mask.reshape(len(y), -1), axis=1)
-    gram = build_gram(kernel, x, storage["gram"], storage["centres"])
-    path, stop = reweight(
-        _Ridge(keep, gram, y, lam, mask, intercept), rule, weights, tol, max_steps
-    )
-
-    # Starting at its own solution, this only assembles the model.
-    options = {"mask": mask, "intercept": intercept, "init": constant(path.fit), "throw": False}
-    model = weighted_fit(kernel, x, y, _SQUARE, lam, weights=path.weights, **options, **storage)
-    last = model.solution._cause
-    cause = first_failure((cause == 0, cause), (stop.cause == 0, stop.cause), (last == 0, last))
-    usable = cause < Cause.Y
-    values = replace_unless(usable, (path.weights, path.history, model), jnp.nan)
-    return KernelFit(cause, values[0], values[1], stop.steps, values[2])
+    (gram, gram_cause), rule = build_gram(design), cast(rule, tol.dtype)
+    inputs = with_gram(inputs, gram, gram_cause)
+    weights, cause = first_weights(init, inputs, rule, tol)
+    rule, weights, counts = replace_unless(cause == 0, (rule, weights, inputs.row_counts), 1.0)
+    problem = _Ridge(counts, inputs, make_plan(pose(inputs).problem, None))
+    path, stop = reweight(problem, rule, weights, tol, max_steps)
+    cause = first_failure(gram_cause, cause, stop.cause)
+    values = path.weights, path.history, assemble(design, gram, path.fit)
+    weights, history, model = replace_unless(has_point(cause), values, jnp.nan)
+    return KernelFit(cause, weights, history, stop.steps, model)
 
 
 def fit(
@@ -132,6 +103,7 @@ def fit(
     y: ArrayLike,
     lam: Scalar,
     *,
+    weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     intercept: bool = False,
     rho: Rho = Gudermannian(),
@@ -158,6 +130,7 @@ def fit(
         x: One input a row.
         y: Targets, `(n,)` or `(n, m)`.
         lam: The positive weight of the penalty, as in `jaxkern.fit`.
+        weights: One for each row. Weight 2 repeats a row, and weight 0 drops it.
         mask: True where `y` is observed. Other entries have no effect, even if NaN.
         intercept: Fit an unpenalised intercept too.
         rho: The function that defines the location and the weights.
@@ -177,20 +150,7 @@ def fit(
             "`kernel` must be a kernel of two points from `jaxkern.kernels`, or `Separable`; got "
             f"{type(kernel).__name__}."
         )
-    x, y = as_points(x), as_array(y, "y")
-    if y.ndim not in (1, 2) or len(y) != len(x) or not y.size:
-        raise ValueError(
-            f"`y` must be shaped (n,) or (n, m), with a row for each of the {len(x)} rows of `x`; "
-            f"got {y.shape}."
-        )
-    if mask is not None:
-        mask = as_array(mask, "mask").astype(bool)
-        if mask.shape != y.shape:
-            raise ValueError(f"`mask` must be shaped like `y`, {y.shape}; got {mask.shape}.")
-    if centres is not None:
-        centres = int(centres) if isinstance(centres, Integral) else as_points(centres, "centres")
-    dtype, storage = float_dtype(x, y), {"gram": gram, "centres": centres}
-    lam, tol = number(lam, "lam", dtype), number(tol, "tol", dtype)
-    rule, limit = Rule(rho, chi, pivot), step_limit(max_steps)
-    result = _fit(kernel, x, y, lam, mask, bool(intercept), storage, rule, init, tol, limit)
-    return checked(result, result._cause, throw)
+    design, sample = design_and_sample(kernel, x, y, gram, centres, weights, mask, intercept)
+    inputs, least = as_inputs(sample, Square(), lam), number(tol, "tol", sample.y.dtype)
+    result = _fit(design, inputs, Rule(rho, chi, pivot), init, least, step_limit(max_steps))
+    return checked(result, throw)

@@ -1,28 +1,31 @@
 """Robust linear regression."""
 
+import functools
 import math
 from typing import Any
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxkern._arrays import (
+from jaxkern._core.arrays import (
     Scalar,
     all_finite,
-    as_array,
     cast,
+    columns,
     constant,
     eps,
-    float_dtype,
-    gate,
     mm,
+    positive_or_one,
     replace_unless,
 )
-from jaxkern._status import Cause, checked, first_failure
+from jaxkern._core.averages import kept, mean
+from jaxkern._core.checks import Sample, as_array, as_points, as_sample, number
+from jaxkern._core.compilation import compiled
+from jaxkern._core.status import Cause, checked, first_failure
+from jaxkern._solution import affine
 from jaxkern.robust._basis import find_basis, row_space_drift
 from jaxkern.robust._chi import Chi, Sign
-from jaxkern.robust._estimates import number
 from jaxkern.robust._normal_equations import correction
 from jaxkern.robust._reweight import (
     Problem,
@@ -32,7 +35,7 @@ from jaxkern.robust._reweight import (
     step_limit,
 )
 from jaxkern.robust._rho import Gudermannian, Rho
-from jaxkern.robust._rule import BAD_FUNCTION, Pivot, Rule
+from jaxkern.robust._rule import Pivot, Rule
 
 
 class LinearFit(Reweighted):
@@ -41,8 +44,9 @@ class LinearFit(Reweighted):
     Attributes:
         coef: Shaped `(d,)`, or `(d, m)` for m outputs. Of least norm if `x` is rank-deficient.
         intercept: Zero unless asked for.
-        weights: The row weights, from 0 to 1, of which this is the least squares fit. Small ones
-            mark errant rows. All are 1 if no step improved on plain least squares.
+        weights: The row weights, from 0 to 1, of which this is the least squares fit, after
+            any that were given. Small ones mark errant rows. All are 1 if no step improved on plain
+            least squares.
         history: The objective at the start and after each step, padded with its last value.
         steps: The number of reweighted fits, a rejected last one included.
     """
@@ -58,7 +62,7 @@ class LinearFit(Reweighted):
                 f"`x` must have {self.coef.shape[0]} columns, as in training; got shape {x.shape}. "
                 "For a single row pass `x[None]`."
             )
-        return mm(x, self.coef) + self.intercept
+        return affine(x, self.coef, self.intercept)
 
 
 class _LeastSquares(Problem):
@@ -68,18 +72,22 @@ class _LeastSquares(Problem):
     live: Bool[Array, " k"]
     y: Float[Array, "m n"]
     rounding: Float[Array, " k"]
+    mask: Bool[Array, "m n"] | None
 
     @property
     def small(self) -> bool:
         return self.features.size <= 1024
 
     def residuals(self, fit: Float[Array, "m k"]) -> Float[Array, "m n"]:
-        return self.y - mm(fit, self.features)
+        residuals = self.y - mm(fit, self.features)
+        return residuals if self.mask is None else jnp.where(self.mask, residuals, 0)
 
     def solve(self, weights: Array, last: Any) -> Float[Array, "m k"]:
-        if last is None:
-            return correction(self.features, self.live, weights, self.y)
-        return last + correction(self.features, self.live, weights, self.residuals(last))
+        fit = functools.partial(correction, self.features, self.live)
+        last, left = (0, self.y) if last is None else (last, self.residuals(last))
+        if self.mask is None:
+            return last + fit(weights, left)
+        return last + jax.vmap(fit)(weights * self.mask, left[:, None])[:, 0]
 
     def assess(self, fit: Any) -> tuple[Array, float]:
         return jnp.sum(self.residuals(fit) ** 2, axis=0), 0.0
@@ -87,47 +95,43 @@ class _LeastSquares(Problem):
     def exact(self, fit: Any) -> Bool[Array, ""]:
         size = jnp.max(jnp.abs(self.y), axis=1) + mm(jnp.abs(fit), self.rounding)
         rounding = (4 + len(self.features)) * eps(size) * size
-        interpolates = jnp.sum(self.live) >= self.y.shape[1]
-        return interpolates | jnp.all(jnp.abs(self.residuals(fit)) <= rounding[:, None])
+        interpolates = jnp.sum(self.live) >= jnp.sum(kept(jnp.ones_like(self.y[0]), self.counts))
+        return interpolates | jnp.all(
+            jnp.abs(kept(self.residuals(fit), self.counts)) <= rounding[:, None]
+        )
 
 
 def _design(x: ArrayLike) -> Array:
-    x = as_array(x, "x")
-    if x.ndim not in (1, 2):
-        raise ValueError(f"`x` must be shaped (n, d) or (n,); got {x.shape}.")
-    return x[:, None] if x.ndim == 1 else x
+    x = as_points(x)
+    if x.ndim != 2 or x.shape[1] == 0:
+        raise ValueError(f"`x` must be shaped (n, d) or (n,), with d > 0; got {x.shape}.")
+    return x
 
 
-@eqx.filter_jit
+@compiled
 def _frlm(
     x: Array,
-    y: Array,
-    intercept: bool,
+    sample: Sample,
     rule: Rule,
     init: Reweighted | None,
     tol: Array,
     max_steps: int | None,
 ) -> LinearFit:
-    dtype, n, outputs = x.dtype, len(x), y.shape[1:]
-    y, rule = y.reshape(n, -1), cast(rule, dtype)
-    weights = first_weights(init, n, dtype)
-    cause = first_failure(
-        (all_finite(x), Cause.X),
-        (all_finite(y), Cause.Y),
-        (all_finite(weights), Cause.INIT),
-        (rule.valid(), BAD_FUNCTION),
-        (tol >= 0, Cause.TOL),
-    )
-    ok = cause == 0
-    x, y, rule, weights = replace_unless(ok, gate(ok, (x, y, rule, weights)), 1.0)
+    dtype, n, outputs, intercept = x.dtype, len(x), sample.y.shape[1:], sample.intercept
+    rule, mask = cast(rule, dtype), None if sample.mask is None else columns(sample.mask).T
+    weights, cause = first_weights(init, sample, rule, tol)
+    cause = first_failure((all_finite(x), Cause.X), cause)
+    ok, given = cause == 0, (x, sample.observed, sample.row_counts, rule, weights)
+    x, y, counts, rule, weights = replace_unless(ok, given, 1.0)
+    x, y = kept(x.T, counts).T, kept(y.T, counts).T  # Dropped rows must not add to the rank.
 
-    unit = constant(jnp.max(jnp.abs(y)))
-    unit = jnp.where(unit > 0, unit, 1)
+    unit = positive_or_one(constant(jnp.max(jnp.abs(y))))
     sizes = constant(jnp.max(jnp.abs(x), axis=0))
     middle = jnp.zeros_like(sizes)
-    if intercept:  # By way of the first row, so that a constant column becomes exactly zero.
-        middle = x[0] + jnp.mean(x - x[0], axis=0)
-        x = x - middle
+    if intercept:  # By way of one row, so that a constant column becomes exactly zero.
+        row = x[0] if counts is None else x[jnp.argmax(counts)]
+        middle = row + jax.vmap(mean, (1, None))(x - row, counts)
+        x = kept((x - middle).T, counts).T
     basis = find_basis(x, sizes)
     features, live = mm(basis.whiten.T, x.T), basis.live
     rounding = mm(sizes, jnp.abs(basis.whiten))
@@ -135,7 +139,7 @@ def _frlm(
         features = jnp.vstack([features, jnp.full(n, 1 / math.sqrt(n), dtype)])
         live, rounding = jnp.append(live, True), jnp.append(rounding, 1 / math.sqrt(n))
 
-    problem = _LeastSquares(None, features, live, y.T / unit, rounding)
+    problem = _LeastSquares(counts, features, live, y.T / unit, rounding, mask)
     path, stop = reweight(problem, rule, weights, tol, max_steps)
 
     coordinates = path.fit.T * unit
@@ -144,9 +148,7 @@ def _frlm(
     offset = coordinates[-1] / math.sqrt(n) - mm(middle, coef) if intercept else 0 * y[0]
     history = path.history * unit * unit
     fit = path.weights, history, coef.reshape(-1, *outputs), offset.reshape(outputs)
-    cause = first_failure(
-        (ok, cause), (all_finite(fit), Cause.OVERFLOW), (stop.cause == 0, stop.cause)
-    )
+    cause = first_failure(cause, (all_finite(fit), Cause.OVERFLOW), stop.cause)
     weights, history, coef, offset = replace_unless(ok, fit, jnp.nan)
     return LinearFit(cause, weights, history, stop.steps, coef, offset)
 
@@ -155,6 +157,8 @@ def frlm(
     x: ArrayLike,
     y: ArrayLike,
     *,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
     intercept: bool = False,
     rho: Rho = Gudermannian(),
     chi: Chi = Sign(),
@@ -176,6 +180,8 @@ def frlm(
     Args:
         x: Inputs, `(n, d)` or `(n,)`, of any rank.
         y: Targets, `(n,)` or `(n, m)`. The loss of a row is its sum of squared residuals.
+        weights: One for each row. Weight 2 repeats a row, and weight 0 drops it.
+        mask: True where `y` is observed. Other entries have no effect, even if NaN.
         intercept: Fit a constant too.
         rho: The function that defines the location and the weights.
         chi: The function that defines the scale.
@@ -187,13 +193,9 @@ def frlm(
             rule, by which the 50th fit is the answer. A new value compiles again.
         throw: Raise on failure. Otherwise see the result's `status`.
     """
-    x, y = _design(x), as_array(y, "y")
-    if y.ndim not in (1, 2) or len(y) != len(x) or not x.size or not y.size:
-        raise ValueError(
-            "`x` must be shaped (n, d) and `y` (n,) or (n, m), with no empty axis; "
-            f"got {x.shape} and {y.shape}."
-        )
-    dtype, rule, limit = float_dtype(x, y), Rule(rho, chi, pivot), step_limit(max_steps)
-    x, y, tol = x.astype(dtype), y.astype(dtype), number(tol, "tol", dtype)
-    result = _frlm(x, y, bool(intercept), rule, init, tol, limit)
-    return checked(result, result._cause, throw)
+    x = _design(x)
+    sample = as_sample(y, len(x), x, weights, mask, intercept)
+    x, least = as_array(x, "x", sample.y.dtype), number(tol, "tol", sample.y.dtype)
+    return checked(
+        _frlm(x, sample, Rule(rho, chi, pivot), init, least, step_limit(max_steps)), throw
+    )

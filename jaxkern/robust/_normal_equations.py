@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._arrays import constant, eps, mm
+from jaxkern._core.arrays import constant, eps, mm
 
 # Below these sizes, calling BLAS or LAPACK costs more than the arithmetic.
 _INLINE_ENTRIES = 1024

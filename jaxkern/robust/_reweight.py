@@ -1,7 +1,6 @@
 """The paper's Algorithm 1 for any weighted least squares problem, and its derivative."""
 
 import abc
-import operator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,12 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkern._arrays import constant, gate, select
-from jaxkern._batching import lane_by_lane
-from jaxkern._status import Cause, Outcome, first_failure
-from jaxkern.robust._lanes import largest_in_batch, pooled_while
+from jaxkern._core.arrays import all_finite, constant, gate, select
+from jaxkern._core.attach import differentiate_as
+from jaxkern._core.averages import Counts, counted, kept
+from jaxkern._core.batching import lane_by_lane, pooled_while
+from jaxkern._core.checks import Sample, length
+from jaxkern._core.loops import cond, largest_in_batch, scan
+from jaxkern._core.status import Cause, Outcome, first_failure, has_point
 from jaxkern.robust._rule import Rule, Spread
-from jaxkern.robust._sample import Keep, kept
 
 _PAPER_STEPS = 50
 
@@ -35,7 +36,7 @@ class Reweighted(Outcome):
 class Problem(eqx.Module):
     """A model that can be fitted by weighted least squares. A fit is any pytree of arrays."""
 
-    keep: Keep
+    counts: Counts
 
     @property
     def small(self) -> bool:
@@ -90,47 +91,47 @@ class _Descent(NamedTuple):
 
 
 def step_limit(max_steps: Any) -> int | None:
-    try:
-        if max_steps is None or operator.index(max_steps) >= 0:
-            return None if max_steps is None else operator.index(max_steps)
-    except TypeError:
-        pass
-    raise ValueError(
-        "`max_steps` sets the length of `history`, so it must be a Python integer, at least 0; "
-        f"got {max_steps!r}."
-    )
+    return None if max_steps is None else length(max_steps, "max_steps")
 
 
-def first_weights(init: Reweighted | None, n: int, dtype: Any) -> Float[Array, " n"]:
-    if init is None:
-        return jnp.ones(n, dtype)
-    if not isinstance(init, Reweighted) or init.weights.shape != (n,):
+def first_weights(
+    init: Any, sample: Sample, rule: Rule, tol: Array
+) -> tuple[Array, Int[Array, ""]]:
+    """The weights to start from, and the cause if any of these arguments is invalid."""
+    n, dtype = len(sample.y), sample.y.dtype
+    if init is not None and not (isinstance(init, Reweighted) and init.weights.shape == (n,)):
         raise ValueError(f"`init` must be an earlier result of this function for {n} rows.")
-    return constant(init.weights.astype(dtype))
+    weights = jnp.ones(n, dtype) if init is None else constant(init.weights.astype(dtype))
+    counts = sample.row_counts
+    return weights, first_failure(
+        sample.cause(),
+        (counts is None or jnp.any(counts > 0), Cause.EMPTY_MASK),
+        (all_finite(weights), Cause.INIT),
+        (rule.valid(), Cause.ROBUST_FUNCTION),
+        (tol >= 0, Cause.TOL),
+    )
 
 
 def _visit(
     problem: Problem, rule: Rule, weights: Array, last: _Point | None
 ) -> tuple[_Point, Int[Array, ""]]:
-    fit = problem.solve(weights, None if last is None else last.fit)
+    fit = problem.solve(counted(weights, problem.counts), None if last is None else last.fit)
     losses, penalty = problem.assess(fit)
-    spread = rule.spread(losses, problem.keep)
+    spread = rule.spread(losses, problem.counts)
     start = None
     if last is not None:  # The location keeps about the same place, in scales from the pivot.
         offset = (last.location - last.spread.pivot) / last.spread.scale
         start = spread.pivot + spread.scale * jnp.where(jnp.abs(offset) < 2, offset, 0)
-    root = rule.objective(losses, spread, problem.keep, start)
+    root = rule.objective(losses, spread, problem.counts, start)
     objective, failure = root.value + penalty, problem.failure(fit)
-    cause = first_failure(
-        (failure == 0, failure), (root.done & jnp.isfinite(objective), Cause.OVERFLOW)
-    )
+    cause = first_failure(failure, (root.done & jnp.isfinite(objective), Cause.OVERFLOW))
     return _Point(fit, weights, losses, spread, root.value, objective), cause
 
 
 def _advance(fixed: tuple[Problem, Rule, Array], descent: _Descent) -> _Descent:
     problem, rule, tol = fixed
     last, history, (steps, accepted, _), _ = descent
-    new, cause = _visit(problem, rule, rule.weights(last.losses, last.spread, problem.keep), last)
+    new, cause = _visit(problem, rule, rule.weights(last.losses, last.spread, problem.counts), last)
     fall = last.objective - new.objective
     accept = (cause == 0) & (fall > 0)
     going = accept & (fall > tol * last.objective)
@@ -166,9 +167,9 @@ def _replay(problem: Problem, rule: Rule, path: Path, weights: Array, accepted: 
 
     def judge(fit: Any) -> tuple[Array, Array]:
         losses, penalty = problem.assess(fit)
-        spread = rule.spread(losses, problem.keep)
-        objective = rule.objective(losses, spread, problem.keep).value + penalty
-        return objective, rule.weights(losses, spread, problem.keep)
+        spread = rule.spread(losses, problem.counts)
+        objective = rule.objective(losses, spread, problem.counts).value + penalty
+        return objective, rule.weights(losses, spread, problem.counts)
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def turn(fits: tuple[Any, Any], index: Array) -> tuple[tuple[Any, Any], Array]:
@@ -176,31 +177,17 @@ def _replay(problem: Problem, rule: Rule, path: Path, weights: Array, accepted: 
             objective, following = judge(fits[1])
             # A lane that has stopped idles on the first weights, which are known to be safe.
             reweighted = (index > 0) & (index <= accepted)
-            fit = problem.solve(jnp.where(reweighted, following, weights), fits[1])
+            fit = problem.solve(
+                counted(jnp.where(reweighted, following, weights), problem.counts), fits[1]
+            )
             return select(index <= accepted, (fits[1], fit), fits), objective
 
-        return jax.lax.cond(index <= final, take, lambda: (fits, jnp.zeros((), weights.dtype)))
+        return cond(index <= final, take, lambda: (fits, jnp.zeros((), weights.dtype)), fits)
 
     final, indices = largest_in_batch(accepted) + 1, jnp.arange(len(path.history) + 1)
-    (previous, last), objectives = jax.lax.scan(turn, (path.fit, path.fit), indices)
+    (previous, last), objectives = scan(turn, (path.fit, path.fit), indices)
     history = objectives[jnp.minimum(indices[:-1], accepted) + 1]
     return Path(last, jnp.where(accepted > 0, judge(previous)[1], weights), history)
-
-
-@eqx.filter_custom_jvp
-def _as_path(inputs: tuple[Problem, Rule], *, path: Path, weights: Array, accepted: Array) -> Path:
-    return path
-
-
-@_as_path.def_jvp
-def _as_path_jvp(primals: tuple, tangents: tuple, **fixed: Any) -> tuple[Path, Path]:
-    replayed, change = eqx.filter_jvp(lambda inputs: _replay(*inputs, **fixed), primals, tangents)
-
-    # Calling `_as_path` again would lose higher derivatives inside a `scan`, which inlines it.
-    def follow(value: Any, copy: Any) -> Any:
-        return value + (copy - constant(copy)) if eqx.is_inexact_array(value) else value
-
-    return jax.tree.map(follow, fixed["path"], replayed), change
 
 
 def reweight(
@@ -211,8 +198,8 @@ def reweight(
     The stop is seldom a fixed point, so no optimality condition describes it. The derivative is
     that of the accepted steps with their number held fixed, each of them implicit.
     """
-    weights = kept(weights, problem.keep)
+    weights = kept(weights, problem.counts)
     inputs = *constant((problem, rule, weights, tol)), max_steps
     path, stop = _descend(*inputs) if problem.small else lane_by_lane(_descend, *inputs)
-    usable = gate(stop.cause < Cause.Y, (problem, rule))
-    return _as_path(usable, path=path, weights=weights, accepted=stop.accepted), stop
+    usable = gate(jnp.where(has_point(stop.cause), 0, stop.cause), (problem, rule))
+    return differentiate_as(path, _replay, *usable, path, constant(weights), stop.accepted), stop

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxkern._arrays import Scalar, as_float, cast, eps, parameter
+from jaxkern._core.arrays import Scalar, cast, eps
+from jaxkern._core.checks import as_float, parameter
 
 _CATALAN = 0.915965594177219015
 

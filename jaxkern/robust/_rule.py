@@ -1,40 +1,35 @@
 """From a vector of losses to the robust objective and the weights of the next fit."""
 
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._arrays import constant
-from jaxkern._status import Status, declare
+from jaxkern._core.arrays import constant
+from jaxkern._core.averages import Counts, kept, mean, median
+from jaxkern._core.checks import one_of
+from jaxkern._core.roots import Root
 from jaxkern.robust._chi import Chi
-from jaxkern.robust._equations import Root, Search, disperse, locate, standardise
+from jaxkern.robust._equations import Search, disperse, locate, standardise
 from jaxkern.robust._rho import Rho
-from jaxkern.robust._sample import Keep, kept, mean, median
 
 Pivot = Literal["mean", "median"]
 
-BAD_FUNCTION = declare(
-    Status.INVALID_PARAMETER,
-    60,
-    "A parameter of `rho` or `chi` is invalid: need a finite c > 0, and `beta` between 0 and the "
-    "limit of `chi.rise`.",
-)
 
 # The median of |Z² − 1| for a standard normal Z. Dividing by it turns the deviation of squared
 # normal residuals into their variance.
 _CHI_SQUARE_DEVIATION = 0.8263717
 
 
-def centre(values: Array, pivot: Pivot, keep: Keep) -> Float[Array, ""]:
+def centre(values: Array, pivot: Pivot, counts: Counts) -> Float[Array, ""]:
     if pivot == "median":
-        return median(values, keep)
+        return median(values, counts)
     # Rounding may put the mean of equal values beside them, which would give them a scale.
-    average = mean(values, keep)
+    average = mean(values, counts)
     fixed, values = constant((average, values))
-    low, high = jnp.min(kept(values, keep, jnp.inf)), jnp.max(kept(values, keep, -jnp.inf))
+    low, high = jnp.min(kept(values, counts, jnp.inf)), jnp.max(kept(values, counts, -jnp.inf))
     return average + (jnp.clip(fixed, low, high) - fixed)
 
 
@@ -60,22 +55,21 @@ class Rule(eqx.Module):
 
     def __check_init__(self) -> None:
         require_functions(self.rho, self.chi)
-        if not isinstance(self.pivot, str) or self.pivot not in ("mean", "median"):
-            raise ValueError(f'`pivot` must be "mean" or "median"; got {self.pivot!r}.')
+        one_of(self.pivot, "pivot", get_args(Pivot))
 
     def valid(self) -> Bool[Array, ""]:
         return jnp.asarray(self.rho._valid() & self.chi._valid())
 
-    def spread(self, losses: Array, keep: Keep) -> Spread:
-        pivot = centre(losses, self.pivot, keep)
-        root = disperse(losses - pivot, self.chi, keep)
+    def spread(self, losses: Array, counts: Counts) -> Spread:
+        pivot = centre(losses, self.pivot, counts)
+        root = disperse(losses - pivot, self.chi, counts)
         return Spread(pivot, root.value / (_CHI_SQUARE_DEVIATION * self.rho.knee), root.done)
 
     def objective(
         self,
         losses: Array,
         spread: Spread,
-        keep: Keep,
+        counts: Counts,
         start: Array | None = None,
         search: Search = Search(),
     ) -> Root:
@@ -84,10 +78,10 @@ class Rule(eqx.Module):
         positive = scale > 0
         start = jnp.where(positive, pivot if start is None else start, pivot)
         losses = jnp.where(positive, losses, jax.lax.stop_gradient(pivot))
-        root = locate(losses, jnp.where(positive, scale, 1), self.rho, keep, start, search)
+        root = locate(losses, jnp.where(positive, scale, 1), self.rho, counts, start, search)
         return Root(jnp.where(positive, root.value, pivot), root.steps, root.done & done)
 
-    def weights(self, losses: Array, spread: Spread, keep: Keep) -> Float[Array, " n"]:
+    def weights(self, losses: Array, spread: Spread, counts: Counts) -> Float[Array, " n"]:
         pivot, scale, _ = spread
         weights = self.rho.weight(standardise(losses - pivot, jnp.where(scale > 0, scale, 1)))
-        return kept(jnp.where(scale > 0, weights, losses == pivot), keep)
+        return kept(jnp.where(scale > 0, weights, losses == pivot), counts)

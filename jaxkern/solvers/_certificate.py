@@ -1,15 +1,15 @@
 """From a solver's iterate to a feasible dual point, and its duality gap."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._arrays import dot, eps, ratio
-from jaxkern._roots import find_root
-from jaxkern.grams._base import Columns
+from jaxkern._core.arrays import Columns, dot, eps, ratio, totals
+from jaxkern._core.compilation import varying_like
+from jaxkern._core.loops import Count, cond, while_loop
+from jaxkern._core.roots import Probe, find_root
 from jaxkern.solvers._problem import Intercept, Problem
 
 
@@ -17,6 +17,43 @@ class Feasible(NamedTuple):
     dual: Columns
     witness: Columns  # A residual at which `dual` is a subgradient of the loss.
     shift: Intercept  # What was taken from the residual to balance the dual.
+
+
+class Candidate(NamedTuple):
+    """A feasible point that a solver offers after a step. `propose` makes one.
+
+    Attributes:
+        dual: In the domain of the loss's conjugate, and balanced if there is an intercept.
+        witness: A residual at which `dual` is a subgradient of the loss.
+        intercept: One for each column.
+        fitted: The predictions that belong to `dual`, without the intercept.
+        penalty: The regularizer's value there.
+        merit: What the solver lowers, by which the driver sees progress. None stands for minus
+            the dual value.
+    """
+
+    dual: Columns
+    witness: Columns
+    intercept: Intercept
+    fitted: Columns
+    penalty: Float[Array, ""]
+    merit: Float[Array, ""] | None = None
+
+
+def propose(
+    problem: Problem, dual: Columns, residual: Columns, step: Array, intercept: Intercept
+) -> Candidate:
+    """The candidate after one proximal gradient step on the dual, which makes any point feasible.
+
+    Args:
+        problem: The problem.
+        dual: Where the step starts.
+        residual: The residual there, which is the direction of ascent.
+        step: Its length: a number, or one for each row.
+        intercept: The one in `residual`. The step corrects it.
+    """
+    point = proximal_step(problem, dual, residual, step)
+    return offer(problem, point, intercept + point.shift)
 
 
 def proximal_step(problem: Problem, dual: Columns, residual: Columns, step: Array) -> Feasible:
@@ -27,81 +64,76 @@ def proximal_step(problem: Problem, dual: Columns, residual: Columns, step: Arra
     shift = jnp.zeros_like(dual[0])
 
     def at(shift: Intercept) -> Columns:
-        return problem.dual_prox(
-            dual + step * (residual - problem.observed(shift + 0 * dual)), step
-        )
+        moved = residual - problem.observed(jnp.broadcast_to(shift, dual.shape))
+        return problem.dual_prox(dual + step * moved, step)
 
-    if problem.intercept:
-        shift = _balance(problem, at, step)
+    if problem.intercept and problem._square:
+        shift = ratio(*totals(problem.mass * at(shift), problem.mass * step / (1 + step), axis=0))
+    elif problem.intercept:
+        shift = (_balance_columns if problem.elementwise else _balance_rows)(problem, at, step)
     new = at(shift)
     return Feasible(new, problem.observed(residual - shift) + (dual - new) / step, shift)
 
 
-def _balance(problem: Problem, at: Callable[[Intercept], Columns], step: Array) -> Intercept:
-    """Minimise the convex function of the shift whose gradient is minus the weighted sum.
+def _imbalance(problem: Problem, dual: Columns, step: Array, shift: Intercept) -> Probe:
+    """Minus the weighted sum of each column, a bound on its slope, and its rounding error."""
+    weighted, origin = problem.mass * dual, 0
+    if problem._loss._dual_is_a_difference:
+        origin = problem.mass * jnp.abs(problem._labels)
+    excess, size, slope = totals(weighted, jnp.abs(weighted) + origin, problem.mass * step, axis=0)
+    # The last term is the change that rounding the shift makes.
+    return Probe(-excess, slope, 4 * eps(size) * (size + jnp.mean(size) + jnp.abs(shift * slope)))
 
-    Nonlinear conjugate gradients. Independent columns search each their own line, and finish in
-    one round.
-    """
-    mass = problem.mass
-    precision = 4 * eps(mass)
-    inverse_slope = ratio(1, jnp.sum(mass * step, 0))
 
-    # The dual of a multiclass loss is a label less a probability, and is rounded like them.
-    origin = (
-        0
-        if problem.elementwise
-        else jnp.sum(mass * jnp.abs(problem.labels), 0) * problem.loss._shift_invariant
-    )
+def _balance_columns(problem: Problem, at: Callable[[Array], Columns], step: Array) -> Intercept:
+    start = varying_like(jnp.zeros_like(problem.target[0]), step)
+    return find_root(lambda shift: _imbalance(problem, at(shift), step, shift), start).value
 
-    def inner(a: Array, b: Array) -> Array:
-        return a * b if problem.elementwise else jnp.sum(a * b, keepdims=True)
 
-    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, shift, direction, last, _ = carry
-        weighted = mass * at(shift)
-        excess, size = jnp.sum(weighted, 0), jnp.sum(jnp.abs(weighted), 0)
-        # The last term is the change that rounding the shift makes.
-        noise = precision * (size + jnp.mean(size) + origin + jnp.abs(ratio(shift, inverse_slope)))
-        excess = jnp.where(jnp.abs(excess) > noise, excess, 0)
-        scaled = inverse_slope * excess
-        weight = ratio(inner(scaled, excess - last), inner(inverse_slope * last, last))
-        direction = scaled + (0 if problem.elementwise else jnp.maximum(weight, 0) * direction)
-        direction = jnp.where(inner(direction, excess) > 0, direction, scaled)
-        unit = ratio(direction, inner(direction, jnp.sign(direction)))
-        unit = ratio(unit, jnp.sqrt(inner(unit, unit)))
-        value = -inner(unit, excess)
-        length = find_root(
-            lambda t: -inner(unit, jnp.sum(mass * at(shift + t * unit), 0)),
-            jnp.zeros_like(value),
-            value,
-            inner(unit, scaled),
-            inner(jnp.abs(unit), noise) / 2 - (0 if problem.elementwise else 0.01 * value),
-            100 if problem.elementwise else 30,
+class _Search(NamedTuple):
+    count: Count
+    shift: Intercept
+    direction: Intercept
+    excess: Intercept
+    moving: Any
+
+
+def _balance_rows(problem: Problem, at: Callable[[Array], Columns], step: Array) -> Intercept:
+    """Nonlinear conjugate gradients on the convex function whose gradient is the imbalance."""
+
+    def advance(s: _Search) -> _Search:
+        value, slope, noise = _imbalance(problem, at(s.shift), step, s.shift)
+        excess = jnp.where(jnp.abs(value) > noise, -value, 0)
+        scaled = ratio(excess, slope)
+        new, old, along = totals(
+            scaled * (excess - s.excess), ratio(s.excess, slope) * s.excess, s.direction * excess
         )
-        new = shift + length * unit
-        return count + 1, new, direction, excess, jnp.any(new != shift)
+        weight = jnp.maximum(ratio(new, old), 0)
+        direction = (
+            scaled + jnp.where(along > -dot(scaled, excess) / weight, weight, 0) * s.direction
+        )
+        unit = ratio(direction, jnp.max(jnp.abs(direction)))
+        fall, bend, tolerance = totals(unit * excess, unit**2 * slope, jnp.abs(unit) * noise)
 
-    zero = jnp.zeros_like(mass[0])
-    rounds = 1 if problem.elementwise else 30
-    start = jnp.zeros((), jnp.int32), zero, zero, zero, jnp.array(True)
-    return jax.lax.while_loop(lambda c: (c[0] < rounds) & c[4], advance, start)[1]
+        def probe(t: Array) -> Probe:
+            rise = -jnp.sum(problem.mass * at(s.shift + t * unit) * unit)
+            return Probe(rise, (rise + fall) / t, tolerance / 2 + 0.01 * fall)
 
+        guess = ratio(fall, bend)
+        length = find_root(probe, guess, low=0, reach=9 * guess, max_steps=30 * (fall > 0)).value
+        shift = s.shift + length * unit
+        return _Search(s.count + 1, shift, direction, excess, jnp.any(shift != s.shift))
 
-class Candidate(NamedTuple):
-    """What a solver offers after a step."""
-
-    point: Feasible
-    intercept: Intercept
-    fitted: Columns  # Without the intercept.
-    penalty: Float[Array, ""]
-    merit: Float[Array, ""] | None = None  # What the solver lowers; minus the dual value if None.
+    zero = varying_like(jnp.zeros_like(problem.target[0]), step)
+    first = _Search(0, zero, zero, zero, True)
+    return while_loop(lambda s: (s.count < 30) & s.moving, advance, first).shift
 
 
 def offer(
     problem: Problem, point: Feasible, intercept: Intercept, merit: Array | None = None
 ) -> Candidate:
-    return Candidate(point, intercept, *problem.gram.evaluate(problem.coef(point.dual)), merit)
+    values = problem._gram.evaluate(problem.coef(point.dual))
+    return Candidate(point.dual, point.witness, intercept, *values, merit)
 
 
 def offer_if(
@@ -113,22 +145,31 @@ def offer_if(
 ) -> Candidate:
     """`offer`, or a candidate of infinite gap that costs no product with the Gram."""
     zero = jnp.zeros_like(problem.target)
-    blank = Candidate(
-        Feasible(zero, zero, zero[0]), intercept, zero, jnp.full_like(merit, jnp.inf), merit
-    )
-    return jax.lax.cond(promising, lambda: offer(problem, point(), intercept, merit), lambda: blank)
+    blank = Candidate(zero, zero, intercept, zero, jnp.full_like(merit, jnp.inf))
+    found = cond(promising, lambda: offer(problem, point(), intercept), lambda: blank, problem)
+    return found._replace(intercept=intercept, merit=merit)
+
+
+def conjugates(problem: Problem, dual: Columns, witness: Columns) -> Float[Array, " terms"]:
+    """The loss's conjugate at `dual`, which is a subgradient of the loss at `witness`."""
+    try:
+        return problem._each_term(lambda f, dual: f.conjugate()(dual), dual)
+    except NotImplementedError:  # None is written, but Fenchel-Young is an equality here.
+        return problem._integrals(dual * witness) - problem._losses(witness)
 
 
 def certify(problem: Problem, candidate: Candidate) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The primal value, and the gap as a sum of the terms' Fenchel-Young gaps."""
-    dual, witness, _ = candidate.point
-    residual = problem.residual(candidate.fitted, candidate.intercept)
-    losses = problem.each_term(lambda f, r: f(r), residual)
-    gaps = losses + problem.conjugates(dual, witness) - problem.pairings(dual, residual)
-    gap = problem.total(gaps)
+    dual, residual = candidate.dual, problem.residual(candidate.fitted, candidate.intercept)
+    losses = problem._losses(residual)
+    gaps = (
+        losses + conjugates(problem, dual, candidate.witness) - problem._integrals(dual * residual)
+    )
+    risk, gap = problem._totals(losses, gaps)
     if problem.intercept:
         # What imbalance rounding left could hide an error of the intercept's order of size.
-        size = problem.column_mean(jnp.abs(residual) + jnp.abs(candidate.fitted))
-        gap = gap + dot(jnp.abs(jnp.sum(problem.mass * dual, 0)), size)
-    objective = problem.total(losses) + problem.lam * candidate.penalty
+        mass, sizes = problem.mass, jnp.abs(residual) + jnp.abs(candidate.fitted)
+        excess, size, total = totals(mass * dual, mass * sizes, mass, axis=0)
+        gap = gap + jnp.sum(jnp.abs(excess) * ratio(size, total))
+    objective = risk + problem.lam * candidate.penalty
     return objective, jnp.where(jnp.isfinite(objective), jnp.maximum(gap, 0), jnp.inf)

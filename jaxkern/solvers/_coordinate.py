@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxkern._arrays import eps, ratio
-from jaxkern.grams._base import Columns, Features
-from jaxkern.grams._operator import Regularized
+from jaxkern._core.arrays import Columns, eps, ratio
+from jaxkern._core.loops import fori_loop
+from jaxkern.grams._base import Features
+from jaxkern.solvers._base import Goal, Solver
 from jaxkern.solvers._certificate import Candidate, offer, proximal_step
-from jaxkern.solvers._driver import Goal, Iterate, Solver, dual_iterate, origin
+from jaxkern.solvers._driver import Iterate, dual_iterate, origin
 from jaxkern.solvers._problem import Intercept, Problem
 
 _ORDERS = ("cyclic", "shuffled", "random")
@@ -34,15 +35,9 @@ class _Tracker(NamedTuple):
 
 
 def _tracker(problem: Problem) -> _Tracker:
-    gram = problem.gram
-    if isinstance(gram, Regularized):
-        features, link, slope = gram.features, gram.link, gram.link_slope
-        assert slope is not None
-    else:
-        quadratic = problem.quadratic
-        features, link, slope = quadratic.inputs, quadratic.readout, 1.0
-        if quadratic.outputs is not None and quadratic.measure is not None:
-            slope = jnp.max(jnp.sum(jnp.abs(quadratic.outputs) * quadratic.measure, 1))
+    factored = problem._gram.factored()
+    assert factored is not None
+    features, link, slope = factored
     norms = slope * features.diagonal()
     if isinstance(features, Features):
         phi = features.phi
@@ -54,12 +49,28 @@ def _tracker(problem: Problem) -> _Tracker:
             norms,
         )
     return _Tracker(
-        lambda coef: gram.apply(coef).T,
+        lambda coef: problem.fitted(coef).T,
         lambda fitted, i: fitted[:, i],
         lambda fitted, i, change: fitted + link(change)[:, None] * features.rows(i[None])[0],
         lambda fitted: fitted.T,
         norms,
     )
+
+
+class _Sweep(NamedTuple):
+    dual: Columns
+    tracked: Array
+    intercept: Intercept
+
+
+def _row_prox(problem: Problem, i: Array, x: Float[Array, " m"], step: Array) -> Array:
+    """`dual_prox` for row i alone."""
+    labels, parts = problem._split(problem._labels[i][None]), problem._split(x[None])
+
+    def one(label: Array, part: Array) -> Array:
+        return problem._function(label).conjugate().prox(part, step)
+
+    return one(labels[0], parts[0]) if len(parts) == 1 else jax.vmap(one)(labels, parts)[:, 0]
 
 
 class BlockCoordinate(Solver):
@@ -74,19 +85,18 @@ class BlockCoordinate(Solver):
 
     order: Literal["cyclic", "shuffled", "random"] = eqx.field(static=True, default="shuffled")
     seed: int = eqx.field(static=True, default=0)
-    _max_steps: ClassVar[int] = 100_000
-    _patience: ClassVar[int] = 300
+    max_steps: ClassVar[int] = 100_000
+    patience: ClassVar[int] = 300
 
     def __check_init__(self) -> None:
         if self.order not in _ORDERS:
             raise ValueError(f"`order` must be one of {_ORDERS}; got {self.order!r}.")
 
-    def _objection(self, problem: Problem) -> str | None:
-        gram = problem.gram
-        fits = gram.is_quadratic or (isinstance(gram, Regularized) and gram.link_slope is not None)
+    def objection(self, problem: Problem) -> str | None:
+        fits = problem._gram.factored() is not None
         return None if fits else "needs the ridge or the `ElasticNet` penalty"
 
-    def _init(self, problem: Problem, factor: None, start: Iterate | None) -> _State:
+    def init(self, problem: Problem, prepared: None, start: Iterate | None) -> _State:
         start = origin(problem) if start is None else start
         return _State(start.dual, start.intercept)
 
@@ -103,8 +113,8 @@ class BlockCoordinate(Solver):
         draws = jax.random.bits(key, (n,), jnp.uint32)
         return rows[jax.lax.sort((position // size, draws, position % size), num_keys=2)[2]]
 
-    def _step(
-        self, problem: Problem, factor: None, state: _State, goal: Goal
+    def step(
+        self, problem: Problem, prepared: None, state: _State, goal: Goal
     ) -> tuple[_State, Candidate]:
         tracker, scale = _tracker(problem), problem.mass / problem.lam
         # The method of multipliers balances the dual: it adds `penalty` to every Gram entry.
@@ -113,16 +123,16 @@ class BlockCoordinate(Solver):
         norms = jnp.maximum(norms, eps(norms) * jnp.max(norms))
         steps = ratio(problem.lam, problem.weights * jnp.where(norms > 0, norms, 1))
         steps = jnp.where(problem.weights > 0, steps, 1)
-        measure = problem.gram.quadrature
+        measure = problem._gram.quadrature
         shift = penalty if measure is None else penalty / jnp.max(measure)
 
-        def update(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def update(i: Array, carry: _Sweep) -> _Sweep:
             dual, tracked, intercept = carry
             residual = problem.target[i] - tracker.read(tracked, i) - intercept
             residual = residual if problem.mask is None else jnp.where(problem.mask[i], residual, 0)
-            new = problem.row_prox(i, dual[i] + steps[i] * residual, steps[i])
+            new = _row_prox(problem, i, dual[i] + steps[i] * residual, steps[i])
             change = scale[i] * (new - dual[i])
-            return (
+            return _Sweep(
                 dual.at[i].set(new),
                 tracker.update(tracked, i, change),
                 intercept + shift * change,
@@ -134,11 +144,10 @@ class BlockCoordinate(Solver):
         residual = problem.residual(tracker.fitted(tracked), intercept)
         moved = problem.dual_prox(state.dual + steps[:, None] * residual, steps[:, None])
         rows = self._schedule(jnp.any(scale * (moved - state.dual) != 0, 1), goal.count)
-        dual, tracked, intercept = jax.lax.fori_loop(
-            0,
+        dual, tracked, intercept = fori_loop(
             jnp.where(goal.count > 0, len(rows), 0),
             lambda k, carry: update(rows[k], carry),
-            (state.dual, tracked, intercept),
+            _Sweep(state.dual, tracked, intercept),
         )
         residual = problem.residual(tracker.fitted(tracked), intercept)
         point = proximal_step(
@@ -146,5 +155,5 @@ class BlockCoordinate(Solver):
         )
         return _State(dual, intercept), offer(problem, point, intercept)
 
-    def _iterate(self, problem: Problem, state: _State) -> Iterate:
+    def iterate(self, problem: Problem, state: _State) -> Iterate:
         return dual_iterate(problem, state.dual, state.intercept)

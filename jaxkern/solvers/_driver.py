@@ -1,75 +1,36 @@
-"""The solver interface, and the one loop that runs every solver until the gap is small."""
+"""The one loop that runs every solver until the gap is small."""
 
-import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from jaxkern._arrays import eps, select
-from jaxkern._linear.choose import factorize
-from jaxkern._linear.system import Factorization
-from jaxkern._status import Cause, first_failure
-from jaxkern.grams._base import Columns
+from jaxkern._core.arrays import Columns, eps, select
+from jaxkern._core.compilation import varying_like
+from jaxkern._core.loops import Count, while_loop
+from jaxkern._core.status import Cause, first_failure
+from jaxkern.solvers._base import Goal, Solver
 from jaxkern.solvers._certificate import Candidate, certify
 from jaxkern.solvers._problem import Intercept, Problem
 
 
 class Iterate(eqx.Module):
-    """Where a solve starts or stopped. Saved files hold it."""
+    """Where a solve starts or stopped.
+
+    Attributes:
+        dual: Shaped like the problem's `target`.
+        coef: Its coefficients, under the `lam` and weights of the solve that it comes from.
+        intercept: One for each column.
+        extra: An array of a solver's own. It is zero if there is nothing to resume, and may come
+            from another solver.
+    """
 
     dual: Columns
     coef: Columns
     intercept: Intercept
-    extra: Array | None = None  # A solver's own, and zero if there is nothing to resume.
-
-
-class Goal(NamedTuple):
-    """What the driver tells a solver about the last candidate."""
-
-    count: Int[Array, ""]  # Steps taken; zero asks for the starting point as a candidate.
-    gap: Float[Array, ""]
-    wanted: Float[Array, ""]
-    insist: Bool[Array, ""]  # Whether to offer a candidate even if it is far from `wanted`.
-
-
-class Solver(eqx.Module):
-    """An algorithm: `_init` and `_step`, run by the driver."""
-
-    _max_steps: ClassVar[int]
-    _patience: ClassVar[int]  # Steps that lower neither gap nor merit before giving up.
-
-    def _objection(self, problem: Problem) -> str | None:
-        """Why this solver does not fit, if so."""
-        return None
-
-    def _factorize(self, problem: Problem) -> Factorization | None:
-        """Work that depends on the Gram alone, so that `vmap` over anything else does it once."""
-        return None
-
-    @abc.abstractmethod
-    def _init(self, problem: Problem, factor: Any, start: Iterate | None) -> Any: ...
-
-    @abc.abstractmethod
-    def _step(
-        self, problem: Problem, factor: Any, state: Any, goal: Goal
-    ) -> tuple[Any, Candidate]: ...
-
-    @abc.abstractmethod
-    def _iterate(self, problem: Problem, state: Any) -> Iterate: ...
-
-
-def standard_factorization(problem: Problem, rank: int | None = None) -> Factorization:
-    return factorize(
-        problem.quadratic,
-        problem.target,
-        intercept=problem.intercept,
-        elementwise=problem.elementwise,
-        smooth=problem.smooth,
-        rank=rank,
-    )
+    extra: Array | None = None
 
 
 def dual_iterate(
@@ -91,19 +52,16 @@ class Stopping(NamedTuple):
     absolute: Float[Array, ""] | float = 0.0
 
 
-class Result(NamedTuple):
+class Best(NamedTuple):
     """The certified point of least gap."""
 
-    dual: Columns
-    witness: Columns
-    intercept: Intercept
-    fitted: Columns
+    point: Candidate
     objective: Float[Array, ""]
     gap: Float[Array, ""]
 
 
 class Run(NamedTuple):
-    best: Result
+    best: Best
     last: Iterate
     steps: Int[Array, ""]
     cause: Int[Array, ""]
@@ -111,18 +69,18 @@ class Run(NamedTuple):
 
 
 class _Loop(NamedTuple):
-    count: Int[Array, ""]
+    count: Count
     state: Any
-    best: Result
+    best: Best
     merit: Float[Array, ""]
-    idle: Int[Array, ""]
+    idle: Count
     history: Array
 
 
 def run(
     solver: Solver,
     problem: Problem,
-    factor: Factorization | None,
+    prepared: Any,
     start: Iterate | None,
     stopping: Stopping,
     history: int = 0,
@@ -130,9 +88,9 @@ def run(
     zero = jnp.zeros_like(problem.target)
     precision = eps(zero)
     # An optimum of zero has no relative gap: below this, values are rounding error.
-    floor = precision * jnp.abs(problem.risk(problem.residual(zero)))
+    floor = precision * jnp.abs(problem._totals(problem._losses(problem.residual(zero)))[0])
 
-    def allowed(best: Result, tol: Array) -> Array:
+    def allowed(best: Best, tol: Array) -> Array:
         size = jnp.where(jnp.isfinite(best.objective), jnp.abs(best.objective), 0)
         return tol * jnp.maximum(size, floor) + stopping.absolute
 
@@ -140,10 +98,10 @@ def run(
         insist = (loop.count == 0) | (loop.count == stopping.max_steps) | (loop.idle > 0)
         wanted = allowed(loop.best, stopping.tol)
         goal = Goal(loop.count, loop.best.gap, wanted, insist | (loop.count < history))
-        state, candidate = solver._step(problem, factor, loop.state, goal)
+        state, candidate = solver.step(problem, prepared, loop.state, goal)
         objective, gap = certify(problem, candidate)
         merit = gap - objective if candidate.merit is None else candidate.merit
-        result = Result(*candidate.point[:2], candidate.intercept, candidate.fitted, objective, gap)
+        result = Best(candidate._replace(merit=None), objective, gap)
         progress = (gap < 0.99 * loop.best.gap) | (
             merit + 16 * precision * jnp.abs(merit) < loop.merit
         )
@@ -157,35 +115,29 @@ def run(
         )
 
     def is_converged(loop: _Loop) -> Array:
-        stalled = jnp.where(loop.idle >= solver._patience, stopping.fallback, stopping.good)
+        stalled = jnp.where(loop.idle >= solver.patience, stopping.fallback, stopping.good)
         return loop.best.gap <= allowed(loop.best, jnp.where(loop.idle > 0, stalled, stopping.tol))
 
     def unfinished(loop: _Loop) -> Array:
         return (
-            ~is_converged(loop)
-            & (loop.count <= stopping.max_steps)
-            & (loop.idle < solver._patience)
+            ~is_converged(loop) & (loop.count <= stopping.max_steps) & (loop.idle < solver.patience)
         )
 
-    infinity, nought = jnp.asarray(jnp.inf, zero.dtype), jnp.zeros((), jnp.int32)
-    first = _Loop(
-        nought,
-        solver._init(problem, factor, start),
-        Result(zero, zero, zero[0], zero, infinity, infinity),
-        infinity,
-        nought,
-        jnp.full(history, jnp.nan, zero.dtype),
-    )
-    loop = jax.lax.while_loop(unfinished, advance, first)
-    best, stalled = loop.best, loop.idle >= solver._patience
+    infinity = jnp.asarray(jnp.inf, zero.dtype)
+    blank = Best(Candidate(zero, zero, zero[0], zero, infinity), infinity, infinity)
+    # With `jax_debug_nans`, padding of NaN would stop a healthy solve.
+    gaps = jnp.full(history, jnp.inf if jax.debug_nans.value else jnp.nan, zero.dtype)
+    first = _Loop(0, solver.init(problem, prepared, start), blank, infinity, 0, gaps)
+    loop = while_loop(unfinished, advance, varying_like(first, problem, stopping))
+    best, stalled = loop.best, loop.idle >= solver.patience
     converged = is_converged(loop)
     cause = first_failure(
         (jnp.isfinite(best.gap) & jnp.isfinite(best.objective), Cause.OVERFLOW),
         (converged | ~stalled, Cause.STALLED),
         (converged, Cause.STEP_LIMIT),
     )
-    last = solver._iterate(problem, loop.state)
-    extra = None if last.extra is None else jnp.zeros_like(last.extra)
-    finished = dual_iterate(problem, best.dual, best.intercept, extra)
-    last = select(cause == Cause.STEP_LIMIT, last, finished)
+    last = solver.iterate(problem, loop.state)
+    extra = None if last is None or last.extra is None else jnp.zeros_like(last.extra)
+    finished = dual_iterate(problem, best.point.dual, best.point.intercept, extra)
+    last = finished if last is None else select(cause == Cause.STEP_LIMIT, last, finished)
     return Run(best, last, jnp.maximum(loop.count - 1, 0), cause, loop.history)

@@ -1,16 +1,16 @@
 """Proximal gradient on the dual with a line search, for any regularizer."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._arrays import dot, eps
-from jaxkern.grams._base import Columns
-from jaxkern.solvers._certificate import Candidate, offer, proximal_step
-from jaxkern.solvers._driver import Goal, Iterate, Solver, dual_iterate, origin
+from jaxkern._core.arrays import Columns, dot, eps
+from jaxkern._core.loops import Count, while_loop, zeros_as
+from jaxkern.solvers._base import Goal, Solver
+from jaxkern.solvers._certificate import Candidate, propose
+from jaxkern.solvers._driver import Iterate, dual_iterate, origin
 from jaxkern.solvers._problem import Intercept, Problem
 
 
@@ -19,6 +19,12 @@ class _State(NamedTuple):
     fitted: Columns
     intercept: Intercept
     step: Float[Array, ""]
+
+
+class _Search(NamedTuple):
+    count: Count
+    step: Float[Array, ""]
+    candidate: Any
 
 
 class DualGradient(Solver):
@@ -35,40 +41,39 @@ class DualGradient(Solver):
 
     shrink: float = eqx.field(static=True, default=0.5)
     grow: float = eqx.field(static=True, default=1.5)
-    _max_steps: ClassVar[int] = 200_000
-    _patience: ClassVar[int] = 1_000
+    max_steps: ClassVar[int] = 200_000
+    patience: ClassVar[int] = 1_000
 
     def __check_init__(self) -> None:
         if not 0 < self.shrink < 1 <= self.grow:
             raise ValueError("`DualGradient` needs 0 < shrink < 1 <= grow.")
 
-    def _init(self, problem: Problem, factor: None, start: Iterate | None) -> _State:
+    def init(self, problem: Problem, prepared: None, start: Iterate | None) -> _State:
         start = origin(problem) if start is None else start
-        fitted = problem.gram.apply(problem.coef(start.dual))
+        fitted = problem.fitted(problem.coef(start.dual))
         return _State(start.dual, fitted, start.intercept, jnp.ones_like(problem.lam))
 
-    def _step(
-        self, problem: Problem, factor: None, state: _State, goal: Goal
+    def step(
+        self, problem: Problem, prepared: None, state: _State, goal: Goal
     ) -> tuple[_State, Candidate]:
         residual, mass = problem.residual(state.fitted, state.intercept), problem.mass
 
-        def attempt(carry: tuple[Array, Array, Candidate]) -> tuple[Array, Array, Candidate]:
-            count, step, _ = carry
-            step = step * jnp.where(count > 0, self.shrink, self.grow)
-            point = proximal_step(problem, state.dual, residual, step)
-            return count + 1, step, offer(problem, point, state.intercept + point.shift)
+        def attempt(search: _Search) -> _Search:
+            step = search.step * jnp.where(search.count > 0, self.shrink, self.grow)
+            candidate = propose(problem, state.dual, residual, step, state.intercept)
+            return _Search(search.count + 1, step, candidate)
 
-        def too_long(carry: tuple[Array, Array, Candidate]) -> Array:
-            count, step, candidate = carry
-            move = candidate.point.dual - state.dual
+        def too_long(search: _Search) -> Array:
+            count, step, candidate = search
+            move = candidate.dual - state.dual
             noise = 8 * eps(move) * jnp.abs(state.fitted * move)
             excess = move * (candidate.fitted - state.fitted - move / step) - noise
             return (count == 0) | ((count < 200) & ~(dot(mass, excess) <= 0))
 
-        start = jnp.zeros((), jnp.int32), jnp.minimum(state.step, 1 / eps(mass)), None
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, start)[2])
-        _, step, found = jax.lax.while_loop(too_long, attempt, (*start[:2], blank))
-        return _State(found.point.dual, found.fitted, found.intercept, step), found
+        start = _Search(0, jnp.minimum(state.step, 1 / eps(mass)), None)
+        blank = zeros_as(lambda: attempt(start).candidate)
+        _, step, found = while_loop(too_long, attempt, start._replace(candidate=blank))
+        return _State(found.dual, found.fitted, found.intercept, step), found
 
-    def _iterate(self, problem: Problem, state: _State) -> Iterate:
+    def iterate(self, problem: Problem, state: _State) -> Iterate:
         return dual_iterate(problem, state.dual, state.intercept)

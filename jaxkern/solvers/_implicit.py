@@ -4,28 +4,38 @@ The condition is coef = mass · ∇loss(residual) / lam for a smooth loss, and t
 proximal step otherwise; with an intercept, also that the columns of coef sum to zero.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxkern._arrays import by_precision, constant, mm, ratio
-from jaxkern._attach import attach, tangent_of
-from jaxkern._batching import lane_by_lane
-from jaxkern._linear.curvature import Blocks, Curvature, Diagonal, largest_curvature
-from jaxkern._linear.system import Accuracy, Factorization, Right
-from jaxkern.grams._base import Columns
-from jaxkern.solvers._driver import standard_factorization
-from jaxkern.solvers._problem import Problem
+from jaxkern._core.arrays import Columns, by_precision, constant, mm, ratio, totals
+from jaxkern._core.attach import attach, tangent_of
+from jaxkern._core.batching import lane_by_lane
+from jaxkern._core.compilation import varying_like
+from jaxkern.solvers._linear.choose import factorize
+from jaxkern.solvers._linear.curvature import (
+    Blocks,
+    Curvature,
+    Diagonal,
+    curvature_of,
+    largest_curvature,
+    linearize,
+)
+from jaxkern.solvers._linear.system import Accuracy, Factorization, Right
+from jaxkern.solvers._problem import Intercept, Problem
 
-Point = Float[Array, "n+1 m"]  # The coefficients, with the intercept as a last row.
+
+class Point(NamedTuple):
+    coef: Columns
+    intercept: Intercept
 
 
 def _optimality(problem: Problem, point: Point, step: Array) -> Point:
-    coef, intercept = point[:-1], point[-1]
-    residual = problem.residual(problem.gram.apply(coef), intercept)
+    coef, intercept = point
+    residual = problem.residual(problem.fitted(coef), intercept)
     if problem.smooth:
         dual = problem.gradient(residual)
     else:
@@ -33,7 +43,7 @@ def _optimality(problem: Problem, point: Point, step: Array) -> Point:
         dual = problem.dual_prox(problem.dual(coef) + step * residual, step)
         dual = jnp.where(problem.mass > 0, dual, constant(problem.gradient(residual)))
     balance = jnp.sum(coef, 0) if problem.intercept else intercept
-    return jnp.vstack([coef - problem.coef(dual), balance])
+    return Point(coef - problem.coef(dual), balance)
 
 
 def _kink_curvature(problem: Problem, x: Columns, step: Array) -> Curvature:
@@ -66,15 +76,15 @@ def _solve_tangent(
     tol: Array,
     transpose: bool,
 ) -> Point:
-    gram = problem.quadratic
+    gram = problem._quadratic
     if problem.smooth:
-        curvature, kink = problem.curvature(problem.linearize(residual)[1]), None
+        curvature, kink = curvature_of(problem, linearize(problem, residual)[1]), None
     else:
-        curvature = _kink_curvature(problem, problem.dual(point[:-1]) + step * residual, step)
+        curvature = _kink_curvature(problem, problem.dual(point.coef) + step * residual, step)
         kink = ratio(problem.lam, problem.mass * step)
     # The solve is linear, so work at unit size, where squares neither overflow nor vanish.
-    size = jnp.max(jnp.abs(right))
-    xi, total = ratio(right[:-1], size), ratio(right[-1], size)
+    size = jnp.maximum(*totals(maxima=(jnp.abs(right.coef), jnp.abs(right.intercept))))
+    xi, total = ratio(right.coef, size), ratio(right.intercept, size)
     side = (
         Right(None, xi, total)
         if transpose
@@ -87,9 +97,9 @@ def _solve_tangent(
     found = factor.system(gram, curvature, problem.intercept)(side, accuracy)
     coef, intercept = found.coef, found.intercept if problem.intercept else total
     if transpose:
-        coef = xi - found.fitted if kink is None else xi - found.fitted + kink * coef
+        coef = found.slack if kink is None else found.slack + kink * coef
     size = jnp.where(found.error < 1e-2, size, jnp.nan)  # Never pass off a failed solve.
-    return size * jnp.vstack([coef, intercept])
+    return Point(size * coef, size * intercept)
 
 
 def differentiable(
@@ -104,11 +114,14 @@ def _tangent(
 ) -> Point:
     problem, factor, tol = args
     fixed, at = constant((problem, point))
-    residual = fixed.residual(fixed.gram.apply(at[:-1]), at[-1])
-    fixed = eqx.tree_at(lambda p: p.gram, fixed, fixed.gram.local(at[:-1]))
-    factor = standard_factorization(fixed) if factor is None else factor
-    step = fixed.steps(jnp.max(fixed.quadratic.diagonal()))
-    change = -tangent_of(lambda p: _optimality(p, point, step), problem, tangents[0])
+    residual = fixed.residual(fixed._gram.apply(at.coef), at.intercept)
+    fixed = eqx.tree_at(lambda p: p._gram, fixed, fixed._gram.local(at.coef))
+    factor = factorize(fixed) if factor is None else factor
+    step = fixed.steps(fixed._quadratic.sizes()[1])
+    change = tangent_of(lambda p: _optimality(p, point, step), problem, tangents[0])
+    # JAX transposes a solve only if every part of its right side depends on the tangents.
+    change = Point(0 * change.intercept - change.coef, 0 * change.coef[0] - change.intercept)
+    change = varying_like(change, point)
 
     def solver(transpose: bool) -> Any:
         return lambda _, right: lane_by_lane(

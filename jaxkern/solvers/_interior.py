@@ -4,6 +4,7 @@ A term of the loss is the largest of its pieces, so its dual is a mixture of the
 piece has a share in that mixture and a slack below the largest; their product is driven to zero.
 """
 
+import functools
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
@@ -12,12 +13,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._arrays import ratio
-from jaxkern._linear.curvature import Blocks, Diagonal, largest_curvature
-from jaxkern._linear.system import Accuracy, Factorization, Right
-from jaxkern.grams._base import Columns
+from jaxkern._core.arrays import Columns, ratio, totals
+from jaxkern._core.loops import cond, scan
+from jaxkern.losses._base import Pieces
+from jaxkern.solvers._base import Factorizing, Goal
 from jaxkern.solvers._certificate import Candidate, Feasible, offer_if, proximal_step
-from jaxkern.solvers._driver import Goal, Iterate, Solver, origin, standard_factorization
+from jaxkern.solvers._driver import Iterate, origin
+from jaxkern.solvers._linear.choose import factorize
+from jaxkern.solvers._linear.curvature import Blocks, Diagonal, largest_curvature
+from jaxkern.solvers._linear.system import Accuracy, Factorization, Right
 from jaxkern.solvers._problem import Intercept, Problem
 
 PerPiece = Float[Array, "terms k"]
@@ -39,7 +43,7 @@ class _Direction(NamedTuple):
     intercept: Intercept
 
 
-class InteriorPoint(Solver):
+class InteriorPoint(Factorizing):
     """Mehrotra's method with preconditioned conjugate gradients: for piecewise-linear losses.
 
     The number of steps hardly depends on `lam`. Each step's affine prediction is projected on the
@@ -51,26 +55,26 @@ class InteriorPoint(Solver):
     """
 
     rank: int | None = eqx.field(static=True, default=None)
-    _max_steps: ClassVar[int] = 100
-    _patience: ClassVar[int] = 4
+    max_steps: ClassVar[int] = 100
+    patience: ClassVar[int] = 4
 
-    def _objection(self, problem: Problem) -> str | None:
-        if not problem.gram.is_quadratic:
+    def objection(self, problem: Problem) -> str | None:
+        if not problem.ridge:
             return "needs the ridge penalty"
-        return None if problem.polyhedral else "needs a built-in piecewise-linear loss"
+        return None if problem._polyhedral else "needs a built-in piecewise-linear loss"
 
-    def _factorize(self, problem: Problem) -> Factorization:
-        return standard_factorization(problem, self.rank)
+    def prepare(self, problem: Problem) -> Factorization:
+        return factorize(problem, self.rank)
 
-    def _init(self, problem: Problem, factor: Factorization, start: Iterate | None) -> _State:
-        slopes = problem.pieces().slopes
+    def init(self, problem: Problem, prepared: Factorization, start: Iterate | None) -> _State:
+        slopes = _pieces(problem).slopes
         values = _values(problem, problem.residual(jnp.zeros_like(problem.target)))
         below = jnp.max(values, 1, keepdims=True) - values
-        spread = problem.total(jnp.max(below, 1)) / jnp.sum(problem.term_weights)
+        spread = ratio(*problem._totals(jnp.max(below, 1), jnp.ones_like(below[:, 0])))
         slacks = below + jnp.where(spread > 0, spread, 1) / 2
         # Favour gentle slopes, so that the dual starts near zero.
         shares = 1 / (jnp.sqrt(jnp.sum(slopes**2, 2)) + 0.3)
-        shares = shares / jnp.sum(shares, 1, keepdims=True)
+        shares = shares / _across(shares)
         start = origin(problem) if start is None else start
         intercept = jnp.zeros_like(start.intercept)
         if start.extra is not None and start.extra.shape == (2, *shares.shape):
@@ -82,8 +86,8 @@ class InteriorPoint(Solver):
             shares, slacks, intercept, 0 * start.dual, estimate, jnp.zeros_like(problem.lam)
         )
 
-    def _step(
-        self, problem: Problem, factor: Factorization, state: _State, goal: Goal
+    def step(
+        self, problem: Problem, prepared: Factorization, state: _State, goal: Goal
     ) -> tuple[_State, Candidate]:
         first = goal.count == 0
         # Far from the optimum, the last step's prediction of the fitted values saves a product.
@@ -91,14 +95,16 @@ class InteriorPoint(Solver):
             (goal.count > 1) & ~_near(problem, state, goal) & (state.fitted.dtype == jnp.float64)
         )
         coef = jnp.where(first, state.estimate.coef, problem.coef(_mix(problem, state.shares)))
-        fitted = jax.lax.cond(stale, lambda: state.fitted, lambda: problem.gram.apply(coef))
-        state, fitted = jax.lax.cond(
-            first, lambda: (state, fitted), lambda: _mehrotra(problem, factor, state, fitted, goal)
+        fitted = cond(stale, lambda: state.fitted, lambda: problem.fitted(coef))
+        state, fitted = cond(
+            first,
+            lambda: (state, fitted),
+            lambda: _mehrotra(problem, prepared, state, fitted, goal),
         )
         dual, intercept = state.estimate.dual, state.estimate.intercept
 
         def point() -> Feasible:
-            step = problem.steps(jnp.max(problem.quadratic.diagonal()))
+            step = problem.steps(problem._quadratic.sizes()[1])
             # Move the residuals of free terms onto their kinks, so that only bound terms change.
             residual = problem.prox(problem.residual(fitted, intercept) + dual / step, 1 / step)
             return proximal_step(problem, dual, problem.observed(residual), step)
@@ -106,55 +112,73 @@ class InteriorPoint(Solver):
         promising = goal.insist | _near(problem, state, goal)
         return state, offer_if(promising, problem, point, intercept, -state.strides)
 
-    def _iterate(self, problem: Problem, state: _State) -> Iterate:
+    def iterate(self, problem: Problem, state: _State) -> Iterate:
         extra = jnp.stack([state.shares, state.slacks])
         return Iterate(state.estimate.dual, state.estimate.coef, state.intercept, extra)
 
 
+def _pieces(problem: Problem) -> Pieces:
+    pieces = jax.vmap(problem._loss._pieces)(problem._split(problem._labels))
+    assert pieces is not None
+    return pieces
+
+
+def _left(problem: Problem, shares: PerPiece, slacks: PerPiece) -> Float[Array, ""]:
+    """The products of shares and slacks, which add up to the gap."""
+    return problem._totals(_across(shares * slacks)[:, 0])[0]
+
+
+def _across(x: Array, axis: int = 1) -> Array:
+    """The sum over the pieces, keeping the axis. A few slices fuse where a reduction would not."""
+    if x.shape[axis] > 3:
+        return jnp.sum(x, axis, keepdims=True)
+    return functools.reduce(jnp.add, jnp.split(x, x.shape[axis], axis))
+
+
 def _near(problem: Problem, state: _State, goal: Goal) -> Array:
-    """Whether the products of shares and slacks, which add up to the gap, are nearly gone."""
-    left = problem.total(jnp.sum(state.shares * state.slacks, 1))
-    return left < jnp.maximum(30 * goal.wanted, 1e-4 * goal.gap)
+    return _left(problem, state.shares, state.slacks) < jnp.maximum(
+        30 * goal.wanted, 1e-4 * goal.gap
+    )
 
 
 def _mix(problem: Problem, shares: PerPiece) -> Columns:
-    return problem.join(jnp.sum(shares[:, :, None] * problem.pieces().slopes, 1))
+    return problem._join(_across(shares[:, :, None] * _pieces(problem).slopes))
 
 
 def _linear(problem: Problem, residual: Columns) -> PerPiece:
     """The pieces' linear parts, less a term that they share and that would only add rounding."""
     if problem.elementwise:
-        return problem.pieces().slopes[:, :, 0] * problem.split(residual)
+        return _pieces(problem).slopes[:, :, 0] * problem._split(residual)
     return -residual
 
 
 def _values(problem: Problem, residual: Columns) -> PerPiece:
-    return _linear(problem, residual) + problem.pieces().offsets
+    return _linear(problem, residual) + _pieces(problem).offsets
 
 
 def _newton_system(
-    problem: Problem, factor: Factorization, state: _State, residual: Columns
+    problem: Problem, prepared: Factorization, state: _State, residual: Columns
 ) -> Callable[[PerPiece, Accuracy], _Direction]:
     """The map from the wanted change in share · slack to the Newton direction."""
-    shares, slacks, gram = state.shares, state.slacks, problem.quadratic
-    live = (problem.term_weights > 0)[:, None]
+    shares, slacks, gram = state.shares, state.slacks, problem._quadratic
+    live = (problem._term_weights > 0)[:, None]
     # A proximal term keeps the system within the dtype's range as slacks vanish.
     proximal = 1 / (
-        largest_curvature(shares, not problem.elementwise) * problem.steps(jnp.max(gram.diagonal()))
+        largest_curvature(shares, not problem.elementwise) * problem.steps(gram.sizes()[1])
     )
-    proximal = problem.split(jnp.broadcast_to(proximal, residual.shape))[:, :1]
+    proximal = problem._split(jnp.broadcast_to(proximal, residual.shape))[:, :1]
     d = shares / (slacks + proximal * shares)
-    pairs = d[:, :, None] * (d / jnp.sum(d, 1, keepdims=True))[:, None]
+    pairs = d[:, :, None] * (d / _across(d))[:, None]
 
     def centre(v: PerPiece) -> PerPiece:
-        return v - jnp.sum(d * v, 1, keepdims=True) / jnp.sum(d, 1, keepdims=True)
+        return v - _across(d * v) / _across(d)
 
     def spread(v: PerPiece) -> PerPiece:
         """d · (v − its d-weighted mean), by pairs, since one d dwarfs the others."""
-        return jnp.sum(pairs * (v[:, :, None] - v[:, None]), 2)
+        return _across(pairs * (v[:, :, None] - v[:, None]), 2)[..., 0]
 
     if problem.elementwise:
-        hessian = _mix(problem, spread(problem.pieces().slopes[:, :, 0]))
+        hessian = _mix(problem, spread(_pieces(problem).slopes[:, :, 0]))
         curvature = Diagonal(problem.coef(hessian))
 
         def residual_for(v: PerPiece) -> Columns:
@@ -168,7 +192,7 @@ def _newton_system(
         def residual_for(v: PerPiece) -> Columns:
             return -centre(v)
 
-    solve = factor.system(gram, curvature, problem.intercept)
+    solve = prepared.system(gram, curvature, problem.intercept)
     infeasibility = slacks + _values(problem, residual)
     imbalance = jnp.sum(problem.coef(_mix(problem, shares)), 0)
 
@@ -188,38 +212,40 @@ def _newton_system(
     return direction
 
 
-def _longest(values: PerPiece, changes: PerPiece) -> Float[Array, ""]:
-    """The step at which the first of the values reaches zero."""
-    return 1 / jnp.maximum(jnp.max(-changes / values), 1e-3)
+def _longest(state: _State, d: _Direction) -> list[Array]:
+    """The steps at which the first of the shares, and of the slacks, reaches zero."""
+    rates = totals(maxima=(-d.shares / state.shares, -d.slacks / state.slacks))
+    return [1 / jnp.maximum(rate, 1e-3) for rate in rates]
 
 
 def _mehrotra(
-    problem: Problem, factor: Factorization, state: _State, fitted: Columns, goal: Goal
+    problem: Problem, prepared: Factorization, state: _State, fitted: Columns, goal: Goal
 ) -> tuple[_State, Columns]:
     """One step, and the fitted values of its estimate."""
     shares, slacks = state.shares, state.slacks
-    direction = _newton_system(problem, factor, state, problem.residual(fitted, state.intercept))
-    left = problem.total(jnp.sum(shares * slacks, 1))
-    mu = ratio(left, shares.shape[1] * jnp.sum(problem.term_weights))
+    direction = _newton_system(problem, prepared, state, problem.residual(fitted, state.intercept))
+    left = _left(problem, shares, slacks)
+    mu = ratio(left, shares.shape[1] * jnp.sum(problem._term_weights))
     accuracy = Accuracy(0.0, 0.01 * left / problem.lam, 300)
 
     def phase(wanted: PerPiece, _: None) -> tuple[PerPiece, _Direction]:
         d = direction(wanted, accuracy)
-        t = jnp.minimum(jnp.minimum(_longest(shares, d.shares), _longest(slacks, d.slacks)), 1)
-        reached = problem.total(jnp.sum((shares + t * d.shares) * (slacks + t * d.slacks), 1))
+        t = jnp.minimum(jnp.minimum(*_longest(state, d)), 1)
+        reached = _left(problem, shares + t * d.shares, slacks + t * d.slacks)
         return ratio(reached, left) ** 2 * mu - shares * slacks - d.shares * d.slacks, d
 
     # Predictor and corrector, as a loop so that the linear solve is compiled once.
-    both = jax.lax.scan(phase, -shares * slacks, length=2)[1]
+    both = scan(phase, -shares * slacks, None, 2)[1]
     affine, full = (_Direction(*(x[k] for x in both)) for k in (0, 1))
-    t = jnp.minimum(0.99 * _longest(shares, full.shares), 1)
-    t_slacks = jnp.minimum(0.99 * _longest(slacks, full.slacks), t)
+    t, t_slacks = (0.99 * longest for longest in _longest(state, full))
+    t = jnp.minimum(t, 1)
+    t_slacks = jnp.minimum(t_slacks, t)
     dual, shares = _mix(problem, shares + affine.shares), shares + t * full.shares
     slacks = slacks + t_slacks * full.slacks
     # The first steps restore feasibility, which may raise the products.
-    onward = (goal.count < 15) | (problem.total(jnp.sum(shares * slacks, 1)) < 0.95 * left)
+    onward = (goal.count < 15) | (_left(problem, shares, slacks) < 0.95 * left)
     new = _State(
-        shares / jnp.sum(shares, 1, keepdims=True),
+        shares / _across(shares),
         slacks,
         state.intercept + t * full.intercept,
         fitted + t * (full.fitted - full.intercept),

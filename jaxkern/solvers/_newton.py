@@ -1,18 +1,20 @@
 """Semismooth Newton on the primal."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._arrays import by_precision, dot, eps, ratio
-from jaxkern._linear.system import Accuracy, Factorization, Right
-from jaxkern._roots import find_root
-from jaxkern.grams._base import Columns
+from jaxkern._core.arrays import Columns, Scalar, by_precision, dot, eps, ratio, totals
+from jaxkern._core.loops import cond
+from jaxkern._core.roots import Probe, find_root
+from jaxkern.solvers._base import Factorizing, Goal
 from jaxkern.solvers._certificate import Candidate, Feasible, offer_if, proximal_step
-from jaxkern.solvers._driver import Goal, Iterate, Solver, standard_factorization
+from jaxkern.solvers._driver import Iterate
+from jaxkern.solvers._linear.choose import factorize
+from jaxkern.solvers._linear.curvature import curvature_of, linearize
+from jaxkern.solvers._linear.system import Accuracy, Factorization, Right, Step
 from jaxkern.solvers._problem import Intercept, Problem
 
 _LOOSE = 0.3  # The relative error allowed to the linear solve far from the optimum.
@@ -22,12 +24,12 @@ class _State(NamedTuple):
     coef: Columns
     intercept: Intercept
     fitted: Columns  # Without the intercept.
+    merit: Float[Array, ""]  # The objective.
     damping: Float[Array, ""]  # The share of the curvature that is the square loss's.
     forcing: Float[Array, ""]  # The accuracy of the next linear solve.
-    trace: Float[Array, ""]
 
 
-class Newton(Solver):
+class Newton(Factorizing):
     """Damped semismooth Newton with preconditioned conjugate gradients: for smooth losses.
 
     Args:
@@ -36,43 +38,40 @@ class Newton(Solver):
     """
 
     rank: int | None = eqx.field(static=True, default=None)
-    _max_steps: ClassVar[int] = 200
-    _patience: ClassVar[int] = 4
+    max_steps: ClassVar[int] = 200
+    patience: ClassVar[int] = 4
 
-    def _objection(self, problem: Problem) -> str | None:
-        if not problem.gram.is_quadratic:
+    def objection(self, problem: Problem) -> str | None:
+        if not problem.ridge:
             return "needs the ridge penalty"
         return None if problem.smooth else "needs a smooth loss"
 
-    def _factorize(self, problem: Problem) -> Factorization:
-        return standard_factorization(problem, self.rank)
+    def prepare(self, problem: Problem) -> Factorization:
+        return factorize(problem, self.rank)
 
-    def _init(self, problem: Problem, factor: Factorization, start: Iterate | None) -> _State:
+    def init(self, problem: Problem, prepared: Factorization, start: Iterate | None) -> _State:
         zero, one = jnp.zeros_like(problem.target), jnp.ones_like(problem.lam)
-        trace = jnp.sum(jnp.broadcast_to(problem.quadratic.diagonal(), zero.shape))
-        trace = jnp.maximum(trace, problem.lam)  # It sets a proximal step, which must stay finite.
         if start is None:  # Full damping makes the first step the ridge solution.
-            return _State(zero, zero[0], zero, one, _LOOSE * one, trace)
+            return _State(zero, zero[0], zero, one, one, _LOOSE * one)
         coef = start.coef
         if problem.intercept:
-            coef = coef - problem.mass * ratio(jnp.sum(coef, 0), jnp.sum(problem.mass, 0))
+            coef = coef - problem.mass * ratio(*totals(coef, problem.mass, axis=0))
         damping = 1e-3 * one
         if start.extra is not None and start.extra.shape == ():
             damping = jnp.where(start.extra > 0, start.extra, damping)
         damping = jnp.where(jnp.any(coef != 0), damping, 1)
-        return _State(coef, start.intercept, problem.gram.apply(coef), damping, _LOOSE * one, trace)
+        return _State(coef, start.intercept, problem.fitted(coef), one, damping, _LOOSE * one)
 
-    def _step(
-        self, problem: Problem, factor: Factorization, state: _State, goal: Goal
+    def step(
+        self, problem: Problem, prepared: Factorization, state: _State, goal: Goal
     ) -> tuple[_State, Candidate]:
-        state = jax.lax.cond(
-            goal.count > 0, lambda s: _newton_step(problem, factor, s, goal), lambda s: s, state
-        )
+        old, move = state, _ridge_step if problem._square else _newton_step
+        state = cond(goal.count > 0, lambda: move(problem, prepared, old), lambda: old)
         residual = problem.residual(state.fitted, state.intercept)
         gradient, dual = problem.gradient(residual), problem.dual(state.coef)
-        merit = problem.risk(residual) + problem.lam * dot(state.coef, state.fitted) / 2
-        least_gap = dot(problem.mass * (gradient - dual), gradient - dual) / (
-            2 * problem.smoothness
+        merit, least_gap = problem._totals(
+            problem._losses(residual) + problem._integrals(dual * state.fitted) / 2,
+            problem._integrals((gradient - dual) ** 2) / (2 * problem.smoothness),
         )
         promising = (
             goal.insist | (least_gap < 1e3 * goal.wanted) | (least_gap < 1e3 * eps(dual) * merit)
@@ -81,38 +80,67 @@ class Newton(Solver):
         def point() -> Feasible:
             # The gradient would do, but the Gram would magnify the residual's rounding error.
             sparse = jnp.where(gradient == 0, 0, dual)
-            return proximal_step(problem, sparse, residual, problem.steps(state.trace))
+            trace = jnp.maximum(problem._quadratic.sizes(dual.shape[1])[0], problem.lam)
+            return proximal_step(problem, sparse, residual, problem.steps(trace))
 
-        return state, offer_if(promising, problem, point, state.intercept, merit)
+        return state._replace(merit=merit), offer_if(
+            promising, problem, point, state.intercept, merit
+        )
 
-    def _iterate(self, problem: Problem, state: _State) -> Iterate:
+    def iterate(self, problem: Problem, state: _State) -> Iterate:
         return Iterate(problem.dual(state.coef), state.coef, state.intercept, state.damping)
 
 
-def _newton_step(problem: Problem, factor: Factorization, state: _State, goal: Goal) -> _State:
+def _direction(
+    problem: Problem,
+    factor: Factorization,
+    state: _State,
+    excess: Columns,
+    hessian: Any,
+    error: Any,
+) -> Step:
+    solve = factor.system(problem._quadratic, curvature_of(problem, hessian), problem.intercept)
+    return solve(Right(excess, None, -jnp.sum(state.coef, 0)), Accuracy(error, repeated=True))
+
+
+def _moved(problem: Problem, state: _State, step: Step, t: Scalar) -> _State:
+    coef, intercept = state.coef + t * step.coef, state.intercept + t * step.intercept
+    return state._replace(coef=coef, intercept=intercept, fitted=problem.fitted(coef))
+
+
+def _ridge_step(problem: Problem, factor: Factorization, state: _State) -> _State:
+    """The square loss is its own model, so a step needs no safeguard. Later ones refine it."""
+    excess = problem.coef(problem.residual(state.fitted, state.intercept)) - state.coef
+    error = by_precision(excess, 1e-5, 1e-3)
+    return _moved(problem, state, _direction(problem, factor, state, excess, lambda u: u, error), 1)
+
+
+def _newton_step(problem: Problem, factor: Factorization, state: _State) -> _State:
     residual = problem.residual(state.fitted, state.intercept)
-    gradient, hessian = problem.linearize(residual)
+    gradient, hessian = linearize(problem, residual)
     damping, bound = state.damping, problem.smoothness
-    curvature = problem.curvature(lambda u: (1 - damping) * hessian(u) + damping * bound * u)
     excess = problem.coef(gradient) - state.coef
-    solve = factor.system(problem.quadratic, curvature, problem.intercept)
-    step = solve(Right(excess, None, -jnp.sum(state.coef, 0)), Accuracy(state.forcing))
 
-    def slope(t: Array) -> Array:
-        wanted = problem.coef(problem.gradient(residual - t * problem.observed(step.fitted)))
-        return dot(state.coef + t * step.coef - wanted, step.fitted)
+    def damped(u: Columns) -> Columns:
+        return (1 - damping) * hessian(u) + damping * bound * u
 
+    step = _direction(problem, factor, state, excess, damped, state.forcing)
     decrement = dot(excess, step.fitted)
-    size = problem.risk(residual) / problem.lam + dot(state.coef, state.fitted) / 2
-    progress, one = jnp.abs(ratio(decrement, size)), jnp.ones_like(decrement)
-    t = find_root(slope, 0 * one, -jnp.maximum(decrement, 0), one, 0.1 * jnp.abs(decrement), 30)
+    progress = jnp.abs(ratio(problem.lam * decrement, state.merit))
+
+    def slope(t: Array) -> Probe:
+        wanted = problem.coef(problem.gradient(residual - t * problem.observed(step.fitted)))
+        (value,) = totals((state.coef + t * step.coef - wanted) * step.fitted)
+        return Probe(value, (value + decrement) / t, 0.1 * decrement)
+
     # The objective cannot judge a step this small, or one within the Gram's null space.
-    t = jnp.where(progress < eps(t), 1, t)
-    coef = state.coef + t * step.coef
-    fitted, intercept = problem.gram.apply(coef), state.intercept + t * step.intercept
+    judged = progress >= eps(progress)
+    start, limit = jnp.ones_like(decrement), 30 * (judged & (decrement > 0))
+    t = find_root(slope, start, low=0, reach=9.0, max_steps=limit).value
+    t = jnp.where(judged & ~(decrement > 0), 0, t)
 
     damping = damping * jnp.where(t > 0.7, 0.1, jnp.where(t > 0.3, 0.5, 1))
     damping = jnp.where(t == 1, jnp.minimum(damping, progress), damping)
     damping = jnp.maximum(damping, by_precision(t, 1e-14, 1e-8))
     forcing = jnp.clip(2 * jnp.sqrt(progress), by_precision(t, 1e-4, 1e-3), _LOOSE)
-    return _State(coef, intercept, fitted, damping, forcing, state.trace)
+    return _moved(problem, state, step, t)._replace(damping=damping, forcing=forcing)

@@ -1,58 +1,63 @@
 """Keeping enormous targets from drowning the others in the objective and its rounding error."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkern._arrays import constant, ratio
-from jaxkern.grams._base import Columns
+from jaxkern._core.arrays import Columns, constant, positive_or_one, ratio, totals
+from jaxkern._core.loops import fori_loop
 from jaxkern.solvers._problem import Intercept, Problem
+
+_FAR = 30  # Geometric means beyond which a target is not ordinary.
 
 
 def _far(problem: Problem) -> Intercept:
     """For each column, a size well beyond that of the ordinary targets."""
     size = jnp.abs(problem.target)
-    logs = jnp.log(jnp.where(size > 0, size, 1))
+    logs = jnp.log(positive_or_one(size))
 
-    def geometric_mean(rows: Array) -> Intercept:
-        return jnp.exp(ratio(problem.column_mean(rows * logs), problem.column_mean(rows)))
+    def beyond(limit: Array) -> Intercept:
+        mass = jnp.where((size > 0) & (size <= limit), problem.mass, 0)
+        return _FAR * jnp.exp(ratio(*totals(mass * logs, mass, axis=0)))
 
-    return 30 * geometric_mean((size > 0) & (size <= 30 * geometric_mean(size > 0)))
+    return fori_loop(2, lambda _, limit: beyond(limit), jnp.full_like(size[0], jnp.inf))
 
 
 def central_target(problem: Problem) -> Intercept:
-    """An ordinary target near each column's mean. It is exact for a constant column."""
+    """The mean of each column's ordinary targets. It is exact for a constant column."""
     problem = constant(problem)
-    ordinary = (problem.mass > 0) & (jnp.abs(problem.target) <= _far(problem))
-    mean = problem.column_mean(jnp.where(ordinary, problem.target, 0))
-    nearest = jnp.argmin(jnp.where(ordinary, jnp.abs(problem.target - mean), jnp.inf), 0)
-    return jnp.take_along_axis(problem.target, nearest[None], 0)[0]
+    target, ordinary = problem.target, problem.mass > 0
+    if not problem._square:  # Under the square loss the far ones have their full say.
+        ordinary &= jnp.abs(target) <= _far(problem)
+    mass, extremes = (
+        problem.mass * ordinary,
+        [jnp.where(ordinary, x, -jnp.inf) for x in (target, -target)],
+    )
+    moment, total, high, low = totals(mass * target, mass, maxima=extremes, axis=0)
+    return jnp.where(total > 0, jnp.clip(ratio(moment, total), -low, high), 0)
 
 
-def pull_in(problem: Problem) -> Problem:
-    """The problem with its far targets moved closer, along a linear piece of the loss.
+def pull_in(problem: Problem) -> Columns | None:
+    """The targets with the far ones moved closer, along a linear piece of the loss.
 
     The fit cannot reach them even there, so the solution and the gap are the same.
     """
-    if not (problem.elementwise and problem.gram.is_quadratic):
-        return problem
+    if problem._square or not (problem.elementwise and problem.ridge):
+        return None
     target, mass = problem.target, problem.mass
     up, down = problem.gradient(jnp.abs(target)), problem.gradient(-jnp.abs(target))
-    slope = jnp.max(jnp.where(mass > 0, jnp.maximum(jnp.abs(up), jnp.abs(down)), 0))
-    reach = jnp.max(problem.quadratic.diagonal()) * slope / problem.lam
-    limit = jnp.maximum(_far(problem), 16 * reach)
+    steepest = jnp.where(mass > 0, jnp.maximum(jnp.abs(up), jnp.abs(down)), 0)
+    slope, largest = totals(maxima=(steepest, problem._quadratic.diagonal()))
+    limit = jnp.maximum(_far(problem), 16 * largest * slope / problem.lam)
     near = jnp.clip(target, -limit, limit)
     moved = (near != target) & (problem.gradient(near / 4) == jnp.where(target > 0, up, down))
     if problem.intercept:  # It goes anywhere, so the other rows must be able to hold it back.
-        pull = jnp.sum(mass * moved * jnp.maximum(jnp.abs(up), jnp.abs(down)), 0)
         hold = jnp.minimum(*(jnp.abs(problem.gradient(sign * limit / 8)) for sign in (1, -1)))
-        moved = moved & (2 * pull < jnp.sum(mass * (jnp.abs(target) < limit / 4) * hold, 0))
-    return eqx.tree_at(lambda p: p.target, problem, jnp.where(moved, near, target))
+        margin = (jnp.abs(target) < limit / 4) * hold - 2 * moved * steepest
+        moved &= totals(mass * margin, axis=0)[0] > 0
+    return jnp.where(moved, near, target)
 
 
-def same_optimum(problem: Problem, pulled: Problem, prediction: Columns) -> Bool[Array, ""] | bool:
+def same_optimum(problem: Problem, pulled: Problem, prediction: Columns) -> Bool[Array, ""]:
     """Whether every moved target is still on its linear piece."""
-    if pulled.target is problem.target:
-        return True
     slopes = [problem.gradient(p.residual(prediction)) for p in (problem, pulled)]
     return jnp.all((pulled.target == problem.target) | (slopes[0] == slopes[1]))

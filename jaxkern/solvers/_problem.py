@@ -1,8 +1,4 @@
-"""One problem as the solvers see it: a Gram's operator, and a loss applied row by row.
-
-The dual variable α has the shape of y. The coefficients are coef = mass · α / lam, where mass is
-the row's weight times the column's measure, and zero where y is unobserved.
-"""
+"""One problem as the solvers see it: a Gram's operator, and a loss applied row by row."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,165 +8,174 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._arrays import dot, ratio
-from jaxkern._linear.curvature import Curvature, Diagonal, Products
-from jaxkern.convex import ConvexFunction
-from jaxkern.grams._base import Columns
+from jaxkern._core.arrays import Columns, positive_or_one, ratio, totals
+from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._operator import Operator, Quadratic
-from jaxkern.losses._base import Loss, Pieces
+from jaxkern.losses._base import Loss
 
 Intercept = Float[Array, " m"]
 
 
 class Problem(eqx.Module):
-    gram: Operator
-    loss: Loss
-    labels: Columns
-    target: Columns  # The residual is target − prediction.
-    weights: Float[Array, " n"]  # They sum to one.
+    """What a `Solver` is given: checked arrays of one dtype, with a column for each output.
+
+    The dual variable α has the shape of `target`. It maximises
+
+        Σ mass · (α · target − loss*(α)) − lam · Q(coef),    coef = mass · α / lam,
+
+    where Q is half the Gram's quadratic form, or its like for another regularizer. The gradient of
+    Q is `fitted`. With an intercept, the columns of `coef` must sum to zero.
+
+    A term of the loss is an entry if the loss is `elementwise`, and otherwise a row.
+
+    Attributes:
+        target: The residual is this less the prediction.
+        weights: Of the rows. They sum to one.
+        mass: The row's weight times the column's measure, and zero where `y` is unobserved.
+        mask: Where `y` is observed, or None if everywhere.
+        lam: The weight of the regularizer.
+        intercept: Whether there is one.
+        elementwise: Whether the loss is a sum over entries.
+        smooth: Whether its gradient is Lipschitz.
+    """
+
+    _gram: Operator
+    _loss: Loss
+    _labels: Columns
+    target: Columns
+    weights: Float[Array, " n"]
+    mass: Columns
     mask: Bool[Array, "n m"] | None
     lam: Float[Array, ""]
     intercept: bool = eqx.field(static=True)
+    elementwise: bool = eqx.field(static=True)
+    smooth: bool = eqx.field(static=True)
+    _polyhedral: bool = eqx.field(static=True)
 
     @property
-    def quadratic(self) -> Quadratic:
-        assert isinstance(self.gram, Quadratic)
-        return self.gram
-
-    @property
-    def elementwise(self) -> bool:
-        """Whether entries can be treated as rows of their own, which decouples the columns."""
-        return self.target.shape[1] == 1 or self.loss._row(self.labels[0]).elementwise
+    def ridge(self) -> bool:
+        """Whether the penalty is ½‖h‖², which makes `fitted` linear."""
+        return self._gram.is_quadratic
 
     @property
     def smoothness(self) -> Any:
-        return self.loss._row(self.split(self.labels)[0]).smoothness
+        """A Lipschitz constant of `gradient`, or None."""
+        return self._loss.term(self._split(self._labels)[0]).smoothness
+
+    def coef(self, dual: Columns) -> Columns:
+        """The coefficients that belong to a dual point."""
+        return self.mass * dual / self.lam
+
+    def dual(self, coef: Columns) -> Columns:
+        """The inverse of `coef`, and zero where there is no mass."""
+        return ratio(self.lam * coef, self.mass)
+
+    def fitted(self, coef: Columns) -> Columns:
+        """The predictions, without the intercept. It costs one product with the Gram."""
+        return self._gram.apply(coef)
+
+    def observed(self, x: Columns) -> Columns:
+        """`x`, with zeros where `y` is unobserved."""
+        return x if self.mask is None else jnp.where(self.mask, x, 0)
+
+    def residual(self, fitted: Columns, intercept: Intercept | int = 0) -> Columns:
+        """`target` less the prediction, and zero where unobserved."""
+        return self.observed(self.target - intercept - fitted)
+
+    def risk(self, residual: Columns) -> Float[Array, ""]:
+        """The weighted mean of the loss."""
+        return self._total(self._losses(residual))
+
+    def gradient(self, residual: Columns) -> Columns:
+        """The gradient of each term, or a subgradient."""
+        return self._join(self._each_term(lambda f, r: f.gradient(r), residual))
+
+    def prox(self, residual: Columns, step: Array) -> Columns:
+        """The prox of each term. `step` broadcasts, and is constant along a term."""
+        return self._join(self._each_term(lambda f, r, t: f.prox(r, t[0]), residual, step))
+
+    def dual_prox(self, x: Columns, step: Array) -> Columns:
+        """The prox of each term's conjugate."""
+        return self._join(self._each_term(lambda f, x, t: f.conjugate().prox(x, t[0]), x, step))
+
+    def steps(self, norm: Array) -> Array:
+        """Proximal steps for α that amount to the step 1 / `norm` for the coefficients."""
+        # The weights sum to one, so this floor is far below the largest.
+        weights, measure = (
+            jnp.maximum(self.weights, 1e-12 / len(self.weights)),
+            self._gram.quadrature,
+        )
+        weights = weights if measure is None else weights / len(measure)
+        return self.lam / (weights[:, None] * positive_or_one(norm))
+
+    # The rest is for the library's own solvers, and may change.
 
     @property
-    def smooth(self) -> bool:
-        return self.smoothness is not None
+    def _quadratic(self) -> Quadratic:
+        assert isinstance(self._gram, Quadratic)
+        return self._gram
 
     @property
-    def polyhedral(self) -> bool:
-        return self.loss._pieces(self.split(self.labels)[0]) is not None
+    def _square(self) -> bool:
+        return self._loss._is_square
 
     @property
-    def mass(self) -> Columns:
-        mass = jnp.broadcast_to(self.weights[:, None], self.target.shape)
-        return self.observed(mass if self.gram.quadrature is None else mass * self.gram.quadrature)
-
-    @property
-    def term_weights(self) -> Float[Array, " terms"]:
-        """The weight of each term of the loss: of each entry if elementwise, else of each row."""
+    def _term_weights(self) -> Float[Array, " terms"]:
         if self.elementwise:
             return self.mass.ravel()
         return self.weights if self.mask is None else self.weights * jnp.any(self.mask, 1)
 
-    def split(self, x: Columns) -> Float[Array, "terms k"]:
+    def _split(self, x: Columns) -> Float[Array, "terms k"]:
         return x.reshape(-1, 1) if self.elementwise else x
 
-    def join(self, x: Float[Array, "terms k"]) -> Columns:
+    def _join(self, x: Float[Array, "terms k"]) -> Columns:
         return x.reshape(self.target.shape)
 
-    def observed(self, x: Columns) -> Columns:
-        return x if self.mask is None else jnp.where(self.mask, x, 0)
-
-    def coef(self, dual: Columns) -> Columns:
-        return self.mass * dual / self.lam
-
-    def dual(self, coef: Columns) -> Columns:
-        return ratio(self.lam * coef, self.mass)
-
-    def residual(self, fitted: Columns, intercept: Intercept | int = 0) -> Columns:
-        return self.observed(self.target - intercept - fitted)
-
-    def column_mean(self, x: Columns) -> Intercept:
-        return ratio(jnp.sum(self.mass * x, 0), jnp.sum(self.mass, 0))
-
-    def function(self, label: Array) -> ConvexFunction:
+    def _function(self, label: Array) -> ConvexFunction:
         """One term of the loss, as a function of its residual."""
-        function, measure = self.loss._row(label), self.gram.quadrature
+        function, measure = self._loss.term(label), self._gram.quadrature
         return function if self.elementwise or measure is None else function.under(measure)
 
-    def each_term(self, fn: Callable[..., Any], *arrays: Columns) -> Any:
+    def _each_term(self, fn: Callable[..., Any], *arrays: Columns) -> Any:
         """`fn(function, *parts)` for every term of the loss, stacked."""
-        parts = [self.split(jnp.broadcast_to(x, self.target.shape)) for x in (self.labels, *arrays)]
-        return jax.vmap(lambda label, *rest: fn(self.function(label), *rest))(*parts)
+        shape = self.target.shape
+        parts = [self._split(jnp.broadcast_to(x, shape)) for x in (self._labels, *arrays)]
+        return jax.vmap(lambda label, *rest: fn(self._function(label), *rest))(*parts)
 
-    def total(self, values: Float[Array, " terms"]) -> Float[Array, ""]:
-        weights = self.term_weights
-        return dot(weights, jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values))
+    def _losses(self, residual: Columns) -> Float[Array, " terms"]:
+        return self._each_term(lambda f, r: f(r), residual)
 
-    def pieces(self) -> Pieces:
-        pieces = jax.vmap(self.loss._pieces)(self.split(self.labels))
-        assert pieces is not None
-        return pieces
+    def _integrals(self, x: Columns) -> Float[Array, " terms"]:
+        """The sum of `x` over each term, under the measure."""
+        measure = self._gram.quadrature
+        return x.ravel() if self.elementwise else jnp.sum(x if measure is None else x * measure, 1)
 
-    def risk(self, residual: Columns) -> Float[Array, ""]:
-        return self.total(self.each_term(lambda f, r: f(r), residual))
+    def _weighted(self, values: Float[Array, " terms"]) -> Float[Array, " terms"]:
+        weights = self._term_weights
+        return weights * jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values)
 
-    def gradient(self, residual: Columns) -> Columns:
-        return self.join(self.each_term(lambda f, r: f.gradient(r), residual))
+    def _total(self, values: Float[Array, " terms"]) -> Float[Array, ""]:
+        return jnp.sum(self._weighted(values))
 
-    def prox(self, residual: Columns, step: Array) -> Columns:
-        """`step` is constant along each term."""
-        return self.join(self.each_term(lambda f, r, t: f.prox(r, t[0]), residual, step))
+    def _totals(self, *values: Float[Array, " terms"]) -> list[Array]:
+        """Several of `_total` in one pass, with no derivative."""
+        return totals(*map(self._weighted, values))
 
-    def dual_prox(self, x: Columns, step: Array) -> Columns:
-        return self.join(self.each_term(lambda f, x, t: f.conjugate().prox(x, t[0]), x, step))
 
-    def row_prox(self, i: Array, x: Float[Array, " m"], step: Array) -> Float[Array, " m"]:
-        """`dual_prox` for row i alone."""
-        labels, parts = self.split(self.labels[i][None]), self.split(x[None])
-        if len(parts) == 1:
-            return self.function(labels[0]).conjugate().prox(parts[0], step)
-        return jax.vmap(lambda y, x: self.function(y).conjugate().prox(x, step))(labels, parts)[
-            :, 0
-        ]
-
-    def conjugates(self, dual: Columns, witness: Columns) -> Float[Array, " terms"]:
-        """The loss's conjugate at `dual`, which is a subgradient of the loss at `witness`.
-
-        That makes Fenchel-Young an equality, which serves a function with no conjugate written.
-        """
-        measure = None if self.elementwise else self.gram.quadrature
-
-        def one(function: ConvexFunction, dual: Array, witness: Array) -> Array:
-            try:
-                return function.conjugate()(dual)
-            except NotImplementedError:
-                pairing = dual * witness
-                return jnp.sum(pairing if measure is None else measure * pairing) - function(
-                    witness
-                )
-
-        return self.each_term(one, dual, witness)
-
-    def pairings(self, dual: Columns, residual: Columns) -> Float[Array, " terms"]:
-        product, measure = dual * residual, self.gram.quadrature
-        return jnp.sum(
-            self.split(product if self.elementwise or measure is None else product * measure), 1
-        )
-
-    def steps(self, norm: Array) -> Array:
-        """Proximal steps for α that amount to the step 1 / `norm` for the coefficients."""
-        weights = self.weights[:, None]
-        weights = jnp.maximum(weights, 1e-12 * jnp.max(weights))
-        measure = self.gram.quadrature
-        weights = weights if measure is None else weights / len(measure)
-        return self.lam / (weights * jnp.where(norm > 0, norm, 1))
-
-    def linearize(self, residual: Columns) -> tuple[Columns, Callable[[Columns], Columns]]:
-        """The gradient of a smooth loss, and the product with its Hessian."""
-        if self.elementwise:
-            gradient, slopes = jax.jvp(self.gradient, (residual,), (jnp.ones_like(residual),))
-            return gradient, lambda u: slopes * u
-        gradient, hessian = jax.linearize(self.gradient, residual)
-        return gradient, lambda u: hessian(self.observed(u))
-
-    def curvature(self, hessian: Callable[[Columns], Columns]) -> Curvature:
-        """A Hessian of the loss, as the derivative of the coefficients."""
-        if self.elementwise:
-            return Diagonal(self.coef(hessian(jnp.ones_like(self.target))))
-        scale = self.mass / self.lam
-        return Products(lambda u: scale * hessian(u))
+def make_problem(
+    gram: Operator,
+    loss: Loss,
+    labels: Columns,
+    weights: Array,
+    mask: Any,
+    lam: Array,
+    intercept: bool,
+) -> Problem:
+    elementwise = labels.shape[1] == 1 or loss.term(labels[0]).elementwise
+    label = labels[0, :1] if elementwise else labels[0]
+    mass = weights[:, None] * (1 if gram.quadrature is None else gram.quadrature)
+    mass = jnp.broadcast_to(mass, labels.shape) if mask is None else jnp.where(mask, mass, 0)
+    kind = elementwise, loss.term(label).smoothness is not None, loss._pieces(label) is not None
+    return Problem(
+        gram, loss, labels, loss.target(labels), weights, mass, mask, lam, intercept, *kind
+    )

@@ -3,16 +3,24 @@
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._arrays import by_precision, dot, eps, mm, ratio, select
-from jaxkern.grams._base import Columns, Dense
+from jaxkern._core.arrays import Columns, by_precision, dot, eps, mm, ratio, select
+from jaxkern._core.loops import Count, cond, while_loop
+from jaxkern.grams._base import Dense
 from jaxkern.grams._operator import Quadratic
 from jaxkern.solvers._apgd import APGD
-from jaxkern.solvers._certificate import Candidate, Feasible, certify, offer, proximal_step
-from jaxkern.solvers._driver import Goal, Iterate, Solver, Stopping, dual_iterate, origin, run
+from jaxkern.solvers._base import Goal, Solver
+from jaxkern.solvers._certificate import (
+    Candidate,
+    Feasible,
+    certify,
+    conjugates,
+    offer,
+    proximal_step,
+)
+from jaxkern.solvers._driver import Iterate, Stopping, dual_iterate, origin, run
 from jaxkern.solvers._interior import InteriorPoint
 from jaxkern.solvers._newton import Newton
 from jaxkern.solvers._problem import Problem
@@ -20,7 +28,7 @@ from jaxkern.solvers._problem import Problem
 
 def ridge_solver(problem: Problem) -> Solver:
     """The fastest solver for this loss under the ridge penalty."""
-    return Newton() if problem.smooth else InteriorPoint() if problem.polyhedral else APGD()
+    return Newton() if problem.smooth else InteriorPoint() if problem._polyhedral else APGD()
 
 
 class _State(NamedTuple):
@@ -29,7 +37,7 @@ class _State(NamedTuple):
 
 
 class _Search(NamedTuple):
-    count: Array
+    count: Count
     t: Array
     next_t: Array
     fitted: Columns
@@ -45,56 +53,53 @@ class ProximalNewton(Solver):
     stand in for it between evaluations.
     """
 
-    _max_steps: ClassVar[int] = 500
-    _patience: ClassVar[int] = 8
+    max_steps: ClassVar[int] = 500
+    patience: ClassVar[int] = 8
 
-    def _objection(self, problem: Problem) -> str | None:
-        return "is for penalties other than the ridge" if problem.gram.is_quadratic else None
+    def objection(self, problem: Problem) -> str | None:
+        return "is for penalties other than the ridge" if problem.ridge else None
 
-    def _init(self, problem: Problem, factor: None, start: Iterate | None) -> _State:
+    def init(self, problem: Problem, prepared: None, start: Iterate | None) -> _State:
         n, m = problem.target.shape
         begin = origin(problem) if start is None else start
         point = Feasible(begin.dual, begin.dual, begin.intercept)
-        current = Candidate(point, begin.intercept, 0 * begin.dual, 0 * problem.lam)
+        current = Candidate(
+            begin.dual, begin.dual, begin.intercept, 0 * begin.dual, 0 * problem.lam
+        )
         if start is not None:
             current = offer(problem, point, start.intercept)
-        updates = m == 1 and problem.gram.hessian_cost > 2 and n <= 2048
+        updates = m == 1 and problem._gram.hessian_cost > 2 and n <= 2048
         return _State(current, jnp.zeros((n, n), point.dual.dtype) if updates else None)
 
-    def _step(
-        self, problem: Problem, factor: None, state: _State, goal: Goal
+    def step(
+        self, problem: Problem, prepared: None, state: _State, goal: Goal
     ) -> tuple[_State, Candidate]:
         current, hessian = state
-        coef = problem.coef(current.point.dual)
+        coef = problem.coef(current.dual)
         if hessian is None:
-            local = problem.gram.local(coef)
+            local = problem._gram.local(coef)
         else:
-            period = int(problem.gram.hessian_cost)
-            hessian = jax.lax.cond(
+            period, old = int(problem._gram.hessian_cost), hessian
+            hessian = cond(
                 goal.count % period == period - 1,
-                lambda: _matrix(problem.gram.local(coef)),
-                lambda: hessian,
+                lambda: problem._gram.local(coef).inputs.dense(),
+                lambda: old,
             )
             local = Quadratic(Dense(hessian))
-        aim, intercept = jax.lax.cond(
+        aim, intercept = cond(
             goal.count > 0,
             lambda: _ridge_solution(problem, local, current, goal),
             lambda: _feasible(problem, current),
         )
         new = _line_search(problem, current, aim, intercept, goal)
         if hessian is not None:
-            move = problem.coef(new.point.dual) - coef
+            move = problem.coef(new.dual) - coef
             change = jnp.where(goal.count > 0, new.fitted - current.fitted, 0)
             hessian = _bfgs(hessian, move[:, 0], change[:, 0])
         return _State(new, hessian), new
 
-    def _iterate(self, problem: Problem, state: _State) -> Iterate:
-        return dual_iterate(problem, state.current.point.dual, state.current.intercept)
-
-
-def _matrix(gram: Quadratic) -> Array:
-    stored = gram.inputs._stored()
-    return gram.inputs.rows(jnp.arange(gram.inputs.size)) if stored is None else stored
+    def iterate(self, problem: Problem, state: _State) -> Iterate:
+        return dual_iterate(problem, state.current.dual, state.current.intercept)
 
 
 def _bfgs(hessian: Array, move: Array, change: Array) -> Array:
@@ -110,7 +115,7 @@ def _bfgs(hessian: Array, move: Array, change: Array) -> Array:
 
 def _feasible(problem: Problem, current: Candidate) -> tuple[Feasible, Array]:
     """The start, moved as little as makes it feasible."""
-    dual = current.point.dual
+    dual = current.dual
     residual = problem.residual(current.fitted, current.intercept)
     step = eps(dual) ** 0.5 * ratio(jnp.max(jnp.abs(dual)), jnp.max(jnp.abs(residual)))
     point = proximal_step(problem, dual, residual, jnp.maximum(step, eps(dual) ** 2))
@@ -121,14 +126,14 @@ def _feasible(problem: Problem, current: Candidate) -> tuple[Feasible, Array]:
 def _ridge_solution(
     problem: Problem, local: Quadratic, current: Candidate, goal: Goal
 ) -> tuple[Feasible, Array]:
-    start = dual_iterate(problem, current.point.dual, current.intercept)
+    start = dual_iterate(problem, current.dual, current.intercept)
     target = problem.target - current.fitted + local.apply(start.coef)
-    model = eqx.tree_at(lambda p: (p.gram, p.target), problem, (local, target))
+    model = eqx.tree_at(lambda p: (p._gram, p.target), problem, (local, target))
     solver, tol = ridge_solver(model), by_precision(target, 1e-15, 1e-7) * jnp.ones_like(goal.gap)
     gap = certify(problem, current)[1]
     enough = jnp.maximum(0.1 * goal.wanted, 1e-4 * jnp.minimum(gap, goal.gap))
-    stopping = Stopping(tol, 100 * tol, 100 * tol, jnp.array(solver._max_steps), enough)
-    best = run(solver, model, solver._factorize(model), start, stopping).best
+    stopping = Stopping(tol, 100 * tol, 100 * tol, jnp.int32(solver.max_steps), enough)
+    best = run(solver, model, solver.prepare(model), start, stopping).best.point
     return Feasible(best.dual, best.witness, 0 * best.intercept), best.intercept
 
 
@@ -136,10 +141,10 @@ def _line_search(
     problem: Problem, current: Candidate, aim: Feasible, intercept: Array, goal: Goal
 ) -> Candidate:
     """Minimise along the segment, modelling the growth of the smooth term as a power of t."""
-    dual, witness, _ = current.point
+    dual, witness = current.dual, current.witness
     coef, move = problem.coef(dual), problem.coef(aim.dual - dual)
-    rise = problem.total(
-        problem.conjugates(aim.dual, aim.witness) - problem.conjugates(dual, witness)
+    rise = problem._total(
+        conjugates(problem, aim.dual, aim.witness) - conjugates(problem, dual, witness)
     )
     # The conjugates lie below their chord, so this slope is an upper bound.
     slope = rise / problem.lam - dot(move, problem.residual(current.fitted, intercept))
@@ -148,7 +153,7 @@ def _line_search(
 
     def attempt(search: _Search) -> _Search:
         t = search.next_t
-        fitted, penalty = problem.gram.evaluate(coef + t * move)
+        fitted, penalty = problem._gram.evaluate(coef + t * move)
         growth = dot(move, fitted - current.fitted)
         excess = dot(coef + t * move, fitted) - penalty - before - t * dot(move, current.fitted)
         power = jnp.clip(ratio(t * growth, excess), 2, 100)
@@ -160,10 +165,9 @@ def _line_search(
         )
 
     one = jnp.ones_like(problem.lam)
-    start = _Search(
-        jnp.zeros((), jnp.int32), one, one, current.fitted, current.penalty, jnp.array(False)
-    )
-    found = jax.lax.while_loop(lambda s: ~s.accepted & (s.count < 60), attempt, start)
+    start = _Search(0, one, one, current.fitted, current.penalty, jnp.array(False))
+    found = while_loop(lambda s: ~s.accepted & (s.count < 60), attempt, start)
     t = found.t
-    point = select(t == 1, aim, Feasible(dual + t * (aim.dual - dual), aim.witness, aim.shift))
-    return select(found.accepted, Candidate(point, intercept, found.fitted, found.penalty), current)
+    dual = jnp.where(t == 1, aim.dual, dual + t * (aim.dual - dual))
+    new = Candidate(dual, aim.witness, intercept, found.fitted, found.penalty)
+    return select(found.accepted, new, current)

@@ -9,9 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import optimize
 
-from jaxkern import robust
-from jaxkern._status import SolveError, Status
-from jaxkern.robust._sample import median
+from jaxkern import SolveError, Status, robust
+from jaxkern._core.averages import median
 from tests.robust import reference
 from tests.robust.test_functions import PSIS, RISES
 
@@ -82,7 +81,7 @@ def test_median_matches_numpy_with_ties_and_masks(n, seed, digits, share):
     rng = np.random.default_rng(seed)
     values, keep = rng.standard_cauchy(n).round(digits), rng.random(n) < share
     keep[1] = True
-    ours = jax.jit(median)(np.where(keep, values, np.nan), keep)
+    ours = jax.jit(median)(np.where(keep, values, np.nan), 1.0 * keep)
     assert_allclose(ours, np.median(values[keep]), rtol=1e-14, atol=1e-15)
 
 

@@ -7,8 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from jaxkern import robust
-from jaxkern._status import SolveError, Status
+from jaxkern import SolveError, Status, robust
 from tests.robust import reference
 
 

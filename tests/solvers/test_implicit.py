@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jaxkern as jk
-from jaxkern import _batching
 from tests.reference import central, extras, labels, problem
 
 L, K = jk.losses, jk.kernels
@@ -112,21 +111,6 @@ def test_transformations_agree():
     second = jax.jit(jax.grad(jax.grad(error)))(LAMS[1], KAPPAS[1])
     assert second == pytest.approx(
         central(lambda t: jax.jit(grid)(t, KAPPAS), LAMS, h=1e-6)[1, 1], rel=1e-5
-    )
-
-
-def test_lockstep_equals_lane_by_lane(monkeypatch):
-    def program():
-        jax.clear_caches()
-        return jax.jit(jax.vmap(jax.value_and_grad(error))).trace(LAMS, KAPPAS[:2])
-
-    apart = program()
-    monkeypatch.setattr(_batching, "lockstep", lambda: True)
-    together = program()
-    jax.clear_caches()
-    assert "custom_vmap" in str(apart.jaxpr) and "custom_vmap" not in str(together.jaxpr)
-    np.testing.assert_allclose(
-        *(p.lower().compile()(LAMS, KAPPAS[:2]) for p in (apart, together)), rtol=1e-9
     )
 
 

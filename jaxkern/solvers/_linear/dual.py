@@ -6,17 +6,18 @@ curvature keep their values exactly, and H may range over many orders of magnitu
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._arrays import dot, eps, mm, ratio, safe_sqrt, tiny
-from jaxkern._linear.curvature import Blocks, Curvature, Diagonal, largest_curvature
-from jaxkern._linear.system import Accuracy, Factorization, Right, Solve, Step
-from jaxkern.grams._base import Columns
+from jaxkern._core.arrays import Columns, dot, eps, mm, ratio, safe_sqrt, tiny, totals
+from jaxkern._core.compilation import varying_like
+from jaxkern._core.loops import Count, while_loop
 from jaxkern.grams._operator import Quadratic
+from jaxkern.solvers._linear.curvature import Blocks, Curvature, Diagonal, largest_curvature
+from jaxkern.solvers._linear.system import Accuracy, Factorization, Right, Solve, Step
 
 Inverse = Callable[[Columns], Columns]
 Preconditioner = Callable[[Columns, Array | int], tuple[Columns, Array | int]]
@@ -63,7 +64,7 @@ def _constrained(
 
 
 class _Loop(NamedTuple):
-    count: Array
+    count: Count
     coef: Columns
     u: Columns
     intercept: Array
@@ -77,12 +78,14 @@ class _Loop(NamedTuple):
 class Approximate(Factorization):
     """A Gram Ĝ close to G for which I + ĜH is cheap to invert."""
 
+    exact: ClassVar[bool] = False  # Whether Ĝ is G.
+
     @abc.abstractmethod
     def inverse(self, gram: Quadratic, curvature: Curvature) -> Inverse: ...
 
     def system(self, gram: Quadratic, curvature: Curvature, intercept: bool) -> Solve:
         inverse = self.inverse(gram, curvature)
-        scale = jnp.max(gram.diagonal())
+        scale = gram.sizes()[1]
         scale = jnp.maximum(scale, tiny(scale) ** 0.25)
         coupled = gram.outputs is not None or not isinstance(curvature, Diagonal)
 
@@ -103,6 +106,9 @@ class Approximate(Factorization):
                 u = -curvature.lift(g, scale)
                 coef = g + curvature(u)
                 residual = c - u - gram.apply(coef)
+            if self.exact and accuracy.repeated:
+                z, b = precondition(residual, total - jnp.sum(coef, 0))
+                return Step(coef + curvature(z), c - u - z, u + z, zero[0] + b, 0 * scale)
 
             def advance(s: _Loop) -> _Loop:
                 # With an intercept, a first full step gives δ its sum, and later ones keep it.
@@ -117,8 +123,10 @@ class Approximate(Factorization):
                 step = jnp.where(step > 0, step, 0)
                 coef, u, residual = s.coef + step * hp, s.u + step * p, residual - step * image
                 fitted = c - u - residual
-                size = dot(fitted, curvature(fitted)) + jnp.abs(dot(coef, fitted))
-                error = dot(residual, curvature(residual))
+                bent, work, error = totals(
+                    fitted * curvature(fitted), coef * fitted, residual * curvature(residual)
+                )
+                size = bent + jnp.abs(work)
                 return _Loop(
                     s.count + 1, coef, u, s.intercept + b, residual, p, energy, error, size
                 )
@@ -128,10 +136,10 @@ class Approximate(Factorization):
                 moving = (s.energy > 0) | (s.count == 1)
                 return (s.count == 0) | ((s.count < accuracy.max_steps) & large & moving)
 
-            count, nothing = jnp.zeros((), jnp.int32), jnp.zeros((), like.dtype)
-            start = _Loop(count, coef, u, zero[0], residual, zero, nothing, nothing, nothing)
-            s = jax.lax.while_loop(unfinished, advance, start)
+            nothing = jnp.zeros((), like.dtype)
+            start = _Loop(0, coef, u, zero[0], residual, zero, nothing, nothing, nothing)
+            s = while_loop(unfinished, advance, varying_like(start, scale))
             error = safe_sqrt(ratio(s.error, s.size))
-            return Step(s.coef, c - s.u - s.residual, s.u, s.intercept, error, s.count)
+            return Step(s.coef, c - s.u - s.residual, s.u, s.intercept, error)
 
         return solve

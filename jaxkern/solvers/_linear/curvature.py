@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._arrays import by_precision, mm, ratio
-from jaxkern.grams._base import Columns
+from jaxkern._core.arrays import Columns, by_precision, mm, ratio
+from jaxkern.solvers._problem import Problem
 
 
 class Curvature(eqx.Module):
@@ -69,6 +69,23 @@ class Products(Curvature):
 
     def __call__(self, u: Columns) -> Columns:
         return self.product(u)
+
+
+def linearize(problem: Problem, residual: Columns) -> tuple[Columns, Callable[[Columns], Columns]]:
+    """The gradient of a smooth loss, and the product with its Hessian."""
+    if problem.elementwise:
+        gradient, slopes = jax.jvp(problem.gradient, (residual,), (jnp.ones_like(residual),))
+        return gradient, lambda u: slopes * u
+    gradient, hessian = jax.linearize(problem.gradient, residual)
+    return gradient, lambda u: hessian(problem.observed(u))
+
+
+def curvature_of(problem: Problem, hessian: Callable[[Columns], Columns]) -> Curvature:
+    """A Hessian of the loss, as the derivative of the coefficients."""
+    if problem.elementwise:
+        return Diagonal(problem.coef(hessian(jnp.ones_like(problem.target))))
+    scale = problem.mass / problem.lam
+    return Products(lambda u: scale * hessian(u))
 
 
 def compress(product: Callable[[Columns], Columns], basis: Float[Array, "m q"], n: int) -> Array:

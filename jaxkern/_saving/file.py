@@ -11,7 +11,7 @@ import os
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -21,26 +21,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-FORMAT_VERSION = 1
+from jaxkern._saving.format import VERSION, Saved, classes, migrate
+
 _DESCRIPTION = "model.json"
 
 
-def _subclasses(cls: type) -> Iterator[type]:
-    for child in cls.__subclasses__():
-        yield child
-        yield from _subclasses(child)
+def _custom_name(obj: Any) -> str:
+    return f"custom:{obj.__qualname__}"
 
 
-def _is_ours(obj: Any) -> bool:
-    return getattr(obj, "__module__", "").split(".")[0] == "jaxkern"
-
-
-def _name(obj: Any) -> str:
-    """Ours are named by subpackage, not by file, so that files can move."""
-    if not _is_ours(obj):
-        return f"custom:{obj.__qualname__}"
-    package = obj.__module__.split(".")[1]
-    return obj.__name__ if package.startswith("_") else f"{package}.{obj.__name__}"
+def _layout(cls: type) -> Saved:
+    for saved in classes():
+        if saved.cls is cls:
+            return saved
+    if cls.__module__.split(".")[0] == "jaxkern":
+        raise TypeError(f"Cannot save `{cls.__name__}`, which lasts only as long as a solve.")
+    return Saved(_custom_name(cls), cls, [field.name for field in dataclasses.fields(cls)])
 
 
 def _encode(node: Any, arrays: list[np.ndarray]) -> Any:
@@ -54,14 +50,14 @@ def _encode(node: Any, arrays: list[np.ndarray]) -> Any:
     if node is None or isinstance(node, bool | int | float | str):
         return node
     if isinstance(node, eqx.Module):
-        fields = {f.name: _encode(getattr(node, f.name), arrays) for f in dataclasses.fields(node)}
-        return {"class": _name(type(node)), "fields": fields}
+        name, _, fields = _layout(type(node))
+        return {"class": name, "fields": {f: _encode(getattr(node, f), arrays) for f in fields}}
     if type(node) in (tuple, list):
         return {type(node).__name__: [_encode(item, arrays) for item in node]}
     if type(node) is dict and all(isinstance(key, str) for key in node):
         return {"dict": {key: _encode(item, arrays) for key, item in node.items()}}
     if callable(node) and "<lambda>" not in getattr(node, "__qualname__", "<lambda>"):
-        return {"function": _name(node)}
+        return {"function": _custom_name(node)}
     raise TypeError(
         f"Cannot save {node!r}. A model may hold arrays, numbers, strings, Equinox modules and "
         "named functions. For a scikit-learn estimator, save its `model_`."
@@ -76,7 +72,7 @@ def save(path: str | os.PathLike[str], model: Any) -> None:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"The order is `save(path, model)`; got {type(path).__name__} as `path`.")
     path, arrays = Path(path), []
-    description = {"format": "jaxkern", "version": FORMAT_VERSION, "model": _encode(model, arrays)}
+    description = {"format": "jaxkern", "version": VERSION, "model": _encode(model, arrays)}
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder of `path` does not exist: {path.parent}")
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
@@ -103,6 +99,7 @@ class _Reader:
     archive: zipfile.ZipFile
     known: dict[str, Any]
     narrow: bool
+    version: int
 
     def array(self, index: int) -> jax.Array:
         with self.archive.open(f"{index}.npy") as member:
@@ -137,8 +134,8 @@ class _Reader:
             case {"function": name}:
                 return self.lookup(name)
             case {"class": name, "fields": fields}:
-                cls = self.lookup(name)
-                expected = [field.name for field in dataclasses.fields(cls)]
+                _, cls, expected = _layout(self.lookup(name))
+                fields = migrate(name, fields, self.version)
                 if set(fields) != set(expected):
                     raise _Refusal(
                         f"`{name}` has the fields {expected}; the file has {list(fields)}."
@@ -160,19 +157,20 @@ def load(path: str | os.PathLike[str], *, custom: Iterable[Any] = (), narrow: bo
         custom: The classes and functions of your own that the model uses.
         narrow: Allow float64 to become float32 when JAX has no float64 enabled.
     """
-    known = {_name(obj): obj for obj in (*filter(_is_ours, _subclasses(eqx.Module)), *custom)}
+    known = {name: cls for name, cls, _ in classes()} | {_custom_name(obj): obj for obj in custom}
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
                 description = json.loads(archive.read(_DESCRIPTION))
                 if description["format"] != "jaxkern":
                     raise KeyError("format")
-                if description["version"] > FORMAT_VERSION:
+                if description["version"] > VERSION:
                     raise _Refusal(
                         f"The file has the newer format version {description['version']}, and "
-                        f"this jaxkern reads up to {FORMAT_VERSION}. Upgrade jaxkern."
+                        f"this jaxkern reads up to {VERSION}. Upgrade jaxkern."
                     )
-                return _Reader(archive, known, narrow).decode(description["model"])
+                reader = _Reader(archive, known, narrow, description["version"])
+                return reader.decode(description["model"])
         except _Refusal as refusal:
             raise ValueError(f"Cannot load {path}. {refusal}") from None
         except (

@@ -4,15 +4,29 @@ In the eigenbasis of G the system with H replaced by its mean is diagonal. A ste
 one change of basis each way, and no other product with G.
 """
 
-import jax
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._arrays import dot, mm, probe, ratio, safe_sqrt, tiny
-from jaxkern._linear.curvature import Curvature
-from jaxkern._linear.system import Accuracy, Factorization, Right, Solve, Step
-from jaxkern.grams._base import Columns, LowRank
+from jaxkern._core.arrays import Columns, dot, eigh, mm, probe, ratio, safe_sqrt, tiny
+from jaxkern._core.compilation import compiled, varying_like
+from jaxkern._core.loops import Count, while_loop
+from jaxkern.grams._base import LowRank
 from jaxkern.grams._operator import Quadratic
+from jaxkern.solvers._linear.curvature import Curvature
+from jaxkern.solvers._linear.system import Accuracy, Factorization, Right, Solve, Step
+
+
+class _Loop(NamedTuple):
+    count: Count
+    coef: Columns
+    fitted: Columns
+    residual: Columns
+    direction: Columns
+    image: Columns  # The Gram times `direction`.
+    energy: Array
+    first_energy: Array
 
 
 class Spectral(Factorization):
@@ -57,30 +71,29 @@ class Spectral(Factorization):
             mean = jnp.maximum(mean, tiny(mean) ** 0.25 / (1e-30 + jnp.max(self.values)))
             shrink = 1 / (1 + mean * self.values)
 
-            def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-                count, coef, fitted, residual, p, gp, last, first = carry
-                gz = ridge(residual, mean, shrink)
-                energy = dot(residual, gz)
-                weight = ratio(energy, last)
-                p, gp = residual - mean * measure * gz + weight * p, gz + weight * gp
-                image = p + curvature(gp)
-                step = ratio(energy, dot(image, gp))
+            def advance(s: _Loop) -> _Loop:
+                gz = ridge(s.residual, mean, shrink)
+                energy = dot(s.residual, gz)
+                weight = ratio(energy, s.energy)
+                p = s.residual - mean * measure * gz + weight * s.direction
+                gp = gz + weight * s.image
+                change = p + curvature(gp)
+                step = ratio(energy, dot(change, gp))
                 step = jnp.where(step > 0, step, 0)
-                first = jnp.where(count == 0, energy, first)
-                coef, fitted = coef + step * p, fitted + step * gp
-                return count + 1, coef, fitted, residual - step * image, p, gp, energy, first
+                moved = s.coef + step * p, s.fitted + step * gp, s.residual - step * change
+                first = jnp.where(s.count == 0, energy, s.first_energy)
+                return _Loop(s.count + 1, *moved, p, gp, energy, first)
 
-            def unfinished(carry: tuple[Array, ...]) -> Array:
-                count, *_, energy, first = carry
-                large = energy > accuracy.absolute + accuracy.relative**2 * first
-                return (count == 0) | ((count < accuracy.max_steps) & large)
+            def unfinished(s: _Loop) -> Array:
+                large = s.energy > accuracy.absolute + accuracy.relative**2 * s.first_energy
+                return (s.count == 0) | ((s.count < accuracy.max_steps) & large)
 
             nothing = jnp.zeros_like(mean)
-            start = jnp.zeros((), jnp.int32), coef, fitted, residual, zero, zero, nothing, nothing
-            count, coef, fitted, *_, energy, first = jax.lax.while_loop(unfinished, advance, start)
-            slack = -fitted if c is None else c - fitted
-            level = jnp.mean(fitted - gram.apply(coef), 0) if intercept else zero[0]
-            return Step(coef, fitted, slack, level, safe_sqrt(ratio(energy, first)), count)
+            start = _Loop(0, coef, fitted, residual, zero, zero, nothing, nothing)
+            s = while_loop(unfinished, advance, varying_like(start, shrink))
+            slack = -s.fitted if c is None else c - s.fitted
+            level = jnp.mean(s.fitted - gram.apply(s.coef), 0) if intercept else zero[0]
+            return Step(s.coef, s.fitted, slack, level, safe_sqrt(ratio(s.energy, s.first_energy)))
 
         return solve
 
@@ -89,7 +102,7 @@ def output_spectrum(gram: Quadratic) -> tuple[Float[Array, "m m"], Float[Array, 
     """B and its values, with BBᵀ the output Gram and Bᵀ diag(measure) B = diag(values)."""
     assert gram.outputs is not None and gram.measure is not None
     root = jnp.sqrt(gram.measure)
-    values, vectors = jnp.linalg.eigh(root[:, None] * gram.outputs * root)
+    values, vectors = eigh(root[:, None] * gram.outputs * root)
     return vectors * safe_sqrt(values) / root[:, None], jnp.maximum(values, 0)
 
 
@@ -105,15 +118,16 @@ def _feature_moment(features: LowRank, intercept: bool, dtype: jnp.dtype) -> Arr
     return moment - total * total.T / features.size if intercept else moment
 
 
+@compiled
 def spectral(gram: Quadratic, intercept: bool, dtype: jnp.dtype) -> Spectral:
     features = gram.inputs._low_rank()
     if features is None:
-        matrix = gram.inputs._stored()
+        matrix = gram.inputs.stored()
         assert matrix is not None
-        values, vectors = jnp.linalg.eigh(centre(matrix) if intercept else matrix)
+        values, vectors = eigh(centre(matrix) if intercept else matrix)
         vectors = vectors * safe_sqrt(values)
     else:
-        values, vectors = jnp.linalg.eigh(_feature_moment(features, intercept, dtype))
+        values, vectors = eigh(_feature_moment(features, intercept, dtype))
     values = jnp.maximum(values, 0)[:, None]
     if gram.outputs is None:
         return Spectral(vectors, vectors.T, None, values)

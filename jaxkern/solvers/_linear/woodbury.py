@@ -1,6 +1,7 @@
 """Approximate Grams: the matrix itself, or a low-rank factor plus part of the remainder."""
 
 from collections.abc import Callable
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -8,18 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkern._arrays import by_precision, einsum, mm
-from jaxkern._linear.cholesky import Cholesky
-from jaxkern._linear.curvature import Curvature, Diagonal, block_product, compress
-from jaxkern._linear.dual import Approximate, Inverse
-from jaxkern.grams._base import Columns, Features, LowRank
+from jaxkern._core.arrays import Columns, by_precision, einsum, mm, take_rows
+from jaxkern._core.loops import cond, zeros_as
+from jaxkern.grams._base import Features, LowRank
 from jaxkern.grams._operator import Quadratic
+from jaxkern.solvers._linear.cholesky import Cholesky
+from jaxkern.solvers._linear.curvature import Curvature, Diagonal, block_product, compress
+from jaxkern.solvers._linear.dual import Approximate, Inverse
 
 
-def _by_column(build: Callable[[Array], Cholesky], m: int) -> Inverse:
+def _by_column(build: Callable[[Any], Cholesky], m: int) -> Inverse:
     """Solve each column with the factorisation that `build` makes for its index."""
     if m == 1:
-        return build(jnp.array(0))
+        return build(0)
     stacked = jax.lax.map(build, jnp.arange(m))
     return lambda v: jax.vmap(lambda solve, a: solve(a[:, None])[:, 0], (0, 1), 1)(stacked, v)
 
@@ -27,12 +29,16 @@ def _by_column(build: Callable[[Array], Cholesky], m: int) -> Inverse:
 class Direct(Approximate):
     """The Gram itself, for independent columns and few rows."""
 
-    matrix: Float[Array, "n n"]
+    matrix: Float[Array, "n n"] | None  # None if the Gram holds it already.
+    exact: ClassVar[bool] = True
 
     def inverse(self, gram: Quadratic, curvature: Curvature) -> Inverse:
         assert isinstance(curvature, Diagonal)
-        entries = curvature.entries
-        return _by_column(lambda j: Cholesky.of(self.matrix, entries[:, j]), entries.shape[1])
+        entries, matrix = (
+            curvature.entries,
+            gram.inputs.dense() if self.matrix is None else self.matrix,
+        )
+        return _by_column(lambda j: Cholesky.of(matrix, entries[:, j]), entries.shape[1])
 
 
 class Woodbury(Approximate):
@@ -75,28 +81,27 @@ class Woodbury(Approximate):
     def _with_block(
         self, gram: Quadratic, factor: Features, entries: Array, extra: Array
     ) -> Inverse:
-        sizes, matrix = entries * extra, gram.inputs._stored()
+        sizes, matrix = entries * extra, gram.inputs.stored()
         assert matrix is not None
         shrink = 1 / (1 + sizes)
 
         def whole() -> tuple[Array, Cholesky, Array]:
             rows = jax.lax.top_k(sizes.astype(jnp.float32), self.block)[1]
-            part = factor.phi[rows]
+            part = take_rows(factor.phi, rows)
             floor = jnp.diag(extra[rows] - self.remainder[rows, 0])
             solve = Cholesky.of(
                 matrix[rows[:, None], rows] - mm(part, part.T) + floor, entries[rows]
             )
-            half = mm(solve.inverse, solve.root * part)
+            half = solve.half(part)
             return rows, solve, mm(half.T, half) - mm(part.T * (entries * shrink)[rows], part)
 
         # A few such rows cost only a few more iterations.
         needed = jnp.sum(sizes > 1) > self.block // 8
-        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(whole))
-        rows, solve, correction = jax.lax.cond(needed, whole, lambda: blank)
+        rows, solve, correction = cond(needed, whole, lambda: zeros_as(whole), sizes)
 
         def soften(v: Columns) -> Columns:
             plain = shrink[:, None] * v
-            return jax.lax.cond(needed, lambda: plain.at[rows].set(solve(v[rows])), lambda: plain)
+            return cond(needed, lambda: plain.at[rows].set(solve(v[rows])), lambda: plain)
 
         moment = factor._moment(entries * shrink) + correction
         core = Cholesky.of(moment)
@@ -139,13 +144,13 @@ def _joint_core(factor: LowRank, product: Inverse, basis: Array) -> Inverse:
     """F(I + FᵀHF)⁻¹Fᵀ for F = L ⊗ basis."""
     q, r = basis.shape[1], factor._width
     weights = compress(product, basis, factor.size)
-    left, right = np.tril_indices(q)
+    left, right = np.triu_indices(q)
     moments = jax.lax.map(
         lambda pair: factor._moment(weights[pair[0], :, pair[1]], *pair), (left, right)
     )
-    # Cholesky reads only the lower triangle.
-    lower = jnp.zeros((q, q, r, r), basis.dtype).at[left, right].set(moments)
-    solve = Cholesky.of(lower.transpose(0, 2, 1, 3).reshape(q * r, q * r))
+    # Cholesky reads only the upper triangle.
+    upper = jnp.zeros((q, q, r, r), basis.dtype).at[left, right].set(moments)
+    solve = Cholesky.of(upper.transpose(0, 2, 1, 3).reshape(q * r, q * r))
 
     def apply(v: Columns) -> Columns:
         w = factor._project(mm(v, basis))

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from jaxkern._arrays import Scalar
-from jaxkern._linear.curvature import Curvature
-from jaxkern.grams._base import Columns
+from jaxkern._core.arrays import Columns, Scalar
 from jaxkern.grams._operator import Quadratic
+from jaxkern.solvers._linear.curvature import Curvature
 
 
 class Accuracy(NamedTuple):
@@ -19,6 +18,7 @@ class Accuracy(NamedTuple):
     relative: Scalar
     absolute: Scalar = 0.0
     max_steps: int = 500
+    repeated: bool = False  # Whether the caller corrects its step, as Newton's method does.
 
 
 class Right(NamedTuple):
@@ -35,7 +35,6 @@ class Step(NamedTuple):
     slack: Columns  # c − f, free of cancellation: δ = g + H · slack.
     intercept: Float[Array, " m"]  # b
     error: Float[Array, ""]  # The relative error that is left.
-    products: Array
 
 
 Solve = Callable[[Right, Accuracy], Step]

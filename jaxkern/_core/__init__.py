@@ -1,0 +1,1 @@
+"""What every method shares: arrays, checks, status, compilation, loops and derivative rules."""

@@ -1,0 +1,188 @@
+"""Arithmetic at full precision, and maps over the floating leaves of a pytree."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float
+
+T = TypeVar("T")
+Scalar = float | Array
+Columns = Float[Array, "n m"]
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+# Entries up to which `totals` makes one pass. That pass adds in sequence on a CPU, so on longer
+# arrays XLA's separate trees of sums are both faster and more accurate.
+_ONE_PASS = 2**13
+
+
+def mm(a: Array, b: Array) -> Array:
+    """Matrix product that GPUs and TPUs may not round."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def einsum(spec: str, *operands: Array) -> Array:
+    return jnp.einsum(spec, *operands, precision=jax.lax.Precision.HIGHEST)
+
+
+def dot(a: Array, b: Array) -> Float[Array, ""]:
+    return mm(a.ravel(), b.ravel())
+
+
+def product(matrix: Array, v: Array) -> Array:
+    """`matrix @ v`. A single column goes through XLA's faster matrix-vector product."""
+    return mm(matrix, v[:, 0])[:, None] if v.shape[1] == 1 else mm(matrix, v)
+
+
+def transposed_product(matrix: Array, v: Array) -> Array:
+    return mm(v[:, 0], matrix)[:, None] if v.shape[1] == 1 else mm(v.T, matrix).T
+
+
+def symmetric_product(a: Float[Array, "r n"], weights: Float[Array, " n"]) -> Float[Array, "r r"]:
+    """a diag(weights) aᵀ. A large one is made from the strips of its lower triangle."""
+    r = len(a)
+    strip = max(-(-r // 4), 200)  # Thinner strips save less arithmetic than their calls cost.
+    if strip >= r:
+        return mm(a * weights, a.T)
+    strips = [mm(a[i : i + strip] * weights, a[: i + strip].T) for i in range(0, r, strip)]
+    lower = jnp.concatenate([jnp.pad(s, ((0, 0), (0, r - s.shape[1]))) for s in strips])
+    return jnp.where(jnp.tri(r, dtype=bool), lower, lower.T)
+
+
+def eigh(matrix: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    """Ascending values and their vectors, for a matrix that is symmetric up to rounding."""
+    vectors, values = jax.lax.linalg.eigh(matrix.T, symmetrize_input=False)
+    return values, vectors
+
+
+def totals(*terms: Array, maxima: Sequence[Array] = (), axis: int | None = None) -> list[Array]:
+    """The sum of each of `terms`, then the largest of each of `maxima`, with no derivative.
+
+    XLA compiles each reduction apart, which is most of the wait for a solver. These share one.
+    """
+    arrays, split = jnp.broadcast_arrays(*constant((*terms, *maxima))), len(terms)
+    if math.prod(arrays[0].shape) > _ONE_PASS:
+        return [(jnp.sum if k < split else jnp.max)(a, axis) for k, a in enumerate(arrays)]
+
+    def combine(left: list[Array], right: list[Array]) -> list[Array]:
+        pairs = enumerate(zip(left, right, strict=True))
+        return [(jax.lax.add if k < split else jax.lax.max)(*pair) for k, pair in pairs]
+
+    starts = [np.array(0 if k < split else -np.inf, a.dtype) for k, a in enumerate(arrays)]
+    axes = tuple(range(arrays[0].ndim)) if axis is None else (axis,)
+    return jax.lax.reduce(arrays, starts, combine, axes)
+
+
+def eps(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def tiny(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).tiny)
+
+
+def by_precision(x: Array, double: T, single: T) -> T:
+    """The constant that suits the dtype of `x`."""
+    return double if x.dtype == jnp.float64 else single
+
+
+def ratio(a: Scalar, b: Array) -> Array:
+    """`a / b`, and zero with finite derivatives where `b` is zero."""
+    return jnp.where(b != 0, a / jnp.where(b != 0, b, 1), 0)
+
+
+def positive_or_one(x: Array) -> Array:
+    return jnp.where(x > 0, x, 1)
+
+
+def safe_sqrt(x: Array) -> Array:
+    """Square root whose derivative at zero is zero."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def columns(y: Array) -> Columns:
+    return y.reshape(y.shape[0], math.prod(y.shape[1:]))
+
+
+def take_rows(x: Array, indices: Array) -> Array:
+    """`x[indices]` for indices known to be in range, which XLA compiles in half the time."""
+    return jnp.asarray(x).at[indices].get(**IN_BOUNDS)
+
+
+def probe(n: int, dtype: DTypeLike, start: Array | int = 0) -> Float[Array, " n"]:
+    """Part of a fixed sequence in (0, 1] that has no structure that data would share."""
+    index = jnp.arange(1, n + 1, dtype=jnp.uint32) + jnp.asarray(start, jnp.uint32)
+    index = index * jnp.uint32(2654435761)
+    index = (index ^ (index >> 15)) * jnp.uint32(2246822519)
+    return ((index >> 12) + 1).astype(dtype) / 2**20
+
+
+def float_dtype(*trees: Any) -> np.dtype:
+    """The widest floating dtype among the arrays, at least float32; JAX's default if none."""
+    sizes = [
+        leaf.dtype.itemsize
+        for leaf in jax.tree.leaves(trees)
+        if eqx.is_inexact_array(leaf) and not getattr(leaf, "weak_type", False)
+    ]
+    return jax.dtypes.canonicalize_dtype(np.float64 if max(sizes, default=8) > 4 else np.float32)
+
+
+def cast(tree: T, dtype: DTypeLike) -> T:
+    """`tree` with its floating leaves, Python floats included, in `dtype`."""
+
+    def one(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) and leaf.dtype == dtype and not leaf.weak_type:
+            return leaf
+        floating = eqx.is_inexact_array(leaf) or isinstance(leaf, float)
+        return jnp.asarray(leaf, dtype) if floating else leaf
+
+    return jax.tree.map(one, tree)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def map_floats(fn: Callable[[Array], Array], tree: T) -> T:
+    return jax.tree.map(lambda x: fn(x) if eqx.is_inexact_array(x) else x, tree)
+
+
+def constant(tree: T) -> T:
+    """`tree` with no derivative."""
+    return map_floats(jax.lax.stop_gradient, tree) if is_traced(tree) else tree
+
+
+def every(flags: Any) -> Bool[Array, ""]:
+    """Whether all the entries of all the `flags` are true."""
+    return jnp.asarray(functools.reduce(operator.and_, map(jnp.all, flags), True))
+
+
+def all_finite(tree: Any) -> Bool[Array, ""]:
+    return every(jnp.isfinite(x) for x in jax.tree.leaves(tree) if eqx.is_inexact_array(x))
+
+
+def select(condition: Array, a: T, b: T) -> T:
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+
+
+def replace_unless(ok: Array, tree: T, fill: float) -> T:
+    """`tree`, or `fill` in every floating leaf if not `ok`."""
+    return map_floats(lambda x: jnp.where(ok, x, fill), tree)
+
+
+def gate(cause: Array, tree: T) -> T:
+    """`tree` unchanged, passing derivatives only if `cause` is zero.
+
+    A failed lane of a `vmap` would otherwise add 0 * NaN to the gradient of a shared input.
+    """
+    if not is_traced(tree):
+        return tree
+    return map_floats(lambda x: jnp.where(cause == 0, x, jax.lax.stop_gradient(x)), tree)

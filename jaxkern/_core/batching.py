@@ -1,0 +1,105 @@
+"""What `vmap` does to an iterative solve.
+
+In a vmapped `while_loop` every lane waits for the slowest. That suits an accelerator, and not a
+CPU. The functions given here take all their arrays as arguments and are not differentiable: pass
+constants, and attach a rule to the result.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxkern._core.arrays import select
+from jaxkern._core.compilation import by_platform, numpy_rules, varying_like
+from jaxkern._core.loops import while_loop
+
+T = TypeVar("T")
+
+_POOL = 16  # Lanes enough to spread the cost of dispatch, and few enough to stay in cache.
+
+
+def _batched_as(fn: Callable[..., T], on_cpu: Callable[..., T], args: Any) -> T:
+    """`fn(*args)`, which `vmap` turns on a CPU into `on_cpu(itself, pick, size)`.
+
+    `pick(lanes)` gives the arguments of some lanes, and the axes for a `vmap` over them.
+    """
+    arrays, rest = eqx.partition(varying_like(args), eqx.is_array)
+    once = jax.jit(numpy_rules()(lambda arrays: fn(*eqx.combine(arrays, rest))))  # Traced once.
+    itself = jax.custom_batching.custom_vmap(once)
+
+    @itself.def_vmap
+    @numpy_rules()
+    def _(size: int, batched: Any, arrays: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda b: 0 if b else None, batched[0])
+
+        def pick(lanes: Array) -> tuple[Any, Any]:
+            return jax.tree.map(lambda x, b: x[lanes] if b else x, arrays, batched[0]), axes
+
+        def together() -> T:
+            return jax.vmap(once, (axes,), axis_size=size)(arrays)
+
+        out = by_platform(lambda: on_cpu(itself, pick, size), together) if size else together()
+        return out, jax.tree.map(lambda _: True, out)
+
+    return itself(arrays)
+
+
+def lane_by_lane(fn: Callable[..., T], *args: Any) -> T:
+    """`fn(*args)`, whose lanes run one after another on a CPU."""
+
+    def in_turn(itself: Any, pick: Any, size: int) -> T:
+        return jax.lax.map(lambda lane: itself(pick(lane)[0]), jnp.arange(size, dtype=jnp.int32))
+
+    return _batched_as(fn, in_turn, args)
+
+
+class _Pool(NamedTuple):
+    states: Any  # Of all lanes.
+    lanes: Array  # Those in the pool.
+    waiting: Array  # The first lane that has not yet been in it.
+    busy: Array
+
+
+def pooled_while(
+    going: Callable[[Any, T], Array], advance: Callable[[Any, T], T], fixed: Any, state: T
+) -> T:
+    """A `while_loop` that a CPU advances in pools of lanes that are not yet finished.
+
+    It is for steps so small that, lane by lane, the time would go on dispatching them.
+    """
+    rest = eqx.filter(fixed, eqx.is_array, inverse=True)
+
+    def loop(fixed: Any, state: T) -> T:
+        return while_loop(lambda s: going(fixed, s), lambda s: advance(fixed, s), state)
+
+    def step(arrays: Any, state: T) -> tuple[T, Array]:
+        fixed = eqx.combine(arrays, rest)
+        state = select(going(fixed, state), advance(fixed, state), state)
+        return state, ~going(fixed, state)
+
+    def in_pools(_: Any, pick: Any, size: int) -> T:
+        def turn(pool: _Pool) -> _Pool:
+            (own, _), (axes, _) = pick(pool.lanes)
+            old = jax.tree.map(lambda x: x[pool.lanes], pool.states)
+            new, free = jax.vmap(step, (axes, 0))(own, old)
+            states = jax.tree.map(
+                lambda x, y: x.at[pool.lanes].set(y, unique_indices=True), pool.states, new
+            )
+            # A finished lane gives its place to the next that waits, while there is one.
+            following = pool.waiting + jnp.cumsum(free, dtype=jnp.int32) - 1
+            refill = free & (following < size)
+            waiting = pool.waiting + jnp.sum(refill, dtype=jnp.int32)
+            lanes = jnp.where(refill, following, pool.lanes)
+            return _Pool(states, lanes, waiting, jnp.any(refill | ~free))
+
+        lanes = jnp.arange(size, dtype=jnp.int32)
+        (_, states), (_, axes) = pick(lanes)
+        states = jax.vmap(lambda state: state, (axes,), axis_size=size)(states)
+        first = _Pool(states, lanes[:_POOL], jnp.int32(min(size, _POOL)), jnp.array(True))
+        return while_loop(lambda pool: pool.busy, turn, first).states
+
+    return _batched_as(loop, in_pools, (fixed, state))

@@ -1,0 +1,198 @@
+"""How a computation ended, and the message that goes with it."""
+
+import enum
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Bool, Int
+
+T = TypeVar("T")
+
+
+class Status(enum.IntEnum):
+    """Values of a result's `status`, an integer array that compares equal to these."""
+
+    CONVERGED = 0
+    STEP_LIMIT = 1
+    STALLED = 2
+    NON_FINITE_INPUT = 3
+    INVALID_PARAMETER = 4
+    INDEFINITE_GRAM = 5
+    UNBOUNDED = 6
+    DIVERGED = 7
+
+
+class SolveError(RuntimeError):
+    """Raised by `throw=True` outside JAX's transformations.
+
+    Inside them JAX raises its own `RuntimeError` with the same message.
+    """
+
+
+class Cause(enum.IntEnum):
+    """A status in more detail, with its message. The hundreds digit is the `Status`.
+
+    Saved files hold these numbers: add, and never renumber.
+    """
+
+    message: str
+
+    def __new__(cls, number: int, message: str = "") -> "Cause":
+        cause = int.__new__(cls, number)
+        cause._value_, cause.message = number, message
+        return cause
+
+    # fmt: off
+    CONVERGED = 0, "Converged."
+    STEP_LIMIT = 100, (
+        "The step limit was reached before convergence. Raise `max_steps` or `tol`, or pass "
+        "`throw=False` and resume with `init`."
+    )
+    FINAL_STEP_LIMIT = 140, "The step limit was reached before optimality. Raise `max_steps`."
+    STALLED = 200, (
+        "The solve stalled at the precision of the dtype. Standardise the inputs and `y`, raise "
+        "`lam` or `tol`, or use float64 (`jax.config.update('jax_enable_x64', True)`)."
+    )
+    PENALIZED_STALLED = 240, (
+        "The duality gap stalled at the precision of the dtype. Pass a larger `ridge`, `lam` or "
+        "`tol`, or use float64."
+    )
+    TOO_LONG = 241, (
+        "At this `t` the flow depends on eigenvalues of `gram` that are lost to rounding. Lower "
+        "`t` or use float64."
+    )
+    Y = 300, "`y` has non-finite values (NaN or infinity). Mark unobserved entries with `mask`."
+    GRAM = 301, "`gram` has non-finite values (NaN or infinity). Check the inputs and their scale."
+    X = 302, "`x` has non-finite values (NaN or infinity). Drop or impute them."
+    INIT = 303, "`init` has non-finite values. Pass a solution that did not fail, or None."
+    TENSOR_OVERFLOW = 304, "The tensor kernel overflows on these inputs. Scale `x` down to [-1, 1]."
+    SAVED_Y = 340, "`y` has non-finite values (NaN or infinity)."  # Only in files of a060cad.
+    VALIDATION = 341, "`validation` has non-finite values (NaN or infinity)."
+    CROSS_GRAM = 342, "`cross_gram` has non-finite values (NaN or infinity)."
+    VALUES = 360, "The values are non-finite (NaN or infinity). Leave those out with `mask`."
+    LAM = 400, "`lam` must be positive and finite."
+    WEIGHTS = 401, "`weights` must be finite, non-negative and not all zero."
+    LOSS = 402, (
+        "A parameter of `loss` is invalid: need kappa > 0, epsilon >= 0 and 0 < tau < 1, all "
+        "finite."
+    )
+    BINARY_LABELS = 403, "The labels in `y` must be -1 or +1. For 0/1 labels pass `2 * y - 1`."
+    CLASS_LABELS = 404, (
+        "The labels in `y` must be one-hot rows, observed or masked as a whole. Use "
+        "`jax.nn.one_hot(labels, classes)`."
+    )
+    KERNEL = 405, (
+        "A parameter of `kernel` is invalid: lengthscales and scales must be positive and finite."
+    )
+    MEASURE = 406, "`measure` must be positive and finite. Leave points out with `mask`."
+    REGULARIZER = 407, "A parameter of `regularizer` is invalid: need 1 < p <= 2 and rho >= 0."
+    TOL = 408, "`tol` and `max_steps` must not be negative."
+    PARAMS = 409, "`params` must be positive and finite, except where `positive` is False."
+    STEP_SIZE = 440, "`step_size` must be positive and finite."
+    MOMENTUM = 441, "`momentum` must be at least 0 and below 1."
+    COUNTS = 442, "`max_steps` must not be negative, and `patience` at least 1."
+    TIME = 443, "`t` must be finite and not negative."
+    RADIUS = 444, "`radius` must be finite and not negative."
+    RIDGE = 445, "`ridge` must be finite and not negative."
+    LENGTHSCALES = 446, "`lengthscales` must be positive and finite."
+    EMPTY_FOLD = 447, "`mask` or `weights` leave a fold with no row. Use fewer `folds`."
+    ROBUST_FUNCTION = 460, (
+        "A parameter of `rho` or `chi` is invalid: need a finite c > 0, and `beta` between 0 and "
+        "the limit of `chi.rise`."
+    )
+    ROBUST_NUMBER = 461, (
+        "`scale` must be positive and finite, `pivot` and `init` finite, and the `init` of a "
+        "scale positive."
+    )
+    EMPTY_MASK = 462, "`mask` must keep at least one value of positive weight."
+    INDEFINITE = 500, "`gram` is indefinite. Use a positive semi-definite kernel."
+    ASYMMETRIC = 501, "`gram` is not symmetric. Pass `kernel(x, x)`."
+    UNBOUNDED = 640, (
+        "The problem is unbounded, or so nearly that the dtype cannot tell. Pass a positive "
+        "`ridge`, such as 1e-3 times the diagonal of `gram`, or raise `lam`."
+    )
+    OVERFLOW = 700, "The objective overflowed. Rescale `y` or the inputs, or use float64."
+    DIVERGED = 740, (
+        "The descent diverged. Lower `step_size`, or the rate of an Optax rule: gradient steps "
+        "need less than 2 / (largest eigenvalue of the Gram), and a positive semi-definite Gram."
+    )
+    ESTIMATE_OVERFLOW = 760, "The estimate overflowed. Rescale the values."
+    # fmt: on
+
+
+def first_failure(*checks: tuple[Array | bool, int | Array] | Array | int) -> Int[Array, ""]:
+    """The first cause that applies, or zero. A check is `(ok, cause)`, or a cause that may be 0."""
+    cause: Any = np.int32(0)
+    for check in reversed(checks):
+        ok, code = check if isinstance(check, tuple) else (check == 0, check)
+        if ok is not True:
+            cause = jnp.where(ok, cause, np.int32(code) if isinstance(code, int) else code)
+    return jnp.asarray(cause)
+
+
+def has_point(cause: Array) -> Bool[Array, ""]:
+    """Whether there is an iterate to show, if not an optimal one."""
+    return cause < 100 * Status.NON_FINITE_INPUT
+
+
+class Reporter(eqx.Module):
+    """Base of every result and model: it says how its computation ended."""
+
+    if TYPE_CHECKING:  # A field or a property of each subclass.
+
+        @property
+        def _cause(self) -> Int[Array, ""]: ...
+
+    @property
+    def status(self) -> Int[Array, ""]:
+        """One of `Status`."""
+        return self._cause // 100
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether `status` is `Status.CONVERGED`."""
+        return self._cause == 0
+
+    @property
+    def message(self) -> str:
+        """The status in words, with a remedy; of the first failure in a batch. Not for `jit`."""
+        causes = np.ravel(self._cause)
+        return Cause(int(causes[np.argmax(causes != 0)])).message
+
+
+class Outcome(Reporter):
+    """A result that holds its own cause."""
+
+    _cause: Int[Array, ""]  # pyright: ignore[reportIncompatibleMethodOverride]
+
+
+def require_single(result: Reporter) -> None:
+    if jnp.ndim(result._cause):
+        raise ValueError(
+            f"This is a batch of results, of shape {result._cause.shape}. Use it under `jax.vmap`, "
+            "or pick one with `jax.tree.map(lambda a: a[i], result)`."
+        )
+
+
+@eqx.filter_jit
+def _raise_when_run(result: T, cause: Array) -> T:
+    """Every array of `result` is multiplied by a one that raises, and so is every derivative."""
+    codes = list(Cause)
+    index = jnp.sum(cause > np.array(codes, np.int32))
+    messages = [code.message for code in codes]
+    one = eqx.branched_error_if(jnp.ones((), bool), cause != 0, index, messages)
+    return jax.tree.map(lambda x: x * one.astype(x.dtype) if eqx.is_array(x) else x, result)
+
+
+def checked(result: T, throw: bool, cause: Any = None) -> T:
+    """`result`, after raising the message of a non-zero `cause`, its own by default, if `throw`."""
+    cause = result._cause if cause is None else cause  # pyright: ignore[reportAttributeAccessIssue]
+    if throw and isinstance(cause, Tracer):
+        return _raise_when_run(result, cause)
+    if throw and int(cause):
+        raise SolveError(Cause(int(cause)).message)
+    return result

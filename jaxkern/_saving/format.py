@@ -1,0 +1,40 @@
+"""What a file calls each class, and how the fields of older files become today's."""
+
+import functools
+import importlib
+from importlib import resources
+from typing import Any, NamedTuple
+
+VERSION = 2
+
+
+class Saved(NamedTuple):
+    name: str
+    cls: type
+    fields: list[str]
+
+
+@functools.cache
+def classes() -> list[Saved]:
+    text = resources.files("jaxkern._saving").joinpath("classes.txt").read_text("utf-8")
+    rows = [line.replace(":", " ").split() for line in text.splitlines() if line[0] != "#"]
+    return [
+        Saved(name, getattr(importlib.import_module(f"jaxkern.{module}"), cls), fields)
+        for name, module, cls, *fields in rows
+    ]
+
+
+# For each version, the fields that it added and their values in older files.
+_ADDED: dict[int, dict[str, dict[str, Any]]] = {
+    2: {
+        f"flows.{name}": {"intercept": 0.0}
+        for name in ("Descent", "Flow", "Penalized", "PenalizedPredictions")
+    },
+}
+
+
+def migrate(name: str, fields: dict[str, Any], version: int) -> dict[str, Any]:
+    """The fields of the class `name`, from a file of `version`, as today's version has them."""
+    for later in range(version + 1, VERSION + 1):
+        fields = fields | _ADDED[later].get(name, {})
+    return fields

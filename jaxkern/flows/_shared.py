@@ -1,0 +1,89 @@
+"""The training set and the result, as all the methods here have them."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxkern._core.arrays import Columns, Scalar, columns, gate, mm, replace_unless
+from jaxkern._core.averages import mean, median
+from jaxkern._core.checks import Sample, as_cross
+from jaxkern._core.compilation import compiled
+from jaxkern._core.memory import require_room
+from jaxkern._core.status import Outcome
+from jaxkern._inputs import gram_and_sample, screen_gram
+from jaxkern.grams._base import Gram, as_gram
+
+
+class Expansion(Outcome):
+    """Base of the results that predict by a product with `coef`."""
+
+    if TYPE_CHECKING:  # Fields of each subclass, in an order that its saved form fixes.
+
+        @property
+        def coef(self) -> Array: ...
+        @property
+        def intercept(self) -> Scalar: ...
+        @property
+        def _y_ndim(self) -> int: ...
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"intercept": 0.0} | state)  # Older pickles have no intercept.
+
+    def predict(self, cross_gram: ArrayLike) -> Array:
+        """The predictions at new points, from `kernel(x_new, x)` of shape (n_new, n)."""
+        return self._product(cross_gram, self.intercept)
+
+    def _product(self, cross_gram: ArrayLike, intercept: Scalar) -> Array:
+        matrix = cross_matrix(cross_gram, self.coef.shape[-self._y_ndim])
+        return _product(matrix, self.coef, intercept, self._y_ndim, jnp.ndim(self._cause))
+
+
+@compiled
+def _product(matrix: Array, coef: Array, intercept: Scalar, y_ndim: int, batch: int) -> Array:
+    values = mm(coef, matrix.T) if y_ndim == 1 else mm(matrix, coef)
+    between = range(batch, batch + values.ndim - jnp.ndim(intercept))
+    return values + (
+        jnp.expand_dims(intercept, tuple(between)) if jnp.ndim(intercept) else intercept
+    )
+
+
+def cross_matrix(matrix: Any, n: int, name: str = "cross_gram") -> Float[Array, "n_new n"]:
+    matrix = as_cross(matrix, n, name)
+    if matrix.ndim != 2:
+        raise ValueError(f"`{name}` must have shape (n_new, {n}); got {matrix.shape}.")
+    return matrix
+
+
+def training_set(gram: Any, y: Any, weights: Any, mask: Any, intercept: Any) -> tuple[Gram, Sample]:
+    gram, sample = gram_and_sample(as_gram(gram), y, weights, mask, intercept)
+    return as_gram(gram), sample
+
+
+class Centred(NamedTuple):
+    y: Columns  # Less the intercept, and zero where unobserved.
+    counts: Columns | None
+    intercept: Float[Array, " m"]
+    cause: Int[Array, ""]
+
+
+def centred(sample: Sample, robust: bool) -> Centred:
+    """The intercept is each column's median if `robust`, and otherwise its mean."""
+    cause = sample.cause()
+    y, counts = replace_unless(cause == 0, (sample.observed, sample.counts), 1.0)
+    centre = jnp.zeros_like(y[0])
+    if sample.intercept:
+        centre = jax.vmap(median if robust else mean, 1)(y, counts)
+        centre = centre if counts is None else jnp.where(jnp.any(counts > 0, 0), centre, 0)
+    y = y - centre
+    return Centred(y if sample.mask is None else y * columns(sample.mask), counts, centre, cause)
+
+
+def screened_matrix(gram: Gram, dtype: DTypeLike) -> tuple[Float[Array, "n n"], Int[Array, ""]]:
+    """The symmetric matrix, or zeros and the cause if it is unusable."""
+    require_room(2 * gram.size**2, dtype, "Factorising `gram`", "Use `jk.flows.descend`.")
+    cause = screen_gram(gram)
+    matrix = gate(cause, gram).prepare().dense()
+    return replace_unless(cause == 0, (matrix + matrix.T) / 2, 0), cause

@@ -1,0 +1,84 @@
+"""Explicit features under a penalty other than the ridge, and the Hessians that it leads to."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxkern._core.arrays import Columns, einsum, mm, safe_sqrt
+from jaxkern.convex import ConvexFunction
+from jaxkern.grams._base import Dense, Features, Gram, LowRank
+from jaxkern.grams._operator import Factored, Operator, Quadratic
+
+
+class PerColumn(LowRank):
+    """A different Gram for each output column: the Hessian of a non-quadratic Q."""
+
+    phi: Float[Array, "m n r"]
+
+    @staticmethod
+    def of_matrices(matrices: Float[Array, "m n n"]) -> Gram:
+        if len(matrices) == 1:
+            return Dense(matrices[0])
+        values, vectors = jnp.linalg.eigh(matrices)
+        return PerColumn(vectors * safe_sqrt(values)[:, None])
+
+    @property
+    def size(self) -> int:
+        return self.phi.shape[1]
+
+    @property
+    def _width(self) -> int:
+        return self.phi.shape[2]
+
+    @property
+    def _shared(self) -> bool:
+        return False
+
+    def rows(self, indices: Int[Array, " k"]) -> Array:
+        raise TypeError("Rows differ between columns.")
+
+    def diagonal(self) -> Float[Array, " n"]:
+        return jnp.max(jnp.sum(self.phi**2, 2), 0)
+
+    def _project(self, v: Columns) -> Array:
+        return einsum("mnr,nm->rm", self.phi, v)
+
+    def _expand(self, w: Array) -> Columns:
+        return einsum("mnr,rm->nm", self.phi, w)
+
+    def _moment(self, weights: Array, left: Array | int = 0, right: Array | int = 0) -> Array:
+        return mm(self.phi[left].T * weights, self.phi[right])
+
+
+class Regularized(Operator):
+    """Explicit features under a regularizer that is a sum over the weights."""
+
+    features: Features
+    regularizer: ConvexFunction
+
+    def link(self, scores: Array) -> Array:
+        return self.regularizer.conjugate().gradient(scores)
+
+    def primal(self, coef: Columns) -> Array:
+        return self.link(self.features._project(coef))
+
+    def evaluate(self, coef: Columns) -> tuple[Columns, Float[Array, ""]]:
+        weights = self.primal(coef)
+        return self.features._expand(weights), self.regularizer(weights)
+
+    def local(self, coef: Columns) -> Quadratic:
+        phi, scores = self.features.phi, self.features._project(coef)
+        slopes = jax.jvp(self.link, (scores,), (jnp.ones_like(scores),))[1]
+        scaled = phi * safe_sqrt(slopes).T[:, None]
+        if phi.shape[1] > phi.shape[0]:
+            return Quadratic(PerColumn.of_matrices(jnp.stack([mm(a, a.T) for a in scaled])))
+        return Quadratic(Features(scaled[0]) if len(scaled) == 1 else PerColumn(scaled))
+
+    def factored(self) -> Factored | None:
+        slope = self.regularizer.conjugate().smoothness
+        return None if slope is None else Factored(self.features, self.link, slope)
+
+    @property
+    def hessian_cost(self) -> float:
+        n, d = self.features.phi.shape
+        return 1.0 if n * d < 2**21 else 2 + n / 25  # Fitted to timings on a CPU.

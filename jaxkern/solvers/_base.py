@@ -1,0 +1,78 @@
+"""The interface of a solver."""
+
+import abc
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxkern.solvers._certificate import Candidate
+from jaxkern.solvers._linear.system import Factorization
+from jaxkern.solvers._problem import Problem
+
+if TYPE_CHECKING:
+    from jaxkern.solvers._driver import Iterate
+
+
+class Goal(NamedTuple):
+    """What the driver tells a solver before a step.
+
+    Attributes:
+        count: The steps taken. Zero asks for the starting point as a candidate.
+        gap: The least gap so far.
+        wanted: The gap at which the solve ends.
+        insist: Whether a candidate is wanted even if it is known to be far from that.
+    """
+
+    count: Int[Array, ""]
+    gap: Float[Array, ""]
+    wanted: Float[Array, ""]
+    insist: Bool[Array, ""]
+
+
+class Solver(eqx.Module):
+    """An algorithm on the dual. A subclass writes `init` and `step`.
+
+    The driver certifies the candidate of each step, keeps the best, and stops. Derivatives come
+    from the optimality condition, so a solver need not be differentiable.
+
+    Attributes:
+        max_steps: The default step limit.
+        patience: How many steps may lower neither the gap nor the merit before the driver gives up.
+    """
+
+    max_steps: ClassVar[int] = 100_000
+    patience: ClassVar[int] = 1_000
+
+    def objection(self, problem: Problem) -> str | None:
+        """Why this solver does not fit, such as "needs a smooth loss", or None if it does."""
+        return None
+
+    def prepare(self, problem: Problem) -> Any:
+        """Arrays that depend on the Gram alone. A grid, its folds and a `vmap` make them once."""
+        return None
+
+    @abc.abstractmethod
+    def init(self, problem: Problem, prepared: Any, start: "Iterate | None") -> Any:
+        """The first state, which is any pytree of arrays. `start` need not be feasible."""
+
+    @abc.abstractmethod
+    def step(
+        self, problem: Problem, prepared: Any, state: Any, goal: Goal
+    ) -> tuple[Any, Candidate]:
+        """The next state, and a candidate."""
+
+    def iterate(self, problem: Problem, state: Any) -> "Iterate | None":
+        """The point from which to resume after the step limit. None is the best candidate."""
+        return None
+
+    def _factorization(self, prepared: Any) -> Factorization | None:
+        """The part of `prepared` that also serves the derivative."""
+        return None
+
+
+class Factorizing(Solver):
+    """A solver that works through the linear systems of the derivative rule."""
+
+    def _factorization(self, prepared: Any) -> Factorization | None:
+        return prepared

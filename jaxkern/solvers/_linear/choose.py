@@ -1,0 +1,64 @@
+"""The factorisation that suits a problem, from its types and shapes."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxkern._core.arrays import Columns
+from jaxkern._core.compilation import compiled
+from jaxkern.grams._base import Features
+from jaxkern.grams._operator import Quadratic
+from jaxkern.grams._pivoted import pivoted_cholesky
+from jaxkern.solvers import _tuning as tuning
+from jaxkern.solvers._linear.spectral import output_spectrum, spectral
+from jaxkern.solvers._linear.system import Factorization
+from jaxkern.solvers._linear.woodbury import Direct, Woodbury
+from jaxkern.solvers._problem import Problem
+
+
+def factorize(problem: Problem, rank: int | None = None) -> Factorization:
+    """`rank` forces a low-rank preconditioner of that rank on a Gram that has no factor."""
+    gram, like, elementwise = problem._quadratic, problem.target, problem.elementwise
+    (n, m), features = like.shape, gram.inputs._low_rank()
+    if features is not None:
+        costly = m > 1 or n * features._width**2 > tuning.COSTLY_MOMENT
+        if problem.smooth and costly and features._shared:
+            return spectral(gram, problem.intercept, like.dtype)
+        return _woodbury(gram, like, elementwise, features._width, 0)
+    matrix, independent = gram.inputs.stored(), elementwise and gram.outputs is None
+    if matrix is not None and rank is None:
+        few = m == 1 or (m <= tuning.FEW_COLUMNS and n > tuning.DIRECT_ROWS_SEVERAL)
+        if problem.smooth and n <= tuning.EIGENBASIS_ROWS and not (independent and few):
+            return spectral(gram, problem.intercept, like.dtype)
+        if independent and n <= _direct_rows(problem):
+            return Direct(None if matrix is gram.inputs.stored() else matrix)
+    if rank is None and independent:
+        rank = tuning.preconditioner_rank(n, matrix is not None)
+    elif rank is None:
+        rank = tuning.coupled_rank(m, gram.outputs is not None, elementwise)
+    kinks = matrix is not None and m == 1 and independent and not problem.smooth
+    block = tuning.exact_block(n) if kinks else 0
+    return _woodbury(gram, like, elementwise, min(max(rank, 1), n), block)
+
+
+def _direct_rows(problem: Problem) -> int:
+    if problem.target.shape[1] > 1:
+        return tuning.DIRECT_ROWS_SEVERAL
+    if problem._square:
+        return tuning.DIRECT_ROWS_SQUARE
+    return tuning.DIRECT_ROWS_SMOOTH if problem.smooth else tuning.DIRECT_ROWS
+
+
+@compiled
+def _woodbury(gram: Quadratic, like: Columns, elementwise: bool, rank: int, block: int) -> Woodbury:
+    m, exact = like.shape[1], gram.inputs._low_rank() is not None
+    factor = None if exact else Features(pivoted_cholesky(gram.inputs, rank)[0])
+    captured = (gram.inputs if factor is None else factor).diagonal()[:, None]
+    basis = None if elementwise else jnp.eye(m, dtype=like.dtype)
+    rough: Array | None = None
+    if gram.outputs is not None:
+        basis = output_spectrum(gram)[0][:, -max(tuning.JOINT_CORE // rank, 2) :]
+        kept = jnp.sum(basis**2, 1)
+        if elementwise:
+            rough = jnp.maximum(jnp.diagonal(gram.outputs) - kept, 0)
+        captured = captured * (kept if rough is None else kept + rough)
+    return Woodbury(factor, basis, rough, jnp.maximum(gram.diagonal() - captured, 0), block)

@@ -1,0 +1,49 @@
+"""The constants that trade one cost against another. None of them changes an answer.
+
+They were set by timings on two CPU cores, in float64.
+"""
+
+# Rows up to which a Cholesky factorisation at every step beats a low-rank preconditioner, which
+# also takes twice as long to compile. An interior point needs more iterations of the latter.
+DIRECT_ROWS_SMOOTH = 640
+DIRECT_ROWS = 768
+DIRECT_ROWS_SQUARE = 1280  # The square loss takes a single step.
+# Each column has a factorisation of its own, so several columns soon repay an eigenbasis.
+DIRECT_ROWS_SEVERAL = 512
+FEW_COLUMNS = 4
+EIGENBASIS_ROWS = 4096  # Beyond this, an eigendecomposition costs more than a whole solve.
+# Flops of Φᵀ H Φ above which one eigendecomposition beats forming it at every step.
+COSTLY_MOMENT = 1e9
+# The side of the matrix that is factorised when the outputs are coupled: rank times outputs.
+JOINT_CORE = 1280
+
+
+def preconditioner_rank(n: int, stored: bool) -> int:
+    """For independent columns. Where a product recomputes the Gram, saving one is worth more.
+
+    The cap is where factorising the core takes as long as the products that it saves.
+    """
+    return min(128 + n // 16 if stored else 256 + n // 32, 1536)
+
+
+def coupled_rank(m: int, curves: bool, elementwise: bool) -> int:
+    """What `JOINT_CORE` leaves for each output. Curves keep few eigenfunctions, so get more."""
+    least = 0 if not curves else 256 if elementwise else 40
+    return max(JOINT_CORE // m, least)
+
+
+def exact_block(n: int) -> int:
+    """Rows on which an interior point's preconditioner is exact.
+
+    They should cover the free support vectors, which are seldom above a sixth of the rows. Past
+    half of the rows, or 2,048, the block's factorisation costs more than it saves.
+    """
+    return min(max(n // 6, 480), n // 2, 2048)
+
+
+def tolerances(double: bool) -> tuple[float, float, float]:
+    """The relative gap to aim at, to accept after an idle step, and to accept after many.
+
+    The first is a few roundings of the objective. The others allow for an ill-conditioned Gram.
+    """
+    return (1e-14, 1e-12, 1e-6) if double else (2e-7, 1e-5, 1e-2)
