@@ -69,10 +69,12 @@ class Newton(Factorizing):
         state = cond(goal.count > 0, lambda: move(problem, prepared, old), lambda: old)
         residual = problem.residual(state.fitted, state.intercept)
         gradient, dual = problem.gradient(residual), problem.dual(state.coef)
-        merit, least_gap = problem._totals(
-            problem._losses(residual) + problem._integrals(dual * state.fitted) / 2,
+        risk, least_gap = problem._totals(
+            problem._losses(residual),
             problem._integrals((gradient - dual) ** 2) / (2 * problem.smoothness),
         )
+        # Not a sum under the weights: an inexact step leaves coefficients on rows of weight zero.
+        merit = risk + problem.lam * dot(state.coef, state.fitted) / 2
         promising = (
             goal.insist | (least_gap < 1e3 * goal.wanted) | (least_gap < 1e3 * eps(dual) * merit)
         )
