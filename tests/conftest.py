@@ -1,7 +1,9 @@
 """Tests run in float64. A test of float32 takes the `float32` fixture."""
 
+import contextlib
 import os
 from pathlib import Path
+from unittest import mock
 
 import jax
 import pytest
@@ -9,11 +11,11 @@ from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_enable_x64", True)
 # The suite's time is compilation of small problems, so skip the optimiser's slow passes.
-jax.config.update("jax_disable_most_optimizations", True)
-if jax.__version_info__[:2] == (0, 10):  # Three times faster again; XLA aborts on an unknown flag.
-    os.environ["XLA_FLAGS"] = (
-        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
-    )
+if not os.environ.get("JAXKERN_TEST_OPTIMISED"):
+    jax.config.update("jax_disable_most_optimizations", True)
+    if jax.__version_info__[:2] == (0, 10):  # Three times faster again, and unknown to others.
+        flags = os.environ.get("XLA_FLAGS", "")
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
 
 settings.register_profile(
     "quick",
@@ -46,3 +48,17 @@ def _release_programs():
     """Thousands of compiled programs in one process exhaust its memory maps."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def accelerator_branches():
+    """A context in which a CPU runs the code that is meant for the other platforms."""
+
+    @contextlib.contextmanager
+    def context():
+        jax.clear_caches()
+        with mock.patch("jax.lax.platform_dependent", lambda cpu, default: default()):
+            yield
+        jax.clear_caches()
+
+    return context

@@ -12,6 +12,24 @@ from jax.sharding import PartitionSpec as P
 N = 4096
 
 
+def on_explicit_axes():
+    from tests.entry_points import ENTRIES, X, Y
+
+    mesh, levels = jax.make_mesh((4,), ("a",)), np.linspace(0.02, 0.05, 4)
+    x, y, spread = (jax.device_put(a, NamedSharding(mesh, P("a"))) for a in (X, Y, levels))
+    for entry in ENTRIES["fit"], ENTRIES["descend"], ENTRIES["frlm"]:
+
+        def value(p, x=X, y=Y, entry=entry):
+            return entry.value(entry(x, y, p, intercept=True, throw=False), x)
+
+        expected = np.stack([value(p) for p in levels])
+        with jax.set_mesh(mesh):
+            mapped = jax.shard_map(jax.vmap(value), in_specs=P("a"), out_specs=P("a"))
+            for found in jax.jit(mapped)(spread), jax.jit(jax.vmap(value))(spread):
+                np.testing.assert_allclose(found, expected, atol=1e-6)
+            np.testing.assert_allclose(value(levels[0], x, y), expected[0], atol=1e-6)
+
+
 def main(port=None, rank=None):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", True)
@@ -48,12 +66,11 @@ def main(port=None, rank=None):
     if port is None:
         gram, lams = kernel(x[:30]), np.logspace(-4, -1, 8)
         grid = jax.vmap(lambda lam: jk.solve(gram, y[:30], loss, lam, throw=False).objective)
-        split = jax.shard_map(
-            grid, mesh=mesh, in_specs=P("rows"), out_specs=P("rows"), check_vma=False
-        )
+        split = jax.shard_map(grid, mesh=mesh, in_specs=P("rows"), out_specs=P("rows"))
         values = jax.jit(split)(lams)
         assert len(values.sharding.device_set) == 4
         np.testing.assert_allclose(values, grid(lams), rtol=1e-12)
+        on_explicit_axes()
     print("The results agree.")
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxkern._core.arrays import select
 from jaxkern._core.compilation import varying_like
 
 T = TypeVar("T")
@@ -70,10 +71,18 @@ def fori_loop(steps: Any, advance: Callable[[Array, T], T], state: T) -> T:
     return while_loop(lambda s: s[0] < steps, lambda s: (s[0] + 1, advance(*s)), (0, state))[1]
 
 
-def cond(condition: Any, yes: Callable[[], T], no: Callable[[], T], like: Any = None) -> T:
-    """Inside `shard_map`, the result varies as `condition` and `like` do."""
-    marked = [lambda fn=fn: varying_like(fn(), condition, like) for fn in (yes, no)]
-    return jax.lax.cond(condition, *marked)
+def cond(condition: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
+    """`lax.cond`. Inside `shard_map`, JAX cannot `vmap` one whose branches hold constants."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return jax.lax.cond(condition, yes, no)
+
+    def branch(taken: Array, fn: Callable[[], T]) -> T:
+        anywhere = largest_in_batch(taken.astype(jnp.int32)) > 0
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(fn))
+        return jax.lax.cond(anywhere, fn, lambda: zeros)
+
+    condition = jnp.asarray(condition)
+    return select(condition, branch(condition, yes), branch(~condition, no))
 
 
 def zeros_as(fn: Callable[[], T]) -> T:

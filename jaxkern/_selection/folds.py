@@ -49,7 +49,11 @@ def make_folds(folds: Any, n: int, dealt: bool = False) -> Folds:
 
 def without(inputs: Inputs, members: Int[Array, " longest"]) -> Inputs:
     """The training problem of a fold: weight zero drops a row, and keeps the factorisation."""
-    return dataclasses.replace(inputs, weights=inputs.row_weights.at[members].set(0, mode="drop"))
+    weights = inputs.row_weights
+    invalid = jnp.where((weights >= 0) & (weights < jnp.inf), 0, weights)  # These must be reported.
+    return dataclasses.replace(
+        inputs, weights=weights.at[members].set(invalid[members], mode="drop")
+    )
 
 
 def squared_error(y: Array, prediction: Array) -> Array:

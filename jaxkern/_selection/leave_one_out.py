@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxkern._core.arrays import constant, einsum, mm
+from jaxkern._core.arrays import constant, einsum, mm, positive_or_one
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.checks import one_of
 from jaxkern._core.compilation import compiled
@@ -117,7 +117,7 @@ def _leave_one_out(
         # A fit without a row divides by less total weight, which amounts to a smaller `lam`.
         weights = inputs.row_weights
         shrink = 1 - jnp.sum(weights**2) / jnp.sum(weights) ** 2
-        scaled = dataclasses.replace(inputs, lam=inputs.lam * shrink)
+        scaled = dataclasses.replace(inputs, lam=inputs.lam * positive_or_one(shrink))
         predictions, causes = walk(
             scaled,
             grid_plan(scaled, None),

@@ -20,7 +20,7 @@ from jaxkern._core.arrays import (
 )
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.checks import Sample, number, traced
-from jaxkern._core.compilation import compiled
+from jaxkern._core.compilation import compiled, varying_like
 from jaxkern._core.status import Cause, checked, first_failure
 from jaxkern.flows._shared import Expansion, centred, screened_matrix, training_set
 from jaxkern.grams._base import Gram
@@ -95,7 +95,7 @@ def _by_resolvents(matrix: Array, y: Array, t: Array, values: Array, vectors: Ar
     """The flow as a sum of linear solves, which use the eigenbasis but do not differentiate it."""
     dtype = jnp.result_type(y, jnp.complex64)
     nodes, weights = (jnp.asarray(a, dtype) for a in _talbot(28 if eps(y) < 1e-10 else 14))
-    times = t[:, None, None]
+    nodes, times = varying_like(nodes, y), t[:, None, None]
     poles = nodes + constant(times) * values[:, None, None, None]
     solved = jax.lax.custom_linear_solve(
         lambda v: nodes * v + times * _apply(matrix, v),

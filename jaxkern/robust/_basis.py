@@ -54,7 +54,6 @@ def _find(x: Array, sizes: Array) -> Basis:
         largest_in_batch((~enough).astype(jnp.int32)) > 0,
         lambda: select(enough, full, _by_svd(scaled, sizes)),
         lambda: full,
-        x,
     )
 
 

@@ -182,7 +182,7 @@ def _replay(problem: Problem, rule: Rule, path: Path, weights: Array, accepted: 
             )
             return select(index <= accepted, (fits[1], fit), fits), objective
 
-        return cond(index <= final, take, lambda: (fits, jnp.zeros((), weights.dtype)), fits)
+        return cond(index <= final, take, lambda: (fits, jnp.zeros((), weights.dtype)))
 
     final, indices = largest_in_batch(accepted) + 1, jnp.arange(len(path.history) + 1)
     (previous, last), objectives = scan(turn, (path.fit, path.fit), indices)

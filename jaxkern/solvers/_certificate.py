@@ -146,7 +146,7 @@ def offer_if(
     """`offer`, or a candidate of infinite gap that costs no product with the Gram."""
     zero = jnp.zeros_like(problem.target)
     blank = Candidate(zero, zero, intercept, zero, jnp.full_like(merit, jnp.inf))
-    found = cond(promising, lambda: offer(problem, point(), intercept), lambda: blank, problem)
+    found = cond(promising, lambda: offer(problem, point(), intercept), lambda: blank)
     return found._replace(intercept=intercept, merit=merit)
 
 

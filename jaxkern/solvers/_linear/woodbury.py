@@ -97,7 +97,7 @@ class Woodbury(Approximate):
 
         # A few such rows cost only a few more iterations.
         needed = jnp.sum(sizes > 1) > self.block // 8
-        rows, solve, correction = cond(needed, whole, lambda: zeros_as(whole), sizes)
+        rows, solve, correction = cond(needed, whole, lambda: zeros_as(whole))
 
         def soften(v: Columns) -> Columns:
             plain = shrink[:, None] * v
