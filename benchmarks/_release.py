@@ -1,0 +1,44 @@
+"""Run a benchmark's function in a new process, on this checkout or on the last release."""
+
+import functools
+import io
+import json
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+RELEASE = "a060cad"
+ROOT = Path(__file__).parents[1]
+_CALL = """
+import importlib, json, sys
+library, root, module, name, arguments = sys.argv[1:]
+sys.path.insert(0, library)
+import jax, jaxkern
+jax.config.update("jax_enable_compilation_cache", False)
+sys.path[0] = root
+print(json.dumps(getattr(importlib.import_module(module), name)(*json.loads(arguments))))
+"""
+
+
+@functools.cache
+def _export():
+    folder = tempfile.TemporaryDirectory()
+    archive = subprocess.check_output(["git", "archive", RELEASE, "jaxkern"], cwd=ROOT)
+    tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder.name, filter="data")
+    return folder
+
+
+def fresh(fn, *arguments, release=False):
+    """`fn(*arguments)`. They and the result pass through JSON."""
+    module = f"benchmarks.{Path(fn.__code__.co_filename).stem}"
+    library = _export().name if release else ROOT
+    command = [library, ROOT, module, fn.__name__, json.dumps(arguments, default=str)]
+    output = subprocess.check_output([sys.executable, "-c", _CALL, *command], text=True)
+    return json.loads(output.splitlines()[-1])
+
+
+def both(fn, *arguments):
+    """The results on this checkout and on the release."""
+    return fresh(fn, *arguments), fresh(fn, *arguments, release=True)
