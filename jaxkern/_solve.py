@@ -1,29 +1,33 @@
 """`solve`: check, factorise, iterate, then attach the derivatives."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxkern._core.arrays import all_finite, cast, constant, replace_unless, totals
-from jaxkern._core.attach import differentiate_as
+from jaxkern._conclusion import conclude
+from jaxkern._core.arrays import (
+    all_finite,
+    cast,
+    constant,
+    is_traced,
+    select,
+)
 from jaxkern._core.batching import lane_by_lane
 from jaxkern._core.checks import length, traced
 from jaxkern._core.compilation import compiled, staged
-from jaxkern._core.status import Cause, checked, first_failure, has_point, require_single
+from jaxkern._core.loops import cond, largest_in_batch
+from jaxkern._core.status import Cause, checked, first_failure, require_single
 from jaxkern._inputs import Inputs, Posed, as_inputs, gram_and_sample, pose, with_gram
 from jaxkern._solution import Solution
 from jaxkern.convex import ConvexFunction
-from jaxkern.grams._base import ROUNDING, AnyGram
+from jaxkern.grams._base import AnyGram
 from jaxkern.solvers._base import Solver
-from jaxkern.solvers._certificate import Candidate
-from jaxkern.solvers._choose import choose
-from jaxkern.solvers._driver import Iterate, Stopping, run
-from jaxkern.solvers._implicit import Point, differentiable
-from jaxkern.solvers._outliers import same_optimum
-from jaxkern.solvers._problem import Problem
+from jaxkern.solvers._choose import Plan, make_plan
+from jaxkern.solvers._driver import Iterate, Run, Stopping, run
+from jaxkern.solvers._linear.system import Factorization
 from jaxkern.solvers._tuning import tolerances
 
 
@@ -89,103 +93,78 @@ def _solve(
     return solve_inputs(with_gram(inputs, gram), solver, start, history)
 
 
-class Plan(NamedTuple):
-    """A solver with the work that depends on the Gram alone, which a grid and its folds share."""
-
-    solver: Solver
-    prepared: Any
-
-
-def make_plan(problem: Problem, solver: Solver | None) -> Plan:
-    solver = choose(problem, solver)
-    return Plan(solver, solver.prepare(constant(problem)))
-
-
 def solve_inputs(
     inputs: Inputs, plan: Plan | Solver | None, start: Iterate | None = None, history: int = 0
 ) -> Solution:
+    """The stages are compiled apart, so that outside `jit` a rescue is compiled only if needed."""
     posed = pose(inputs)
     plan = plan if isinstance(plan, Plan) else make_plan(posed.problem, plan)
-    limit: Any = np.int32(plan.solver.max_steps) if inputs.max_steps is None else inputs.max_steps
-    levels = tolerances(inputs.y.dtype == jnp.float64) if inputs.tol is None else [inputs.tol] * 3
-    tol, good, fallback = (traced(level, "tol", inputs.y.dtype) for level in levels)
-    stopping = Stopping(tol, good, fallback, limit)
-    return _run(posed, plan, start, stopping, history, inputs.y.shape[1:])
+    fixed, start, tol = constant((posed, start, inputs.tol))
+    levels = tolerances(inputs.y.dtype == jnp.float64) if tol is None else [tol] * 3
+    levels = [traced(level, "tol", inputs.y.dtype) for level in levels]
+
+    def stopping(solver: Solver) -> Stopping:
+        limit: Any = np.int32(solver.max_steps) if inputs.max_steps is None else inputs.max_steps
+        return Stopping(*levels, limit)
+
+    found = first = _iterate(fixed, plan, start, stopping(plan.solver), history)
+    factor = plan.solver._factorization(posed.problem, plan.prepared)
+    if plan.rescue is not None:
+        rest = fixed, plan.rescue, factor, start, stopping(plan.rescue), history
+        if is_traced(first.cause) or _needs_rescue(np.asarray(first.cause)):
+            found = _rescued(first, *rest)
+    return conclude(posed, found, factor, levels[0], inputs.y.shape[1:])
+
+
+def _needs_rescue(cause: Any) -> Any:
+    return (cause == Cause.STEP_LIMIT) | (cause == Cause.STALLED) | (cause == Cause.OVERFLOW)
 
 
 @compiled
-def _run(
-    posed: Posed, plan: Plan, start: Iterate | None, stopping: Stopping, history: int, row: tuple
-) -> Solution:
-    (problem, offset, target, cause), stopping = posed, constant(stopping)
+def _iterate(
+    posed: Posed, plan: Plan, start: Iterate | None, stopping: Stopping, history: int
+) -> Run:
+    problem, offset, target, cause = posed
     limits = (stopping.tol >= 0) & (stopping.max_steps >= 0)
     cause = first_failure(
         cause, (limits, Cause.TOL), (start is None or all_finite(start), Cause.INIT)
     )
     if start is not None:
         intercept = start.intercept - offset if problem.intercept else 0 * offset
-        start = constant(dataclasses.replace(start, intercept=intercept))
+        start = dataclasses.replace(start, intercept=intercept)
     stopping = stopping._replace(max_steps=jnp.where(cause == 0, stopping.max_steps, -1))
-    fixed = constant(problem)
-    pulled = fixed if target is None else dataclasses.replace(fixed, target=target)
+    if plan.rescue is not None:  # With a rescue at hand, settle for less only halfway.
+        halfway = jnp.sqrt(stopping.good) * jnp.sqrt(stopping.fallback)
+        stopping = stopping._replace(fallback=halfway, budget=plan.budget)
+    pulled = problem if target is None else dataclasses.replace(problem, target=target)
     found = lane_by_lane(run, plan.solver, pulled, plan.prepared, start, stopping, history)
-
-    best, last = found.best.point, found.last
-    point = Point(fixed.coef(best.dual), best.intercept)
-    factor = plan.solver._factorization(plan.prepared)
-    coef, intercept = differentiable(problem, point, factor, stopping.tol)
-    values = best.fitted, best.penalty
-    fitted, penalty = differentiate_as(values, lambda g, c: g.evaluate(c), problem._gram, coef)
-    residual = problem.residual(fitted, intercept)
-    same = target is None or same_optimum(fixed, pulled, best.fitted + best.intercept)
-    cause = first_failure(
-        cause,
-        ((found.cause == Cause.OVERFLOW) | _is_definite(fixed, best), Cause.INDEFINITE),
-        found.cause,
-        (same, Cause.STALLED),
-    )
-    intercept = intercept + offset if problem.intercept else 0 * offset
-    if problem._loss.shift_invariant:
-        intercept = intercept - jnp.mean(intercept)
-
-    def shaped(x: Array) -> Array:
-        return x.reshape((*x.shape[:-1], *row))
-
-    primal, curves = problem._gram.primal(coef), problem._gram.quadrature is not None
-    fields: dict[str, Any] = dict(
-        dual=shaped(problem.observed(_dual(problem, best.dual, coef, residual))),
-        coef=shaped(coef),
-        fitted=shaped(fitted + intercept),
-        intercept=shaped(intercept),
-        primal=None if primal is None else shaped(primal),
-        objective=problem.risk(residual) + problem.lam * penalty,
-        gap=found.best.gap,
-        history=found.history if history else None,
-        _readout=problem._quadratic.readout(coef) if curves else None,
-        _resume=dataclasses.replace(last, intercept=last.intercept + offset),
-    )
-    fields = replace_unless(has_point(cause), fields, jnp.nan)
-    return Solution(cause, steps=found.steps, _ridge=problem.ridge, **fields)
+    if plan.rescue is not None:
+        extra = plan.rescue._no_extra(problem)
+        found = found._replace(last=dataclasses.replace(found.last, extra=extra))
+    return found._replace(cause=first_failure(cause, found.cause))
 
 
-def _is_definite(problem: Problem, point: Candidate) -> Array | bool:
-    """Whether the solution's squared norm is no further below zero than rounding explains."""
-    if not problem.ridge:
-        return True
-    trace, coef = problem._quadratic.sizes(point.dual.shape[1])[0], problem.coef(point.dual)
-    return ~(point.penalty < -ROUNDING * trace * totals(coef**2)[0])
+@compiled
+def _rescued(
+    first: Run,
+    posed: Posed,
+    solver: Solver,
+    factor: Factorization | None,
+    start: Iterate | None,
+    stopping: Stopping,
+    history: int,
+) -> Run:
+    needed = _needs_rescue(first.cause)
 
-
-def _dual(problem: Problem, certified: Array, coef: Array, residual: Array) -> Array:
-    """The certified dual with its derivative. Rows of weight zero get the loss's gradient."""
-
-    def tracking(problem: Problem, coef: Array, residual: Array) -> Array:
-        gradient = problem.gradient(residual)
-        return (
-            gradient
-            if problem.smooth
-            else jnp.where(problem.mass > 0, problem.dual(coef), gradient)
+    def again() -> Run:
+        prepared = solver.prepare(posed.problem) if factor is None else factor
+        limited = stopping._replace(max_steps=jnp.where(needed, stopping.max_steps, -1))
+        second = _iterate(posed, Plan(solver, prepared), start, limited, history)
+        # If both fail, the verdict is the second's, and the point is the better one.
+        kept = first._replace(
+            cause=second.cause, last=dataclasses.replace(first.last, extra=second.last.extra)
         )
+        worse = (second.cause != 0) & (first.best.gap < second.best.gap)
+        return select(needed, select(worse, kept, second), first)
 
-    value = jnp.where(problem.mass > 0, certified, problem.gradient(constant(residual)))
-    return differentiate_as(value, tracking, problem, coef, residual)
+    return cond(largest_in_batch(needed.astype(jnp.int32)) > 0, again, lambda: first)

@@ -26,6 +26,8 @@ def curves(scale):
         (curves, L.Huber(0.3), 3, dict(solver=S.Newton(), intercept=True)),
         (K.Gaussian, L.Huber(0.3), None, dict(solver=S.APGD(), gram="matrix_free")),
         (K.Gaussian, L.MulticlassHinge(), 3, dict(solver=S.InteriorPoint(), intercept=True)),
+        (curves, L.Pinball(0.3), 3, dict(solver=S.DouglasRachford(), intercept=True)),
+        (K.Gaussian, L.Hinge(), None, dict(solver=S.WorkingSet(), gram="matrix_free")),
         (K.Laplace, L.Hinge(), None, dict(solver=S.BlockCoordinate())),
         (K.Gaussian, L.Logistic(), None, dict(solver=S.DualGradient(), gram="nystrom", centres=5)),
         (lambda _: K.ExponentialTensor(), L.Square(), None, dict(solver=S.ProximalNewton())),

@@ -28,7 +28,7 @@ LAYERS = [
     {"losses", "regularizers", "grams"},
     {"kernels"},
     {"solvers"},
-    {"_solution", "_inputs", "_solve", "_fit"},
+    {"_solution", "_conclusion", "_inputs", "_solve", "_fit"},
     {"flows", "robust", "_selection", "_saving", "_ranking", "grids"},
     {"sklearn", "plot"},
     {"demo", "__init__"},

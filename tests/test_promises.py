@@ -17,6 +17,7 @@ from tests.test_package import MODULES
 
 FORMATS = Path(__file__).parent / "formats"
 FILES = sorted(FORMATS.glob("release-*.*"))
+ADDITIONS = sorted(FORMATS.glob("additions-*.jk"))  # Classes that no release file holds yet.
 PICKLES = [path for path in FILES if path.suffix == ".pickle"]
 each_file = pytest.mark.parametrize("path", FILES, ids=lambda path: path.name)
 
@@ -38,7 +39,7 @@ def test_the_files_hold_every_public_class():
     modules = [importlib.import_module("jaxkern" + suffix) for suffix in MODULES]
     public = [getattr(module, name) for module in modules for name in module.__all__]
     classes = {c for c in public if inspect.isclass(c) and issubclass(c, eqx.Module)}
-    pinned = {c for path in FILES for c in modules_in(read(path)["objects"])}
+    pinned = {c for path in FILES + ADDITIONS for c in modules_in(read(path)["objects"])}
     classes.remove(jk.solvers.Problem)  # It lasts only as long as a solve.
     assert {c for c in classes - pinned if not inspect.isabstract(c)} == set()
 

@@ -119,9 +119,7 @@ def repeat(fn: Callable[[T], T], start: T, steps: Array) -> T:
             def inner() -> T:
                 return block(levels[1:], span, begin, state)
 
-            return inner() if span == 1 else cond(
-                begin < longest, inner, lambda: state, state
-            ), None
+            return inner() if span == 1 else cond(begin < longest, inner, lambda: state), None
 
         return scan(part, state, first + span * jnp.arange(levels[0], dtype=jnp.int32))[0]
 

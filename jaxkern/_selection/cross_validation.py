@@ -18,11 +18,11 @@ from jaxkern._selection import ridge
 from jaxkern._selection.folds import AGGREGATES, Folds, Metric, combine, make_folds, score, without
 from jaxkern._selection.grid import cell, first_cell, grid_plan, grid_shape, walk
 from jaxkern._solution import Solution
-from jaxkern._solve import Plan
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._operator import Quadratic
 from jaxkern.solvers._base import Solver
+from jaxkern.solvers._choose import Plan
 from jaxkern.solvers._tuning import EIGENBASIS_ROWS
 
 
@@ -120,7 +120,7 @@ def _has_closed_form(inputs: Inputs, solver: Solver | None, metric: Metric | Non
         and gram.inputs.size <= EIGENBASIS_ROWS
         and all(x is None for x in unset)
         and (metric is None or inputs.weights is None)
-        and jax.eval_shape(lambda: gram.inputs.stored()) is not None
+        and gram.inputs._can_be_stored
     )
 
 

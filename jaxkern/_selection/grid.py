@@ -17,11 +17,12 @@ from jaxkern._core.loops import scan, zeros_as
 from jaxkern._core.status import checked
 from jaxkern._inputs import Inputs, as_inputs, gram_and_sample, pose, with_gram
 from jaxkern._solution import Solution
-from jaxkern._solve import Plan, make_plan, solve_inputs
+from jaxkern._solve import solve_inputs
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram
 from jaxkern.losses._base import Loss
 from jaxkern.solvers._base import Solver
+from jaxkern.solvers._choose import Plan, make_plan
 from jaxkern.solvers._driver import Iterate, origin
 
 T = TypeVar("T")
@@ -73,8 +74,10 @@ def grid_plan(inputs: Inputs, solver: Solver | None) -> Plan:
 
 def cold_start(inputs: Inputs, plan: Plan) -> Iterate:
     """The start from zero, in the form in which this solver leaves its iterates."""
-    (problem, offset, _, _), (solver, prepared) = pose(constant(inputs)), plan
-    last = zeros_as(lambda: solver.iterate(problem, solver.init(problem, prepared, None)))
+    (problem, offset, _, _), solver = pose(constant(inputs)), plan.rescue or plan.solver
+    last = zeros_as(
+        lambda: solver.iterate(problem, solver.init(problem, solver.prepare(problem), None))
+    )
     start = origin(problem) if last is None else last
     return varying_like(dataclasses.replace(start, intercept=offset), inputs)
 

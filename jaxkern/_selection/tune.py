@@ -19,9 +19,10 @@ from jaxkern._inputs import Inputs, as_inputs, gram_and_sample, pose, with_gram
 from jaxkern._selection import progress as bars
 from jaxkern._selection.folds import AGGREGATES, Folds, Metric, combine, make_folds, score, without
 from jaxkern._selection.grid import cold_start, next_start
-from jaxkern._solve import make_plan, solve_inputs
+from jaxkern._solve import solve_inputs
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.solvers._base import Solver
+from jaxkern.solvers._choose import make_plan
 from jaxkern.solvers._driver import Iterate
 
 

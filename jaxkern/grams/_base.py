@@ -98,6 +98,21 @@ class Gram(AnyGram):
         """This Gram after any set-up that its products need. A solve calls it once."""
         return self
 
+    def _block(self, indices: Int[Array, " k"]) -> Float[Array, "k k"]:
+        return self.rows(indices)[:, indices]
+
+    @property
+    def _entries_are_stored(self) -> bool:
+        return False
+
+    @property
+    def _can_be_stored(self) -> bool:
+        return self._entries_are_stored or jax.eval_shape(lambda: self.stored()) is not None
+
+    @property
+    def _has_cheap_rows(self) -> bool:
+        return type(self).rows is not Gram.rows
+
     def _low_rank(self) -> "LowRank | None":
         """This Gram, if it has a factor with no more columns than rows."""
         return None
@@ -141,6 +156,13 @@ class Dense(Gram):
 
     def stored(self) -> Float[Array, "n n"]:
         return self.matrix
+
+    def _block(self, indices: Int[Array, " k"]) -> Float[Array, "k k"]:
+        return jnp.asarray(self.matrix).at[indices[:, None], indices].get(**IN_BOUNDS)
+
+    @property
+    def _entries_are_stored(self) -> bool:
+        return True
 
     def _cause(self, definite: bool = False) -> Int[Array, ""]:
         diagonal = self.diagonal()
@@ -223,6 +245,9 @@ class Features(LowRank):
 
     def stored(self) -> Float[Array, "n n"] | None:
         return mm(self.phi, self.phi.T) if self._width > self.size else None
+
+    def _block(self, indices: Int[Array, " k"]) -> Float[Array, "k k"]:
+        return mm(take_rows(self.phi, indices), take_rows(self.phi, indices).T)
 
     def _project(self, v: Columns) -> Float[Array, "r m"]:
         return transposed_product(self.phi, v)

@@ -61,6 +61,9 @@ class MatrixFree(Gram):
     def rows(self, indices: Int[Array, " k"]) -> Float[Array, "k n"]:
         return self.kernel._matrix(take_rows(self.x, indices), self.x)
 
+    def _block(self, indices: Int[Array, " k"]) -> Float[Array, "k k"]:
+        return self.kernel._matrix(take_rows(self.x, indices), take_rows(self.x, indices))
+
     def diagonal(self) -> Float[Array, " n"]:
         return self.kernel._diagonal(self.x)
 

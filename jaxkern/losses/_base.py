@@ -55,6 +55,10 @@ class Loss(eqx.Module):
     def _pieces(self, y: Row) -> Pieces | None:
         return None
 
+    def _box(self, y: Array) -> tuple[Array, Array, Scalar]:
+        """For a loss of one number that has `_pieces`: its extreme slopes, and its tube's width."""
+        raise NotImplementedError
+
     def _canonical(self, y: Columns) -> "Loss":
         """The same loss in a form that others have too, so that they share compiled programs."""
         return self

@@ -91,6 +91,9 @@ class Boxed(Loss):
         flip = self.signed & (y < 0)
         return jnp.where(flip, -self.high, self.low), jnp.where(flip, -self.low, self.high)
 
+    def _box(self, y: Array) -> tuple[Array, Array, Scalar]:
+        return *self.bounds(y), jnp.zeros((), y.dtype) if self.tube is None else self.tube
+
     def term(self, y: Row) -> ConvexFunction:
         return _Term(*self.bounds(y[0]), self.tube, self.smooth)
 

@@ -20,13 +20,14 @@ from jaxkern._core.status import checked, first_failure, has_point
 from jaxkern._fit import Design, Model, assemble, build_gram, design_and_sample
 from jaxkern._inputs import Inputs, as_inputs, pose, with_gram
 from jaxkern._solution import Solution
-from jaxkern._solve import Plan, make_plan, solve_inputs
+from jaxkern._solve import solve_inputs
 from jaxkern.kernels._base import Storage
 from jaxkern.losses import Square
 from jaxkern.robust._chi import Chi, Sign
 from jaxkern.robust._reweight import Problem, Reweighted, first_weights, reweight, step_limit
 from jaxkern.robust._rho import Gudermannian, Rho
 from jaxkern.robust._rule import Pivot, Rule
+from jaxkern.solvers._choose import Plan, make_plan
 
 
 class KernelFit(Reweighted):

@@ -4,17 +4,20 @@ from jaxkern.solvers._apgd import APGD
 from jaxkern.solvers._base import Goal, Solver
 from jaxkern.solvers._certificate import Candidate, propose
 from jaxkern.solvers._coordinate import BlockCoordinate
+from jaxkern.solvers._douglas_rachford import DouglasRachford
 from jaxkern.solvers._driver import Iterate
 from jaxkern.solvers._dual_gradient import DualGradient
 from jaxkern.solvers._interior import InteriorPoint
 from jaxkern.solvers._newton import Newton
 from jaxkern.solvers._problem import Problem
 from jaxkern.solvers._proximal_newton import ProximalNewton
+from jaxkern.solvers._working_set import WorkingSet
 
 __all__ = [
     "APGD",
     "BlockCoordinate",
     "Candidate",
+    "DouglasRachford",
     "DualGradient",
     "Goal",
     "InteriorPoint",
@@ -23,5 +26,6 @@ __all__ = [
     "Problem",
     "ProximalNewton",
     "Solver",
+    "WorkingSet",
     "propose",
 ]

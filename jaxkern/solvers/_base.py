@@ -20,12 +20,14 @@ class Goal(NamedTuple):
     Attributes:
         count: The steps taken. Zero asks for the starting point as a candidate.
         gap: The least gap so far.
+        objective: The primal value there.
         wanted: The gap at which the solve ends.
         insist: Whether a candidate is wanted even if it is known to be far from that.
     """
 
     count: Int[Array, ""]
     gap: Float[Array, ""]
+    objective: Float[Array, ""]
     wanted: Float[Array, ""]
     insist: Bool[Array, ""]
 
@@ -66,13 +68,17 @@ class Solver(eqx.Module):
         """The point from which to resume after the step limit. None is the best candidate."""
         return None
 
-    def _factorization(self, prepared: Any) -> Factorization | None:
+    def _factorization(self, problem: Problem, prepared: Any) -> Factorization | None:
         """The part of `prepared` that also serves the derivative."""
+        return None
+
+    def _no_extra(self, problem: Problem) -> Array | None:
+        """`Iterate.extra` with nothing to resume, for a solver that may take over from another."""
         return None
 
 
 class Factorizing(Solver):
     """A solver that works through the linear systems of the derivative rule."""
 
-    def _factorization(self, prepared: Any) -> Factorization | None:
+    def _factorization(self, problem: Problem, prepared: Any) -> Factorization | None:
         return prepared

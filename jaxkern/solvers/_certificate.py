@@ -30,6 +30,7 @@ class Candidate(NamedTuple):
         penalty: The regularizer's value there.
         merit: What the solver lowers, by which the driver sees progress. None stands for minus
             the dual value.
+        estimate: Of the relative gap, from a solver that does not pay for `fitted` at each step.
     """
 
     dual: Columns
@@ -38,6 +39,7 @@ class Candidate(NamedTuple):
     fitted: Columns
     penalty: Float[Array, ""]
     merit: Float[Array, ""] | None = None
+    estimate: Float[Array, ""] | None = None
 
 
 def propose(

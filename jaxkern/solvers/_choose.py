@@ -1,20 +1,67 @@
 """The default solver, and the refusal of one that does not fit."""
 
+from typing import Any, NamedTuple
+
+from jaxkern._core.arrays import constant
+from jaxkern.solvers import _tuning as tuning
 from jaxkern.solvers._apgd import APGD
 from jaxkern.solvers._base import Solver
 from jaxkern.solvers._coordinate import BlockCoordinate
+from jaxkern.solvers._douglas_rachford import DouglasRachford
 from jaxkern.solvers._dual_gradient import DualGradient
 from jaxkern.solvers._interior import InteriorPoint
+from jaxkern.solvers._linear.choose import wants_eigenbasis
 from jaxkern.solvers._newton import Newton
 from jaxkern.solvers._problem import Problem
 from jaxkern.solvers._proximal_newton import ProximalNewton, ridge_solver
+from jaxkern.solvers._working_set import WorkingSet
 
-_SOLVERS = (Newton, InteriorPoint, ProximalNewton, APGD, BlockCoordinate, DualGradient)
+_SOLVERS = (
+    Newton,
+    DouglasRachford,
+    WorkingSet,
+    InteriorPoint,
+    ProximalNewton,
+    APGD,
+    BlockCoordinate,
+    DualGradient,
+)
 
 
-def choose(problem: Problem, solver: Solver | None) -> Solver:
-    if solver is None:
-        return ridge_solver(problem) if problem.ridge else ProximalNewton()
+class Plan(NamedTuple):
+    """A solver with the work that depends on the Gram alone, which a grid and its folds share.
+
+    The cost of a first-order solver depends on values, and that of a second-order one hardly
+    does. So the first goes ahead, until it expects to need more than `budget` steps. Then
+    `rescue` starts afresh.
+    """
+
+    solver: Solver
+    prepared: Any
+    rescue: Solver | None = None
+    budget: int | None = None
+
+
+def make_plan(problem: Problem, solver: Solver | None) -> Plan:
+    plan = _default(problem) if solver is None else Plan(_fitting(problem, solver), None)
+    return plan._replace(prepared=plan.solver.prepare(constant(problem)))
+
+
+def _default(problem: Problem) -> Plan:
+    if not problem.ridge:
+        return Plan(ProximalNewton(), None)
+    sure, inputs, (n, m) = ridge_solver(problem), problem._quadratic.inputs, problem.target.shape
+    features = inputs._low_rank()
+    if WorkingSet().objection(problem) is None:
+        # With few features an interior point's steps are cheap and exact.
+        if features is None and inputs._has_cheap_rows:
+            return Plan(WorkingSet(), None, sure, tuning.set_budget(n, inputs._entries_are_stored))
+    elif not problem._square and wants_eigenbasis(problem):
+        return Plan(DouglasRachford(), None, sure, tuning.splitting_budget(problem.smooth, m))
+    return Plan(sure, None)
+
+
+def _fitting(problem: Problem, solver: Solver) -> Solver:
     if not isinstance(solver, Solver):
         raise TypeError(
             f"`solver` must be an instance such as `jk.solvers.Newton()`, or None; got {solver!r}."

@@ -50,6 +50,7 @@ class Stopping(NamedTuple):
     fallback: Float[Array, ""]  # Accepted when the solver's patience runs out.
     max_steps: Int[Array, ""]
     absolute: Float[Array, ""] | float = 0.0
+    budget: int | None = None  # Give up as soon as more steps than these are foreseen.
 
 
 class Best(NamedTuple):
@@ -74,6 +75,7 @@ class _Loop(NamedTuple):
     best: Best
     merit: Float[Array, ""]
     idle: Count
+    late: Array | bool
     history: Array
 
 
@@ -97,20 +99,25 @@ def run(
     def advance(loop: _Loop) -> _Loop:
         insist = (loop.count == 0) | (loop.count == stopping.max_steps) | (loop.idle > 0)
         wanted = allowed(loop.best, stopping.tol)
-        goal = Goal(loop.count, loop.best.gap, wanted, insist | (loop.count < history))
+        goal = Goal(
+            loop.count, loop.best.gap, loop.best.objective, wanted, insist | (loop.count < history)
+        )
         state, candidate = solver.step(problem, prepared, loop.state, goal)
         objective, gap = certify(problem, candidate)
         merit = gap - objective if candidate.merit is None else candidate.merit
-        result = Best(candidate._replace(merit=None), objective, gap)
+        result = Best(candidate._replace(merit=None, estimate=None), objective, gap)
         progress = (gap < 0.99 * loop.best.gap) | (
             merit + 16 * precision * jnp.abs(merit) < loop.merit
         )
+        relative = jnp.fmin(gap, loop.best.gap) / jnp.maximum(jnp.abs(objective), floor)
+        relative = relative if candidate.estimate is None else candidate.estimate
         return _Loop(
             loop.count + 1,
             state,
             select(gap < loop.best.gap, result, loop.best),
             jnp.fmin(merit, loop.merit),
             jnp.where(progress, 0, loop.idle + 1),
+            is_late(loop.count, relative),
             loop.history.at[loop.count].set(gap, mode="drop") if history else loop.history,
         )
 
@@ -119,15 +126,22 @@ def run(
         return loop.best.gap <= allowed(loop.best, jnp.where(loop.idle > 0, stalled, stopping.tol))
 
     def unfinished(loop: _Loop) -> Array:
-        return (
-            ~is_converged(loop) & (loop.count <= stopping.max_steps) & (loop.idle < solver.patience)
+        going = (loop.count <= stopping.max_steps) & (loop.idle < solver.patience)
+        return ~is_converged(loop) & going & ~jnp.asarray(loop.late)
+
+    def is_late(steps: Array, relative: Array) -> Array | bool:
+        """Whether the gap has fallen by less than its share of the way, in logarithms."""
+        if stopping.budget is None:
+            return False
+        return (steps > 0) & (
+            relative > stopping.good ** (steps.astype(zero.dtype) / stopping.budget)
         )
 
     infinity = jnp.asarray(jnp.inf, zero.dtype)
     blank = Best(Candidate(zero, zero, zero[0], zero, infinity), infinity, infinity)
     # With `jax_debug_nans`, padding of NaN would stop a healthy solve.
     gaps = jnp.full(history, jnp.inf if jax.debug_nans.value else jnp.nan, zero.dtype)
-    first = _Loop(0, solver.init(problem, prepared, start), blank, infinity, 0, gaps)
+    first = _Loop(0, solver.init(problem, prepared, start), blank, infinity, 0, False, gaps)
     loop = while_loop(unfinished, advance, varying_like(first, problem, stopping))
     best, stalled = loop.best, loop.idle >= solver.patience
     converged = is_converged(loop)

@@ -116,6 +116,9 @@ class InteriorPoint(Factorizing):
         extra = jnp.stack([state.shares, state.slacks])
         return Iterate(state.estimate.dual, state.estimate.coef, state.intercept, extra)
 
+    def _no_extra(self, problem: Problem) -> Array:
+        return jnp.zeros((2, *_pieces(problem).offsets.shape), problem.lam.dtype)
+
 
 def _pieces(problem: Problem) -> Pieces:
     pieces = jax.vmap(problem._loss._pieces)(problem._split(problem._labels))

@@ -92,6 +92,9 @@ class Newton(Factorizing):
     def iterate(self, problem: Problem, state: _State) -> Iterate:
         return Iterate(problem.dual(state.coef), state.coef, state.intercept, state.damping)
 
+    def _no_extra(self, problem: Problem) -> Array:
+        return jnp.zeros_like(problem.lam)
+
 
 def _direction(
     problem: Problem,

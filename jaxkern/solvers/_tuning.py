@@ -47,3 +47,13 @@ def tolerances(double: bool) -> tuple[float, float, float]:
     The first is a few roundings of the objective. The others allow for an ill-conditioned Gram.
     """
     return (1e-14, 1e-12, 1e-6) if double else (2e-7, 1e-5, 1e-2)
+
+
+def set_budget(n: int, stored: bool) -> int:
+    """Steps of `WorkingSet` that take as long as a solve by `InteriorPoint`."""
+    return 30
+
+
+def splitting_budget(smooth: bool, m: int) -> int:
+    """Steps of `DouglasRachford` that take as long as a solve by a second-order method."""
+    return 12 if smooth else 40 + 2 * m

@@ -76,6 +76,7 @@ def parts():
         "solvers": [
             *(S.APGD(False, True, False), S.BlockCoordinate("cyclic", 3), S.DualGradient(0.6, 2)),
             *(S.InteriorPoint(5), S.Newton(5), S.ProximalNewton()),
+            *(S.DouglasRachford(), S.WorkingSet()),
         ],
         "robust functions": [
             *(R.Algebraic(), R.Gudermannian(), R.Huber(2), R.LogCosh(), R.ModifiedHuber(2)),

@@ -25,7 +25,7 @@ CASES = [
     *[
         (loss, "curves", solver, full)
         for loss in PAPER
-        for solver in (None, S.APGD())
+        for solver in (None, S.APGD() if loss is PAPER[1] else S.Newton())
         for full in (False, True)
     ],
     *[(loss, "rank", None, True) for loss in (L.Huber(0.3), L.SquaredEpsilonInsensitive(0.2))],
@@ -47,6 +47,12 @@ CASES = [
     (L.EpsilonInsensitive(0.1), "rank", None, False),
     (L.Pinball(0.3), "scalar", S.InteriorPoint(rank=5), True),
     (L.Absolute(), "scalar", S.APGD(), True),
+    (L.Pinball(0.8), "curves", S.InteriorPoint(), True),
+    (L.Pinball(0.8), "curves", S.DouglasRachford(), True),
+    (L.Logistic(), "scalar", S.DouglasRachford(), True),
+    (L.MulticlassHinge(), "vector", S.DouglasRachford(), True),
+    (L.Pinball(0.3), "scalar", S.WorkingSet(), True),
+    (L.Hinge(), "scalar", S.WorkingSet(), False),
     *[(loss, "vector", None, True) for loss in (L.MulticlassHinge(), L.Softmax(), L.Sparsemax())],
     (L.MulticlassHinge(), "features", None, False),
     (L.Softmax(), "features", None, False),

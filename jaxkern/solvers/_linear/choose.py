@@ -9,28 +9,34 @@ from jaxkern.grams._base import Features
 from jaxkern.grams._operator import Quadratic
 from jaxkern.grams._pivoted import pivoted_cholesky
 from jaxkern.solvers import _tuning as tuning
-from jaxkern.solvers._linear.spectral import output_spectrum, spectral
+from jaxkern.solvers._linear.spectral import has_eigenbasis, output_spectrum, spectral
 from jaxkern.solvers._linear.system import Factorization
 from jaxkern.solvers._linear.woodbury import Direct, Woodbury
 from jaxkern.solvers._problem import Problem
+
+
+def wants_eigenbasis(problem: Problem) -> bool:
+    """Whether the Gram has one, and this problem repays it."""
+    gram, (n, m) = problem._quadratic, problem.target.shape
+    features = gram.inputs._low_rank()
+    if features is not None:
+        return features._shared and (m > 1 or n * features._width**2 > tuning.COSTLY_MOMENT)
+    few = m == 1 or (m <= tuning.FEW_COLUMNS and n > tuning.DIRECT_ROWS_SEVERAL)
+    independent = problem.elementwise and gram.outputs is None
+    return n <= tuning.EIGENBASIS_ROWS and not (independent and few) and has_eigenbasis(gram)
 
 
 def factorize(problem: Problem, rank: int | None = None) -> Factorization:
     """`rank` forces a low-rank preconditioner of that rank on a Gram that has no factor."""
     gram, like, elementwise = problem._quadratic, problem.target, problem.elementwise
     (n, m), features = like.shape, gram.inputs._low_rank()
+    if problem.smooth and (rank is None or features is not None) and wants_eigenbasis(problem):
+        return spectral(gram, problem.intercept, like.dtype)
     if features is not None:
-        costly = m > 1 or n * features._width**2 > tuning.COSTLY_MOMENT
-        if problem.smooth and costly and features._shared:
-            return spectral(gram, problem.intercept, like.dtype)
         return _woodbury(gram, like, elementwise, features._width, 0)
     matrix, independent = gram.inputs.stored(), elementwise and gram.outputs is None
-    if matrix is not None and rank is None:
-        few = m == 1 or (m <= tuning.FEW_COLUMNS and n > tuning.DIRECT_ROWS_SEVERAL)
-        if problem.smooth and n <= tuning.EIGENBASIS_ROWS and not (independent and few):
-            return spectral(gram, problem.intercept, like.dtype)
-        if independent and n <= _direct_rows(problem):
-            return Direct(None if matrix is gram.inputs.stored() else matrix)
+    if matrix is not None and rank is None and independent and n <= _direct_rows(problem):
+        return Direct(None if matrix is gram.inputs.stored() else matrix)
     if rank is None and independent:
         rank = tuning.preconditioner_rank(n, matrix is not None)
     elif rank is None:

@@ -4,6 +4,7 @@ In the eigenbasis of G the system with H replaced by its mean is diagonal. A ste
 one change of basis each way, and no other product with G.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from jaxkern.grams._base import LowRank
 from jaxkern.grams._operator import Quadratic
 from jaxkern.solvers._linear.curvature import Curvature
 from jaxkern.solvers._linear.system import Accuracy, Factorization, Right, Solve, Step
+
+Smoother = Callable[[Columns], Columns]
 
 
 class _Loop(NamedTuple):
@@ -40,12 +43,12 @@ class Spectral(Factorization):
     output_basis: Float[Array, "m m"] | None
     values: Float[Array, "r #m"]
 
-    def system(self, gram: Quadratic, curvature: Curvature, intercept: bool) -> Solve:
-        features, n = gram.inputs._low_rank(), gram.inputs.size
-        measure = 1 if gram.measure is None else gram.measure
+    def smoother(self, gram: Quadratic, intercept: bool, mean: Array) -> Smoother:
+        """G(I + mean · G)⁻¹. The intercept is an eigenvector of infinite value."""
+        features, measure = gram.inputs._low_rank(), gram.measure
+        shrink = 1 / (1 + mean * self.values)
 
-        def ridge(residual: Columns, mean: Array, shrink: Array) -> Columns:
-            """G(I + mean · G)⁻¹ residual. The intercept is an eigenvector of infinite value."""
+        def apply(residual: Columns) -> Columns:
             level = jnp.mean(residual, 0) if intercept else 0
             v = residual - level
             v = mm(self.basis_t, v if features is None else features._project(v))
@@ -55,7 +58,18 @@ class Spectral(Factorization):
                 v = mm(shrink * mm(v, self.output_basis), self.output_basis.T)
             v = mm(self.basis, v)
             v = v if features is None else features._expand(v)
-            return v - jnp.mean(v, 0) + level / (mean * measure) if intercept else v
+            level = level / (mean if measure is None else mean * measure)
+            return v - jnp.mean(v, 0) + level if intercept else v
+
+        return apply
+
+    def leading(self, rank: int) -> "Spectral":
+        """G cut to that many eigenvectors of the inputs."""
+        top = slice(-rank, None)
+        return Spectral(self.basis[:, top], self.basis_t[top], self.output_basis, self.values[top])
+
+    def system(self, gram: Quadratic, curvature: Curvature, intercept: bool) -> Solve:
+        n, measure = gram.inputs.size, 1 if gram.measure is None else gram.measure
 
         def solve(right: Right, accuracy: Accuracy) -> Step:
             g, c, total = right
@@ -69,10 +83,10 @@ class Spectral(Factorization):
             signs = jnp.sign(probe(residual.size, residual.dtype) - 0.5).reshape(residual.shape)
             mean = jnp.mean(signs * curvature(signs) / measure)
             mean = jnp.maximum(mean, tiny(mean) ** 0.25 / (1e-30 + jnp.max(self.values)))
-            shrink = 1 / (1 + mean * self.values)
+            ridge = self.smoother(gram, intercept, mean)
 
             def advance(s: _Loop) -> _Loop:
-                gz = ridge(s.residual, mean, shrink)
+                gz = ridge(s.residual)
                 energy = dot(s.residual, gz)
                 weight = ratio(energy, s.energy)
                 p = s.residual - mean * measure * gz + weight * s.direction
@@ -90,7 +104,7 @@ class Spectral(Factorization):
 
             nothing = jnp.zeros_like(mean)
             start = _Loop(0, coef, fitted, residual, zero, zero, nothing, nothing)
-            s = while_loop(unfinished, advance, varying_like(start, shrink))
+            s = while_loop(unfinished, advance, varying_like(start, mean))
             slack = -s.fitted if c is None else c - s.fitted
             level = jnp.mean(s.fitted - gram.apply(s.coef), 0) if intercept else zero[0]
             return Step(s.coef, s.fitted, slack, level, safe_sqrt(ratio(s.energy, s.first_energy)))
@@ -133,3 +147,10 @@ def spectral(gram: Quadratic, intercept: bool, dtype: jnp.dtype) -> Spectral:
         return Spectral(vectors, vectors.T, None, values)
     output_basis, output_values = output_spectrum(gram)
     return Spectral(vectors, vectors.T, output_basis, values * output_values)
+
+
+def has_eigenbasis(gram: Quadratic) -> bool:
+    features = gram.inputs._low_rank()
+    if features is not None:
+        return features._shared
+    return gram.inputs._can_be_stored

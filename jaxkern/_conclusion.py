@@ -1,0 +1,87 @@
+"""From where a solver stopped to a solution: the last checks, and the derivatives."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxkern._core.arrays import constant, replace_unless, totals
+from jaxkern._core.attach import differentiate_as
+from jaxkern._core.compilation import compiled
+from jaxkern._core.status import Cause, first_failure, has_point
+from jaxkern._inputs import Posed
+from jaxkern._solution import Solution
+from jaxkern.grams._base import ROUNDING
+from jaxkern.solvers._certificate import Candidate
+from jaxkern.solvers._driver import Run
+from jaxkern.solvers._implicit import Point, differentiable
+from jaxkern.solvers._linear.system import Factorization
+from jaxkern.solvers._outliers import same_optimum
+from jaxkern.solvers._problem import Problem
+
+
+@compiled
+def conclude(
+    posed: Posed, found: Run, factor: Factorization | None, tol: Array, row: tuple[int, ...]
+) -> Solution:
+    problem, offset, target, _ = posed
+    fixed = constant(problem)
+    pulled = fixed if target is None else dataclasses.replace(fixed, target=target)
+    best, last = found.best.point, found.last
+    point = Point(fixed.coef(best.dual), best.intercept)
+    coef, intercept = differentiable(problem, point, factor, tol)
+    values = best.fitted, best.penalty
+    fitted, penalty = differentiate_as(values, lambda g, c: g.evaluate(c), problem._gram, coef)
+    residual = problem.residual(fitted, intercept)
+    same = target is None or same_optimum(fixed, pulled, best.fitted + best.intercept)
+    cause = first_failure(
+        (~has_point(found.cause) | _is_definite(fixed, best), Cause.INDEFINITE),
+        found.cause,
+        (same, Cause.STALLED),
+    )
+    intercept = intercept + offset if problem.intercept else 0 * offset
+    if problem._loss.shift_invariant:
+        intercept = intercept - jnp.mean(intercept)
+
+    def shaped(x: Array) -> Array:
+        return x.reshape((*x.shape[:-1], *row))
+
+    primal, curves = problem._gram.primal(coef), problem._gram.quadrature is not None
+    fields: dict[str, Any] = dict(
+        dual=shaped(problem.observed(_dual(problem, best.dual, coef, residual))),
+        coef=shaped(coef),
+        fitted=shaped(fitted + intercept),
+        intercept=shaped(intercept),
+        primal=None if primal is None else shaped(primal),
+        objective=problem.risk(residual) + problem.lam * penalty,
+        gap=found.best.gap,
+        history=found.history if found.history.size else None,
+        _readout=problem._quadratic.readout(coef) if curves else None,
+        _resume=dataclasses.replace(last, intercept=last.intercept + offset),
+    )
+    fields = replace_unless(has_point(cause), fields, jnp.nan)
+    return Solution(cause, steps=found.steps, _ridge=problem.ridge, **fields)
+
+
+def _is_definite(problem: Problem, point: Candidate) -> Array | bool:
+    """Whether the solution's squared norm is no further below zero than rounding explains."""
+    if not problem.ridge:
+        return True
+    trace, coef = problem._quadratic.sizes(point.dual.shape[1])[0], problem.coef(point.dual)
+    return ~(point.penalty < -ROUNDING * trace * totals(coef**2)[0])
+
+
+def _dual(problem: Problem, certified: Array, coef: Array, residual: Array) -> Array:
+    """The certified dual with its derivative. Rows of weight zero get the loss's gradient."""
+
+    def tracking(problem: Problem, coef: Array, residual: Array) -> Array:
+        gradient = problem.gradient(residual)
+        return (
+            gradient
+            if problem.smooth
+            else jnp.where(problem.mass > 0, problem.dual(coef), gradient)
+        )
+
+    value = jnp.where(problem.mass > 0, certified, problem.gradient(constant(residual)))
+    return differentiate_as(value, tracking, problem, coef, residual)

@@ -1,0 +1,164 @@
+"""Douglas-Rachford splitting of the dual into the loss's conjugate and the Gram's quadratic.
+
+The unknown u is the dual times the row's weight, scaled to a mean weight of one. The quadratic then
+does not depend on the weights, so one eigenbasis serves all folds. An iterate z stands for the
+dual u = prox(z) and the residual ρ(z − u), at which it is a subgradient of the loss.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxkern._core.arrays import Columns, cast, positive_or_one, ratio, totals
+from jaxkern._core.loops import Count, fori_loop, largest_in_batch, while_loop
+from jaxkern.solvers._base import Goal, Solver
+from jaxkern.solvers._certificate import Candidate, offer, proximal_step
+from jaxkern.solvers._driver import Iterate, dual_iterate, origin
+from jaxkern.solvers._linear.spectral import Smoother, Spectral, has_eigenbasis, spectral
+from jaxkern.solvers._problem import Problem
+
+_RELAXATION = 1.7  # Anything below 2 converges, and this was fastest on curves.
+_ROUND = 8  # Iterations between changes of ρ.
+_ROUNDS = 25  # The most in a step.
+_LARGE = 1e7  # Multiplications in a change of basis, above which they outweigh the rest.
+_TAIL = 1e-2  # An eigenvalue this far below ρ may be left out.
+_SINGLE_RANGE = 1e5  # One this far above ρ magnifies the rounding of float32 too much.
+
+
+class _State(NamedTuple):
+    dual: Columns
+    residual: Columns  # Where there is no mass it has no dual, and follows the prediction.
+    rho: Array
+    last: Candidate
+
+
+class _Loop(NamedTuple):
+    count: Count
+    u: Columns
+    residual: Columns
+    rho: Array
+    error: Array
+    first_error: Array
+
+
+class DouglasRachford(Solver):
+    """Douglas-Rachford splitting: for any loss, on a Gram that has an eigenbasis.
+
+    An iteration is one prox of the loss and one ridge solve in that basis, which a grid and its
+    folds share. A step is up to 200 of them. It suits curves, several outputs and classes. On a
+    piecewise-linear loss with a Gram of low rank, the last digits come slowly.
+    """
+
+    max_steps: ClassVar[int] = 1_000
+    patience: ClassVar[int] = 8
+
+    def objection(self, problem: Problem) -> str | None:
+        if not problem.ridge:
+            return "needs the ridge penalty"
+        return None if has_eigenbasis(problem._quadratic) else "needs a stored or low-rank Gram"
+
+    def prepare(self, problem: Problem) -> Spectral:
+        return spectral(problem._quadratic, problem.intercept, problem.target.dtype)
+
+    def init(self, problem: Problem, prepared: Spectral, start: Iterate | None) -> _State:
+        begin = origin(problem) if start is None else start
+        fitted = begin.dual if start is None else problem.fitted(begin.coef)
+        residual = problem.target - begin.intercept - fitted
+        gradient = problem.gradient(problem.observed(residual))
+        rho = ratio(*totals(problem.mass * jnp.abs(residual), problem.mass * jnp.abs(gradient)))
+        last = Candidate(begin.dual, residual, begin.intercept, fitted, 0 * rho)
+        return _State(begin.dual, residual, positive_or_one(rho), last)
+
+    def step(
+        self, problem: Problem, prepared: Spectral, state: _State, goal: Goal
+    ) -> tuple[_State, Candidate]:
+        weights = len(problem.weights) * problem.weights[:, None]
+        end = _iterate(problem, prepared, state, weights, goal)
+        dual = jnp.where(goal.count > 0, ratio(end.u, weights), state.dual)
+        # The first step is so short that an optimal start stays optimal.
+        short = problem.lam * len(weights) / positive_or_one(jnp.max(prepared.values))
+        step = jnp.where(goal.count > 0, 1 / end.rho, short) / positive_or_one(weights)
+        point = proximal_step(problem, problem.observed(dual), problem.observed(end.residual), step)
+        last = offer(problem, point, state.last.intercept)
+        if problem.intercept:
+            level = jnp.mean(problem.target - last.fitted - end.residual, 0)
+            last = last._replace(intercept=jnp.where(goal.count > 0, level, last.intercept))
+        return _State(dual, end.residual, end.rho, last), last
+
+    def iterate(self, problem: Problem, state: _State) -> Iterate:
+        return dual_iterate(problem, state.last.dual, state.last.intercept)
+
+    def _factorization(self, problem: Problem, prepared: Spectral) -> Spectral | None:
+        return prepared if problem.smooth else None  # Curvature on a kink is beyond its range.
+
+
+def _smoothers(problem: Problem, basis: Spectral) -> Callable[[Array], Smoother]:
+    """`basis.smoother`, or on a large problem the cheapest version of it that is near enough.
+
+    It is applied to a correction, so its error slows the iteration and does not move its limit.
+    """
+    gram, intercept, r = problem._quadratic, problem.intercept, len(basis.values)
+    if gram.inputs._low_rank() is not None or r * problem.target.size < _LARGE:
+        return functools.partial(basis.smoother, gram, intercept)
+    ranks, (single, rough) = [r // 8, r // 4, r // 2, r], cast((gram, basis), jnp.float32)
+    versions = [rough.leading(rank) for rank in ranks]
+    tails = jnp.max(basis.values, 1)[r - 1 - np.array(ranks[:-1])]
+
+    def smoother(mean: Array) -> Smoother:
+        def in_single(version: Spectral) -> Smoother:
+            apply = version.smoother(single, intercept, mean.astype(jnp.float32))
+            return lambda v: apply(v.astype(jnp.float32)).astype(v.dtype)
+
+        branches = [*map(in_single, versions), basis.smoother(gram, intercept, mean)]
+        index = jnp.sum(mean * tails > _TAIL)
+        index = jnp.where(mean * jnp.max(basis.values) < _SINGLE_RANGE, index, len(ranks))
+        return functools.partial(jax.lax.switch, largest_in_batch(index), branches)
+
+    return smoother
+
+
+def _iterate(problem: Problem, basis: Spectral, state: _State, weights: Array, goal: Goal) -> _Loop:
+    """Iterate on the correction to the last candidate, so that rounding shrinks with the error."""
+    gram, live, n = problem._quadratic, problem.mass > 0, len(weights)
+    measure, safe = 1 if gram.measure is None else gram.measure, positive_or_one(weights)
+    base = jnp.where(live, weights * state.last.dual, 0)
+    base_residual = problem.target - state.last.intercept - state.last.fitted
+
+    smoother = _smoothers(problem, basis)
+
+    def advance(s: _Loop) -> _Loop:
+        mean = 1 / (problem.lam * n * s.rho)
+        smooth = smoother(mean)
+
+        def once(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            u, residual = pair
+            v = base_residual - residual + s.rho * (u - base)
+            moved = residual + _RELAXATION * (v - mean * smooth(measure * v) - s.rho * (u - base))
+            z = problem.observed((u + moved / s.rho) / safe)
+            new = jnp.where(live, weights * problem.dual_prox(z, 1 / (s.rho * safe)), 0)
+            return new, moved + s.rho * (u - new)
+
+        u, residual = fori_loop(_ROUND, once, (s.u, s.residual))
+        rise, run = totals(measure * (residual - s.residual) ** 2, measure * (u - s.u) ** 2)
+        # Halfway, in logarithms, to the ρ at which the two move alike.
+        factor = jnp.clip(jnp.nan_to_num(rise / (run * s.rho**2), nan=1.0), 1e-2, 1e2) ** 0.25
+        error = rise / s.rho + run * s.rho
+        first = jnp.where(s.count == 0, error, s.first_error)
+        return _Loop(s.count + 1, u, residual, s.rho * factor, error, first)
+
+    # The gap of a smooth loss falls as `error` does, and that of any other as its root.
+    # A step ends somewhat before the aim, since that forecast errs on the safe side.
+    fall = jnp.clip(goal.wanted / goal.gap, 1e-4 if problem.smooth else 1e-3, 0.5)
+    fall = fall if problem.smooth else fall**2
+
+    def unfinished(s: _Loop) -> Array:
+        short = (s.count == 0) | (s.error > 10 * fall * s.first_error)
+        return (goal.count > 0) & (s.count < _ROUNDS) & short
+
+    u, zero = jnp.where(live, weights * state.dual, 0), 0 * state.rho
+    return while_loop(unfinished, advance, _Loop(0, u, state.residual, state.rho, zero, zero))
