@@ -26,7 +26,8 @@ print(json.dumps(getattr(importlib.import_module(module), name)(*json.loads(argu
 def _export():
     folder = tempfile.TemporaryDirectory()
     archive = subprocess.check_output(["git", "archive", RELEASE, "jaxkern"], cwd=ROOT)
-    tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder.name, filter="data")
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder.name, filter="data")
     return folder
 
 

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 import warnings
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +15,9 @@ from sklearn.kernel_ridge import KernelRidge
 import jaxkern as jk
 from benchmarks._common import CASP_GAMMA, CASP_LENGTHSCALE, casp, once, run, target, timed
 from benchmarks._curves_data import DTI_KERNEL, dti, dti_training, synthetic
-from jaxkern._inputs import convert
-from jaxkern._solve import share, solve_inputs
+from jaxkern._inputs import as_inputs, gram_and_sample, pose, with_gram
+from jaxkern._solve import solve_inputs
+from jaxkern.solvers._choose import make_plan
 
 with warnings.catch_warnings(action="ignore"):
     import jaxopt
@@ -179,13 +181,11 @@ def grid(args):
 
     @jax.jit
     def mapped(gram):
-        shared = share(convert(gram, y, L.Huber(1.0), 1.0), None)
+        inputs = as_inputs(gram_and_sample(gram, y, None, None, False)[1], L.Huber(1.0), 1, tol=TOL)
+        inputs = with_gram(inputs, gram)
+        plan = make_plan(pose(inputs).problem, None)
         return jax.lax.map(
-            lambda a: (
-                solve_inputs(
-                    convert(gram, y, L.Huber(a[1]), a[0], tol=TOL), None, shared=shared
-                ).fitted
-            ),
+            lambda a: solve_inputs(replace(inputs, loss=L.Huber(a[1]), lam=a[0]), plan).fitted,
             (lams, kappas),
         )
 

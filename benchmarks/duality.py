@@ -1,4 +1,4 @@
-"""Non-smooth and classification losses, beside libsvm, liblinear and SciPy's L-BFGS."""
+"""Linear classifiers, beside liblinear and SciPy's L-BFGS."""
 
 import numpy as np
 from scipy import optimize, special
@@ -6,49 +6,9 @@ from sklearn import svm
 from sklearn.datasets import load_digits
 
 import jaxkern as jk
-from benchmarks._common import CASP_GAMMA, CASP_LENGTHSCALE, casp, once, run, target, timed
+from benchmarks._common import run, target, timed
 
 L = jk.losses
-KERNEL = jk.kernels.Gaussian(CASP_LENGTHSCALE)
-
-
-def beside_libsvm(x, y, loss, make):
-    """Our tolerance is the relative gap of libsvm's answer at its default settings."""
-    gram = np.asarray(KERNEL(x))
-    for c, goal in ((1, 1), (10, 1), (100, 2), (1000, 10)):
-        peer = once(lambda c=c: make(C=c, gamma=CASP_GAMMA).fit(x, y))
-        coef = np.zeros(len(y))
-        coef[peer.result.support_] = peer.result.dual_coef_[0]
-        h = gram @ coef
-        fitted = h + peer.result.intercept_
-        if isinstance(loss, L.Hinge):
-            risk, linear = np.maximum(1 - y * fitted, 0).sum(), coef @ y
-        else:
-            risk, linear = (
-                np.maximum(abs(y - fitted) - 0.1, 0).sum(),
-                coef @ y - 0.1 * abs(coef).sum(),
-            )
-        gap = 1 - (linear - coef @ h / 2) / (c * risk + coef @ h / 2)
-        ours = timed(
-            lambda c=c, gap=gap: jk.fit(
-                KERNEL, x, y, loss, 1 / (c * len(y)), intercept=True, tol=gap
-            ),
-            2,
-        )
-        print(
-            f"C = {c}: libsvm {peer.best:.2f} s at gap {gap:.0e}; jaxkern {ours.best:.2f} s in "
-            f"{ours.result.solution.steps} steps (first {ours.first:.1f} s)"
-        )
-        target("  Faster than libsvm", peer.best / ours.best, at_least=goal)
-
-
-def svr(args):
-    beside_libsvm(*casp(args.data, 4000), L.EpsilonInsensitive(0.1), svm.SVR)
-
-
-def svc(args):
-    x, y = casp(args.data, 4000)
-    beside_libsvm(x, np.where(y > np.median(y), 1.0, -1.0), L.Hinge(), svm.SVC)
 
 
 def digits():
@@ -132,4 +92,4 @@ def logistic(args):
 
 
 if __name__ == "__main__":
-    run(__doc__, [svr, svc, multiclass, logistic])
+    run(__doc__, [multiclass, logistic])

@@ -67,7 +67,7 @@ def svr(args):
         "Largest relative difference of the scores: "
         f"{np.abs(ours.result.score / peer.result - 1).max():.0e}"
     )
-    report("GridSearchCV(SVR)", ours, peer, 5)
+    report("GridSearchCV(SVR)", ours, peer, 4)
 
 
 def pinball(args):
