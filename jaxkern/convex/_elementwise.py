@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkern._core.arrays import Scalar, tiny
+from jaxkern._core.arrays import Scalar, safe_sqrt, tiny
 from jaxkern._core.checks import parameter
 from jaxkern._core.roots import newton_root
 from jaxkern.convex._base import ConvexFunction, Elementwise, Vector, indicator, numbers
@@ -32,6 +32,9 @@ def log_abs(x: Vector) -> Vector:
 
 def abs_power(x: Vector, p: Scalar) -> Vector:
     """|x|^p for p > 0, with finite derivatives in both arguments at x = 0."""
+    if isinstance(p, float) and p >= 1 and (2 * p).is_integer():  # Logarithms are ten times slower.
+        size = jnp.sign(x) * x
+        return size ** int(p) * (1 if p.is_integer() else safe_sqrt(size))
     return jnp.where(x == 0, 0, jnp.exp(p * log_abs(x)))
 
 

@@ -80,12 +80,17 @@ def project_ball(x: Vector, p: float, radius: Scalar, measure: Array | None) -> 
 @functools.partial(jax.jit, static_argnums=1)  # A solver holds many copies: trace only one.
 def _project_unit_ball(x: Vector, p: float, measure: Array | None) -> Vector:
     """Solve u + t|u|^(p − 1) = |x| entry by entry, with the multiplier t that gives ‖u‖ = 1."""
-    log_size = log_abs(x)
-    log_mass = 0 if measure is None else jnp.log(measure)
+
+    def shrinkage(log_t: Array) -> Array:
+        if p == 3:  # The dual of 1.5, for which the equation is quadratic.
+            return 2 / (1 + jnp.sqrt(1 + 4 * jnp.exp(log_t) * jnp.abs(x)))
+        return jnp.exp(power_shrinkage(log_abs(x), log_t, p))
 
     def minus_log_norm(log_t: Array) -> Array:
-        log_u = log_size + power_shrinkage(log_size, log_t, p)
-        return -jax.nn.logsumexp(p * log_u + log_mass) / p
+        if p == 3:
+            return -jnp.log(integral(abs_power(x * shrinkage(log_t), p), measure)) / p
+        log_u = log_abs(x) + power_shrinkage(log_abs(x), log_t, p)
+        return -jax.nn.logsumexp(p * log_u + (0 if measure is None else jnp.log(measure))) / p
 
     # t = ‖x − u‖ in the dual norm. Shrinking x along its ray gives an estimate of that.
     excess = jnp.maximum(1 - 1 / norm(x, p, measure), eps(x))
@@ -99,5 +104,4 @@ def _project_unit_ball(x: Vector, p: float, measure: Array | None) -> Vector:
 
         return find_root(probe, start, reach=2.0, newton=True).value
 
-    log_t = implicit_root(minus_log_norm, start, solve)
-    return x * jnp.exp(power_shrinkage(log_size, log_t, p))
+    return x * shrinkage(implicit_root(minus_log_norm, start, solve))
