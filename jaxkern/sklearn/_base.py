@@ -13,11 +13,12 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxkern._fit import Model, fit
 from jaxkern.kernels import Gaussian, Linear, Separable
+from jaxkern.kernels._tensor import TensorKernel
 from jaxkern.solvers._driver import Iterate
 
 F = TypeVar("F", bound=Callable[..., Any])
 DTYPES = [np.float64, np.float32]
-_SMALL, _COLUMNS = 256, 16
+_SMALL, _LARGE, _COLUMNS = 256, 4096, 16
 
 
 def in_own_precision(method: F) -> F:
@@ -46,7 +47,10 @@ def row_weights(sample_weight: Any, n: int) -> np.ndarray:
 
 def padded_rows(n: int) -> int:
     """Compiling a small problem takes longer than solving it, so nearby sizes share one shape."""
-    return n if n > _SMALL else 64 if n <= 64 else _SMALL
+    if n <= _SMALL:
+        return 64 if n <= 64 else _SMALL
+    unit = 2 ** (n.bit_length() - 3)  # At most a quarter more rows.
+    return n if n > _LARGE else -(-n // unit) * unit
 
 
 def _widened(kernel: Any, d: int) -> Any:
@@ -71,13 +75,14 @@ def padded_fit(
 ) -> Model:
     """`fit` with NumPy leaves. A small problem gets rows of weight zero and columns of zeros."""
     (n, d), y = x.shape, y.astype(x.dtype)
-    if n > _SMALL or options.get("gram", "dense") != "dense":
+    tensor = isinstance(kernel, TensorKernel)  # Its Gram grows as the fourth power of the rows.
+    if n > _LARGE or tensor or options.get("gram", "dense") != "dense":
         return jax.device_get(fit(kernel, x, y, loss, lam, weights=weights, mask=mask, **options))
 
     def pad(a: np.ndarray, mode: Any = "edge") -> np.ndarray:
         return np.pad(a, [(0, padded_rows(n) - n)] + [(0, 0)] * (a.ndim - 1), mode)
 
-    wide = _widened(kernel, d) if d < _COLUMNS else None
+    wide = _widened(kernel, d) if d < _COLUMNS and n <= _SMALL else None
     points = pad(x) if wide is None else np.pad(pad(x), ((0, 0), (0, _COLUMNS - d)))
     model = fit(
         wide or kernel,
@@ -117,7 +122,7 @@ class Estimator(BaseEstimator):
     @in_own_precision
     def _evaluate(self, X: Any, **options: Any) -> np.ndarray:
         x = self._checked(X)
-        if len(x) <= _SMALL:
+        if len(x) <= _LARGE:
             x, n = np.pad(x, ((0, padded_rows(len(x)) - len(x)), (0, 0)), "edge"), len(x)
             return np.array(self.model_(x, **options))[:n]
         return np.array(self.model_(x, **options))
