@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -103,6 +104,8 @@ def run(
             loop.count, loop.best.gap, loop.best.objective, wanted, insist | (loop.count < history)
         )
         state, candidate = solver.step(problem, prepared, loop.state, goal)
+        arrays = zero, candidate.dual, candidate.witness, candidate.fitted
+        chex.assert_equal_shape(arrays, custom_message="A `Candidate` is shaped like `target`.")
         objective, gap = certify(problem, candidate)
         merit = gap - objective if candidate.merit is None else candidate.merit
         result = Best(candidate._replace(merit=None, estimate=None), objective, gap)
