@@ -85,14 +85,14 @@ class Nystrom(LowRank):
         assert lower is not None
         return solve_triangular(lower, v, lower=True, trans=int(transpose))
 
-    def _block(self, x: Points) -> Array:
+    def _cross(self, x: Points) -> Array:
         return self.kernel._matrix(x, self.centres)
 
     def _project(self, v: Columns) -> Array:
         if self._values is not None:
             return self._whiten(transposed_product(self._values, v))
         total = sum_blocks(
-            lambda x, v: transposed_product(self._block(x), v), self.x, v, self._width
+            lambda x, v: transposed_product(self._cross(x), v), self.x, v, self._width
         )
         return self._whiten(total)
 
@@ -104,14 +104,14 @@ class Nystrom(LowRank):
         coef = self._centre_coef(w)
         if self._values is not None:
             return product(self._values, coef)
-        return map_blocks(lambda x: product(self._block(x), coef), self.x, self._width)
+        return map_blocks(lambda x: product(self._cross(x), coef), self.x, self._width)
 
     def _moment(self, weights: Array, left: Array | int = 0, right: Array | int = 0) -> Array:
         inverse = self._whiten(jnp.eye(self._width, dtype=self.x.dtype))
 
         def moment(transform: Callable[[Array], Array]) -> Array:
             def term(x: Points, weights: Array) -> Array:
-                return symmetric_product(transform(self._block(x).T), weights)
+                return symmetric_product(transform(self._cross(x).T), weights)
 
             return sum_blocks(term, self.x, weights, self._width // 2)
 
@@ -124,7 +124,7 @@ class Nystrom(LowRank):
         )
 
     def rows(self, indices: Int[Array, " k"]) -> Float[Array, "k n"]:
-        return self._expand(self._whiten(self._block(self.x[indices]).T)).T
+        return self._expand(self._whiten(self._cross(self.x[indices]).T)).T
 
     def diagonal(self) -> Float[Array, " n"]:
         """An upper bound: the diagonal of the full kernel."""
@@ -153,7 +153,7 @@ def _prepared(gram: Nystrom) -> Nystrom:
     fits = gram.size * gram._width * gram.x.dtype.itemsize <= gram.cache
     prepared = copy.copy(gram)
     object.__setattr__(prepared, "_lower", lower)
-    object.__setattr__(prepared, "_values", gram._block(gram.x) if fits else None)
+    object.__setattr__(prepared, "_values", gram._cross(gram.x) if fits else None)
     return prepared
 
 

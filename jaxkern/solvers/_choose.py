@@ -50,12 +50,12 @@ def make_plan(problem: Problem, solver: Solver | None) -> Plan:
 def _default(problem: Problem) -> Plan:
     if not problem.ridge:
         return Plan(ProximalNewton(), None)
-    sure, inputs, (n, m) = ridge_solver(problem), problem._quadratic.inputs, problem.target.shape
+    sure, inputs, m = ridge_solver(problem), problem._quadratic.inputs, problem.target.shape[1]
     features = inputs._low_rank()
     if WorkingSet().objection(problem) is None:
         # With few features an interior point's steps are cheap and exact.
         if features is None and inputs._has_cheap_rows:
-            return Plan(WorkingSet(), None, sure, tuning.set_budget(n, inputs._entries_are_stored))
+            return Plan(WorkingSet(), None, sure, tuning.set_budget(inputs._entries_are_stored))
     elif not problem._square and wants_eigenbasis(problem):
         return Plan(DouglasRachford(), None, sure, tuning.splitting_budget(problem.smooth, m))
     return Plan(sure, None)

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._core.arrays import Columns, by_precision, constant, mm, ratio, totals
+from jaxkern._core.arrays import Columns, by_precision, constant, mm, positive_or_one, ratio, totals
 from jaxkern._core.attach import attach, tangent_of
 from jaxkern._core.batching import lane_by_lane
 from jaxkern._core.compilation import varying_like
-from jaxkern.solvers._linear.choose import factorize
+from jaxkern.solvers._linear.choose import solve_once
 from jaxkern.solvers._linear.curvature import (
     Blocks,
     Curvature,
@@ -68,7 +68,7 @@ def _kink_curvature(problem: Problem, x: Columns, step: Array) -> Curvature:
 
 def _solve_tangent(
     problem: Problem,
-    factor: Factorization,
+    factor: Factorization | None,
     point: Point,
     step: Array,
     residual: Columns,
@@ -94,10 +94,14 @@ def _solve_tangent(
     accuracy = Accuracy(
         jnp.clip(1e-3 * jnp.sqrt(tol), by_precision(xi, 1e-10, 1e-6), 1e-6), max_steps=10_000
     )
-    found = factor.system(gram, curvature, problem.intercept)(side, accuracy)
+    found = solve_once(problem, factor, curvature, side, accuracy)
     coef, intercept = found.coef, found.intercept if problem.intercept else total
     if transpose:
-        coef = found.slack if kink is None else found.slack + kink * coef
+        # The answer is xi − fitted. That cancels where the curvature is large, and `slack` is
+        # unconverged where there is none.
+        scale, slack = positive_or_one(gram.sizes()[1]), xi - found.fitted
+        slack = found.slack + curvature.soften(jnp.full_like(xi, scale))(slack - found.slack)
+        coef = slack if kink is None else slack + kink * coef
     size = jnp.where(found.error < 1e-2, size, jnp.nan)  # Never pass off a failed solve.
     return Point(size * coef, size * intercept)
 
@@ -116,7 +120,6 @@ def _tangent(
     fixed, at = constant((problem, point))
     residual = fixed.residual(fixed._gram.apply(at.coef), at.intercept)
     fixed = eqx.tree_at(lambda p: p._gram, fixed, fixed._gram.local(at.coef))
-    factor = factorize(fixed) if factor is None else factor
     step = fixed.steps(fixed._quadratic.sizes()[1])
     change = tangent_of(lambda p: _optimality(p, point, step), problem, tangents[0])
     # JAX transposes a solve only if every part of its right side depends on the tangents.

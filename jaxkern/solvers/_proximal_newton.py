@@ -27,7 +27,7 @@ from jaxkern.solvers._problem import Problem
 
 
 def ridge_solver(problem: Problem) -> Solver:
-    """The fastest solver for this loss under the ridge penalty."""
+    """The solver for this loss under the ridge penalty whose steps depend least on the values."""
     return Newton() if problem.smooth else InteriorPoint() if problem._polyhedral else APGD()
 
 

@@ -49,11 +49,22 @@ def tolerances(double: bool) -> tuple[float, float, float]:
     return (1e-14, 1e-12, 1e-6) if double else (2e-7, 1e-5, 1e-2)
 
 
-def set_budget(n: int, stored: bool) -> int:
-    """Steps of `WorkingSet` that take as long as a solve by `InteriorPoint`."""
-    return 30
+def set_budget(stored: bool) -> int:
+    """Steps of `WorkingSet` that take as long as a solve by `InteriorPoint`.
+
+    The latter takes hundreds of products, each a pass over the kernel if the Gram is not stored.
+    """
+    return 30 if stored else 300
 
 
 def splitting_budget(smooth: bool, m: int) -> int:
     """Steps of `DouglasRachford` that take as long as a solve by a second-order method."""
     return 12 if smooth else 40 + 2 * m
+
+
+def free_rows(n: int) -> int:
+    """Rows on a kink up to which a derivative factorises their Gram alone.
+
+    That then costs about as much as twenty products with the whole Gram.
+    """
+    return min(max(n // 6, 384), 4096)

@@ -5,13 +5,15 @@ from jaxtyping import Array
 
 from jaxkern._core.arrays import Columns
 from jaxkern._core.compilation import compiled
+from jaxkern._core.loops import cond, largest_in_batch
 from jaxkern.grams._base import Features
 from jaxkern.grams._operator import Quadratic
 from jaxkern.grams._pivoted import pivoted_cholesky
 from jaxkern.solvers import _tuning as tuning
+from jaxkern.solvers._linear.curvature import Curvature
 from jaxkern.solvers._linear.spectral import has_eigenbasis, output_spectrum, spectral
-from jaxkern.solvers._linear.system import Factorization
-from jaxkern.solvers._linear.woodbury import Direct, Woodbury
+from jaxkern.solvers._linear.system import Accuracy, Factorization, Right, Step
+from jaxkern.solvers._linear.woodbury import Active, Direct, Woodbury
 from jaxkern.solvers._problem import Problem
 
 
@@ -68,3 +70,26 @@ def _woodbury(gram: Quadratic, like: Columns, elementwise: bool, rank: int, bloc
             rough = jnp.maximum(jnp.diagonal(gram.outputs) - kept, 0)
         captured = captured * (kept if rough is None else kept + rough)
     return Woodbury(factor, basis, rough, jnp.maximum(gram.diagonal() - captured, 0), block)
+
+
+def solve_once(
+    problem: Problem,
+    factor: Factorization | None,
+    curvature: Curvature,
+    right: Right,
+    accuracy: Accuracy,
+) -> Step:
+    """One system. Without a `factor`, few rows with curvature save making one."""
+    gram, (n, m) = problem._quadratic, problem.target.shape
+
+    def by(factor: Factorization) -> Step:
+        return factor.system(gram, curvature, problem.intercept)(right, accuracy)
+
+    if factor is not None:
+        return by(factor)
+    plain = m == 1 and gram.outputs is None and gram.inputs._low_rank() is None
+    if problem.smooth or not plain or n <= tuning.DIRECT_ROWS:
+        return by(factorize(problem))
+    size, free = tuning.free_rows(n), jnp.sum(curvature(jnp.ones_like(problem.target)) > 0)
+    few = largest_in_batch(free) <= size
+    return cond(few, lambda: by(Active(size)), lambda: by(factorize(problem)))

@@ -41,6 +41,19 @@ class Direct(Approximate):
         return _by_column(lambda j: Cholesky.of(matrix, entries[:, j]), entries.shape[1])
 
 
+class Active(Approximate):
+    """The Gram of the `size` rows of largest curvature: exact if no others have any."""
+
+    size: int = eqx.field(static=True)
+
+    def inverse(self, gram: Quadratic, curvature: Curvature) -> Inverse:
+        assert isinstance(curvature, Diagonal)
+        entries = curvature.entries[:, 0]
+        rows = jax.lax.top_k((entries > 0).astype(jnp.float32), self.size)[1]
+        solve = Cholesky.of(gram.inputs._block(rows), take_rows(entries, rows))
+        return lambda v: v.at[rows].set(solve(take_rows(v, rows)))
+
+
 class Woodbury(Approximate):
     """Ĝ = LLᵀ ⊗ (TTᵀ + D), with D diagonal, plus the diagonal of what that leaves out.
 
