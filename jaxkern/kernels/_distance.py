@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import constant, eps, mm
+from jaxkern._core.arrays import by_precision, constant, eps, mm
 from jaxkern._core.compilation import numpy_rules
-from jaxkern._core.loops import scan
+from jaxkern._core.loops import cond, largest_in_batch, scan
 
 _UNROLLED = 16  # Features whose differences XLA fuses into one pass.
 
@@ -19,30 +19,45 @@ def _differences(x: Array, z: Array) -> Array:
     return functools.reduce(jnp.add, terms)
 
 
+def _by_chunks(x: Array, z: Array) -> Array:
+    def chunks(a: Array) -> Array:
+        padded = jnp.pad(a.T, ((0, -a.shape[1] % _UNROLLED), (0, 0)))
+        return padded.reshape(len(padded) // _UNROLLED, _UNROLLED, a.shape[0])
+
+    def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + _differences(*pair), None
+
+    return scan(add, jnp.zeros((x.shape[0], z.shape[0]), x.dtype), (chunks(x), chunks(z)))[0]
+
+
+def _ordinary_row(z: Array) -> Array:
+    """The row nearest the mean, which is not the one that has pulled the mean away."""
+    z = jnp.nan_to_num(z, posinf=0, neginf=0)
+    return z[jnp.argmin(jnp.max(jnp.abs(z - jnp.sum(z / len(z), 0)), 1))]
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 @numpy_rules()
 def squared_distances(
     x: Float[Array, "n d"], z: Float[Array, "k d"], exact: bool
 ) -> Float[Array, "n k"]:
     """With `exact`, small distances keep their relative precision, as a square root needs."""
-    d = x.shape[1]
-    if d <= _UNROLLED:
+    if x.shape[1] <= _UNROLLED:
         return _differences(x.T, z.T)
     if exact:
-        count = -(-d // _UNROLLED)
-
-        def chunks(a: Array) -> Array:
-            return jnp.pad(a.T, ((0, -d % _UNROLLED), (0, 0))).reshape(count, _UNROLLED, -1)
-
-        total = jnp.zeros((x.shape[0], z.shape[0]), x.dtype)
-        return scan(
-            lambda total, pair: (total + _differences(*pair), None), total, (chunks(x), chunks(z))
-        )[0]
+        return _by_chunks(x, z)
     centre = jnp.mean(z, 0)
-    x, z = x - centre, z - centre
-    norms = jnp.sum(x**2, 1)[:, None] + jnp.sum(z**2, 1)
-    squared = norms - 2 * mm(x, z.T)
-    return jnp.where(squared <= 4 * eps(x) * norms, 0, squared)
+    a, b = x - centre, z - centre
+    left, right = jnp.sum(a**2, 1)[:, None], jnp.sum(b**2, 1)
+
+    def by_product() -> Array:
+        squared = left + right - 2 * mm(a, b.T)
+        return jnp.where(squared <= 4 * eps(x) * (left + right), 0, squared)
+
+    # The product's error grows with the norms, and one far row would move the centre of all.
+    near = jnp.max(left, initial=0) + jnp.max(right, initial=0) <= by_precision(x, 1e5, 200)
+    far = largest_in_batch((~near).astype(jnp.int32)) > 0
+    return cond(far, lambda: _by_chunks(x, z), by_product)
 
 
 @squared_distances.defjvp
@@ -50,7 +65,7 @@ def squared_distances(
 def _jvp(
     exact: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    centre = constant(jnp.mean(primals[1], 0))
+    centre = _ordinary_row(constant(primals[1]))
     x, z = primals[0] - centre, primals[1] - centre
     dx, dz = tangents
     half = jnp.sum(x * dx, 1)[:, None] + jnp.sum(z * dz, 1) - mm(dx, z.T) - mm(x, dz.T)

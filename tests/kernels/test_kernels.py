@@ -74,3 +74,15 @@ def test_tensor_kernel_and_refusals():
         K.Gaussian([1.0, 2.0])(x)
     with pytest.raises(ValueError, match="same shape"):
         K.Gaussian()(x, x[:, :2])
+
+
+@pytest.mark.parametrize("far", [999_999, 1e30, np.inf, np.nan])
+def test_one_far_row_changes_no_other_value(far, float32):
+    x = np.random.default_rng(0).normal(size=(20, 17)).astype(np.float32)
+    spoilt = np.r_[np.full((1, 17), far, np.float32), x]
+
+    def with_slope(x):
+        return jax.jvp(lambda scale: K.Gaussian(scale)(x), (4.0,), (1.0,))
+
+    for ours, expected in zip(with_slope(spoilt), with_slope(x), strict=True):
+        np.testing.assert_allclose(ours[1:, 1:], expected, atol=1e-5)
