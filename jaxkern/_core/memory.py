@@ -1,33 +1,61 @@
 """Refusal of arrays that cannot fit, before they are allocated."""
 
+import contextlib
+import math
 import os
 from pathlib import Path
 
 import jax
 import numpy as np
 from jax.typing import DTypeLike
+from jaxtyping import Array
 
 
-def capacity() -> float:
-    """Bytes of memory on the devices in use, or infinity if the system does not say."""
+def _container_limit(root: Path = Path("/")) -> float:
+    """The least limit of this process's control group and of those that hold it, on Linux."""
+    try:
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return math.inf
+    limit = math.inf
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"  # Versions 1 and 2.
+        folder = Path(group.lstrip("/"))
+        for level in folder, *folder.parents:
+            with contextlib.suppress(OSError, ValueError):
+                file = root / "sys/fs/cgroup" / controllers / level / name
+                limit = min(limit, int(file.read_text()))
+    return limit
+
+
+def capacity(devices: int = 1) -> float:
+    """Bytes of memory on that many devices, or infinity if the system does not say."""
     stats = jax.local_devices()[0].memory_stats()
     if stats and "bytes_limit" in stats:
-        return stats["bytes_limit"] * jax.device_count()
+        return stats["bytes_limit"] * devices
     try:
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
-        return float("inf")
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):  # A container's own limit.
-        try:
-            total = min(total, int(Path("/sys/fs/cgroup", name).read_text()))
-        except (OSError, ValueError):
-            continue
-    return total * jax.process_count()
+        return math.inf
+    return min(total, _container_limit()) * -(-devices // jax.local_device_count())
 
 
-def require_room(entries: int, dtype: DTypeLike, what: str, alternatives: str) -> None:
-    """Raise unless the array fits twice, since building it takes a second one."""
-    size, limit = entries * np.dtype(dtype).itemsize, capacity()
+def require_room(
+    entries: int, dtype: DTypeLike, what: str, alternatives: str, rows: Array | None = None
+) -> None:
+    """Raise unless the array fits twice, since building it takes a second one.
+
+    It goes on one device, or on the mesh of the `rows` that it is made from.
+    """
+    devices = 1
+    if rows is not None:
+        mesh = jax.typeof(rows).sharding.mesh
+        devices = math.prod(
+            size for axis, size in mesh.shape.items() if axis not in mesh.manual_axes
+        )
+    size, limit = entries * np.dtype(dtype).itemsize, capacity(devices)
     if 2 * size > limit:
         raise MemoryError(
             f"{what} takes {size / 1e9:,.1f} GB, and twice that to build, but memory holds "

@@ -97,6 +97,7 @@ class Kernel(AnyKernel):
             x.dtype,
             f"The dense Gram of {len(x):,} rows",
             "Pass `gram='matrix_free'` for the exact problem, or `gram='nystrom', centres=1000`.",
+            x,
         )
         return Dense(self._matrix(x, x))
 
