@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -152,11 +153,23 @@ def offer_if(
     return found._replace(intercept=intercept, merit=merit)
 
 
+def _written(problem: Problem, dual: Columns) -> Float[Array, " terms"]:
+    return problem._each_term(lambda f, dual: f.conjugate()(dual), dual)
+
+
+def has_conjugate(problem: Problem) -> bool:
+    try:
+        jax.eval_shape(lambda: _written(problem, problem.target))
+    except NotImplementedError:
+        return False
+    return True
+
+
 def conjugates(problem: Problem, dual: Columns, witness: Columns) -> Float[Array, " terms"]:
     """The loss's conjugate at `dual`, which is a subgradient of the loss at `witness`."""
     try:
-        return problem._each_term(lambda f, dual: f.conjugate()(dual), dual)
-    except NotImplementedError:  # None is written, but Fenchel-Young is an equality here.
+        return _written(problem, dual)
+    except NotImplementedError:  # Fenchel-Young is an equality here.
         return problem._integrals(dual * witness) - problem._losses(witness)
 
 

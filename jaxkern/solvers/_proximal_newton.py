@@ -1,6 +1,7 @@
 """Proximal Newton on the dual, for a regularizer other than the ridge penalty."""
 
-from typing import ClassVar, NamedTuple
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from jaxkern.solvers._certificate import (
     Feasible,
     certify,
     conjugates,
+    has_conjugate,
     offer,
     proximal_step,
 )
@@ -34,15 +36,17 @@ def ridge_solver(problem: Problem) -> Solver:
 class _State(NamedTuple):
     current: Candidate
     hessian: Float[Array, "n n"] | None  # Kept between steps where the exact one is costly.
+    ease: Float[Array, ""]  # `current` solves the problem whose `lam` is this many times larger.
 
 
 class _Search(NamedTuple):
     count: Count
-    t: Array
     next_t: Array
+    too_long: Array  # The shortest t that was refused.
+    done: Any
+    t: Array  # The longest that was accepted, to which the rest belongs.
     fitted: Columns
     penalty: Array
-    accepted: Array
 
 
 class ProximalNewton(Solver):
@@ -53,7 +57,7 @@ class ProximalNewton(Solver):
     stand in for it between evaluations.
     """
 
-    max_steps: ClassVar[int] = 500
+    max_steps: ClassVar[int] = 2_000
     patience: ClassVar[int] = 8
 
     def objection(self, problem: Problem) -> str | None:
@@ -69,12 +73,14 @@ class ProximalNewton(Solver):
         if start is not None:
             current = offer(problem, point, start.intercept)
         updates = m == 1 and problem._gram.hessian_cost > 2 and n <= 2048
-        return _State(current, jnp.zeros((n, n), point.dual.dtype) if updates else None)
+        hessian = jnp.zeros((n, n), point.dual.dtype) if updates else None
+        return _State(current, hessian, jnp.ones_like(problem.lam))
 
     def step(
         self, problem: Problem, prepared: None, state: _State, goal: Goal
     ) -> tuple[_State, Candidate]:
-        current, hessian = state
+        current, hessian, ease = state
+        problem = dataclasses.replace(problem, lam=ease * problem.lam)
         coef = problem.coef(current.dual)
         if hessian is None:
             local = problem._gram.local(coef)
@@ -91,15 +97,28 @@ class ProximalNewton(Solver):
             lambda: _ridge_solution(problem, local, current, goal),
             lambda: _feasible(problem, current),
         )
-        new = _line_search(problem, current, aim, intercept, goal)
+        new, t = _line_search(problem, current, aim, intercept, goal)
         if hessian is not None:
             move = problem.coef(new.dual) - coef
             change = jnp.where(goal.count > 0, new.fitted - current.fitted, 0)
             hessian = _bfgs(hessian, move[:, 0], change[:, 0])
-        return _State(new, hessian), new
+        offered = new._replace(dual=new.dual / ease)
+        if not has_conjugate(problem):  # Its value needs a witness, which only a whole step has.
+            partial, count = t < ease, goal.count.astype(t.dtype)
+            offered = offered._replace(
+                penalty=jnp.where(partial, jnp.inf, new.penalty),
+                merit=jnp.where(partial & (t > 0), -count, 0),
+            )
+        if problem._gram.factored() is None:
+            return _State(new, hessian, ease), offered
+        # The Hessian is blind to weights that are still zero, so far from the optimum each step
+        # wakes only one. Instead follow the path from the `lam` at which the first one woke.
+        cold = (goal.count == 1) & jnp.all(current.fitted == 0) & (t > 0) & (t < 0.1)
+        eased = jnp.where(cold, 1 / t, jnp.maximum(ease / (1 + t), 1))
+        return _State(new._replace(dual=new.dual * (eased / ease)), hessian, eased), offered
 
     def iterate(self, problem: Problem, state: _State) -> Iterate:
-        return dual_iterate(problem, state.current.dual, state.current.intercept)
+        return dual_iterate(problem, state.current.dual / state.ease, state.current.intercept)
 
 
 def _bfgs(hessian: Array, move: Array, change: Array) -> Array:
@@ -139,7 +158,7 @@ def _ridge_solution(
 
 def _line_search(
     problem: Problem, current: Candidate, aim: Feasible, intercept: Array, goal: Goal
-) -> Candidate:
+) -> tuple[Candidate, Array]:
     """Minimise along the segment, modelling the growth of the smooth term as a power of t."""
     dual, witness = current.dual, current.witness
     coef, move = problem.coef(dual), problem.coef(aim.dual - dual)
@@ -159,15 +178,19 @@ def _line_search(
         power = jnp.clip(ratio(t * growth, excess), 2, 100)
         shrink = jnp.minimum((-slope / growth) ** (1 / (power - 1)), 0.7)
         accepted = (excess + 0.9 * t * slope <= noise) | (growth <= -slope) | (goal.count == 0)
+        accepted &= jnp.isfinite(excess)
+        best = select(accepted, (t, fitted, penalty), search[4:])
+        too_long = jnp.where(accepted, search.too_long, t)
+        # A step that ends short of a kink would only be repeated, so halve the way beyond it.
+        short = (t < 1) & (growth < -0.05 * slope) & (too_long - t > 8 * eps(t) * t)
         next_t = t * jnp.where(shrink > 0, jnp.maximum(shrink, 1e-6), 0.05)
-        return _Search(
-            search.count + 1, t, next_t, fitted, penalty, accepted & jnp.isfinite(excess)
-        )
+        next_t = jnp.where(best[0] > 0, (best[0] + too_long) / 2, next_t)
+        return _Search(search.count + 1, next_t, too_long, accepted & ~short, *best)
 
     one = jnp.ones_like(problem.lam)
-    start = _Search(0, one, one, current.fitted, current.penalty, jnp.array(False))
-    found = while_loop(lambda s: ~s.accepted & (s.count < 60), attempt, start)
+    start = _Search(0, one, one, False, 0 * one, current.fitted, current.penalty)
+    found = while_loop(lambda s: ~s.done & (s.count < 60), attempt, start)
     t = found.t
     dual = jnp.where(t == 1, aim.dual, dual + t * (aim.dual - dual))
     new = Candidate(dual, aim.witness, intercept, found.fitted, found.penalty)
-    return select(found.accepted, new, current)
+    return select(t > 0, new, current), t

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from sklearn import kernel_ridge, linear_model, svm
 from sklearn.datasets import load_digits
+from sklearn.linear_model import ElasticNet
 
 import jaxkern as jk
 from tests.reference import gaussian, labels, problem
@@ -107,3 +108,24 @@ def test_a_solver_that_does_not_fit_names_those_that_do():
         jk.solve(GRAM, Y, L.Softmax(), LAM)
     with pytest.raises(ValueError, match="Features"):
         jk.solve(GRAM, Y, L.Square(), LAM, regularizer=jk.regularizers.Lp(1.5))
+
+
+def test_elastic_net_with_more_features_than_rows():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(60, 100))
+    y, penalty = x[:, 0] + 0.3 * rng.normal(size=60), jk.regularizers.ElasticNet(10.0)
+    ours = jk.solve(jk.grams.Features(x), y, jk.losses.Square(), 1e-4, regularizer=penalty)
+    peer = ElasticNet(11e-4, l1_ratio=10 / 11, fit_intercept=False, tol=1e-12, max_iter=10**6)
+    np.testing.assert_allclose(ours.primal, peer.fit(x, y).coef_, atol=1e-4)
+
+
+def test_large_curves_in_a_truncated_basis():
+    rng = np.random.default_rng(0)
+    x, theta = rng.normal(size=(420, 2)), np.linspace(0, 1, 60)
+    y = np.sin(x[:, :1] + 4 * theta) + 0.1 * rng.standard_t(2, (420, 60))
+    gram = jk.grams.Separable(jk.kernels.Gaussian()(x), jk.kernels.Laplace(0.3)(theta))
+    ours, newton = (
+        jk.solve(gram, y, jk.losses.Huber(0.1, 1), 1e-4, solver=solver, tol=1e-12)
+        for solver in (jk.solvers.DouglasRachford(), jk.solvers.Newton())
+    )
+    np.testing.assert_allclose(ours.fitted, newton.fitted, atol=1e-5)
