@@ -133,19 +133,24 @@ def _newton_step(problem: Problem, factor: Factorization, state: _State) -> _Sta
     decrement = dot(excess, step.fitted)
     progress = jnp.abs(ratio(problem.lam * decrement, state.merit))
 
+    # The slope cannot judge a step this small, or one within the Gram's null space. Such a step
+    # is taken whole, unless it ends on a slope that is well above rounding.
+    judged, uphill = progress >= eps(progress), ~(decrement > 0)
+    noise = 2 * jnp.abs(decrement) + eps(progress) ** 0.5 * jnp.abs(state.merit) / problem.lam
+    tolerance = jnp.where(judged & ~uphill, 0.1 * decrement, noise)
+
     def slope(t: Array) -> Probe:
         wanted = problem.coef(problem.gradient(residual - t * problem.observed(step.fitted)))
         (value,) = totals((state.coef + t * step.coef - wanted) * step.fitted)
-        return Probe(value, (value + decrement) / t, 0.1 * decrement)
+        return Probe(value, (value + decrement) / t, tolerance)
 
-    # The objective cannot judge a step this small, or one within the Gram's null space.
-    judged = progress >= eps(progress)
-    start, limit = jnp.ones_like(decrement), 30 * (judged & (decrement > 0))
-    t = find_root(slope, start, low=0, reach=9.0, max_steps=limit).value
-    t = jnp.where(judged & ~(decrement > 0), 0, t)
-
+    # An exact step points downhill. If a loose one does not, solve again more tightly. If a tight
+    # one does not, its slope is rounding error from a large excess in that null space.
+    uphill, tight = judged & uphill, by_precision(progress, 1e-4, 1e-3)
+    t = find_root(slope, jnp.ones_like(decrement), low=0, reach=9.0, max_steps=30).value
+    t = jnp.where((uphill & (state.forcing > tight)) | ~jnp.isfinite(decrement), 0, t)
     damping = damping * jnp.where(t > 0.7, 0.1, jnp.where(t > 0.3, 0.5, 1))
     damping = jnp.where(t == 1, jnp.minimum(damping, progress), damping)
     damping = jnp.maximum(damping, by_precision(t, 1e-14, 1e-8))
-    forcing = jnp.clip(2 * jnp.sqrt(progress), by_precision(t, 1e-4, 1e-3), _LOOSE)
+    forcing = jnp.where(uphill, tight, jnp.clip(2 * jnp.sqrt(progress), tight, _LOOSE))
     return _moved(problem, state, step, t)._replace(damping=damping, forcing=forcing)
