@@ -1,6 +1,8 @@
 import dataclasses
 import json
 import os
+import pickle
+import random
 import zipfile
 from pathlib import Path
 
@@ -60,7 +62,15 @@ def test_the_table_lists_every_field():
 def test_a_solve_resumes_from_a_file(tmp_path):
     def run(init, steps):
         return jk.solve(
-            GRAM, Y, L.Pinball(0.3), 1e-3, init=init, max_steps=steps, tol=1e-9, throw=False
+            GRAM,
+            Y,
+            L.Pinball(0.3),
+            1e-3,
+            solver=jk.solvers.InteriorPoint(),
+            init=init,
+            max_steps=steps,
+            tol=1e-9,
+            throw=False,
         )
 
     whole = run(None, 100)
@@ -112,3 +122,65 @@ def test_saving_is_atomic(file, model, monkeypatch):
     with pytest.raises(OSError, match="disk full"):
         jk.save(file, model.solution)
     assert file.read_bytes() == before and list(file.parent.iterdir()) == [file]
+
+
+class Counted(eqx.Module):
+    size: int = eqx.field(static=True)
+
+
+@pytest.mark.filterwarnings("ignore:A JAX array is being set as static")
+def test_what_saves_loads_whole(tmp_path, float32):
+    arrays = [
+        np.array(["a", "bc"]),
+        np.array(["a", None], object),
+        np.array([2**40 + 5]),
+        np.array([1.5], ">f4"),
+        np.array(["2020-01-01"], "datetime64[D]"),
+        jnp.array([1.5], jnp.bfloat16),
+    ]
+    jk.save(tmp_path / "a", {0: arrays, 1: Counted(np.int64(3))})
+    loaded = jk.load(tmp_path / "a", custom=[Counted])
+    for ours, theirs in zip(loaded[0], arrays, strict=True):
+        assert ours.tolist() == theirs.tolist() and ours.dtype.name == theirs.dtype.name
+    assert hash(loaded[1].size) == 3
+    for refused in np.ma.masked_equal([1, 2], 1), jax.random.key(0), random.Random(0).gauss, {1}:
+        with pytest.raises(TypeError, match="Cannot save"):
+            jk.save(tmp_path / "a", refused)
+
+
+def test_any_damaged_byte_is_harmless_or_refused(tmp_path):
+    jk.save(tmp_path / "a", np.arange(3.0))
+    content = (tmp_path / "a").read_bytes()
+    for i, byte in enumerate(content):
+        (tmp_path / "a").write_bytes(content[:i] + bytes([byte ^ 0x7F]) + content[i + 1 :])
+        try:
+            assert jk.load(tmp_path / "a").tolist() == [0, 1, 2]
+        except ValueError as error:
+            assert "damaged" in str(error)
+
+
+def test_a_claimed_size_is_not_allocated(file):
+    with zipfile.ZipFile(file, "w") as archive:
+        description = {"format": "jaxkern", "version": 1, "model": {"array": 0}}
+        archive.writestr("model.json", json.dumps(description))
+        with archive.open("0.npy", "w") as member:
+            header = {"descr": "<f8", "fortran_order": False, "shape": (10**13,)}
+            np.lib.format.write_array_header_1_0(member, header)
+    with pytest.raises(ValueError, match="damaged"):
+        jk.load(file)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="POSIX permissions")
+def test_overwriting_keeps_permissions_and_links(file):
+    file.chmod(0o640)
+    link = file.with_name("link")
+    link.symlink_to(file)
+    jk.save(link, "new")
+    assert link.is_symlink() and jk.load(file) == "new" and file.stat().st_mode & 0o777 == 0o640
+
+
+def test_unpickling_warns_of_narrowing(model):
+    pickled = pickle.dumps(model)
+    assert eqx.tree_equal(pickle.loads(pickled), model)
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="narrowed"):
+        pickle.loads(pickled)

@@ -6,6 +6,14 @@ from importlib import resources
 from typing import Any, NamedTuple
 
 VERSION = 2
+ESTIMATORS = (
+    "CurveRegressor",
+    "DescentRegressor",
+    "FRLMRegressor",
+    "KernelClassifier",
+    "KernelRegressor",
+    "LpRegressor",
+)
 
 
 class Saved(NamedTuple):

@@ -1,0 +1,167 @@
+"""Between objects and the JSON tree that describes them. docs/saving.md lists the nodes."""
+
+import dataclasses
+import importlib
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+
+from jaxkern._saving.format import ESTIMATORS, Saved, classes, migrate
+
+
+class Refusal(ValueError):
+    """A sound file that cannot be loaded as asked."""
+
+
+def custom_name(obj: Any) -> str:
+    return f"custom:{obj.__qualname__}"
+
+
+def _layout(cls: type) -> Saved:
+    for saved in classes():
+        if saved.cls is cls:
+            return saved
+    if cls.__module__.split(".")[0] == "jaxkern":
+        raise TypeError(f"Cannot save `{cls.__name__}`, which lasts only as long as a solve.")
+    return Saved(custom_name(cls), cls, [field.name for field in dataclasses.fields(cls)])
+
+
+def _encode_array(node: Any, arrays: list[np.ndarray]) -> Any:
+    if jnp.issubdtype(node.dtype, jax.dtypes.prng_key):
+        raise TypeError("Cannot save a random key. Save `jax.random.key_data(key)`.")
+    if np.ma.isMaskedArray(node):
+        raise TypeError("Cannot save a masked array. Save its `data` and its `mask`.")
+    array, extra = np.asarray(node), {}
+    if array.dtype.kind in "OT":
+        return {"objects": [encode(x, arrays) for x in array.flat], "shape": array.shape}
+    if array.dtype.type.__module__.startswith("ml_dtypes"):  # NumPy's files know no bfloat16.
+        array, extra = array.view(f"u{array.itemsize}"), {"dtype": array.dtype.name}
+    elif array.dtype.hasobject:
+        raise TypeError(f"Cannot save an array of dtype {array.dtype}, which holds objects.")
+    arrays.append(array)
+    return {"array": len(arrays) - 1} | extra
+
+
+def encode(node: Any, arrays: list[np.ndarray]) -> Any:
+    """The description of `node`. Its arrays are appended to `arrays`."""
+    if isinstance(node, Tracer):
+        raise TypeError("`save` writes a file, so call it outside `jit`, `vmap` and `grad`.")
+    if isinstance(node, str):
+        return node
+    if eqx.is_array(node):
+        return _encode_array(node, arrays)
+    if isinstance(node, float) and not math.isfinite(node):
+        return {"float": repr(node)}
+    if node is None or isinstance(node, bool | int | float):
+        return node
+    cls = type(node)
+    if isinstance(node, eqx.Module):
+        name, _, fields = _layout(cls)
+        return {"class": name, "fields": {f: encode(getattr(node, f), arrays) for f in fields}}
+    if cls in (tuple, list):
+        return {cls.__name__: [encode(item, arrays) for item in node]}
+    if cls is dict and all(isinstance(key, str) for key in node):
+        return {"dict": {key: encode(item, arrays) for key, item in node.items()}}
+    if cls is dict:
+        return {"items": [encode(pair, arrays) for pair in node.items()]}
+    if cls.__module__.startswith("jaxkern.sklearn") and cls.__name__ in ESTIMATORS:
+        return {"estimator": cls.__name__, "state": encode(node.__getstate__(), arrays)}
+    named = "<lambda>" not in getattr(node, "__qualname__", "<lambda>")
+    if callable(node) and named and not inspect.ismethod(node):
+        return {"function": custom_name(node)}
+    raise TypeError(
+        f"Cannot save {node!r}. A file holds arrays, numbers, strings, Equinox modules, jaxkern's "
+        "estimators and named functions, in tuples, lists and dicts."
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Decoder:
+    read: Callable[[int], np.ndarray]
+    known: dict[str, Any]
+    narrow: bool
+    version: int
+    # Estimators keep NumPy arrays, and a static field needs values that can be hashed.
+    place: str = "device"
+
+    def array(self, array: np.ndarray) -> Any:
+        if self.place == "static" and array.ndim == 0:
+            return array.item()
+        numeric = array.dtype.kind in "biufc" or jnp.issubdtype(array.dtype, jnp.number)
+        if self.place != "device" or not numeric or array.dtype in (np.longdouble, np.clongdouble):
+            return array if array.ndim else array[()]
+        array = (
+            array.astype(array.dtype.newbyteorder("=")) if array.dtype.byteorder in "<>" else array
+        )
+        dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+        if dtype.kind in "iu" and not np.array_equal(array.astype(dtype), array):
+            return array  # JAX would wrap these integers around.
+        if dtype.kind in "fc" and dtype != array.dtype and not self.narrow:
+            raise Refusal(
+                "The file holds float64, which JAX would narrow. Call "
+                "`jax.config.update('jax_enable_x64', True)`, or pass `narrow=True`."
+            )
+        return jnp.asarray(array)
+
+    def lookup(self, name: str) -> Any:
+        if name in self.known:
+            return self.known[name]
+        if name.startswith("custom:"):
+            raise Refusal(f"The file needs your own `{name[7:]}`: pass `custom=[{name[7:]}]`.")
+        raise Refusal(f"The file holds `{name}`, which this jaxkern lacks. Upgrade jaxkern.")
+
+    def module(self, name: str, fields: dict[str, Any]) -> Any:
+        _, cls, expected = _layout(self.lookup(name))
+        fields = migrate(name, fields, self.version)
+        if set(fields) != set(expected):
+            raise Refusal(f"`{name}` has the fields {expected}; the file has {list(fields)}.")
+        module = object.__new__(cls)  # As JAX rebuilds a pytree: no constructor runs.
+        for field in dataclasses.fields(cls):
+            decode = (
+                dataclasses.replace(self, place="static") if field.metadata.get("static") else self
+            )
+            object.__setattr__(module, field.name, decode(fields[field.name]))
+        return module
+
+    def estimator(self, name: str, state: Any) -> Any:
+        if name not in ESTIMATORS:
+            self.lookup(f"sklearn.{name}")
+        estimator = object.__new__(getattr(importlib.import_module("jaxkern.sklearn"), name))
+        estimator.__setstate__(dataclasses.replace(self, place="host")(state))
+        return estimator
+
+    def __call__(self, node: Any) -> Any:
+        match node:
+            case {"array": int(index), "dtype": str(name)}:
+                return self.array(self.read(index).view(name))
+            case {"array": int(index)}:
+                return self.array(self.read(index))
+            case {"objects": items, "shape": shape}:
+                return np.fromiter(map(self, items), object, len(items)).reshape(shape)
+            case {"float": text}:
+                return float(text)
+            case {"tuple": items}:
+                return tuple(map(self, items))
+            case {"list": items}:
+                return list(map(self, items))
+            case {"dict": items}:
+                return {key: self(item) for key, item in items.items()}
+            case {"items": pairs}:
+                keys = dataclasses.replace(self, place="static")
+                return {keys(pair["tuple"][0]): self(pair["tuple"][1]) for pair in pairs}
+            case {"function": name}:
+                return self.lookup(name)
+            case {"class": name, "fields": fields}:
+                return self.module(name, fields)
+            case {"estimator": name, "state": state}:
+                return self.estimator(name, state)
+            case dict() | list():
+                raise KeyError("an unknown node")
+        return node
