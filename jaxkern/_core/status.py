@@ -1,6 +1,7 @@
 """How a computation ended, and the message that goes with it."""
 
 import enum
+import warnings
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Int
+
+from jaxkern._core.arrays import float_dtype
 
 T = TypeVar("T")
 
@@ -54,16 +57,20 @@ class Cause(enum.IntEnum):
     )
     FINAL_STEP_LIMIT = 140, "The step limit was reached before optimality. Raise `max_steps`."
     STALLED = 200, (
-        "The solve stalled at the precision of the dtype. Standardise the inputs and `y`, raise "
-        "`lam` or `tol`, or use float64 (`jax.config.update('jax_enable_x64', True)`)."
+        "The solve stalled at the precision of the dtype. Standardise the inputs and `y`, or raise "
+        "`lam` or `tol`."
+    )
+    IMPRECISE = 201, (
+        "Rounding error in the predictions may exceed 1% of the spread of `y`, because `lam` is "
+        "tiny beside the Gram's diagonal. Standardise the inputs, or raise `lam`."
     )
     PENALIZED_STALLED = 240, (
         "The duality gap stalled at the precision of the dtype. Pass a larger `ridge`, `lam` or "
-        "`tol`, or use float64."
+        "`tol`."
     )
     TOO_LONG = 241, (
         "At this `t` the flow depends on eigenvalues of `gram` that are lost to rounding. Lower "
-        "`t` or use float64."
+        "`t`."
     )
     Y = 300, "`y` has non-finite values (NaN or infinity). Mark unobserved entries with `mask`."
     GRAM = 301, "`gram` has non-finite values (NaN or infinity). Check the inputs and their scale."
@@ -92,6 +99,7 @@ class Cause(enum.IntEnum):
     REGULARIZER = 407, "A parameter of `regularizer` is invalid: need 1 < p <= 2 and rho >= 0."
     TOL = 408, "`tol` and `max_steps` must not be negative."
     PARAMS = 409, "`params` must be positive and finite, except where `positive` is False."
+    METRIC = 410, "`metric` is NaN or infinite on the held-out rows, so there is no best score."
     STEP_SIZE = 440, "`step_size` must be positive and finite."
     MOMENTUM = 441, "`momentum` must be at least 0 and below 1."
     COUNTS = 442, "`max_steps` must not be negative, and `patience` at least 1."
@@ -115,13 +123,20 @@ class Cause(enum.IntEnum):
         "The problem is unbounded, or so nearly that the dtype cannot tell. Pass a positive "
         "`ridge`, such as 1e-3 times the diagonal of `gram`, or raise `lam`."
     )
-    OVERFLOW = 700, "The objective overflowed. Rescale `y` or the inputs, or use float64."
+    OVERFLOW = 700, "The objective overflowed. Rescale `y` or the inputs."
     DIVERGED = 740, (
         "The descent diverged. Lower `step_size`, or the rate of an Optax rule: gradient steps "
         "need less than 2 / (largest eigenvalue of the Gram), and a positive semi-definite Gram."
     )
     ESTIMATE_OVERFLOW = 760, "The estimate overflowed. Rescale the values."
     # fmt: on
+
+    def advice(self, result: Any) -> str:
+        """The message, with float64 as a remedy if it is one and `result` lacks it."""
+        helps = self // 100 == Status.STALLED or self == Cause.OVERFLOW
+        if not helps or float_dtype(result) == np.float64:
+            return self.message
+        return f"{self.message} Or use float64: `jax.config.update('jax_enable_x64', True)`."
 
 
 def first_failure(*checks: tuple[Array | bool, int | Array] | Array | int) -> Int[Array, ""]:
@@ -147,6 +162,20 @@ class Reporter(eqx.Module):
         @property
         def _cause(self) -> Int[Array, ""]: ...
 
+    def __getstate__(self) -> dict[str, Any]:
+        leaves = jax.tree.leaves(self)
+        double = any(isinstance(x, jax.Array) and x.dtype == np.float64 for x in leaves)
+        return vars(self) | ({"_double": True} if double else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if vars(self).pop("_double", False) and float_dtype() != np.float64:
+            warnings.warn(
+                "Unpickling has narrowed this float64 result to float32. To keep it whole, call "
+                "`jax.config.update('jax_enable_x64', True)` first.",
+                stacklevel=2,
+            )
+
     @property
     def status(self) -> Int[Array, ""]:
         """One of `Status`."""
@@ -161,7 +190,7 @@ class Reporter(eqx.Module):
     def message(self) -> str:
         """The status in words, with a remedy; of the first failure in a batch. Not for `jit`."""
         causes = np.ravel(self._cause)
-        return Cause(int(causes[np.argmax(causes != 0)])).message
+        return Cause(int(causes[np.argmax(causes != 0)])).advice(self)
 
 
 class Outcome(Reporter):
@@ -183,7 +212,7 @@ def _raise_when_run(result: T, cause: Array) -> T:
     """Every array of `result` is multiplied by a one that raises, and so is every derivative."""
     codes = list(Cause)
     index = jnp.sum(cause > np.array(codes, np.int32))
-    messages = [code.message for code in codes]
+    messages = [code.advice(result) for code in codes]
     one = eqx.branched_error_if(jnp.ones((), bool), cause != 0, index, messages)
     return jax.tree.map(lambda x: x * one.astype(x.dtype) if eqx.is_array(x) else x, result)
 
@@ -194,5 +223,5 @@ def checked(result: T, throw: bool, cause: Any = None) -> T:
     if throw and isinstance(cause, Tracer):
         return _raise_when_run(result, cause)
     if throw and int(cause):
-        raise SolveError(Cause(int(cause)).message)
+        raise SolveError(Cause(int(cause)).advice(result))
     return result

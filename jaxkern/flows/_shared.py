@@ -30,7 +30,7 @@ class Expansion(Outcome):
         def _y_ndim(self) -> int: ...
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"intercept": 0.0} | state)  # Older pickles have no intercept.
+        super().__setstate__({"intercept": 0.0} | state)  # Older pickles have no intercept.
 
     def predict(self, cross_gram: ArrayLike) -> Array:
         """The predictions at new points, from `kernel(x_new, x)` of shape (n_new, n)."""
