@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxkern._core.arrays import safe_sqrt
-from jaxkern._core.checks import as_float, float_points
+from jaxkern._core.checks import as_float, float_points, missing_as_nan
 from jaxkern._core.compilation import numpy_rules
 from jaxkern.convex._projections import dual_exponent, norm
 from jaxkern.grams._base import as_any_gram, checked_part
@@ -52,7 +52,7 @@ def lams(gram: Any, size: int = 10) -> Float[Array, " size"]:
 
 def _quantiles(residuals: ArrayLike, p: float, levels: Array, measure: ArrayLike | None) -> Array:
     """Of the rows' p-norms; or at p = ∞, where the losses act entry by entry, of the entries."""
-    values = jnp.abs(as_float(residuals, "residuals"))
+    values = jnp.abs(as_float(missing_as_nan(residuals), "residuals"))
     if values.ndim == 2 and p != jnp.inf:
         weights = None if measure is None else as_float(measure) / jnp.sum(as_float(measure))
         sizes = jax.vmap(lambda row: norm(row, p, weights))(jnp.nan_to_num(values))

@@ -26,8 +26,35 @@ from jaxkern._core.status import Cause, first_failure
 Points = Float[Array, "n ..."]
 
 
+def split_missing(x: Any) -> tuple[Any, np.ndarray | None]:
+    """The values, and where a masked array or a nullable type of pandas marks any as missing."""
+    if type(x) in (list, tuple) and any(map(np.ma.isMaskedArray, x)):
+        return split_missing(np.ma.stack(x))
+    if np.ma.isMaskedArray(x):
+        return (x.filled(0), np.ma.getmaskarray(x)) if np.ma.is_masked(x) else (x.data, None)
+    if hasattr(x, "isna") and hasattr(x, "to_numpy"):
+        dtypes = list(x.dtypes) if x.ndim == 2 else [x.dtype]
+        nullable = [not isinstance(dtype, np.dtype) or dtype.kind == "O" for dtype in dtypes]
+        missing = np.asarray(x.isna()) & nullable
+        if missing.any():
+            single = all(str(dtype).lower() == "float32" for dtype in dtypes)
+            values = np.where(missing, 0, x.astype(object).to_numpy())
+            return values.astype(np.float32) if single else values, missing
+    return x, None
+
+
+def missing_as_nan(x: Any) -> Any:
+    values, missing = split_missing(x)
+    if missing is None:
+        return x
+    return np.where(missing, np.nan, values if values.dtype.kind == "f" else values.astype(float))
+
+
 def _read(x: Any, name: str) -> Any:
     """A JAX array as it is, and anything else in NumPy, where a conversion compiles nothing."""
+    x, missing = split_missing(x)
+    if missing is not None:
+        raise ValueError(f"`{name}` has {missing.sum()} missing values. Drop or impute them.")
     if not isinstance(x, jax.Array):
         try:
             x = jnp.asarray(x) if isinstance(x, list | tuple) else _from_host(x)
@@ -165,6 +192,11 @@ class BadLength(TypeError, ValueError):
     """Callers may catch either."""
 
 
+def unused(name: str, reason: str) -> None:
+    """For an argument that an earlier release accepted, and that can have no effect."""
+    warnings.warn(f"`{name}` has no effect {reason}.", stacklevel=3)
+
+
 def one_of(x: Any, name: str, choices: tuple[str, ...]) -> None:
     if not (isinstance(x, str) and x in choices):
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}; got {x!r}.")
@@ -217,6 +249,7 @@ def as_sample(
     y: Any, n: int, others: Any, weights: Any, mask: Any, intercept: Any, name: str = "y"
 ) -> Sample:
     """For `n` rows, in the widest floating dtype of `y` and `others`."""
+    y, missing = split_missing(y)
     y = _read(y, name)
     if y.ndim not in (1, 2) or len(y) != n or y.size == 0:
         raise ValueError(
@@ -232,13 +265,21 @@ def as_sample(
                 "entries use `mask`."
             )
     if mask is not None:
-        mask = as_array(mask, "mask", bool)
+        mask = _read(mask, "mask")
+        if not is_traced(mask) and mask.dtype != bool and not np.isin(mask, (0, 1)).all():
+            warnings.warn(
+                "`mask` takes flags, not indices or weights: all but zeros count as true.",
+                stacklevel=2,
+            )
+        mask = _place(mask, bool)
         if mask.shape not in (y.shape, (n,)):
             raise ValueError(
                 f"`mask` must have the shape of `{name}`, {y.shape}, or one flag a row; got "
                 f"{mask.shape}."
             )
         mask = mask if mask.shape == y.shape else jnp.broadcast_to(mask[:, None], y.shape)
+    if missing is not None:
+        mask = _place(~missing) if mask is None else mask & ~missing
     if is_traced(intercept) or np.ndim(intercept) or intercept not in (True, False, None):
         raise TypeError("`intercept` must be True or False; under `jax.jit` make it static.")
     return Sample(y, weights, mask, bool(intercept))

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jaxkern._core.arrays import Scalar, dot, eps
-from jaxkern._core.checks import count, number
+from jaxkern._core.arrays import Scalar, dot, eps, is_traced
+from jaxkern._core.checks import count, number, unused
 from jaxkern._core.compilation import by_platform, varying_like
 from jaxkern._core.loops import Count, while_loop
 from jaxkern._core.status import Cause, first_failure
@@ -57,6 +58,8 @@ def settings(
                 "`momentum` and `nesterov` apply to the named rules. Chain `optax.trace` into an "
                 "Optax rule."
             )
+        if is_traced(step_size) or np.any(step_size != 0.01):
+            unused("step_size", "on an Optax rule, which has its own learning rate")
         step_size = 1.0
     elif not isinstance(rule, str) or rule not in _NAMES:
         raise ValueError(f"`rule` must be one of {_NAMES} or an Optax optimiser; got {rule!r}.")

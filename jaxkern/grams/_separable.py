@@ -1,6 +1,7 @@
 """The Gram of curves: a Gram of the inputs times a Gram of the output grid."""
 
 import functools
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -52,6 +53,8 @@ class Separable(AnyGram):
             raise ValueError(f"`measure` must have shape ({m},); got {self.measure.shape}.")
         if self.rank is not None and not 1 <= self.rank <= m:
             raise ValueError(f"`rank` must be between 1 and the grid's size, {m}; got {rank}.")
+        if self.rank != rank:
+            warnings.warn(f"`rank` is a count, so {rank} is read as {self.rank}.", stacklevel=2)
 
     @property
     def size(self) -> int:

@@ -58,7 +58,7 @@ class Chi(eqx.Module):
 
 
 class Sign(Chi):
-    """χ(u) = sign(|u| − 1), whose scale is the median absolute deviation from the pivot.
+    """χ(u) = sign(|u| − 1), whose scale is the median distance from the pivot.
 
     This is the paper's choice. For normal data it gives 0.6745 standard deviations.
     """

@@ -7,7 +7,15 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkern._core.arrays import Scalar, all_finite, cast, constant, replace_unless
 from jaxkern._core.averages import Counts, median
-from jaxkern._core.checks import Sample, as_float, as_sample, count, number, one_of
+from jaxkern._core.checks import (
+    Sample,
+    as_array,
+    as_sample,
+    count,
+    number,
+    one_of,
+    split_missing,
+)
 from jaxkern._core.compilation import compiled
 from jaxkern._core.roots import Root
 from jaxkern._core.status import Cause, Outcome, checked, first_failure
@@ -32,13 +40,13 @@ class Estimate(Outcome):
 
 
 def _sample(values: Any, weights: Any, mask: Any, name: str) -> Sample:
-    values = as_float(values, name)
-    if not values.size or not values.ndim or values.shape[1:] not in ((), (1,)):
+    shape = as_array(split_missing(values)[0], name).shape
+    if not shape or not shape[0] or shape[1:] not in ((), (1,)):
         raise ValueError(
-            f"`{name}` must be a vector with at least one entry; got shape {values.shape}. "
+            f"`{name}` must be a vector with at least one entry; got shape {shape}. "
             "Flatten it, or use `jax.vmap` for one estimate a row."
         )
-    return as_sample(values, len(values), None, weights, mask, False, name)
+    return as_sample(values, shape[0], None, weights, mask, False, name)
 
 
 def _search(method: str, tol: Any, max_steps: Any, dtype: Any) -> Search:
@@ -175,13 +183,14 @@ def scale(
 
     Args:
         values: A vector.
-        chi: The function χ. The default gives the median absolute deviation, in no steps.
-        pivot: "mean", "median" or a number.
+        chi: The function χ. The default gives the median distance from the pivot, in no steps.
+        pivot: "mean", "median" or a number. One gross error moves the mean, and so the scale:
+            pass "median" for the usual robust estimate.
         weights: Weight 2 repeats a value, and weight 0 drops it.
         mask: The values that count. The others may be NaN.
         method: Safeguarded Newton steps in log s, or the paper's update (4),
             s ← s √(1 − mean χ / χ(0)), which needs a continuous χ.
-        init: The first iterate; by default the median absolute deviation.
+        init: The first iterate; by default the median distance from the pivot.
         tol: Stop after a relative step below this. The default follows the method and dtype.
         max_steps: By default 200 Newton steps or 10,000 fixed-point updates.
         throw: Raise on failure. Otherwise a failure gives NaN.

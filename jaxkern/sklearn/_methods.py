@@ -6,8 +6,10 @@ import jax
 import numpy as np
 
 from jaxkern import flows, grams, kernels, losses, regularizers, robust
+from jaxkern._core.checks import unused
 from jaxkern._fit import fit
 from jaxkern._selection.cross_validation import cross_validate
+from jaxkern.kernels._tensor import TensorKernel
 from jaxkern.sklearn._base import Regressor, in_own_precision, padded_fit, padded_rows, row_weights
 from jaxkern.sklearn._defaults import best_ridge, choose, sample, spread
 
@@ -114,7 +116,15 @@ class LpRegressor(Regressor):
         """Fit, and keep `model_`, `lam_` and `intercept_`."""
         x, y = self._training(X, y)
         weights, loss = row_weights(sample_weight, len(x)), self.loss or losses.Square()
-        linear, options = self.kernel is None, {"intercept": self.intercept, "tol": self.tol}
+        linear = self.kernel is None or type(self.kernel) is kernels.Linear
+        options = {"intercept": self.intercept, "tol": self.tol}
+        if not (linear or isinstance(self.kernel, TensorKernel)):
+            raise TypeError(
+                "`kernel` must be None or a tensor kernel, such as `jk.kernels.LinearTensor()`; "
+                f"got {self.kernel!r}. For an ordinary kernel use `KernelRegressor`."
+            )
+        if not linear and self.p not in (4 / 3, self.kernel.q / (self.kernel.q - 1)):
+            unused("p", "with a tensor kernel, whose order q implies p = q / (q − 1)")
         if self.lam is not None:
             self.lam_ = self.lam
         elif linear:
@@ -178,6 +188,8 @@ class FRLMRegressor(Regressor):
         x, y = self._training(X, y)
         options = {"intercept": self.intercept, "pivot": self.pivot}
         if self.kernel is None:
+            if self.lam is not None:
+                unused("lam", "without a `kernel`: the linear model has no penalty")
             self.model_ = jax.device_get(robust.frlm(x, y, **options))
             self.coef_, self.intercept_ = self.model_.coef.T, self.model_.intercept
         else:
