@@ -16,9 +16,11 @@ from jaxkern.grams._base import ROUNDING
 from jaxkern.solvers._certificate import Candidate
 from jaxkern.solvers._driver import Run
 from jaxkern.solvers._implicit import Point, differentiable
+from jaxkern.solvers._intercept import central, fill_unobserved
 from jaxkern.solvers._linear.system import Factorization
 from jaxkern.solvers._outliers import same_optimum
 from jaxkern.solvers._problem import Problem
+from jaxkern.solvers._rounding import rounding
 
 
 @compiled
@@ -33,14 +35,18 @@ def conclude(
     coef, intercept = differentiable(problem, point, factor, tol)
     values = best.fitted, best.penalty
     fitted, penalty = differentiate_as(values, lambda g, c: g.evaluate(c), problem._gram, coef)
+    if problem.intercept:
+        intercept = central(problem, best.dual, fitted, intercept)
     residual = problem.residual(fitted, intercept)
     same = target is None or same_optimum(fixed, pulled, best.fitted + best.intercept)
+    slack, imprecise = rounding(pulled, found.best, offset, tol)
     cause = first_failure(
         (~has_point(found.cause) | _is_definite(fixed, best), Cause.INDEFINITE),
         found.cause,
         (same, Cause.STALLED),
+        imprecise,
     )
-    intercept = intercept + offset if problem.intercept else 0 * offset
+    intercept = fill_unobserved(problem, intercept + offset) if problem.intercept else 0 * offset
     if problem._loss.shift_invariant:
         intercept = intercept - jnp.mean(intercept)
 
@@ -55,8 +61,8 @@ def conclude(
         intercept=shaped(intercept),
         primal=None if primal is None else shaped(primal),
         objective=problem.risk(residual) + problem.lam * penalty,
-        gap=found.best.gap,
-        history=found.history if found.history.size else None,
+        gap=found.best.gap + slack,
+        history=found.history + slack if found.history.size else None,
         _readout=problem._quadratic.readout(coef) if curves else None,
         _resume=dataclasses.replace(last, intercept=last.intercept + offset),
     )

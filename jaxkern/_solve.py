@@ -105,7 +105,7 @@ def solve_inputs(
 
     def stopping(solver: Solver) -> Stopping:
         limit: Any = np.int32(solver.max_steps) if inputs.max_steps is None else inputs.max_steps
-        return Stopping(*levels, limit)
+        return Stopping(levels[0], levels[1], levels[2], limit)
 
     found = first = _iterate(fixed, plan, start, stopping(plan.solver), history)
     factor = plan.solver._factorization(posed.problem, plan.prepared)

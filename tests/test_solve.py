@@ -70,7 +70,7 @@ def test_units(make, unit, dtype):
 def test_trivial_problems_converge_at_once(loss):
     for level in (0, 0.7):
         solution = solve(y=level * ONES, loss=loss)
-        assert solution.steps == 0 and solution.gap == 0
+        assert solution.steps == 0 and solution.gap < 1e-15
         np.testing.assert_array_equal(solution.fitted, level)
     assert jk.solve([[2]], [3], loss, 1, intercept=True).steps == 0
 
@@ -271,3 +271,30 @@ def test_many_rows_use_the_low_rank_preconditioner():
     assert np.all(margins[solution.dual == 0] > 1 - 1e-7) and np.all(
         margins[solution.dual != 0] < 1 + 1e-7
     )
+
+
+def test_a_failure_raises_when_only_the_derivative_is_used():
+    slope = jax.jit(jax.grad(lambda lam, steps: solve(lam=lam, max_steps=steps).fitted[0]))
+    for arguments, words in [((1e-3, 1), "step limit"), ((-1.0, 99), "`lam`")]:
+        with pytest.raises(Exception, match=words):
+            jax.block_until_ready(slope(*arguments))
+
+
+def test_float64_is_not_advised_to_those_who_have_it():
+    failed = solve(lam=1e-15, throw=False)
+    assert failed.status == jk.Status.STALLED and "float64" not in failed.message
+
+
+def test_missing_values_however_marked():
+    seen = np.arange(len(Y)) != 2
+    expected = solve(mask=seen).fitted
+    hidden = np.ma.masked_array(np.where(seen, Y, -999), ~seen)
+    for y in hidden, pd.Series(Y, dtype="Float64").where(seen):
+        np.testing.assert_array_equal(solve(y=y).fitted, expected)
+        assert jk.robust.scale(y) == jk.robust.scale(Y, mask=seen)
+        with pytest.raises(ValueError, match="`weights` has 1 missing"):
+            solve(weights=y)
+        with pytest.raises(ValueError, match="`x` has 1 missing"):
+            jk.kernels.Gaussian()(y)
+    with pytest.warns(UserWarning, match="not indices"):
+        solve(mask=np.arange(len(Y)))

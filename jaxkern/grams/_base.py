@@ -121,6 +121,10 @@ class Gram(AnyGram):
         """The weights of the features, if they are explicit."""
         return None
 
+    @property
+    def _has_weights(self) -> bool:
+        return type(self)._weights is not Gram._weights
+
     def _operator(self) -> Operator:
         return Quadratic(self.prepare())
 

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import Columns, Scalar, dot, mm, totals
+from jaxkern._core.arrays import Columns, Scalar, dot, eps, mm, probe, totals
 
 if TYPE_CHECKING:
     from jaxkern.grams._base import Gram
@@ -38,6 +38,12 @@ class Operator(eqx.Module):
     def apply(self, coef: Columns) -> Columns:
         """The fitted values, without the intercept."""
         return self.evaluate(coef)[0]
+
+    def rounding(self, coef: Columns, fitted: Columns) -> tuple[Array, Array]:
+        """A bound on the rounding error of `fitted`, and its typical size."""
+        nudge = 8 * eps(coef) * (probe(coef.size, coef.dtype).reshape(coef.shape) - 0.5)
+        change = jnp.max(jnp.abs(self.apply(coef * (1 + nudge)) - fitted))
+        return change, change / 48  # The nudges are several roundings, and this is their worst.
 
     def factored(self) -> Factored | None:
         """The form in which single rows can be updated, if there is one."""
@@ -82,6 +88,15 @@ class Quadratic(Operator):
 
     def primal(self, coef: Columns) -> Array | None:
         return self.inputs._weights(self.readout(coef))
+
+    def rounding(self, coef: Columns, fitted: Columns) -> tuple[Array, Array]:
+        # Each term of a product is at most the roots of two diagonal entries times a coefficient.
+        root = jnp.sqrt(jnp.abs(self.diagonal()))
+        terms, axis = eps(coef) / 2 * root * coef, 0 if self.outputs is None else None
+        total, squares = totals(jnp.abs(terms), terms**2, axis=axis)
+        # A model with explicit weights rounds this sum once, and the solver corrects most of that.
+        share = 1 / 8 if self.inputs._has_weights else 1
+        return root * total, share * root * jnp.sqrt(squares)
 
     def factored(self) -> Factored:
         if self.outputs is None or self.measure is None:

@@ -59,6 +59,10 @@ class Loss(eqx.Module):
         """For a loss of one number that has `_pieces`: its extreme slopes, and its tube's width."""
         raise NotImplementedError
 
+    def _vertex(self, y: Columns, dual: Columns) -> tuple[Array, Array, Array] | None:
+        """For a sum over entries: the slope and the ends of the linear piece nearest `dual`."""
+        return None
+
     def _canonical(self, y: Columns) -> "Loss":
         """The same loss in a form that others have too, so that they share compiled programs."""
         return self
@@ -78,6 +82,11 @@ class Loss(eqx.Module):
     def _dual_is_a_difference(self) -> bool:
         """Whether the dual is a label less a probability, and so is rounded like them."""
         return self.shift_invariant
+
+    @property
+    def _has_classes(self) -> bool:
+        """Whether the rows of `y` are probabilities of classes."""
+        return False
 
     @property
     def _is_square(self) -> bool:

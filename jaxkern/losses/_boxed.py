@@ -94,6 +94,14 @@ class Boxed(Loss):
     def _box(self, y: Array) -> tuple[Array, Array, Scalar]:
         return *self.bounds(y), jnp.zeros((), y.dtype) if self.tube is None else self.tube
 
+    def _vertex(self, y: Array, dual: Array) -> tuple[Array, Array, Array]:
+        low, high, tube = self._box(y)
+        slope = jnp.where(dual > high / 2, high, jnp.where(dual < low / 2, low, 0))
+        knee = slope if self.smooth else 0
+        start = jnp.where(slope == low, -jnp.inf, knee + jnp.where(slope > 0, tube, -tube))
+        end = jnp.where(slope == high, jnp.inf, knee + jnp.where(slope < 0, -tube, tube))
+        return slope, start, end
+
     def term(self, y: Row) -> ConvexFunction:
         return _Term(*self.bounds(y[0]), self.tube, self.smooth)
 

@@ -151,6 +151,10 @@ class _Multiclass(_ScoreLoss):
     def shift_invariant(self) -> bool:
         return True
 
+    @property
+    def _has_classes(self) -> bool:
+        return True
+
 
 class Perceptron(_Multiclass):
     """max(scores) − ⟨scores, y⟩. The zero function minimises it, so a regularised fit is zero."""

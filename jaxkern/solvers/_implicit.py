@@ -15,7 +15,9 @@ from jaxkern._core.arrays import Columns, by_precision, constant, mm, positive_o
 from jaxkern._core.attach import attach, tangent_of
 from jaxkern._core.batching import lane_by_lane
 from jaxkern._core.compilation import varying_like
-from jaxkern.solvers._linear.choose import solve_once
+from jaxkern._core.loops import Count, while_loop
+from jaxkern.solvers._intercept import central
+from jaxkern.solvers._linear.choose import with_system
 from jaxkern.solvers._linear.curvature import (
     Blocks,
     Curvature,
@@ -24,8 +26,10 @@ from jaxkern.solvers._linear.curvature import (
     largest_curvature,
     linearize,
 )
-from jaxkern.solvers._linear.system import Accuracy, Factorization, Right
+from jaxkern.solvers._linear.system import Accuracy, Factorization, Right, Solve, Step
 from jaxkern.solvers._problem import Intercept, Problem
+
+_ROUNDS = 12  # Of refinement. Duplicates that move apart would use any number.
 
 
 class Point(NamedTuple):
@@ -39,8 +43,8 @@ def _optimality(problem: Problem, point: Point, step: Array) -> Point:
     if problem.smooth:
         dual = problem.gradient(residual)
     else:
-        # A row of weight zero has no coefficient from which to read its dual.
         dual = problem.dual_prox(problem.dual(coef) + step * residual, step)
+        # A row of weight zero has no coefficient from which to read its dual.
         dual = jnp.where(problem.mass > 0, dual, constant(problem.gradient(residual)))
     balance = jnp.sum(coef, 0) if problem.intercept else intercept
     return Point(coef - problem.coef(dual), balance)
@@ -64,6 +68,39 @@ def _kink_curvature(problem: Problem, x: Columns, step: Array) -> Curvature:
     values = jnp.where(values > 1 - by_precision(x, 1e-12, 1e-5), 1, jnp.maximum(values, 0))
     vectors = root[:, :, None] * vectors
     return Blocks(mm(vectors * (values / (1 - keep * values))[:, None], vectors.mT))
+
+
+class _Refinement(NamedTuple):
+    count: Count
+    total: Step
+    right: Right
+    change: Array
+
+
+def _without_ridge(solve: Solve, right: Right, accuracy: Accuracy, ridge: Array) -> Step:
+    """Each round solves for what the `ridge` of `_kink_curvature` absorbed in the last.
+
+    The fitted values converge even where the dual is not determined.
+    """
+    zero = jnp.zeros_like(right.c)  # pyright: ignore[reportArgumentType]
+
+    def advance(s: _Refinement) -> _Refinement:
+        relative = jnp.where(s.count == 0, accuracy.relative, 1e-3)
+        found = solve(s.right, accuracy._replace(relative=relative))
+        total = jax.tree.map(jnp.add, s.total, found)._replace(
+            slack=found.slack, error=jnp.where(s.count == 0, found.error, s.total.error)
+        )
+        g = None if right.g is None else zero
+        moved = found.coef if s.right.g is None else found.coef - s.right.g
+        change = ratio(*totals(maxima=(jnp.abs(moved), jnp.abs(total.coef))))
+        return _Refinement(s.count + 1, total, Right(g, ridge * moved, zero[0]), change)
+
+    def unfinished(s: _Refinement) -> Array:
+        return (s.count < _ROUNDS) & (s.change > by_precision(zero, 1e-4, 1e-2))
+
+    nothing = jnp.zeros((), zero.dtype)
+    first = _Refinement(0, Step(zero, zero, zero, zero, zero[0], nothing), right, nothing + 1)
+    return while_loop(unfinished, advance, varying_like(first, ridge)).total
 
 
 def _solve_tangent(
@@ -94,13 +131,21 @@ def _solve_tangent(
     accuracy = Accuracy(
         jnp.clip(1e-3 * jnp.sqrt(tol), by_precision(xi, 1e-10, 1e-6), 1e-6), max_steps=10_000
     )
-    found = solve_once(problem, factor, curvature, side, accuracy)
+
+    def use(solve: Solve) -> Step:
+        if kink is None:
+            return solve(side, accuracy)
+        ridge = kink / largest_curvature(xi, not problem.elementwise)
+        return _without_ridge(solve, side, accuracy, ridge)
+
+    found = with_system(problem, factor, curvature, use)
     coef, intercept = found.coef, found.intercept if problem.intercept else total
     if transpose:
-        # The answer is xi − fitted. That cancels where the curvature is large, and `slack` is
-        # unconverged where there is none.
-        scale, slack = positive_or_one(gram.sizes()[1]), xi - found.fitted
-        slack = found.slack + curvature.soften(jnp.full_like(xi, scale))(slack - found.slack)
+        # This is xi − fitted. That cancels where the curvature is large, and `slack` has not
+        # converged where there is none.
+        scale = jnp.full_like(xi, positive_or_one(gram.sizes()[1]))
+        left = found.left if kink is None else xi - found.fitted - found.slack
+        slack = found.slack + curvature.soften(scale)(left)
         coef = slack if kink is None else slack + kink * coef
     size = jnp.where(found.error < 1e-2, size, jnp.nan)  # Never pass off a failed solve.
     return Point(size * coef, size * intercept)
@@ -118,10 +163,19 @@ def _tangent(
 ) -> Point:
     problem, factor, tol = args
     fixed, at = constant((problem, point))
-    residual = fixed.residual(fixed._gram.apply(at.coef), at.intercept)
+    fitted = fixed._gram.apply(at.coef)
+    if fixed.intercept:  # A solver may have left it at the end of an interval, on a kink.
+        move = central(fixed, fixed.dual(at.coef), fitted, at.intercept) - at.intercept
+        point, at = (p._replace(intercept=p.intercept + move) for p in (point, at))
+    residual = fixed.residual(fitted, at.intercept)
     fixed = eqx.tree_at(lambda p: p._gram, fixed, fixed._gram.local(at.coef))
     step = fixed.steps(fixed._quadratic.sizes()[1])
-    change = tangent_of(lambda p: _optimality(p, point, step), problem, tangents[0])
+
+    def condition(problem: Problem, point: Point) -> Point:
+        # The step follows `lam`, whose change would otherwise multiply the residuals' rounding.
+        return _optimality(problem, point, step * (problem.lam / fixed.lam))
+
+    change = tangent_of(lambda p: condition(p, point), problem, tangents[0])
     # JAX transposes a solve only if every part of its right side depends on the tangents.
     change = Point(0 * change.intercept - change.coef, 0 * change.coef[0] - change.intercept)
     change = varying_like(change, point)
@@ -132,6 +186,6 @@ def _tangent(
         )
 
     def jacobian(direction: Point) -> Point:
-        return jax.jvp(lambda p: _optimality(problem, p, step), (point,), (direction,))[1]
+        return jax.jvp(lambda p: condition(problem, p), (point,), (direction,))[1]
 
     return jax.lax.custom_linear_solve(jacobian, change, solver(False), solver(True))

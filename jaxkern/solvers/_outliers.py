@@ -4,9 +4,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxkern._core.arrays import Columns, constant, positive_or_one, ratio, totals
+from jaxkern._core.attach import differentiate_as
 from jaxkern._core.loops import fori_loop
 from jaxkern.solvers._problem import Intercept, Problem
 
+_ABSENT = -60.0  # A score whose probability is below any rounding error, and yet not zero.
 _FAR = 30  # Geometric means beyond which a target is not ordinary.
 
 
@@ -24,7 +26,10 @@ def _far(problem: Problem) -> Intercept:
 
 def central_target(problem: Problem) -> Intercept:
     """The mean of each column's ordinary targets. It is exact for a constant column."""
-    problem = constant(problem)
+    if problem._loss._has_classes:  # The best intercept of one with no row is −∞.
+        counts = totals(problem.mass * problem._labels, axis=0)[0]
+        return jnp.where(counts > 0, jnp.zeros_like(counts), _ABSENT)
+    moving, problem = (problem.target, problem.mass), constant(problem)
     target, ordinary = problem.target, problem.mass > 0
     if not problem._square:  # Under the square loss the far ones have their full say.
         ordinary &= jnp.abs(target) <= _far(problem)
@@ -33,7 +38,13 @@ def central_target(problem: Problem) -> Intercept:
         [jnp.where(ordinary, x, -jnp.inf) for x in (target, -target)],
     )
     moment, total, high, low = totals(mass * target, mass, maxima=extremes, axis=0)
-    return jnp.where(total > 0, jnp.clip(ratio(moment, total), -low, high), 0)
+    centre = jnp.where(total > 0, jnp.clip(ratio(moment, total), -low, high), 0)
+    # An intercept that nothing determines stays here, so it must move as this does.
+    return differentiate_as(centre, _mean, *moving, ordinary)
+
+
+def _mean(target: Columns, mass: Columns, used: Array) -> Intercept:
+    return ratio(jnp.sum(used * mass * target, 0), jnp.sum(used * mass, 0))
 
 
 def pull_in(problem: Problem) -> Columns | None:

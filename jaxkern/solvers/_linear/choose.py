@@ -1,5 +1,8 @@
 """The factorisation that suits a problem, from its types and shapes."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -12,9 +15,11 @@ from jaxkern.grams._pivoted import pivoted_cholesky
 from jaxkern.solvers import _tuning as tuning
 from jaxkern.solvers._linear.curvature import Curvature
 from jaxkern.solvers._linear.spectral import has_eigenbasis, output_spectrum, spectral
-from jaxkern.solvers._linear.system import Accuracy, Factorization, Right, Step
+from jaxkern.solvers._linear.system import Factorization, Solve
 from jaxkern.solvers._linear.woodbury import Active, Direct, Woodbury
 from jaxkern.solvers._problem import Problem
+
+T = TypeVar("T")
 
 
 def wants_eigenbasis(problem: Problem) -> bool:
@@ -66,24 +71,20 @@ def _woodbury(gram: Quadratic, like: Columns, elementwise: bool, rank: int, bloc
     if gram.outputs is not None:
         basis = output_spectrum(gram)[0][:, -max(tuning.JOINT_CORE // rank, 2) :]
         kept = jnp.sum(basis**2, 1)
-        if elementwise:
+        if elementwise and basis.shape[1] < m:
             rough = jnp.maximum(jnp.diagonal(gram.outputs) - kept, 0)
         captured = captured * (kept if rough is None else kept + rough)
     return Woodbury(factor, basis, rough, jnp.maximum(gram.diagonal() - captured, 0), block)
 
 
-def solve_once(
-    problem: Problem,
-    factor: Factorization | None,
-    curvature: Curvature,
-    right: Right,
-    accuracy: Accuracy,
-) -> Step:
-    """One system. Without a `factor`, few rows with curvature save making one."""
+def with_system(
+    problem: Problem, factor: Factorization | None, curvature: Curvature, use: Callable[[Solve], T]
+) -> T:
+    """`use` of one system's solver. Without a `factor`, few rows with curvature save making one."""
     gram, (n, m) = problem._quadratic, problem.target.shape
 
-    def by(factor: Factorization) -> Step:
-        return factor.system(gram, curvature, problem.intercept)(right, accuracy)
+    def by(factor: Factorization) -> T:
+        return use(factor.system(gram, curvature, problem.intercept))
 
     if factor is not None:
         return by(factor)

@@ -108,7 +108,7 @@ class Approximate(Factorization):
                 residual = c - u - gram.apply(coef)
             if self.exact and accuracy.repeated:
                 z, b = precondition(residual, total - jnp.sum(coef, 0))
-                return Step(coef + curvature(z), c - u - z, u + z, zero[0] + b, 0 * scale)
+                return Step(coef + curvature(z), c - u - z, u + z, zero, zero[0] + b, 0 * scale)
 
             def advance(s: _Loop) -> _Loop:
                 # With an intercept, a first full step gives δ its sum, and later ones keep it.
@@ -140,6 +140,6 @@ class Approximate(Factorization):
             start = _Loop(0, coef, u, zero[0], residual, zero, nothing, nothing, nothing)
             s = while_loop(unfinished, advance, varying_like(start, scale))
             error = safe_sqrt(ratio(s.error, s.size))
-            return Step(s.coef, c - s.u - s.residual, s.u, s.intercept, error)
+            return Step(s.coef, c - s.u - s.residual, s.u, s.residual, s.intercept, error)
 
         return solve

@@ -106,8 +106,11 @@ class Spectral(Factorization):
             start = _Loop(0, coef, fitted, residual, zero, zero, nothing, nothing)
             s = while_loop(unfinished, advance, varying_like(start, mean))
             slack = -s.fitted if c is None else c - s.fitted
+            if g is None:  # That difference cancels along the leading eigenvectors, and δ does not.
+                slack += ridge(s.coef - curvature(slack))
             level = jnp.mean(s.fitted - gram.apply(s.coef), 0) if intercept else zero[0]
-            return Step(s.coef, s.fitted, slack, level, safe_sqrt(ratio(s.energy, s.first_energy)))
+            error = safe_sqrt(ratio(s.energy, s.first_energy))
+            return Step(s.coef, s.fitted, slack, zero, level, error)
 
         return solve
 

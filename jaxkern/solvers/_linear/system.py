@@ -33,6 +33,7 @@ class Step(NamedTuple):
     coef: Columns  # δ
     fitted: Columns  # f
     slack: Columns  # c − f, free of cancellation: δ = g + H · slack.
+    left: Columns  # What an unfinished iteration has left of c − f − slack.
     intercept: Float[Array, " m"]  # b
     error: Float[Array, ""]  # The relative error that is left.
 

@@ -1,0 +1,90 @@
+"""The intercept where the optimum does not determine it."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxkern._core.arrays import Columns, all_finite, constant, eps, positive_or_one, ratio, totals
+from jaxkern._core.attach import differentiate_as
+from jaxkern._core.loops import scan
+from jaxkern.solvers._problem import Intercept, Problem
+
+
+def central(problem: Problem, dual: Columns, fitted: Columns, intercept: Intercept) -> Intercept:
+    """The middle of the optimal intercepts where there are many, and elsewhere `intercept`.
+
+    It depends on the solver only through the pieces of the loss that `dual` points to, and its
+    derivatives are those of the returned point.
+    """
+    residual, dual = problem.target - fitted, constant(dual)
+    vertex = problem._loss._vertex(problem._labels, dual)
+    if vertex is not None:
+        return _of_interval(problem, residual, intercept, *vertex)
+    if problem._polyhedral and problem._loss._has_classes:
+        return _of_polytope(problem, residual, intercept, dual)
+    return intercept
+
+
+def _of_interval(
+    problem: Problem, residual: Columns, intercept: Intercept, slope: Array, low: Array, high: Array
+) -> Intercept:
+    """Each term has that `slope` from `low` to `high`. If the slopes balance, the sum is flat."""
+    live, weighted = problem.mass > 0, problem.mass * slope
+    ends = [jnp.where(live, x, -jnp.inf) for x in (residual - high, low - residual)]
+    excess, size, least, most = totals(weighted, jnp.abs(weighted), maxima=ends, axis=0)
+    flat = (jnp.abs(excess) <= 8 * eps(size) * size) & (least < -most)
+    least, most = differentiate_as([least, most], lambda ends: [jnp.max(x, 0) for x in ends], ends)
+    below, above = jnp.isfinite(least), jnp.isfinite(most)  # With one class, only one end is.
+    middle = ratio(jnp.where(below, least, 0) - jnp.where(above, most, 0), 1.0 * below + above)
+    return jnp.where(flat & (below | above), middle.astype(intercept.dtype), intercept)
+
+
+def _of_polytope(
+    problem: Problem, residual: Columns, intercept: Intercept, dual: Columns
+) -> Intercept:
+    """A class with a share in a row's dual must have that row's top score.
+
+    This bounds each difference of two intercepts. The result is the mean of the points at which one
+    intercept is as high, or as low, as it can be beside the others.
+    """
+    labels, live, m = problem._labels, problem.mass > 0, dual.shape[1]
+    scores = jax.vmap(problem._loss._pieces)(labels).offsets - residual  # pyright: ignore
+    on_top = live & (labels - dual > eps(dual) ** 0.5)
+    margins = jnp.where(on_top[:, None], scores[:, None] - scores[:, :, None], jnp.inf)
+
+    def through(bounds: Array, k: Array) -> tuple[Array, None]:
+        detour = bounds[:, k, None] + bounds[k]
+        return jnp.where(detour < bounds - noise, detour, bounds), None
+
+    noise = constant(eps(dual) ** 0.5 * (1 + jnp.max(jnp.where(live, jnp.abs(scores), 0))) / 8)
+    bounds = scan(through, jnp.min(margins, 0), jnp.arange(m))[0]  # On intercept j less k.
+    known = all_finite(bounds)
+    bounds = jnp.where(known, bounds, 0)
+    middle = jnp.mean(bounds - bounds.T, 1) / 2
+    before, after = (problem.risk(problem.observed(residual - b)) for b in (intercept, middle))
+    flat = (
+        known & (jnp.max(bounds + bounds.T) > 4 * noise) & (after <= before * (1 + 64 * eps(dual)))
+    )
+    return jnp.where(flat, middle, intercept)
+
+
+def fill_unobserved(problem: Problem, intercept: Intercept) -> Intercept:
+    """For curves, interpolate where a grid point has no observation.
+
+    The grid is known by its Gram. Minus the logarithm of a Gaussian or Laplace correlation gives
+    linear interpolation between the nearest observed points on either side.
+    """
+    if problem.mask is None or problem._gram.quadrature is None:
+        return intercept
+    outputs, seen = problem._quadratic.outputs, jnp.any(problem.mass > 0, 0)
+    assert outputs is not None
+    root, index = jnp.sqrt(positive_or_one(jnp.diagonal(outputs))), jnp.arange(len(seen))
+    apart = -jnp.log(jnp.clip(outputs / root / root[:, None], eps(root), 1))
+    apart += 4 * eps(root) * (1 + apart) * jnp.abs(index - index[:, None])  # Order breaks ties.
+    to_seen = jnp.where(seen, apart, jnp.inf)
+    near = jnp.argmin(to_seen, 1)
+    opposite = jnp.where(apart[near] > apart, to_seen, jnp.inf)
+    far = jnp.where(jnp.any(opposite < jnp.inf, 1), jnp.argmin(opposite, 1), near)
+    between = apart[near, far]
+    share = jnp.clip(ratio(apart[index, near] - apart[index, far] + between, 2 * between), 0, 1)
+    return jnp.where(seen, intercept, intercept[near] + share * (intercept[far] - intercept[near]))

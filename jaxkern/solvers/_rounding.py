@@ -1,0 +1,55 @@
+"""What rounding adds to a solution's gap, and whether it spoils the predictions."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxkern._core.arrays import eps, ratio, totals
+from jaxkern._core.status import Cause, first_failure
+from jaxkern.solvers._driver import Best
+from jaxkern.solvers._problem import Intercept, Problem
+
+# The typical rounding error that is allowed, as a share of the spread of y. On random problems the
+# largest error at new points is up to about ten times the typical one.
+_NOISE = 1e-3
+_LOOSE_GAP = 1e-4  # By default, a larger relative gap is accepted only if rounding explains it.
+
+
+def rounding(
+    problem: Problem, best: Best, offset: Intercept, tol: Array
+) -> tuple[Float[Array, ""], Int[Array, ""]]:
+    """What to add to the gap for it to be a bound, and the cause if predictions may be wrong."""
+    point, dual, mass = best.point, best.point.dual, problem.mass
+    bound, typical = problem._gram.rounding(problem.coef(dual), point.fitted)
+    residual = problem.residual(point.fitted, point.intercept)
+    sizes = jnp.abs(problem.target) + jnp.abs(point.fitted) + jnp.abs(point.intercept + offset)
+    doubt = problem.observed(bound + eps(dual) * sizes)
+    # A term's gap is convex in the residual, and its slope is the gradient less the dual.
+    if problem.smooth:
+        slope = jnp.abs(problem.gradient(residual) - dual) + problem.smoothness * doubt / 2
+    else:
+        both = [jnp.abs(problem.gradient(residual + sign * doubt) - dual) for sign in (1, -1)]
+        slope = jnp.maximum(*both)
+    # It is also a difference of terms of about this size.
+    terms = jnp.abs(dual) * (jnp.abs(residual) + problem._loss._dual_is_a_difference)
+    risk = problem._weighted(problem._losses(residual)).reshape(len(dual), -1)
+    risk = jnp.abs(risk) * risk.size / dual.size
+    target = problem.target
+    extremes = [jnp.where(mass > 0, x, -jnp.inf) for x in (typical, target, -target)]
+    slack, total, first, second, scores, noise, high, low = totals(
+        mass * slope * doubt + 4 * eps(dual) * (mass * terms + risk),
+        mass,
+        mass * target,
+        mass * target**2,
+        mass * point.fitted**2,
+        maxima=extremes,
+    )
+    size = ratio(second, total)
+    spread = jnp.sqrt(jnp.maximum(size - ratio(first, total) ** 2, 4 * eps(size) * size))
+    # A constant target has only a size. That of classes is zero, and their scores are about one.
+    scores = jnp.sqrt(jnp.maximum(ratio(scores, total), 1))
+    spread = jnp.where(high > -low, spread, jnp.where(high == 0, scores, jnp.abs(high)))
+    spread = scores if problem._loss._has_classes else spread
+    allowed = jnp.maximum(tol, _LOOSE_GAP) * jnp.abs(best.objective) + 10 * slack
+    return slack, first_failure(
+        (~(noise > _NOISE * spread), Cause.IMPRECISE), (~(best.gap > allowed), Cause.STALLED)
+    )

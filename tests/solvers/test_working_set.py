@@ -1,0 +1,50 @@
+"""Problems with more rows than one working set, beside libsvm."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.svm import SVR
+
+import jaxkern as jk
+from tests.reference import problem
+
+N = 800
+X, GRAM, Y = problem(N)
+KERNEL, TUBE = jk.kernels.Gaussian(), jk.losses.EpsilonInsensitive(0.1)
+
+
+def fit(c, x=X, y=Y, **options):
+    return jk.fit(KERNEL, x, y, TUBE, 1 / (c * N), intercept=True, **options)
+
+
+def libsvm(c):
+    return SVR(kernel="precomputed", C=c, tol=1e-7).fit(GRAM, Y)
+
+
+@pytest.mark.parametrize("gram", ["dense", "matrix_free"])
+def test_the_same_support_and_fit(gram):
+    peer, model = libsvm(1), fit(1, gram=gram, solver=jk.solvers.WorkingSet())
+    assert_allclose(model(X), peer.predict(GRAM), atol=1e-4)
+    np.testing.assert_array_equal(np.flatnonzero(model.solution.dual), np.sort(peer.support_))
+
+
+def test_float32_and_a_warm_start(float32):
+    cold = fit(1)
+    assert_allclose(cold(X), libsvm(1).predict(GRAM), atol=2e-3)
+    assert fit(1, init=cold, tol=1e-4).solution.steps == 0
+
+
+def test_a_large_c_is_handed_over():
+    alone = fit(1e5, solver=jk.solvers.WorkingSet(), max_steps=40, throw=False)
+    model = fit(1e5, max_steps=40)
+    assert alone.status == jk.Status.STEP_LIMIT
+    assert model.solution.gap < 1e-7 * model.solution.objective
+
+
+def test_the_derivative_through_the_free_rows():
+    def error(c):
+        return ((fit(c).solution.fitted - Y) ** 2).mean()
+
+    slope = (error(1 + 1e-5) - error(1 - 1e-5)) / 2e-5
+    assert jax.grad(error)(1.0) == pytest.approx(float(slope), rel=1e-3)
