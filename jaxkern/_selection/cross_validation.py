@@ -1,6 +1,7 @@
 """K-fold cross-validation over a grid."""
 
 import dataclasses
+import warnings
 from typing import Any, Literal
 
 import jax
@@ -9,13 +10,21 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxkern._core.arrays import all_finite, columns, constant
 from jaxkern._core.attach import differentiate_as
-from jaxkern._core.checks import one_of
 from jaxkern._core.compilation import compiled, staged
 from jaxkern._core.status import Cause, Outcome, checked, first_failure
 from jaxkern._inputs import Inputs, as_inputs, gram_and_sample, pose, with_gram
 from jaxkern._selection import progress as bars
 from jaxkern._selection import ridge
-from jaxkern._selection.folds import AGGREGATES, Folds, Metric, combine, make_folds, score, without
+from jaxkern._selection.folds import (
+    Folds,
+    Metric,
+    as_given,
+    check_scoring,
+    combine,
+    make_folds,
+    score,
+    without,
+)
 from jaxkern._selection.grid import cell, first_cell, grid_plan, grid_shape, walk
 from jaxkern._solution import Solution
 from jaxkern.convex._base import ConvexFunction
@@ -32,7 +41,8 @@ class CrossValidation(Outcome):
     Attributes:
         scores: Shaped (grid…, folds). The grid has an axis for `lam` if that is a vector, then
             one for each such parameter of the loss.
-        score: The mean or median over the folds, and infinity where any fold did not converge.
+        score: The mean or median over the folds, and infinity where any fold did not converge or
+            has a `metric` that is not finite. In `leave_one_out` the rows count by their weights.
         best_index: The position of the least `score` in the grid.
         best_score: That score.
         best_lam: The `lam` there.
@@ -51,18 +61,33 @@ class CrossValidation(Outcome):
 
 @compiled
 def summarize(
-    inputs: Inputs, scores: Array, causes: Array, aggregate: str, predictions: Array | None = None
+    inputs: Inputs,
+    members: Any,
+    scores: Array,
+    causes: Array,
+    aggregate: str,
+    predictions: Array | None = None,
 ) -> tuple[CrossValidation, Array]:
-    """The result, and the cause to raise: an invalid input, or that no cell converged."""
-    combined = combine(scores, causes == 0, aggregate)
+    """The result, and the cause to raise: an invalid input, or that no cell has a score."""
+    invalid = jnp.max(jnp.where((causes >= Cause.Y) & (causes < Cause.OVERFLOW), causes, 0))
+    combined, causes = combine(inputs, members, scores, causes, aggregate, predictions is not None)
     index = tuple(jnp.unravel_index(jnp.argmin(combined), combined.shape))
-    best, worst = cell(inputs, index), jnp.max(causes)
-    invalid = jnp.any((causes >= Cause.Y) & (causes < Cause.OVERFLOW))
-    cause = first_failure((~invalid, worst), (jnp.isfinite(combined[index]), worst))
+    # Leading axes that `inputs` does not know belong to a kernel's grid.
+    best = cell(inputs, index[len(index) - len(grid_shape(inputs)) :])
+    cause = first_failure(invalid, (jnp.isfinite(combined[index]), jnp.max(causes)))
     result = CrossValidation(
         causes, scores, combined, index, combined[index], best.lam, best.loss, predictions
     )
     return result, cause
+
+
+def warn_if_incomparable(inputs: Inputs, metric: Metric | None) -> None:
+    if metric == "loss" and len(grid_shape(inputs)) > inputs.lam.ndim:
+        warnings.warn(
+            "With `metric='loss'` each cell is scored by its own loss, so the best is merely the "
+            "most lenient. To choose among the loss's parameters, pass one `metric` for all.",
+            stacklevel=3,
+        )
 
 
 def input_causes(inputs: Inputs, finite: Array) -> Array:
@@ -76,8 +101,9 @@ def input_causes(inputs: Inputs, finite: Array) -> Array:
 def _fold(
     inputs: Inputs, folds: Folds, members: Array, plan: Plan, metric: Metric | None
 ) -> tuple[Array, Array]:
-    def keep(solution: Solution, _: Inputs) -> tuple[Array, Array]:
-        return score(inputs, folds, members, solution.fitted[members], metric), solution._cause
+    def keep(solution: Solution, at: Inputs) -> tuple[Array, Array]:
+        at = dataclasses.replace(at, weights=inputs.weights)
+        return score(at, folds, members, solution.fitted[members], metric), solution._cause
 
     return walk(without(inputs, members), plan, keep)
 
@@ -119,20 +145,27 @@ def _has_closed_form(inputs: Inputs, solver: Solver | None, metric: Metric | Non
         and isinstance(gram, Quadratic)
         and gram.inputs.size <= EIGENBASIS_ROWS
         and all(x is None for x in unset)
-        and (metric is None or inputs.weights is None)
+        and (not callable(metric) or inputs.weights is None)
         and gram.inputs._can_be_stored
     )
 
 
 @staged
-def _scores(
-    gram: AnyGram, inputs: Inputs, folds: Folds, solver: Solver | None, metric: Any, progress: bool
+def fold_scores(
+    gram: AnyGram,
+    inputs: Inputs,
+    folds: Folds,
+    solver: Solver | None,
+    metric: Any,
+    progress: bool = False,
+    cause: Array | None = None,
 ) -> tuple[Array, Array]:
+    """The score and the cause of each cell and fold. `cause` is the Gram's, if known."""
     grid_shape(inputs)
-    inputs = with_gram(inputs, gram)
+    inputs = with_gram(inputs, gram, cause)
     if _has_closed_form(inputs, solver, metric):
         return _in_closed_form(inputs, folds, metric)
-    if not progress or bars.is_traced(inputs):
+    if not progress or bars.is_tracing(inputs):
         return _by_solves(inputs, folds, solver, metric)
     plan = grid_plan(inputs, solver)
     found = [
@@ -148,7 +181,7 @@ def cross_validate(
     loss: Any,
     lam: ArrayLike,
     *,
-    folds: int | ArrayLike = 5,
+    folds: Any = 5,
     metric: Metric | None = None,
     aggregate: Literal["mean", "median"] = "mean",
     solver: Solver | None = None,
@@ -166,19 +199,23 @@ def cross_validate(
     One factorisation serves the grid and the folds, and the square loss has a closed form.
 
     Args:
-        folds: A count of consecutive blocks of rows, or a fold label for each row. Rows labelled
-            −1 are always trained on, so a single other label makes a validation set.
-        metric: `metric(y, prediction)` on a fold's rows; lower is better. Values for each entry or
-            row are averaged with `weights` and `mask`, and a single number is used as it is. The
-            default is the mean squared error.
+        folds: A count of consecutive blocks of rows; "shuffled" or "stratified" for five seeded
+            folds; a scikit-learn splitter, or its pairs of indices; or a fold label for each row.
+            Rows labelled −1 are always trained on, so a single other label makes a validation set.
+        metric: Lower is better. The default is the mean squared error, "integrated" is that under
+            the measure of curves, and "loss" is the loss itself. Or `metric(y, prediction)` on a
+            fold's rows: values for each entry or row are averaged with `weights` and `mask`, and
+            a single number is used as it is.
         aggregate: How the folds' scores combine.
         progress: Show a tqdm bar over the folds, unless under a JAX transformation.
         throw: Whether invalid input, or a grid in which no cell converged, raises.
         weights: As in `solve`, like `mask`, `intercept`, `regularizer`, `tol` and `max_steps`.
     """
-    one_of(aggregate, "aggregate", AGGREGATES)
+    check_scoring(metric, aggregate)
     gram, sample = gram_and_sample(gram, y, weights, mask, intercept)
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
-    scores, causes = _scores(gram, inputs, make_folds(folds, gram.size), solver, metric, progress)
-    result, cause = summarize(inputs, scores, causes, aggregate)
+    splits = make_folds(folds, as_given(y, sample))
+    warn_if_incomparable(inputs, metric)
+    scores, causes = fold_scores(gram, inputs, splits, solver, metric, progress)
+    result, cause = summarize(inputs, splits.members, scores, causes, aggregate)
     return checked(result, throw, cause)

@@ -1,23 +1,29 @@
 """Leave-one-out: exact for the square loss, and by one Newton step for other smooth losses."""
 
 import dataclasses
+import math
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxkern._core.arrays import constant, einsum, mm, positive_or_one
-from jaxkern._core.attach import differentiate_as
-from jaxkern._core.checks import one_of
+from jaxkern._core.arrays import constant, einsum, gate, mm, positive_or_one
+from jaxkern._core.attach import attach, tangent_of
 from jaxkern._core.compilation import compiled
 from jaxkern._core.memory import require_room
-from jaxkern._core.status import checked
+from jaxkern._core.status import Cause, checked, first_failure
 from jaxkern._inputs import Inputs, as_inputs, gram_and_sample, pose, with_gram
 from jaxkern._selection import ridge
-from jaxkern._selection.cross_validation import CrossValidation, input_causes, summarize
-from jaxkern._selection.folds import AGGREGATES, Folds, Metric, score, without
-from jaxkern._selection.grid import first_cell, grid_plan, grid_shape, walk
+from jaxkern._selection.cross_validation import (
+    CrossValidation,
+    input_causes,
+    summarize,
+    warn_if_incomparable,
+)
+from jaxkern._selection.folds import Folds, Metric, check_scoring, score, without
+from jaxkern._selection.grid import cell, first_cell, grid_plan, grid_shape, walk
 from jaxkern._solution import Solution
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram
@@ -42,16 +48,28 @@ def _by_solves(inputs: Inputs) -> tuple[Array, Array]:
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, axes), found)
 
 
-def _exact(inputs: Inputs, gram: Quadratic) -> tuple[Array, Array]:
-    y = inputs.y
-    residuals = ridge.single_residuals(inputs, gram, _matrix(gram, y.dtype), inputs.lam.ravel())
+def _exact(inputs: Inputs) -> tuple[Array, Array]:
+    causes = input_causes(constant(inputs), jnp.array(True))
+    inputs = gate(jnp.min(causes), inputs)
+    y, gram = inputs.y, inputs.gram.local(inputs.y)
+    lams = jnp.where(causes.ravel() == 0, inputs.lam.ravel(), 1)
+    residuals = ridge.single_residuals(inputs, gram, _matrix(gram, y.dtype), lams)
     finite = jnp.all(jnp.isfinite(residuals), -1).reshape(*inputs.lam.shape, -1)
     predictions = y - residuals.reshape(*inputs.lam.shape, *y.shape)
     if inputs.weights is not None:  # Leaving out a row of weight zero changes nothing.
         fitted = walk(inputs, grid_plan(inputs, None), lambda s, _: s.fitted)
         live = (inputs.weights > 0).reshape(-1, *[1] * (y.ndim - 1))
         predictions = jnp.where(live, predictions, fitted)
-    return predictions, input_causes(inputs, finite)
+    causes = first_failure(causes, (finite, Cause.STALLED))
+    failed = (causes != 0).reshape(*causes.shape, *[1] * (y.ndim - 1))
+    return jnp.where(failed, jnp.nan, predictions), causes
+
+
+def _exact_tangent(inputs: Inputs, _: Any, changes: Inputs) -> tuple[Array, None]:
+    """The closed form has no derivative for curves, nor in a weight of zero. Solves have."""
+    closed = changes.weights is None and inputs.gram.quadrature is None
+    route = _exact if closed else _by_solves
+    return tangent_of(lambda inputs: route(inputs)[0], inputs, changes), None
 
 
 def _newton_step(matrix: Array, blocks: Array, coef: Array, intercept: bool) -> Array:
@@ -111,8 +129,10 @@ def _leave_one_out(
             "`leave_one_out` needs a smooth loss and the ridge penalty. Use `cross_validate`."
         )
     if inputs.loss._is_square and inputs.mask is None:
-        exact = _exact(*constant((inputs, problem._quadratic)))
-        predictions, causes = differentiate_as(exact, _by_solves, inputs)
+        if inputs.weights is None and inputs.gram.quadrature is None:
+            predictions, causes = _exact(inputs)
+        else:
+            predictions, causes = attach(_exact(constant(inputs)), inputs, _exact_tangent)
     else:
         # A fit without a row divides by less total weight, which amounts to a smaller `lam`.
         weights = inputs.row_weights
@@ -124,10 +144,13 @@ def _leave_one_out(
             lambda s, at: (_approximate(pose(at).problem, s), jnp.full(n, s._cause)),
         )
     folds = Folds(jnp.arange(n)[:, None], (1,))
-    per_row = jax.vmap(lambda members, row: score(inputs, folds, members, row[None], metric))
-    scores = jax.vmap(lambda each: per_row(folds.members, each))(
-        predictions.reshape(-1, *inputs.y.shape)
-    )
+    cells = np.array(list(np.ndindex(shape)), np.int32).reshape(math.prod(shape), len(shape))
+
+    def of_cell(index: Any, each: Array) -> Array:
+        at = cell(inputs, index)
+        return jax.vmap(lambda i, row: score(at, folds, i, row[None], metric))(folds.members, each)
+
+    scores = jax.vmap(of_cell)(cells, predictions.reshape(-1, *inputs.y.shape))
     return scores.reshape(*shape, n), causes, predictions
 
 
@@ -153,11 +176,13 @@ def leave_one_out(
     Otherwise it takes one Newton step from the full fit, at the cost of a dense solve in the n
     rows, or in all n · m entries if the loss or the Gram couples the columns.
     """
-    one_of(aggregate, "aggregate", AGGREGATES)
+    check_scoring(metric, aggregate)
     gram, sample = gram_and_sample(gram, y, weights, mask, intercept)
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
     if gram.size < 2:
         raise ValueError("`leave_one_out` needs at least two rows.")
+    warn_if_incomparable(inputs, metric)
     scores, causes, predictions = _leave_one_out(gram, inputs, metric)
-    result, cause = summarize(inputs, scores, causes, aggregate, predictions)
+    members = np.arange(gram.size, dtype=np.int32)[:, None]
+    result, cause = summarize(inputs, members, scores, causes, aggregate, predictions)
     return checked(result, throw, cause)

@@ -7,7 +7,7 @@ import jax
 from jax.core import Tracer
 
 
-def is_traced(tree: Any) -> bool:
+def is_tracing(tree: Any) -> bool:
     """Whether a JAX transformation is tracing, so that there is no progress to show."""
     leaves = jax.tree.leaves((tree, jax.numpy.zeros(())))
     return any(isinstance(leaf, Tracer) for leaf in leaves)

@@ -2,17 +2,28 @@
 
 If P maps y to the coefficients of the fit on all rows, then the fit without the rows F leaves them
 the residuals (P_FF)⁻¹(Py)_F. A fold's penalty is `lam` times the weight of its training rows.
-Nothing here is differentiated.
+No derivative passes through the eigendecomposition.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
-from jaxkern._core.arrays import Columns, columns, eps, mm, ratio, symmetric_product
+from jaxkern._core.arrays import (
+    Columns,
+    columns,
+    constant,
+    eps,
+    mm,
+    ratio,
+    safe_sqrt,
+    symmetric_product,
+)
+from jaxkern._core.attach import differentiate_as
+from jaxkern._core.compilation import varying_like
 from jaxkern._inputs import Inputs
 from jaxkern.grams._operator import Quadratic
 
@@ -58,9 +69,45 @@ def fold_residuals(
     return ratio(residuals, jnp.sqrt(weights)[:, None])
 
 
+def _by_sylvester(matrix: Array, y: Columns, weights: Array, lams: Array, ridge: Ridge) -> Array:
+    """`single_residuals` by way of a linear solve, which uses the eigenbasis and is differentiable.
+
+    Column i of Z is row i of its own P, so that (weighted Gram) Z + Z diag(penalties) = I.
+    """
+    root, rest = safe_sqrt(weights)[:, None], jnp.sum(weights) - weights
+    unit, vectors, ones = root / jnp.linalg.norm(root), ridge.vectors, ridge.ones
+
+    def centred(z: Array) -> Array:
+        return z if ones is None else z - unit * mm(unit.T, z)
+
+    def one(lam: Array) -> Columns:
+        penalty = constant(lam * rest)
+        inverse = 1 / (ridge.values[:, None] + penalty)
+
+        def solve(_: Any, right: Array) -> Array:
+            z = inverse * mm(vectors.T, centred(right))
+            if ones is not None:
+                z = z - inverse * ones[:, None] * (mm(ones, z) / mm(ones**2, inverse))
+            return mm(vectors, z) + (right - centred(right)) / penalty
+
+        z = jax.lax.custom_linear_solve(
+            lambda z: centred(root * mm(matrix, root * centred(z))) + lam * rest * z,
+            varying_like(centred(jnp.eye(len(y), dtype=y.dtype)), y, lam, matrix),
+            solve,
+            symmetric=True,
+        )
+        return ratio(mm(z.T, centred(root * y)), jnp.diagonal(z)[:, None] * root)
+
+    return jax.lax.map(jax.checkpoint(one) if len(lams) > 1 else one, lams)  # pyright: ignore
+
+
 def single_residuals(inputs: Inputs, gram: Quadratic, matrix: Array, lams: Array) -> Array:
-    """Leave-one-out residuals for each of `lams`, one eigenfunction of the outputs at a time."""
-    y = columns(inputs.y)
+    """Leave-one-out residuals for each of `lams`, one eigenfunction of the outputs at a time.
+
+    But for curves, they are differentiable.
+    """
+    moving = matrix, columns(inputs.y), inputs.row_weights, lams
+    (matrix, y, _, lams), inputs, gram = constant((moving, inputs, gram))
     gains, rotation, root = jnp.ones(1, y.dtype), None, 1
     if gram.outputs is not None and gram.measure is not None:
         root = jnp.sqrt(gram.measure)
@@ -86,4 +133,5 @@ def single_residuals(inputs: Inputs, gram: Quadratic, matrix: Array, lams: Array
         parts = jax.lax.map(lambda a: one(lam, a[0], a[1][:, None])[:, 0], (gains, ridge.y.T))
         return mm(parts.T, rotation.T) / root
 
-    return jax.lax.map(every_column, lams)
+    found = jax.lax.map(every_column, lams)
+    return differentiate_as(found, _by_sylvester, *moving, ridge) if rotation is None else found

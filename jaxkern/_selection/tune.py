@@ -11,13 +11,30 @@ import optax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxkern._core.arrays import all_finite, cast, constant, float_dtype, ratio, select
-from jaxkern._core.checks import Sample, as_points, as_sample, count, length, number, one_of
+from jaxkern._core.checks import (
+    Sample,
+    as_points,
+    as_sample,
+    count,
+    length,
+    number,
+    split_missing,
+)
 from jaxkern._core.compilation import compiled
 from jaxkern._core.loops import scan
 from jaxkern._core.status import Cause, Outcome, checked, first_failure
 from jaxkern._inputs import Inputs, as_inputs, gram_and_sample, pose, with_gram
 from jaxkern._selection import progress as bars
-from jaxkern._selection.folds import AGGREGATES, Folds, Metric, combine, make_folds, score, without
+from jaxkern._selection.folds import (
+    Folds,
+    Metric,
+    as_given,
+    check_scoring,
+    combine,
+    make_folds,
+    score,
+    without,
+)
 from jaxkern._selection.grid import cold_start, next_start
 from jaxkern._solve import solve_inputs
 from jaxkern.convex._base import ConvexFunction
@@ -78,7 +95,8 @@ class _Task(eqx.Module):
             return value, next_start(solution, start), solution._cause
 
         scores, starts, causes = jax.lax.map(lambda a: one(*a), (self.folds.members, starts))
-        return combine(scores, causes == 0, self.aggregate), (starts, jnp.max(causes))
+        value, causes = combine(inputs, self.folds.members, scores, causes, self.aggregate)
+        return value, (starts, jnp.max(causes))
 
 
 class _State(NamedTuple):
@@ -149,7 +167,7 @@ def tune(
     params: Any,
     y: ArrayLike,
     *,
-    folds: int | ArrayLike = 5,
+    folds: Any = 5,
     metric: Metric | None = None,
     aggregate: Literal["mean", "median"] = "mean",
     optimizer: optax.GradientTransformation | None = None,
@@ -181,8 +199,8 @@ def tune(
             that is a prefix of `params`. A network's weights need False.
         progress: Show a tqdm bar over the steps, unless under a JAX transformation.
     """
-    one_of(aggregate, "aggregate", AGGREGATES)
-    steps, n = length(steps, "steps", 1), len(as_points(y, "y"))
+    check_scoring(metric, aggregate)
+    steps, n = length(steps, "steps", 1), len(as_points(split_missing(y)[0], "y"))
     sample = as_sample(y, n, params, weights, mask, intercept)
     free, fixed = eqx.partition(cast(constant(params), sample.y.dtype), eqx.is_inexact_array)
     if not jax.tree.leaves(free):
@@ -191,10 +209,10 @@ def tune(
         _default_optimizer(steps) if optimizer is None else optax.with_extra_args_support(optimizer)
     )
     limits = number(tol, "tol", float_dtype()), count(max_steps, "max_steps")
-    scoring = make_folds(folds, n), metric, aggregate
+    scoring = make_folds(folds, as_given(y, sample)), metric, aggregate
     task = _Task(build, fixed, positive, sample, *scoring, solver, optimizer, regularizer, limits)
     first = state = _start(task, free)
-    if progress and not bars.is_traced((task, state)):
+    if progress and not bars.is_tracing((task, state)):
         values = []
         for _ in bars.bar(steps, "step"):
             state, value = jax.block_until_ready(_step(task, state))

@@ -20,12 +20,12 @@ from jaxkern._core.arrays import (
     replace_unless,
 )
 from jaxkern._core.batching import lane_by_lane
-from jaxkern._core.checks import Sample, as_array, as_points
+from jaxkern._core.checks import Sample, as_array, as_points, split_missing, unused
 from jaxkern._core.compilation import by_platform, compiled
 from jaxkern._core.memory import require_room
 from jaxkern._core.status import Cause, Outcome, checked, first_failure, require_single
 from jaxkern._fit import design_and_sample, predict
-from jaxkern._selection.folds import make_folds
+from jaxkern._selection.folds import as_given, make_folds
 from jaxkern.flows._descend import Descent, RuleName, descent
 from jaxkern.flows._loop import Settings, run, settings
 from jaxkern.flows._rules import Matrix, Problem, Spectrum
@@ -90,7 +90,7 @@ def select(
     rule: RuleName | optax.GradientTransformation = "gradient",
     *,
     lengthscales: ArrayLike,
-    folds: int | ArrayLike = 10,
+    folds: Any = 10,
     key: PRNGKeyArray | None = None,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
@@ -114,8 +114,8 @@ def select(
         y: Targets, (n,) or (n, m).
         rule: As in `descend`.
         lengthscales: The candidates, (k,) or (k, features).
-        folds: The number of folds, or each row's fold label, which cannot be traced.
-        key: Shuffles the rows among the folds. Without it row i is in fold i mod `folds`.
+        folds: The number of folds, or anything else that `jk.cross_validate` takes.
+        key: Shuffles the rows among a number of folds. Without it row i is in fold i mod `folds`.
         weights: As in `descend`, like `intercept`. They also weight the validation error.
         mask: As in `descend`. Padding with masked rows lets data sets of several sizes share one
             compilation.
@@ -137,7 +137,13 @@ def select(
     require_room(n * n, dtype, "The Gram", "Use `descend` with `jk.grams.MatrixFree`.")
     options = settings(rule, step_size, max_steps, patience, momentum, nesterov, dtype)
     # Dealing the rows out keeps the folds of padded data equal.
-    members, alike = make_folds(folds, n, dealt=True).members, mask is None or np.ndim(mask) < 2
+    members = make_folds(folds, as_given(y, sample), dealt=True).members
+    alike = (mask is None or np.ndim(mask) < 2) and split_missing(y)[1] is None
+    if key is not None and not (
+        isinstance(folds, int | float) or getattr(folds, "shape", None) == ()
+    ):
+        unused("key", "when `folds` says which rows go together")
+        key = None
     found = _select(design.kernel, design.x, sample, lengthscales, members, key, options, alike)
     return checked(found, throw)
 
@@ -155,7 +161,8 @@ def _fold(
         counts.at[rows].set(0, mode="drop"),
         counts.at[rows].get(mode="fill", fill_value=0),
     )
-    held, rows = held / held.sum(), jnp.minimum(rows, len(y) - 1)
+    held = jnp.where(rows[:, None] >= 0, held, 0)
+    held, rows = held / held.sum(), jnp.clip(rows, 0, len(y) - 1)
     rates = options.step_size, options.momentum
     if rotate:  # Gradient steps commute with rotations, so only the held-out rows need a product.
         root = jnp.sqrt(train[:, :1])
@@ -212,7 +219,10 @@ def _select(
     cause = first_failure(
         options.cause,
         data.cause,
-        (jnp.all(jnp.any(jnp.append(used, False)[members], 1)), Cause.EMPTY_FOLD),
+        (
+            jnp.all(jnp.any(jnp.append(used, False)[jnp.where(members < 0, n, members)], 1)),
+            Cause.EMPTY_FOLD,
+        ),
         (all_finite(x), Cause.X),
         (all_finite(lengthscales) & jnp.all(lengthscales > 0), Cause.LENGTHSCALES),
         (eqx.tree_at(_lengthscale, kernel, lengthscales[0])._valid(), Cause.KERNEL),

@@ -1,0 +1,88 @@
+"""Ways to name the folds and the score, and scores that are not numbers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.kernel_ridge import KernelRidge
+from sklearn.model_selection import ShuffleSplit, StratifiedKFold, TimeSeriesSplit
+
+import jaxkern as jk
+from jaxkern._selection.folds import make_folds
+from tests.reference import gaussian, problem
+
+L = jk.losses
+X, GRAM, Y = problem()
+LAMS = np.array([0.1, 0.01])
+
+
+@pytest.mark.parametrize(
+    "splitter", [ShuffleSplit(2, random_state=0), TimeSeriesSplit(2)], ids=repr
+)
+def test_splitters(splitter):
+    def error(train, test):
+        peer = KernelRidge(alpha=0.1 * len(train), gamma=0.5, kernel="rbf").fit(X[train], Y[train])
+        return np.mean((peer.predict(X[test]) - Y[test]) ** 2)
+
+    for folds in splitter, splitter.split(X):
+        scores = jk.cross_validate(GRAM, Y, L.Square(), 0.1, folds=folds).scores
+        assert_allclose(scores, [error(*pair) for pair in splitter.split(X)])
+
+
+@pytest.mark.parametrize("folds", ["stratified", StratifiedKFold(5)], ids=str)
+def test_stratified_folds_have_every_class_alike(folds):
+    labels = np.repeat([0, 1, 2], [5, 10, 15])
+    for members in np.asarray(make_folds(folds, np.eye(3)[labels]).members):
+        assert np.bincount(labels[members]).tolist() == [1, 2, 3]
+
+
+def test_bad_folds_and_metrics_are_named():
+    for folds in "random", 2.5, [([0, 1], [1, 2])], [([0], [99])]:
+        with pytest.raises(ValueError, match="`folds`"):
+            jk.cross_validate(GRAM, Y, L.Square(), 0.1, folds=folds)
+    for metric in "r2", "integrated":
+        with pytest.raises(ValueError, match="`metric"):
+            jk.cross_validate(GRAM, Y, L.Square(), 0.1, metric=metric)
+
+
+def test_the_loss_and_the_measure_as_scores():
+    y, theta = problem(m=3)[2], np.array([0, 0.1, 1])
+    measure = np.array([0.05, 0.5, 0.45])
+    gram = jk.grams.Separable(GRAM, gaussian(theta, theta), measure)
+    integrated, loss = (
+        jk.leave_one_out(gram, y, L.Square(), 0.1, metric=word) for word in ("integrated", "loss")
+    )
+    assert_allclose(integrated.scores, (loss.predictions - y) ** 2 @ measure)
+    assert_allclose(loss.scores, integrated.scores / 2)
+
+
+def test_a_nan_score_never_wins():
+    def nan_if_close(y, prediction):
+        return jnp.where(jnp.abs(prediction).max() > 0.01, jnp.nan, (y - prediction) ** 2)
+
+    def build(lam):
+        return GRAM, L.Square(), lam
+
+    for run in jk.cross_validate, jk.leave_one_out:
+        result = run(GRAM, Y, L.Square(), np.array([0.01, 1e3]), metric=nan_if_close)
+        assert result.best_lam == 1e3 and result.score[0] == np.inf
+        with pytest.raises(jk.SolveError, match="`metric`"):
+            run(GRAM, Y, L.Square(), LAMS, metric=nan_if_close)
+    with pytest.raises(jk.SolveError, match="`metric`"):
+        jk.tune(build, 0.01, Y, metric=nan_if_close, steps=1)
+
+
+def test_leave_one_out_weights_its_score():
+    weights = np.arange(len(Y), dtype=float)
+    result = jk.leave_one_out(GRAM, Y, L.Square(), LAMS, weights=weights)
+    assert_allclose(result.score, np.average((result.predictions - Y) ** 2, 1, weights))
+
+
+def test_a_key_leaves_groups_whole():
+    def scores(**options):
+        options |= dict(lengthscales=[1.0], max_steps=9)
+        return jk.flows.select(jk.kernels.Gaussian(), X, Y, **options).scores
+
+    with pytest.warns(UserWarning, match="`key`"):
+        assert_allclose(scores(folds=np.arange(14) % 2, key=jax.random.key(0)), scores(folds=2.0))
