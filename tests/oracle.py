@@ -1,0 +1,71 @@
+"""The primal and dual values of a solution, in NumPy's longest floats and from the definitions."""
+
+import numpy as np
+
+LONG = np.longdouble
+
+
+def kernel(mix, x, z):
+    """A Gaussian, a cubic and a linear kernel, with the weights `mix`."""
+    x, z = LONG(x), LONG(z)
+    inner = x @ z.T
+    gaussian = np.exp(-((x[:, None] - z) ** 2).sum(-1) / 2) if mix[0] else 0
+    return mix[0] * gaussian + mix[1] * (inner + 1) ** 3 + mix[2] * inner
+
+
+def _xlogx(p):
+    return p * np.log(np.where(p > 0, p, 1))
+
+
+def terms(loss, p, y, f, a):
+    """The loss at the scores f, the dual's part for a, and how far a is from feasible."""
+    r, size = y - f, np.abs(a)
+    match loss:
+        case "square":
+            return r**2 / 2, a * y - a**2 / 2, 0
+        case "Huber":
+            value = np.where(abs(r) < p, r**2 / 2, p * abs(r) - p**2 / 2)
+            return value, a * y - a**2 / 2, size / p - 1
+        case "row Huber":
+            norm, size = (np.sqrt((v**2).mean(1, keepdims=True)) for v in (r, a))
+            value = np.where(norm < p, norm**2 / 2, p * norm - p**2 / 2)
+            return value + 0 * r, a * y - a**2 / 2, size / p - 1
+        case "squared tube":
+            return np.maximum(abs(r) - p, 0) ** 2 / 2, a * y - a**2 / 2 - p * size, 0
+        case "tube":
+            return np.maximum(abs(r) - p, 0), a * y - p * size, size - 1
+        case "pinball":
+            return np.maximum(p * r, (p - 1) * r), a * y, np.maximum(a - p, p - 1 - a)
+        case "hinge":
+            return np.maximum(1 - y * f, 0), a * y, np.maximum(-a * y, a * y - 1)
+        case "logistic":
+            gain = -_xlogx(a * y) - _xlogx(1 - a * y)
+            return np.logaddexp(0, -y * f), gain, np.maximum(-a * y, a * y - 1)
+    margins = f - (f * y).sum(1, keepdims=True)
+    outside = np.maximum(a - y, abs(a.sum(1, keepdims=True)))
+    if loss == "softmax":
+        return y * np.logaddexp.reduce(margins, 1)[:, None], -_xlogx(y - a), outside
+    return y * (margins + 1 - y).max(1, keepdims=True), (y - a) * (1 - y), outside
+
+
+def values(loss, p, y, mass, lam, gram, outputs, rho, coef, dual, intercept):
+    """The primal and dual values, and the infeasibility. With `rho`, `gram` is the features.
+
+    The dual value is raised by this function's own rounding error.
+    """
+    y, mass, lam, p, coef, dual, intercept = map(LONG, (y, mass, lam, p, coef, dual, intercept))
+
+    def model(c):
+        if rho is None:
+            h = gram @ c @ outputs
+            return h, (c * h).sum() / 2, (c * h).sum() / 2
+        scores = gram.T @ c
+        w = np.sign(scores) * np.maximum(abs(scores) - rho, 0)
+        return gram @ w, (w**2 / 2 + rho * abs(w)).sum(), (w**2).sum() / 2
+
+    h, penalty, _ = model(coef)
+    losses, gains, outside = terms(loss, p, y, h + intercept, dual)
+    lower = (mass * (gains - dual * intercept)).sum() - lam * model(mass * dual / lam)[2]
+    size = (abs(coef) * (abs(gram) @ abs(coef))).sum() if rho is None else 0
+    lower += np.finfo(LONG).eps * (lam * size + 8 * abs(lower))
+    return (mass * losses).sum() + lam * penalty, lower, np.max(outside)
