@@ -78,7 +78,7 @@ def totals(*terms: Array, maxima: Sequence[Array] = (), axis: int | None = None)
 
     starts = [np.array(0 if k < split else -np.inf, a.dtype) for k, a in enumerate(arrays)]
     axes = tuple(range(arrays[0].ndim)) if axis is None else (axis,)
-    return jax.lax.reduce(arrays, starts, combine, axes)
+    return list(jax.lax.reduce(list(arrays), starts, combine, axes))
 
 
 def eps(x: Array) -> float:
