@@ -1,4 +1,4 @@
-"""Pairwise squared distances, with no n × k × d buffer forward or backward."""
+"""Pairwise squared distances, with no large n × k × d buffer forward or backward."""
 
 import functools
 
@@ -11,6 +11,7 @@ from jaxkern._core.compilation import numpy_rules
 from jaxkern._core.loops import cond, largest_in_batch, scan
 
 _UNROLLED = 16  # Features whose differences XLA fuses into one pass.
+_SMALL = 2**19  # Differences that take less time to hold than another way takes to compile.
 
 
 def _differences(x: Array, z: Array) -> Array:
@@ -44,6 +45,9 @@ def squared_distances(
     """With `exact`, small distances keep their relative precision, as a square root needs."""
     if x.shape[1] <= _UNROLLED:
         return _differences(x.T, z.T)
+    pairs = x.shape[0] * z.shape[0]
+    if isinstance(pairs, int) and pairs * x.shape[1] <= _SMALL:
+        return jnp.sum((x[:, None] - z) ** 2, 2)
     if exact:
         return _by_chunks(x, z)
     centre = jnp.mean(z, 0)

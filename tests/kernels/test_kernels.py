@@ -78,7 +78,7 @@ def test_tensor_kernel_and_refusals():
 
 @pytest.mark.parametrize("far", [999_999, 1e30, np.inf, np.nan])
 def test_one_far_row_changes_no_other_value(far, float32):
-    x = np.random.default_rng(0).normal(size=(20, 17)).astype(np.float32)
+    x = np.random.default_rng(0).normal(size=(200, 17)).astype(np.float32)
     spoilt = np.r_[np.full((1, 17), far, np.float32), x]
 
     def with_slope(x):
