@@ -112,7 +112,7 @@ def _fold(
 def _by_solves(
     inputs: Inputs, folds: Folds, solver: Solver | None, metric: Metric | None
 ) -> tuple[Array, Array]:
-    plan = grid_plan(inputs, solver)
+    plan = grid_plan(inputs, solver, len(folds.sizes))
     found = jax.lax.map(lambda members: _fold(inputs, folds, members, plan, metric), folds.members)
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), found)
 
@@ -167,7 +167,7 @@ def fold_scores(
         return _in_closed_form(inputs, folds, metric)
     if not progress or bars.is_tracing(inputs):
         return _by_solves(inputs, folds, solver, metric)
-    plan = grid_plan(inputs, solver)
+    plan = grid_plan(inputs, solver, len(folds.sizes))
     found = [
         jax.block_until_ready(_fold(inputs, folds, folds.members[k], plan, metric))
         for k in bars.bar(len(folds.sizes), "fold")

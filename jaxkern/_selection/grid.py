@@ -68,8 +68,9 @@ def _snake(shape: tuple[int, ...]) -> np.ndarray:
     return np.array(order, np.int32).reshape(math.prod(shape), len(shape))
 
 
-def grid_plan(inputs: Inputs, solver: Solver | None) -> Plan:
-    return make_plan(pose(first_cell(inputs)).problem, solver)
+def grid_plan(inputs: Inputs, solver: Solver | None, folds: int = 1) -> Plan:
+    solves = folds * math.prod(grid_shape(inputs))
+    return make_plan(pose(first_cell(inputs)).problem, solver, solves)
 
 
 def cold_start(inputs: Inputs, plan: Plan) -> Iterate:

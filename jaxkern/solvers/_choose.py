@@ -42,17 +42,20 @@ class Plan(NamedTuple):
     budget: int | None = None
 
 
-def make_plan(problem: Problem, solver: Solver | None) -> Plan:
-    plan = _default(problem) if solver is None else Plan(_fitting(problem, solver), None)
+def make_plan(problem: Problem, solver: Solver | None, solves: int = 1) -> Plan:
+    """For that many `solves` on one Gram."""
+    plan = _default(problem, solves) if solver is None else Plan(_fitting(problem, solver), None)
     return plan._replace(prepared=plan.solver.prepare(constant(problem)))
 
 
-def _default(problem: Problem) -> Plan:
+def _default(problem: Problem, solves: int) -> Plan:
     if not problem.ridge:
         return Plan(ProximalNewton(), None)
     sure, inputs, m = ridge_solver(problem), problem._quadratic.inputs, problem.target.shape[1]
     features = inputs._low_rank()
     if WorkingSet().objection(problem) is None:
+        if inputs._entries_are_stored and tuning.repays_eigenbasis(inputs.size, solves):
+            return Plan(DouglasRachford(), None, sure, tuning.splitting_budget(False, m))
         # With few features an interior point's steps are cheap and exact.
         if features is None and inputs._has_cheap_rows:
             return Plan(WorkingSet(), None, sure, tuning.set_budget(inputs._entries_are_stored))

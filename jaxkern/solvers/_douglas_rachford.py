@@ -26,6 +26,7 @@ _RELAXATION = 1.7  # Anything below 2 converges, and this was fastest on curves.
 _ROUND = 8  # Iterations between changes of ρ.
 _ROUNDS = 25  # The most in a step.
 _LARGE = 1e7  # Multiplications in a change of basis, above which they outweigh the rest.
+_READ = 30  # Reading an entry of the basis takes as long as this many of them.
 _TAIL = 1e-2  # An eigenvalue this far below ρ may be left out.
 _SINGLE_RANGE = 1e5  # One this far above ρ magnifies the rounding of float32 too much.
 
@@ -103,7 +104,7 @@ def _smoothers(problem: Problem, basis: Spectral) -> Callable[[Array], Smoother]
     It is applied to a correction, so its error slows the iteration and does not move its limit.
     """
     gram, intercept, r = problem._quadratic, problem.intercept, len(basis.values)
-    if gram.inputs._low_rank() is not None or r * problem.target.size < _LARGE:
+    if gram.inputs._low_rank() is not None or r * r * (problem.target.shape[1] + _READ) < _LARGE:
         return functools.partial(basis.smoother, gram, intercept)
     ranks, (single, rough) = [r // 8, r // 4, r // 2, r], cast((gram, basis), jnp.float32)
     versions = [rough.leading(rank) for rank in ranks]

@@ -68,3 +68,8 @@ def free_rows(n: int) -> int:
     That then costs about as much as twenty products with the whole Gram.
     """
     return min(max(n // 6, 384), 4096)
+
+
+def repays_eigenbasis(n: int, solves: int) -> bool:
+    """Whether a grid of support vector machines is faster by splitting than by working sets."""
+    return 512 < n <= 2048 and solves >= n / 40
