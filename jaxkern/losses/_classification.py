@@ -62,6 +62,10 @@ class Logistic(_MarginLoss):
     def target(self, y: Array) -> Array:
         return jnp.zeros_like(y)
 
+    @property
+    def _suits_splitting(self) -> bool:
+        return False
+
     def probabilities(self, scores: Vector) -> Vector:
         """The probability of the label +1 for each score."""
         return jax.nn.sigmoid(as_float(scores, "scores"))
@@ -187,6 +191,10 @@ class Softmax(_Multiclass):
 
     def term(self, y: Row) -> ConvexFunction:
         return SoftmaxTerm(y)
+
+    @property
+    def _suits_splitting(self) -> bool:
+        return False
 
     @property
     def _dual_is_a_difference(self) -> bool:

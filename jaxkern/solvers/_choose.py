@@ -59,7 +59,7 @@ def _default(problem: Problem, solves: int) -> Plan:
         # With few features an interior point's steps are cheap and exact.
         if features is None and inputs._has_cheap_rows:
             return Plan(WorkingSet(), None, sure, tuning.set_budget(inputs._entries_are_stored))
-    elif not problem._square and wants_eigenbasis(problem):
+    elif problem._loss._suits_splitting and wants_eigenbasis(problem):
         return Plan(DouglasRachford(), None, sure, tuning.splitting_budget(problem.smooth, m))
     return Plan(sure, None)
 
