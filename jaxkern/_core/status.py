@@ -77,6 +77,8 @@ class Cause(enum.IntEnum):
     X = 302, "`x` has non-finite values (NaN or infinity). Drop or impute them."
     INIT = 303, "`init` has non-finite values. Pass a solution that did not fail, or None."
     TENSOR_OVERFLOW = 304, "The tensor kernel overflows on these inputs. Scale `x` down to [-1, 1]."
+    PREDICTIONS = 305, "`predictions` has non-finite values (NaN or infinity)."
+    TIMES = 306, "`times` has non-finite values (NaN or infinity)."
     SAVED_Y = 340, "`y` has non-finite values (NaN or infinity)."  # Only in files of a060cad.
     VALIDATION = 341, "`validation` has non-finite values (NaN or infinity)."
     CROSS_GRAM = 342, "`cross_gram` has non-finite values (NaN or infinity)."
@@ -100,6 +102,14 @@ class Cause(enum.IntEnum):
     TOL = 408, "`tol` and `max_steps` must not be negative."
     PARAMS = 409, "`params` must be positive and finite, except where `positive` is False."
     METRIC = 410, "`metric` is NaN or infinite on the held-out rows, so there is no best score."
+    SUPPORT = 411, "More rows have a coefficient than `size` keeps. Raise `size`."
+    IDS = 412, "`ids` must be positions of rows of `x`, from 0 to len(x) − 1."
+    COVERAGE = 413, "`coverage` must lie between 0 and 1, and `scale` be positive and finite."
+    FEW_ROWS = 414, (
+        "Too few rows for this `coverage`: it takes coverage / (1 − coverage) of them. Hold out "
+        "more, or lower it."
+    )
+    LEVELS = 415, "`levels` must lie between 0 and 1."
     STEP_SIZE = 440, "`step_size` must be positive and finite."
     MOMENTUM = 441, "`momentum` must be at least 0 and below 1."
     COUNTS = 442, "`max_steps` must not be negative, and `patience` at least 1."

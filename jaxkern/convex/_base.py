@@ -3,12 +3,12 @@
 import abc
 from typing import TYPE_CHECKING
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxkern._core.arrays import Scalar, all_finite, eps
+from jaxkern._core.parameters import Parametrised
 
 Vector = Float[Array, "..."]
 Value = Float[Array, ""]
@@ -28,7 +28,7 @@ def numbers(x: Vector) -> Vector:
     return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
 
 
-class ConvexFunction(eqx.Module):
+class ConvexFunction(Parametrised):
     """A closed convex function of one vector. Use `jax.vmap` for many.
 
     A subclass writes `__call__` and `prox`. The rest has defaults.

@@ -1,7 +1,7 @@
 """Kernels. `kernel(x, z)` is the Gram matrix between the rows of `x` and of `z`."""
 
 from jaxkern.kernels._base import FromFunction, Kernel
-from jaxkern.kernels._curves import Integral, Separable
+from jaxkern.kernels._curves import Integral, Longitudinal, Separable
 from jaxkern.kernels._standard import (
     Cauchy,
     Gaussian,
@@ -9,6 +9,7 @@ from jaxkern.kernels._standard import (
     Linear,
     Matern32,
     Matern52,
+    Periodic,
     Polynomial,
 )
 from jaxkern.kernels._tensor import (
@@ -28,8 +29,10 @@ __all__ = [
     "Laplace",
     "Linear",
     "LinearTensor",
+    "Longitudinal",
     "Matern32",
     "Matern52",
+    "Periodic",
     "Polynomial",
     "PolynomialTensor",
     "PowerSeriesTensor",

@@ -12,10 +12,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxkern import grams
 from jaxkern._core.arrays import Columns, all_finite, cast, columns, product
 from jaxkern._core.blocks import map_blocks
-from jaxkern._core.checks import Points, as_pair, parameter
+from jaxkern._core.checks import Points, as_float, as_pair, parameter, require_number
 from jaxkern._core.compilation import compiled
 from jaxkern._core.memory import require_room
-from jaxkern.grams._base import AnyGram, Dense, Gram
+from jaxkern._core.parameters import Parametrised
+from jaxkern.grams._base import AnyGram, Dense, Gram, as_gram
 
 Matrix = Float[Array, "n k"]
 
@@ -23,7 +24,7 @@ Matrix = Float[Array, "n k"]
 Storage = Literal["dense", "matrix_free", "nystrom"]
 
 
-class AnyKernel(eqx.Module):
+class AnyKernel(Parametrised):
     """What `fit` takes: a `Kernel`, or a separable or tensor one.
 
     Users subclass kernels and choose their fields' names, so these methods keep out of their way.
@@ -61,7 +62,7 @@ def _evaluate(kernel: "Kernel", x: Points, z: Points) -> Matrix:
 class Kernel(AnyKernel):
     """A positive semi-definite kernel. A subclass writes `pair`.
 
-    Kernels combine with `+` and `*`, and scale by a positive number with `*`.
+    Kernels combine with `+`, `*` and `sum`, with each other and with numbers that are not negative.
     """
 
     @abc.abstractmethod
@@ -72,13 +73,17 @@ class Kernel(AnyKernel):
         """The Gram matrix between the rows of `x` and those of `z`, which defaults to `x`."""
         return _evaluate(self, *as_pair(x, z))
 
-    def __add__(self, other: "Kernel") -> "Kernel":
-        return _Sum(self, other) if isinstance(other, Kernel) else NotImplemented
+    def __add__(self, other: "Kernel | ArrayLike") -> "Kernel":
+        if isinstance(other, Kernel):
+            return _Sum(self, other)
+        if not (isinstance(other, int | float) or (eqx.is_array(other) and jnp.ndim(other) <= 1)):
+            return NotImplemented
+        return self if type(other) is int and other == 0 else _Sum(self, _Constant(other))
 
     def __mul__(self, other: "Kernel | ArrayLike") -> "Kernel":
         return _Product(self, other) if isinstance(other, Kernel) else _Scaled(self, other)
 
-    __rmul__ = __mul__
+    __radd__, __rmul__ = __add__, __mul__
     __array_ufunc__ = None  # NumPy numbers then defer to `__rmul__`.
 
     def _matrix(self, x: Points, z: Points) -> Matrix:
@@ -168,3 +173,31 @@ class _Scaled(MatrixKernel):
     @property
     def _definite(self) -> bool:
         return self.kernel._definite
+
+
+class _Constant(MatrixKernel):
+    offset: Array = eqx.field(converter=parameter)
+
+    def _matrix(self, x: Points, z: Points) -> Matrix:
+        require_number(self.offset, "kernel + constant", "`jk.search`")
+        return jnp.broadcast_to(self.offset, (x.shape[0], z.shape[0]))
+
+    def _valid(self) -> Bool[Array, ""]:
+        return jnp.all((self.offset >= 0) & jnp.isfinite(self.offset))
+
+    @property
+    def _definite(self) -> bool:
+        return True
+
+
+class Precomputed(Kernel):
+    """For the estimators: a point is its row of the Gram with the training points."""
+
+    def pair(self, x: Array, z: Array) -> Float[Array, ""]:
+        raise ValueError("`kernel='precomputed'` gives the Gram itself, so `gram` must be 'dense'.")
+
+    def _gram(self, x: Points, storage: Storage, centres: Any) -> Gram:
+        return as_gram(x, "X") if storage == "dense" else super()._gram(x, storage, centres)
+
+    def _expand(self, new: Points, points: Points | None, coef: Array) -> Columns:
+        return product(as_float(new), columns(coef))

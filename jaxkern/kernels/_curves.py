@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxkern import grams
-from jaxkern._core.arrays import Columns, all_finite, mm, safe_sqrt
-from jaxkern._core.checks import Points, as_float, as_pair, as_points, optional_parameter
+from jaxkern._core.arrays import Columns, all_finite, columns, mm, safe_sqrt
+from jaxkern._core.checks import Points, as_float, as_pair, as_points, optional_parameter, parameter
 from jaxkern._core.loops import scan
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._matrix_free import input_kernel
@@ -82,6 +82,54 @@ class Separable(AnyKernel):
             grid, theta = as_pair(grid, theta)
             intercept = _interpolate(grid, intercept, theta)
         return self._expand(new, points, mm(coef, self.output_kernel(grid, theta))) + intercept
+
+
+class Longitudinal(MatrixKernel):
+    """(input_kernel + offset) · output_kernel, for curves observed at their own times.
+
+    A point is one observation: its curve's inputs, and then its time in the last column. A model
+    predicts at such rows, or whole curves by `model(x, theta)`. `jk.fit_curves` builds the rows.
+
+    Args:
+        input_kernel: Between the inputs of two curves.
+        output_kernel: Between two times.
+        offset: The weight of a mean curve that all share. Zero leaves it out.
+    """
+
+    input_kernel: Kernel
+    output_kernel: Kernel
+    offset: Array = eqx.field(converter=parameter, default=10.0)
+
+    def __check_init__(self) -> None:
+        input_kernel(self.input_kernel)
+        input_kernel(self.output_kernel)
+
+    def _matrix(self, x: Points, z: Points) -> Matrix:
+        times = self.output_kernel._matrix(x[:, -1:], z[:, -1:])
+        return (self.input_kernel + self.offset)._matrix(x[:, :-1], z[:, :-1]) * times
+
+    def _valid(self) -> Bool[Array, ""]:
+        return (self.input_kernel + self.offset)._valid() & self.output_kernel._valid()
+
+    @property
+    def _definite(self) -> bool:
+        return self.input_kernel._definite and self.output_kernel._definite
+
+    def _predict(
+        self, new: Points, points: Points | None, coef: Array, intercept: Array, theta: Any
+    ) -> Array:
+        assert points is not None
+        if theta is None:
+            if new.shape[1:] != points.shape[1:]:
+                raise ValueError(
+                    "Pass the times as `theta`, or each row's as the last column of `x`."
+                )
+            return super()._predict(new, points, coef, intercept, None)
+        if theta.shape[1:] != (1,):
+            raise ValueError(f"`theta` must be a vector of times; got shape {theta.shape}.")
+        weights = self.output_kernel(points[:, -1:], theta)[:, :, None] * columns(coef)[:, None]
+        curves = (self.input_kernel + self.offset)._expand(new, points[:, :-1], weights)
+        return curves.reshape(new.shape[0], theta.shape[0], *intercept.shape) + intercept
 
 
 def _interpolate(grid: Points, values: Array, new: Points) -> Array:

@@ -20,6 +20,14 @@ def check_degree(degree: int) -> int:
     return int(degree)
 
 
+def _check_features(value: Array, name: str, x: Points) -> None:
+    if value.shape not in ((), (1,), x.shape[-1:], x.shape[1:]):
+        raise ValueError(
+            f"`{name}` must be a number or have one entry a feature, {x.shape[1:]}; got shape "
+            f"{value.shape}. For a grid use `jk.search` or `jax.vmap`."
+        )
+
+
 class _Standard(MatrixKernel):
     @property
     def _definite(self) -> bool:
@@ -34,11 +42,7 @@ class _Radial(_Standard):
     def _profile(self, squared: Array) -> Array: ...
 
     def _matrix(self, x: Points, z: Points) -> Matrix:
-        if self.lengthscale.shape not in ((), (1,), x.shape[-1:], x.shape[1:]):
-            raise ValueError(
-                f"`lengthscale` must be a number or have one entry a feature, {x.shape[1:]}; got "
-                f"shape {self.lengthscale.shape}. Use `jax.vmap` for a grid."
-            )
+        _check_features(self.lengthscale, "lengthscale", x)
         x, z = columns(x / self.lengthscale), columns(z / self.lengthscale)
         return self._profile(squared_distances(x, z, self._has_cusp))
 
@@ -88,6 +92,29 @@ class Cauchy(_Radial):
 
     def _profile(self, squared: Array) -> Array:
         return 1 / (1 + squared)
+
+
+class Periodic(_Standard):
+    """exp(−2 Σ sin²(π (x − z) / period) / lengthscale²), summed over the features.
+
+    Each parameter is a number or has one entry a feature.
+    """
+
+    period: Array = eqx.field(converter=parameter, default=1.0)
+    lengthscale: Array = eqx.field(converter=parameter, default=1.0)
+
+    def _matrix(self, x: Points, z: Points) -> Matrix:
+        for name in "period", "lengthscale":
+            _check_features(getattr(self, name), name, x)
+
+        def on_circles(points: Points) -> Points:
+            angles = 2 * jnp.pi * (points % self.period) / self.period
+            return jnp.hstack([columns(f(angles) / self.lengthscale) for f in (jnp.cos, jnp.sin)])
+
+        return jnp.exp(-squared_distances(on_circles(x), on_circles(z), False) / 2)
+
+    def _valid(self) -> Bool[Array, ""]:
+        return super()._valid() & jnp.all(self.period > 0) & jnp.all(self.lengthscale > 0)
 
 
 class Linear(_Standard):

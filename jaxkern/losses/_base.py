@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkern._core.arrays import Columns, Scalar, all_finite
+from jaxkern._core.parameters import Parametrised
 from jaxkern.convex import ConvexFunction
 from jaxkern.convex._base import Value, Vector, Wrapper
 
@@ -25,7 +26,7 @@ class Pieces(NamedTuple):
     offsets: Float[Array, " k"]
 
 
-class Loss(eqx.Module):
+class Loss(Parametrised):
     """For each row of `y`, a convex function of the residual `target(y) − prediction`.
 
     A subclass writes `term`. A loss that depends on `y` only through `y − prediction` needs no
@@ -87,6 +88,11 @@ class Loss(eqx.Module):
     def _has_classes(self) -> bool:
         """Whether the rows of `y` are probabilities of classes."""
         return False
+
+    @property
+    def _suits_splitting(self) -> bool:
+        """Not if Newton's method takes one step, or if the prox is itself an iteration."""
+        return not self._is_square
 
     @property
     def _is_square(self) -> bool:

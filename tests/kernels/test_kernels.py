@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from sklearn.gaussian_process import kernels as gp
+from sklearn.gaussian_process.kernels import ExpSineSquared
 from sklearn.metrics import pairwise
 
 import jaxkern as jk
@@ -86,3 +87,16 @@ def test_one_far_row_changes_no_other_value(far, float32):
 
     for ours, expected in zip(with_slope(spoilt), with_slope(x), strict=True):
         np.testing.assert_allclose(ours[1:, 1:], expected, atol=1e-5)
+
+
+def test_sums_constants_and_a_period():
+    x = np.random.default_rng(0).normal(size=(6, 1))
+    ours = 0.5 + sum([K.Periodic(0.7, 1.3), K.Linear()])
+    np.testing.assert_allclose(ours(x), ExpSineSquared(1.3, 0.7)(x) + x @ x.T + 0.5)
+    with pytest.raises(jk.SolveError, match="`kernel`"):
+        jk.fit(K.Linear() + -1.0, x, x, jk.losses.Square(), 1)
+
+
+def test_values_are_printed(float32):
+    assert repr(K.Gaussian([0.1, 2.0])) == "Gaussian(lengthscale=[0.1, 2.0])"
+    assert repr(jk.losses.Huber(0.3, 1)) == "Huber(kappa=0.3, p=1.0)"

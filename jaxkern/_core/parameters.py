@@ -1,0 +1,89 @@
+"""What kernels and losses share: they print their values, and their parameters have names."""
+
+import copy
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, Self, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxkern._core.arrays import float_dtype, is_traced
+
+T = TypeVar("T")
+_PRINTED = 8  # Entries up to which an array prints its values.
+
+
+class Parametrised(eqx.Module):
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        self = super().__new__(cls, *args, **kwargs)
+        # Without float64, JAX rounds the arguments. An estimator may want them whole later.
+        given = [x for x in (*args, *kwargs.values()) if _is_double(x)]
+        if given and float_dtype() != np.float64:
+            object.__setattr__(self, "_given", [np.array(x, float) for x in given])
+        return self
+
+    def __repr__(self) -> str:
+        fields = [field.name for field in dataclasses.fields(self) if field.repr]
+        shown = ", ".join(f"{name}={_show(getattr(self, name, None))}" for name in fields)
+        return f"{type(self).__name__}({shown})"
+
+    def __sklearn_clone__(self) -> Self:
+        return self
+
+
+def _is_double(x: Any) -> bool:
+    if isinstance(x, list | tuple):
+        return all(isinstance(item, int | float) for item in x)
+    return isinstance(x, float) or (type(x) is np.ndarray and x.dtype == np.float64)
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, Parametrised):
+        return repr(value)
+    if type(value) is tuple:
+        return f"({', '.join(map(_show, value))}{',' * (len(value) == 1)})"
+    if eqx.is_array(value) and not is_traced(value) and value.size <= _PRINTED:
+        text = np.array2string(np.asarray(value), separator=", ", formatter={"all": str})
+        return text.replace("\n", "")
+    return eqx.tree_pformat(value)
+
+
+def widened(tree: T) -> T:
+    """`tree`, with the digits that its kernels and losses were given and float32 dropped."""
+
+    def one(node: Any, given: Any = ()) -> Any:
+        if isinstance(node, jax.Array) and node.dtype == np.float32:
+            return next((x for x in given if np.array_equal(x.astype(np.float32), node)), node)
+        if not isinstance(node, Parametrised):
+            return node
+        new = copy.copy(node)
+        given = vars(new).pop("_given", ())
+        for field in dataclasses.fields(node):
+            object.__setattr__(new, field.name, over(getattr(node, field.name), given))
+        return new
+
+    def over(tree: Any, given: Any) -> Any:
+        return jax.tree.map(
+            lambda node: one(node, given), tree, is_leaf=lambda x: isinstance(x, Parametrised)
+        )
+
+    return over(tree, ())
+
+
+def named_parameters(node: Any, prefix: str) -> Iterator[tuple[str, Any]]:
+    """The public fields of a module and of those within it, named as scikit-learn would."""
+    for field in dataclasses.fields(node) if isinstance(node, eqx.Module) else ():
+        if not field.name.startswith("_"):
+            name, value = f"{prefix}__{field.name}", getattr(node, field.name)
+            yield name, value
+            yield from named_parameters(value, name)
+
+
+def with_parameter(node: Any, path: list[str], value: Any) -> Any:
+    if not path:
+        return value
+    inner = getattr(node, path[0])
+    new = with_parameter(inner, path[1:], value)
+    return node if new is inner else dataclasses.replace(widened(node), **{path[0]: new})
