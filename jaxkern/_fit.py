@@ -1,16 +1,21 @@
 """`fit`: build the Gram from a kernel, solve, and keep what prediction needs."""
 
+import dataclasses
 import operator
 from typing import Any, NamedTuple, get_args
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkern._core.arrays import (
     all_finite,
     cast,
+    columns,
     constant,
+    is_traced,
     replace_unless,
 )
 from jaxkern._core.checks import Points, Sample, as_array, as_points, as_sample, length, one_of
@@ -56,6 +61,30 @@ class Model(Reporter):
         return predict(
             self.kernel, as_points(x), self.x, self._coef, self.solution.intercept, theta
         )
+
+    def compact(self, size: int | None = None) -> "Model":
+        """The same function without the rows whose coefficients are zero.
+
+        It predicts and saves in proportion to the rest, to which its `solution` is cut too. A
+        linear or Nyström model has no such rows, and is returned as it is.
+
+        Args:
+            size: How many rows to keep, which `jit` and `vmap` need. If the support is larger,
+                the model predicts NaN and its `status` says so.
+        """
+        require_single(self)
+        n = len(self.solution.coef)
+        if self.x is None or len(self.x) != n:
+            return self
+        if size is None and is_traced(self):
+            raise TypeError("Under a JAX transformation `compact` needs a `size`.")
+        used = jnp.any(columns(self._coef) != 0, 1)
+        size = max(int(used.sum()), 1) if size is None else min(length(size, "size", 1), n)
+        rows = jnp.sort(jnp.argsort(~used, stable=True)[:size])
+        cause = first_failure(self._cause, (used.sum() <= size, Cause.SUPPORT))
+        coef = jnp.where(cause == Cause.SUPPORT, jnp.nan, jnp.asarray(self._coef)[rows])
+        solution = dataclasses.replace(jax.device_put(self.solution)._of_rows(rows), _cause=cause)
+        return Model(self.kernel, jnp.asarray(self.x)[rows], solution, coef)
 
 
 @compiled
@@ -137,12 +166,12 @@ def fit(
     """
     design, sample = design_and_sample(kernel, x, y, gram, centres, weights, mask, intercept)
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
-    model = _fit(design, inputs, solver, as_start(init, sample.y), length(history, "history"))
+    model = fit_inputs(design, inputs, solver, as_start(init, sample.y), length(history, "history"))
     return checked(model, throw)
 
 
 @staged
-def _fit(
+def fit_inputs(
     design: Design, inputs: Inputs, solver: Solver | None, start: Iterate | None, history: int
 ) -> Model:
     gram, cause = build_gram(design)

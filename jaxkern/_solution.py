@@ -1,8 +1,10 @@
 """The result of `solve`."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Float, Int
 
 from jaxkern._core.arrays import mm
@@ -63,6 +65,13 @@ class Solution(Outcome):
         readout = self.coef if self._readout is None else self._readout
         remedy = "`kernel(x_new, x)`" + ("" if self.primal is None else " or `Features(phi_new)`")
         return _apply(cross_gram, readout, self.intercept, remedy)
+
+    def _of_rows(self, rows: Any) -> "Solution":
+        """With its arrays cut to those training rows."""
+        names, last = ("dual", "coef", "fitted", "_readout"), self._resume
+        parts = jax.tree.map(lambda x: x[rows], {name: getattr(self, name) for name in names})
+        resume = Iterate(last.dual[rows], last.coef[rows], last.intercept)
+        return dataclasses.replace(self, _resume=resume, **parts)
 
 
 def _apply(matrix: Any, weights: Array, intercept: Array, remedy: str) -> Array:

@@ -60,3 +60,17 @@ def test_refusals():
         jk.fit(gaussian, X, y, L.Square(), 1)
     with pytest.raises(ValueError, match="output grid"):
         jk.fit(K.Separable(K.Gaussian(), K.Gaussian(), [0, 1]), X, Y, L.Square(), 1)
+
+
+def test_a_compact_model(tmp_path):
+    x, _, y = problem(200)
+    model = jk.fit(K.Gaussian(), x, y, L.SquaredEpsilonInsensitive(0.4), 0.001)
+    small, size = model.compact(), np.count_nonzero(model.solution.coef)
+    assert len(small.x) == size < 50
+    np.testing.assert_allclose(small(x), model(x), atol=1e-12)
+    for name, each in {"whole": model, "small": small}.items():
+        jk.save(tmp_path / name, each)
+    assert (tmp_path / "small").stat().st_size < (tmp_path / "whole").stat().st_size / 2
+    cut = jax.jit(lambda model, size: model.compact(size), static_argnums=1)
+    np.testing.assert_allclose(cut(model, size + 3)(x), model(x), atol=1e-12)
+    assert "`size`" in cut(model, size - 1).message and np.isnan(cut(model, size - 1)(x)).all()
