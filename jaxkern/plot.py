@@ -16,7 +16,7 @@ try:
 except ImportError as error:
     raise ImportError("`jaxkern.plot` needs Matplotlib: install jaxkern's `plot` extra.") from error
 
-__all__ = ["convergence", "cross_validation", "curves", "path", "sparsity"]
+__all__ = ["band", "convergence", "cross_validation", "curves", "path", "sparsity"]
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -38,6 +38,31 @@ def curves(
     if flagged.any():
         ax.legend()
     ax.set(xlabel="theta", ylabel="y")
+    return ax
+
+
+def band(
+    x: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    centre: ArrayLike | None = None,
+    *,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The region from `lower` to `upper` along `x`, which is one feature or the grid of a curve."""
+    given = {"x": x, "lower": lower, "upper": upper, "centre": centre}
+    values = {name: np.ravel(np.asarray(a)) for name, a in given.items() if a is not None}
+    for name, each in values.items():
+        if len(each) != len(values["x"]):
+            raise ValueError(
+                f"`{name}` must have one value for each of `x`. Draw one curve a call."
+            )
+    ax, order = _axes(ax), np.argsort(values["x"])
+    along, low, high, *middle = (each[order] for each in values.values())
+    region = ax.fill_between(along, low, high, alpha=0.25, lw=0, label=label)
+    if middle:
+        ax.plot(along, middle[0], color=np.ravel(region.get_facecolor())[:3].tolist())
     return ax
 
 

@@ -35,3 +35,9 @@ def test_path_and_scores(ax):
     assert len(plot.path(lams, Y.T, ax=ax).lines) == 2 + len(Y)
     with pytest.raises(ValueError, match="axes"):
         plot.cross_validation(result, ax=ax)
+
+
+def test_a_band_is_drawn_in_order():
+    ax = jk.plot.band([2, 0, 1], [1, -1, 0], [3, 1, 2], [2, 0, 1])
+    assert ax.lines[0].get_xydata().tolist() == [[0, 0], [1, 1], [2, 2]]
+    assert ax.collections[0].get_datalim(ax.transData).bounds == (0, -1, 2, 4)
