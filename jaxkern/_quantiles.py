@@ -1,0 +1,92 @@
+"""Several quantiles from one call, in order everywhere."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxkern._core.checks import as_array, as_points, require_number
+from jaxkern._core.compilation import compiled
+from jaxkern._core.status import Cause, Outcome, checked, first_failure, require_single
+from jaxkern._fit import Design, Model, build_gram, design_and_sample
+from jaxkern._inputs import Inputs, as_inputs, with_gram
+from jaxkern._selection.grid import grid_plan, walk
+from jaxkern.kernels._base import AnyKernel, Storage
+from jaxkern.losses._regression import Pinball
+from jaxkern.solvers._base import Solver
+
+
+class Quantiles(Outcome):
+    """The result of `fit_quantiles`. Call it on new points.
+
+    Attributes:
+        levels: As given.
+        models: A `Model` whose solutions are stacked over the levels. Theirs may cross.
+    """
+
+    levels: Float[Array, " levels"]
+    models: Model
+
+    def __call__(
+        self, x: ArrayLike, theta: ArrayLike | None = None
+    ) -> Float[Array, "levels new ..."]:
+        """For each level, the predictions at the rows of `x`; for curves, on the grid `theta`."""
+        require_single(self)
+        return _predict(self, as_points(x), None if theta is None else as_points(theta, "theta"))
+
+
+@compiled
+def _predict(fit: Quantiles, x: Array, theta: Array | None) -> Array:
+    models = fit.models
+    values = jax.vmap(
+        lambda coef, intercept: models.kernel._predict(x, models.x, coef, intercept, theta)
+    )(models._coef, models.solution.intercept)
+    return jnp.sort(values, 0)[jnp.argsort(jnp.argsort(fit.levels))]
+
+
+@compiled
+def _fit(design: Design, inputs: Inputs, solver: Solver | None) -> Quantiles:
+    gram, cause = build_gram(design)
+    inputs, levels = with_gram(inputs, gram, cause), inputs.loss._numbers["tau"]
+    solutions = walk(inputs, grid_plan(inputs, solver), lambda solution, _: solution)
+    points, coef = jax.vmap(
+        lambda s: gram._expansion(design.x, s.coef, s.primal), out_axes=(None, 0)
+    )(solutions)
+    cause = first_failure((inputs.loss._valid(), Cause.LEVELS), jnp.max(solutions._cause))
+    return Quantiles(cause, levels, Model(design.kernel, points, solutions, coef))
+
+
+def fit_quantiles(
+    kernel: AnyKernel,
+    x: ArrayLike,
+    y: ArrayLike,
+    levels: ArrayLike,
+    lam: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    intercept: bool = True,
+    solver: Solver | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    throw: bool = True,
+    gram: Storage = "dense",
+    centres: Any = None,
+) -> Quantiles:
+    """`fit` with `Pinball` at each of `levels`: quantiles of numbers or curves that never cross.
+
+    The fits share one Gram and start from each other. Their predictions are then sorted at each
+    point, which never raises the summed loss: see Chernozhukov, Fernández-Val and Galichon,
+    "Quantile and probability curves without crossing".
+
+    Args:
+        levels: A vector of numbers between 0 and 1. The other arguments are those of `fit`.
+    """
+    design, sample = design_and_sample(kernel, x, y, gram, centres, weights, mask, intercept)
+    levels = as_array(levels, "levels", sample.y.dtype)
+    if levels.ndim != 1 or not levels.size:
+        raise ValueError(f"`levels` must be a vector such as [0.1, 0.9]; got shape {levels.shape}.")
+    inputs = as_inputs(sample, Pinball(levels), lam, None, tol, max_steps)
+    require_number(inputs.lam, "lam")
+    return checked(_fit(design, inputs, solver), throw)
