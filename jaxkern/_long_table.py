@@ -1,0 +1,111 @@
+"""Curves observed at their own times, from a table with a row for each observation."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jaxkern._core.arrays import all_finite, columns
+from jaxkern._core.checks import Sample, as_array, as_points, as_sample
+from jaxkern._core.compilation import compiled
+from jaxkern._core.status import Cause, checked, first_failure
+from jaxkern._fit import Model, fit
+from jaxkern.kernels._base import Storage
+from jaxkern.kernels._curves import Longitudinal
+from jaxkern.solvers._base import Solver
+
+
+def _positions(ids: Any, x: Any) -> Array:
+    if hasattr(x, "columns") and hasattr(x, "index"):  # A data frame names its rows.
+        positions = x.index.get_indexer(np.asarray(ids)) if x.index.is_unique else np.array([-1])
+        if (positions < 0).any():
+            raise ValueError("Each of `ids` must be in the index of `x`, exactly once.")
+        return jnp.asarray(positions)
+    positions = as_array(ids, "ids")
+    if positions.ndim != 1:
+        raise ValueError(f"`ids` must be a vector; got shape {positions.shape}.")
+    return positions
+
+
+@compiled
+def _rows(x: Array, ids: Array, times: Array, sample: Sample) -> tuple[Array, Array, Array]:
+    """The points, weights that give each curve an equal share, and the cause."""
+    rows, n = ids.astype(jnp.int32), len(x)
+    valid = jnp.all((rows == ids) & (rows >= 0) & (rows < n))
+    seen = jnp.ones(len(ids), bool) if sample.mask is None else jnp.any(columns(sample.mask), 1)
+    rows, times = jnp.clip(rows, 0, n - 1), jnp.where(seen[:, None], times, 0)
+    counts = jnp.zeros(n, x.dtype).at[rows].add(seen.astype(x.dtype))
+    cause = first_failure((valid, Cause.IDS), (all_finite(times), Cause.TIMES))
+    points = jnp.where(cause == 0, jnp.hstack([x[rows], times]), jnp.nan)
+    return points, sample.row_weights * seen / jnp.maximum(counts[rows], 1), cause
+
+
+def fit_curves(
+    kernel: Longitudinal,
+    x: ArrayLike,
+    ids: ArrayLike,
+    times: ArrayLike,
+    y: ArrayLike,
+    loss: Any,
+    lam: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    intercept: bool = True,
+    solver: Solver | None = None,
+    init: Model | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    throw: bool = True,
+    gram: Storage = "dense",
+    centres: Any = None,
+) -> Model:
+    """`fit` for curves in a long table. `model(x_new, theta)` then predicts whole curves.
+
+    Its cost is that of `fit` on as many rows as there are observations. The loss applies to each
+    observation, and is averaged within a curve and then over the curves.
+
+    Args:
+        kernel: A `jk.kernels.Longitudinal`, which holds the smooth mean curve.
+        x: The inputs, one row for each curve.
+        ids: For each observation, its curve: a position in `x`, or a label in the index of a data
+            frame `x`.
+        times: For each observation, its time.
+        y: For each observation, its value.
+        weights: One for each observation, like `mask`. The other keywords are those of `fit`.
+        intercept: Whether to add one unpenalised number to the mean curve.
+    """
+    if not isinstance(kernel, Longitudinal):
+        raise TypeError(
+            "`kernel` must be `jk.kernels.Longitudinal(input_kernel, output_kernel)`; got "
+            f"{type(kernel).__name__}."
+        )
+    ids, x, times = _positions(ids, x), as_points(x), as_points(times, "times")
+    if x.ndim != 2:
+        raise ValueError(f"`x` must have shape (curves, features); got {x.shape}.")
+    if times.shape != (len(ids), 1):
+        raise ValueError(f"`times` must have one number for each of the {len(ids)} `ids`.")
+    sample = as_sample(y, len(ids), (x, times), weights, mask, intercept)
+    x, times = (as_array(a, dtype=sample.y.dtype) for a in (x, times))
+    points, shares, cause = _rows(x, ids, times, sample)
+    model = fit(
+        kernel,
+        points,
+        sample.y,
+        loss,
+        lam,
+        weights=shares,
+        mask=sample.mask,
+        intercept=intercept,
+        solver=solver,
+        init=init,
+        tol=tol,
+        max_steps=max_steps,
+        throw=False,
+        gram=gram,
+        centres=centres,
+    )
+    solution = dataclasses.replace(model.solution, _cause=first_failure(cause, model._cause))
+    return checked(dataclasses.replace(model, solution=solution), throw)
