@@ -15,28 +15,38 @@ from jaxkern import (
     robust,
     solvers,
 )
+from jaxkern._bands import Bands, conformal
 from jaxkern._core.status import SolveError, Status
 from jaxkern._fit import Model, fit
+from jaxkern._long_table import fit_curves
+from jaxkern._quantiles import Quantiles, fit_quantiles
 from jaxkern._ranking import rank_features
 from jaxkern._saving.file import load, save
 from jaxkern._selection.cross_validation import CrossValidation, cross_validate
 from jaxkern._selection.grid import path
 from jaxkern._selection.leave_one_out import leave_one_out
+from jaxkern._selection.search import Search, search
 from jaxkern._selection.tune import Tuned, tune
 from jaxkern._solution import Solution
 from jaxkern._solve import solve
 
 __all__ = [
+    "Bands",
     "CrossValidation",
     "Model",
+    "Quantiles",
+    "Search",
     "Solution",
     "SolveError",
     "Status",
     "Tuned",
+    "conformal",
     "convex",
     "cross_validate",
     "datasets",
     "fit",
+    "fit_curves",
+    "fit_quantiles",
     "flows",
     "grams",
     "grids",
@@ -49,6 +59,7 @@ __all__ = [
     "regularizers",
     "robust",
     "save",
+    "search",
     "solve",
     "solvers",
     "tune",

@@ -30,6 +30,7 @@ LAYERS = [
     {"solvers"},
     {"_solution", "_conclusion", "_inputs", "_solve", "_fit"},
     {"flows", "robust", "_selection", "_saving", "_ranking", "grids"},
+    {"_bands", "_long_table", "_quantiles"},
     {"sklearn", "plot"},
     {"demo", "__init__"},
 ]

@@ -44,6 +44,12 @@ def test_the_files_hold_every_public_class():
     assert {c for c in classes - pinned if not inspect.isabstract(c)} == set()
 
 
+def test_later_additions_compute_what_they_did():
+    saved = read(FORMATS / "additions-2.jk")
+    for each, expected in zip(saved["objects"]["called"], saved["computed"], strict=True):
+        assert_allclose(getattr(each, "predict", each)(saved["x"]), expected, atol=1e-9)
+
+
 @each_file
 def test_objects_compute_what_they_did(path, tmp_path):
     saved = read(path)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
+from jaxkern._core.parameters import widened
 from jaxkern._saving.format import ESTIMATORS, Saved, classes, migrate
 
 
@@ -72,7 +73,7 @@ def encode(node: Any, arrays: list[np.ndarray]) -> Any:
     if cls is dict:
         return {"items": [encode(pair, arrays) for pair in node.items()]}
     if cls.__module__.startswith("jaxkern.sklearn") and cls.__name__ in ESTIMATORS:
-        return {"estimator": cls.__name__, "state": encode(node.__getstate__(), arrays)}
+        return {"estimator": cls.__name__, "state": encode(widened(node.__getstate__()), arrays)}
     named = "<lambda>" not in getattr(node, "__qualname__", "<lambda>")
     if callable(node) and named and not inspect.ismethod(node):
         return {"function": custom_name(node)}

@@ -1,0 +1,157 @@
+"""From a kernel, a loss and grids of their parameters to a fitted model, in one call."""
+
+import dataclasses
+import math
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxkern import grids
+from jaxkern._core.arrays import constant
+from jaxkern._core.averages import median
+from jaxkern._core.compilation import compiled
+from jaxkern._core.status import Outcome, checked, first_failure
+from jaxkern._fit import Design, Model, build_gram, design_and_sample, fit_inputs
+from jaxkern._inputs import Inputs, as_inputs, pose, with_gram
+from jaxkern._selection import progress as bars
+from jaxkern._selection.cross_validation import (
+    CrossValidation,
+    fold_scores,
+    summarize,
+    warn_if_incomparable,
+)
+from jaxkern._selection.folds import Metric, as_given, check_scoring, make_folds
+from jaxkern._selection.grid import cell, first_cell
+from jaxkern.convex._base import ConvexFunction
+from jaxkern.grams._base import AnyGram
+from jaxkern.kernels._base import AnyKernel, Storage
+from jaxkern.solvers._base import Solver
+
+_GRIDS = ("lengthscale", "period", "offset", "scale")  # The fields of kernels that may be one.
+_BY_FEATURE = _GRIDS[:2]
+
+
+class Search(Outcome):
+    """The result of `search`. Call it on new points, as you would its `model`.
+
+    Attributes:
+        model: The fit on all rows at the best cell. Its `kernel` is the best kernel.
+        validation: The scores, with `best_lam` and `best_loss`. The grid's axes are the kernel's,
+            in the order in which it prints, then `lam`, then the loss's.
+        lam: The values of `lam` that were tried.
+    """
+
+    model: Model
+    validation: CrossValidation
+    lam: Float[Array, "*lams"]
+
+    def __call__(self, x: ArrayLike, theta: ArrayLike | None = None) -> Float[Array, "new ..."]:
+        """Predictions at the rows of `x`; for curves, on the grid `theta` or the training grid."""
+        return self.model(x, theta)
+
+
+def _axes(design: Design) -> dict[int, int]:
+    """For each leaf of the kernel that is a grid, its length."""
+    axes, features = {}, design.x.shape[-1]
+    for i, (path, leaf) in enumerate(jax.tree.leaves_with_path(design.kernel)):
+        name = getattr(path[-1], "name", None)
+        if name not in _GRIDS or not np.ndim(leaf):
+            continue
+        of_inputs = all(getattr(key, "name", None) != "output_kernel" for key in path)
+        if not len(leaf):
+            raise ValueError(f"The grid of `{name}` is empty.")
+        if name in _BY_FEATURE and of_inputs and leaf.shape == (features,) and features > 1:
+            raise ValueError(
+                f"`{name}` has as many entries as `x` has features. Shape it ({features}, 1) for "
+                f"a grid of numbers, or (1, {features}) for one value a feature."
+            )
+        axes[i] = len(leaf)
+    return axes
+
+
+def _kernel_at(design: Design, index: Any) -> Design:
+    leaves, tree = jax.tree.flatten(design.kernel)
+    for k, i in enumerate(_axes(design)):
+        leaves[i] = leaves[i][index[k]]
+    return design._replace(kernel=tree.unflatten(leaves))
+
+
+@compiled
+def _default_lams(gram: AnyGram, inputs: Inputs) -> Array:
+    """`grids.lams`, times the loss's slope over the residual at the typical size of `y`."""
+    problem = pose(first_cell(with_gram(inputs, gram))).problem
+    if not problem.ridge:
+        raise ValueError("Pass `lam`: there is a default grid only for the ridge penalty.")
+    size = median(jnp.abs(problem.target).ravel(), (problem.mass * (problem.target != 0)).ravel())
+    size = jnp.where((size > 0) & (size < jnp.inf), size, 1)
+    slopes = [jnp.abs(problem.gradient(jnp.full_like(problem.target, s))) for s in (size, -size)]
+    slope = jnp.mean(slopes[0] + slopes[1]) / (2 * size)
+    return constant(grids.lams(gram) * jnp.where(slope > 0, slope, 1))
+
+
+def search(
+    kernel: AnyKernel,
+    x: ArrayLike,
+    y: ArrayLike,
+    loss: Any,
+    lam: ArrayLike | None = None,
+    *,
+    folds: Any = "shuffled",
+    metric: Metric | None = None,
+    aggregate: Literal["mean", "median"] = "mean",
+    progress: bool = False,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    intercept: bool = True,
+    regularizer: ConvexFunction | None = None,
+    solver: Solver | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    throw: bool = True,
+    gram: Storage = "dense",
+    centres: Any = None,
+) -> Search:
+    """Cross-validate over the parameters of `kernel`, `loss` and `lam`, and refit at the best.
+
+    Each kernel is factorised once, and its fits start from their neighbours. Derivatives of the
+    model are those of the refit, with the choice held fixed.
+
+    Args:
+        kernel: The first axis of each `lengthscale`, `period`, `offset` and `scale` is a grid. So
+            candidates with one lengthscale a feature have shape (candidates, features).
+        loss: Each parameter of a built-in loss may be a vector.
+        lam: A number or a vector. The default is ten values that suit the Gram and the loss.
+        folds: As in `cross_validate`, like `metric` and `aggregate`. With outliers in `y`, score
+            by `metric="loss"` or the absolute error.
+        progress: Show a tqdm bar, unless under a JAX transformation.
+        intercept: As in `fit`, like the other keywords.
+    """
+    check_scoring(metric, aggregate)
+    design, sample = design_and_sample(kernel, x, y, gram, centres, weights, mask, intercept)
+    splits, shape = make_folds(folds, as_given(y, sample)), tuple(_axes(design).values())
+    inputs = as_inputs(sample, loss, 1.0 if lam is None else lam, regularizer, tol, max_steps)
+    if lam is None:
+        middle = build_gram(_kernel_at(design, [size // 2 for size in shape]))[0]
+        inputs = dataclasses.replace(inputs, lam=_default_lams(middle, inputs))
+    warn_if_incomparable(inputs, metric)
+    cells = np.array(list(np.ndindex(shape)), np.int32).reshape(math.prod(shape), len(shape))
+
+    def of_kernel(index: Any) -> tuple[Array, Array]:
+        matrix, cause = build_gram(_kernel_at(design, index))
+        return fold_scores(matrix, inputs, splits, solver, metric, progress and not shape, cause)
+
+    if bars.is_tracing((design, inputs)):
+        found = jax.lax.map(of_kernel, cells)
+    else:
+        turns = bars.bar(len(cells), "kernel") if progress and shape else range(len(cells))
+        found = [jax.block_until_ready(of_kernel(cells[k])) for k in turns]
+        found = jax.tree.map(lambda *each: jnp.stack(each), *found)
+    scores, causes = (a.reshape(*shape, *a.shape[1:]) for a in found)
+    validation, cause = summarize(inputs, splits.members, scores, causes, aggregate)
+    best = validation.best_index
+    model = fit_inputs(_kernel_at(design, best), cell(inputs, best[len(shape) :]), solver, None, 0)
+    result = Search(first_failure(cause, model._cause), model, validation, jnp.asarray(inputs.lam))
+    return checked(result, throw)

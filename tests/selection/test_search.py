@@ -1,0 +1,44 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.kernel_ridge import KernelRidge
+from sklearn.model_selection import GridSearchCV
+
+import jaxkern as jk
+from tests.reference import problem
+
+K, L = jk.kernels, jk.losses
+X, _, Y = problem()
+SCALES, LAMS = np.array([0.3, 1, 3]), np.array([1, 0.1, 0.01, 0.001])
+
+
+def test_beside_scikit_learn(tmp_path, capsys):
+    options = dict(folds=2, intercept=False, progress=True)
+    ours = jk.search(K.Gaussian(SCALES), X, Y, L.Square(), LAMS, **options)
+    grid = {"alpha": 7 * LAMS, "gamma": 0.5 / SCALES**2}
+    peer = GridSearchCV(KernelRidge(kernel="rbf"), grid, cv=2, scoring="neg_mean_squared_error")
+    best = peer.fit(X, Y).best_params_
+    assert_allclose(ours.validation.score.T.ravel(), -peer.cv_results_["mean_test_score"])
+    refit = KernelRidge(2 * best["alpha"], kernel="rbf", gamma=best["gamma"]).fit(X, Y)
+    jk.save(tmp_path / "a", ours)
+    assert_allclose(jk.load(tmp_path / "a")(X), refit.predict(X), atol=1e-9)
+    assert "3/3" in capsys.readouterr().err
+
+
+def test_a_grid_of_everything_under_jit_and_vmap():
+    def search(y):
+        return jk.search(K.Gaussian(SCALES) + np.array([0.0, 1]), X, y, L.Huber([0.1, 1.0]))
+
+    found = jax.jit(jax.vmap(search))(np.stack([Y, -Y]))
+    assert found.validation.scores.shape == (2, 3, 2, 10, 2, 5)
+    one = jax.tree.map(lambda a: a[1], found)
+    best = one.validation
+    refit = jk.fit(one.model.kernel, X, Y, best.best_loss, best.best_lam, intercept=True)
+    assert best.best_score == best.score.min()
+    assert_allclose(one(X), -refit(X), atol=1e-7)
+
+
+def test_an_ambiguous_grid_is_refused():
+    with pytest.raises(ValueError, match=r"`lengthscale`.*\(2, 1\)"):
+        jk.search(K.Gaussian([1.0, 2]), X, Y, L.Square())
