@@ -1,24 +1,23 @@
-"""What the estimators share: validation, precision, and a `fit` that compiles seldom."""
+"""What the estimators share: validation, precision, nested parameters and pickling."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import numpy as np
+from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxkern._fit import Model, fit
-from jaxkern.kernels import Gaussian, Linear, Separable
-from jaxkern.kernels._tensor import TensorKernel
-from jaxkern.solvers._driver import Iterate
+from jaxkern._core.checks import missing_as_nan
+from jaxkern._core.parameters import named_parameters, with_parameter
+from jaxkern.sklearn._candidates import as_kernel
+from jaxkern.sklearn._padding import padded_call, support
 
 F = TypeVar("F", bound=Callable[..., Any])
 DTYPES = [np.float64, np.float32]
-_SMALL, _LARGE, _COLUMNS = 256, 4096, 16
 
 
 def in_own_precision(method: F) -> F:
@@ -36,7 +35,8 @@ def row_weights(sample_weight: Any, n: int) -> np.ndarray:
     if sample_weight is None or np.isscalar(sample_weight):
         sample_weight = np.full(n, 1.0 if sample_weight is None else sample_weight)
     weights = np.asarray(
-        check_array(sample_weight, ensure_2d=False, input_name="sample_weight"), float
+        check_array(missing_as_nan(sample_weight), ensure_2d=False, input_name="sample_weight"),
+        float,
     )
     if weights.shape != (n,):
         raise ValueError(f"`sample_weight` must have shape ({n},); got {weights.shape}.")
@@ -45,95 +45,86 @@ def row_weights(sample_weight: Any, n: int) -> np.ndarray:
     return weights
 
 
-def padded_rows(n: int) -> int:
-    """Compiling a small problem takes longer than solving it, so nearby sizes share one shape."""
-    if n <= _SMALL:
-        return 64 if n <= 64 else _SMALL
-    unit = 2 ** (n.bit_length() - 3)  # At most a quarter more rows.
-    return n if n > _LARGE else -(-n // unit) * unit
+def _packed(leaf: Any) -> Any:
+    """An array whose rows are mostly zero, as those that are not."""
+    if not isinstance(leaf, np.ndarray) or leaf.size < 256 or 2 * len(support(leaf)) > len(leaf):
+        return leaf
+    rows = support(leaf)
+    return {"nonzero rows": rows.astype(np.int32), "values": leaf[rows], "shape": leaf.shape}
 
 
-def _widened(kernel: Any, d: int) -> Any:
-    """The kernel for inputs with columns of zeros added, if they cannot change its values."""
-    if isinstance(kernel, Separable):
-        inner = _widened(kernel.input_kernel, d)
-        return None if inner is None else dataclasses.replace(kernel, input_kernel=inner)
-    if type(kernel) is Gaussian and kernel.lengthscale.shape in ((), (d,)):
-        return Gaussian(np.pad(np.broadcast_to(kernel.lengthscale, d), (0, _COLUMNS - d), "edge"))
-    return kernel if type(kernel) is Linear else None
+def _is_packed(node: Any) -> bool:
+    return isinstance(node, dict) and "nonzero rows" in node
 
 
-def padded_fit(
-    kernel: Any,
-    x: np.ndarray,
-    y: np.ndarray,
-    loss: Any,
-    lam: float,
-    weights: np.ndarray,
-    mask: np.ndarray | None = None,
-    **options: Any,
-) -> Model:
-    """`fit` with NumPy leaves. A small problem gets rows of weight zero and columns of zeros."""
-    (n, d), y = x.shape, y.astype(x.dtype)
-    tensor = isinstance(kernel, TensorKernel)  # Its Gram grows as the fourth power of the rows.
-    if n > _LARGE or tensor or options.get("gram", "dense") != "dense":
-        return jax.device_get(fit(kernel, x, y, loss, lam, weights=weights, mask=mask, **options))
-
-    def pad(a: np.ndarray, mode: Any = "edge") -> np.ndarray:
-        return np.pad(a, [(0, padded_rows(n) - n)] + [(0, 0)] * (a.ndim - 1), mode)
-
-    wide = _widened(kernel, d) if d < _COLUMNS and n <= _SMALL else None
-    points = pad(x) if wide is None else np.pad(pad(x), ((0, 0), (0, _COLUMNS - d)))
-    model = fit(
-        wide or kernel,
-        points,
-        pad(y),
-        loss,
-        lam,
-        weights=pad(weights, "constant"),
-        mask=None if mask is None else pad(mask),
-        **options,
-    )
-    model = jax.device_get(model)
-    solution, last = model.solution, model.solution._resume
-    cuts = {name: n for name in ("dual", "coef", "fitted", "_readout")}
-    if model.x is None:
-        cuts["primal"] = d
-    parts = {
-        name: getattr(solution, name)[:size]
-        for name, size in cuts.items()
-        if getattr(solution, name) is not None
-    }
-    resume = Iterate(last.dual[:n], last.coef[:n], last.intercept)
-    solution = dataclasses.replace(solution, _resume=resume, **parts)
-    kept, size = (None, d) if model.x is None else (x.copy(), n)
-    return dataclasses.replace(
-        model, kernel=jax.device_get(kernel), x=kept, solution=solution, _coef=model._coef[:size]
-    )
+def _unpacked(node: Any) -> Any:
+    if not _is_packed(node):
+        return node
+    array = np.zeros(node["shape"], node["values"].dtype)
+    array[node["nonzero rows"]] = node["values"]
+    return array
 
 
 class Estimator(BaseEstimator):
     model_: Any
+    kernel: Any
 
-    def _checked(self, X: Any) -> np.ndarray:
-        check_is_fitted(self)
-        return np.asarray(validate_data(self, X, dtype=DTYPES, reset=False))
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The arguments, and if `deep` those of the kernel and loss, as in `loss__kappa`."""
+        params = super().get_params(deep)
+        nested = (named_parameters(value, name) for name, value in params.items() if deep)
+        return params | {name: value for each in nested for name, value in each}
+
+    def set_params(self, **params: Any) -> Self:
+        """Set any of `get_params`. A `kernel__lengthscale` with no `kernel` makes a Gaussian."""
+        super().set_params(**{name: v for name, v in params.items() if "__" not in name})
+        for name in sorted((name for name in params if "__" in name), key=len):
+            top, *path = name.split("__")
+            part = getattr(self, top, None)
+            if top == "kernel" and self._default_kernel and isinstance(part, str | None):
+                part = as_kernel(part)
+                part = part() if isinstance(part, type) else part
+            known = dict(named_parameters(part, top))
+            if name not in known:
+                raise ValueError(
+                    f"Invalid parameter {name!r}: `{top}` is {part!r}, which has {list(known)}. "
+                    f"Set `{top}` to an object from `jk.kernels` or `jk.losses` that has it."
+                )
+            setattr(self, top, with_parameter(part, path, params[name]))
+        return self
+
+    _default_kernel = True  # Whether `kernel=None` stands for a Gaussian.
+
+    def __getstate__(self) -> dict[str, Any]:
+        state: Any = super().__getstate__()
+        return state | {k: jax.tree.map(_packed, v) for k, v in state.items() if k == "model_"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "model_" in state:
+            self.model_ = jax.tree.map(_unpacked, self.model_, is_leaf=_is_packed)
+
+    def _validated(self, X: Any, y: Any = "no_validation", **options: Any) -> Any:
+        given = missing_as_nan(X), y if isinstance(y, str) else missing_as_nan(y)
+        found = validate_data(self, *given, dtype=DTYPES, accept_sparse="csr", **options)
+        return jax.tree.map(lambda a: a.toarray() if issparse(a) else np.asarray(a), found)
 
     @in_own_precision
     def _evaluate(self, X: Any, **options: Any) -> np.ndarray:
-        x = self._checked(X)
-        if len(x) <= _LARGE:
-            x, n = np.pad(x, ((0, padded_rows(len(x)) - len(x)), (0, 0)), "edge"), len(x)
-            return np.array(self.model_(x, **options))[:n]
-        return np.array(self.model_(x, **options))
+        check_is_fitted(self)
+        return padded_call(self.model_, self._validated(X, reset=False), **options)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.pairwise = isinstance(self.kernel, str) and self.kernel == "precomputed"
+        return tags
 
 
 class Regressor(RegressorMixin, Estimator):
-    def _training(self, X: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
-        x, y = map(
-            np.asarray, validate_data(self, X, y, dtype=DTYPES, multi_output=True, y_numeric=True)
-        )
-        return x, y.astype(x.dtype)
+    def _training(self, X: Any, y: Any, sample_weight: Any) -> tuple[np.ndarray, ...]:
+        x, y = self._validated(X, y, multi_output=True, y_numeric=True)
+        return x, y.astype(x.dtype), row_weights(sample_weight, len(x))
 
     def predict(self, X: Any) -> np.ndarray:
         """Predictions for the rows of `X`."""

@@ -1,77 +1,185 @@
-"""Default hyperparameters by generalised cross-validation of a ridge fit.
+"""Default hyperparameters, from the leave-one-out errors and likelihoods of ridge fits.
 
-It runs in NumPy on a sample of rows, so it compiles nothing, and weight 2 equals a repeated row.
+It runs in NumPy on a sample of the distinct rows, so it compiles next to nothing, and neither the
+scale of the weights nor a repeated row has a say. Under a loss of bounded influence the fits are to
+targets pulled in towards the last fit, so that outliers have none either.
 """
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from sklearn.metrics.pairwise import rbf_kernel
+from jaxtyping import Array
 
-from jaxkern.kernels import Gaussian
+from jaxkern._core.checks import require_number
+from jaxkern._core.compilation import compiled
+from jaxkern._core.parameters import widened
+from jaxkern.convex._base import ConvexFunction
+from jaxkern.kernels._base import Precomputed
+from jaxkern.losses import Square
+from jaxkern.losses._base import as_loss
+from jaxkern.sklearn._candidates import by_relevance, candidates
+from jaxkern.sklearn._ridge import RidgePath
+from jaxkern.sklearn._rows import distinct, typical, varying, weighted_median
 
-_SAMPLE = 800
+_SAMPLE = 800  # An eigendecomposition of this size takes a tenth of a second.
+_CLIP = 2.5  # Robust standard deviations beyond which a residual is pulled in.
+_ROUNDS = 5
+_FREEDOM, _OCTAVE, _DECADE = 12, 8, 16  # Set on the data of `benchmarks.defaults`.
+_TIE = 1e-3  # A rougher fit must be better by this share.
 
 
-class Ridge(NamedTuple):
-    score: float
+def chosen_loss(loss: Any, default: Any = Square()) -> Any:
+    loss = default if loss is None else widened(loss)
+    for name, value in as_loss(loss)._numbers.items():
+        require_number(value, name, f"a search over `loss__{name}`")
+    return loss
+
+
+class Task(NamedTuple):
+    """What is to be fitted. For curves, `outputs` is the Gram of the grid under its `measure`."""
+
+    x: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray
+    loss: Any
+    intercept: bool
+    classes: bool = False
+    outputs: np.ndarray | None = None
+    measure: np.ndarray | None = None
+
+
+class Choice(NamedTuple):
+    kernel: Any
     lam: float
+    slope: float  # By which the loss's `lam` exceeds that of ridge regression.
+    rows: np.ndarray
+    coef: np.ndarray  # Of the ridge fit on those rows.
 
 
-def sample(weights: np.ndarray) -> np.ndarray:
-    rows = np.flatnonzero(weights)
-    return rows if len(rows) <= _SAMPLE else np.random.default_rng(0).choice(rows, _SAMPLE, False)
+@compiled
+def _gradients(loss: Any, residuals: Any, measure: Any) -> Array:
+    function = loss if measure is None or loss.elementwise else loss.under(measure)
+    return jax.vmap(function.gradient)(residuals)
 
 
-def spread(x: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-    """For each column, the lengthscale that makes a typical squared distance 2."""
-    x = x.astype(float)
-    deviation = np.sqrt(np.average((x - np.average(x, 0, weights)) ** 2, 0, weights))
-    varying = deviation > 1e-12 * np.abs(x).max(0)
-    return np.where(varying, deviation * np.sqrt(varying.sum()), 1)
+def _influence(task: Task, residuals: np.ndarray) -> np.ndarray:
+    if not isinstance(task.loss, ConvexFunction) or type(task.loss) is Square:
+        return residuals
+    return np.asarray(_gradients(task.loss, residuals, task.measure))
 
 
-def best_ridge(
-    gram: np.ndarray, y: np.ndarray, weights: np.ndarray, gains: Any = 1.0, single: bool = False
-) -> Ridge:
-    """`gains` scales the Gram for each column of `y`. `single` keeps to what float32 can solve."""
-    total, share = weights.sum(), weights / weights.sum()
-    centring = np.sqrt(share)[:, None] * (np.eye(len(share)) - share)
-    values, vectors = np.linalg.eigh(centring @ gram @ centring.T)
-    values = np.maximum(values, 0)[:, None] * gains
-    energy = (vectors.T @ centring @ y.reshape(len(y), -1)) ** 2
-    unit = (share @ np.diagonal(gram)) * np.max(gains) or 1.0
-    count = max(total, len(weights))
-    best = Ridge(np.inf, unit)
-    for lam in unit * np.logspace(0, -5 if single else -7, 22):
-        left = lam / (values + lam)
-        # Counting each degree of freedom 1.4 times guards against interpolating small samples.
-        free = 1 - (1 + 1.4 * np.mean(np.sum(1 - left, 0))) / count
-        score = np.sum(left**2 * energy) / free**2 if free > 0 else np.inf
-        best = Ridge(score, lam) if score < best.score * (1 - 1e-6) else best
+def _slope(task: Task, residuals: np.ndarray) -> float:
+    """Var ψ / Cov(ψ, r) for the loss's gradient ψ.
+
+    The loss acts as the square loss times the mean of ψ′, on noise of variance Var ψ over that
+    mean squared. A ridge fit's best `lam` is in proportion to the variance of its noise.
+    """
+    for stretch in 2.0 ** np.arange(40):  # A tube may hold every residual.
+        r = stretch * residuals
+        psi = _influence(task, r)
+        if np.mean(psi != 0) >= 0.2:
+            psi = psi - psi.mean(0)
+            return float(np.sum(psi**2) / np.sum(psi * r)) if np.sum(psi * r) > 0 else 1.0
+    return 1.0
+
+
+class _Pilot(NamedTuple):
+    score: float
+    kernel: Any
+    lam: float
+    least: float
+    coef: np.ndarray
+    residuals: np.ndarray
+
+
+def _pilot(
+    task: Task, ridges: list[Any], shares: np.ndarray, y: np.ndarray, target: np.ndarray, limit: Any
+) -> _Pilot:
+    """Of the ridge fits to `target`, that of least Huber loss on `y`, with its knee at `limit`."""
+    gains, forth, back = np.ones(1), None, None
+    if task.outputs is not None and task.measure is not None:
+        root = np.sqrt(task.measure)
+        gains, basis = np.linalg.eigh(root[:, None] * task.outputs * root)
+        gains, forth, back = np.maximum(gains, 0), root[:, None] * basis, basis.T / root
+    # Rounding bounds `lam` from below, and the more so the fewer the rows.
+    least = 2e-4 / min(len(y), 400) ** 0.5 if task.x.dtype == np.float32 else 1e-9
+    levels, best = gains.max() * 10 ** np.arange(0.5, np.log10(least), -1 / 3), None
+    # Whatever the fit, an outlier costs about this much, which would drown the rest.
+    excess = np.clip(y - target, -limit, limit)
+    constant_part = (excess * (2 * (y - target) - excess))[:, None]
+    rotated = target if forth is None else target @ forth
+    for kernel, octaves, ridge in ridges:
+        lams = ridge.unit * levels
+        coef, left, leverage = ridge.fits(rotated, lams, gains)
+        left = (left if back is None else left @ back) + (y - target)[:, None]
+        if task.classes:  # A score beyond its label is no error.
+            left = np.where(left * (2 * y - 1)[:, None] > 0, left, 0)
+        clipped = np.clip(left, -limit, limit)
+        scores = shares @ np.sum(clipped * (2 * left - clipped) - constant_part, 2)
+        if not task.classes:  # This varies less from sample to sample, but trusts the kernel more.
+            scores += len(gains) * ridge.evidence(rotated, lams, gains)
+        if np.isfinite(limit).all():  # A lone outlier drags the fit, which no other row notices.
+            odds = 1 / np.maximum(1 - leverage.mean(2, keepdims=True), 1e-12) - 1
+            scores += shares @ np.sum(
+                np.minimum(abs(y - target)[:, None], odds * limit / 2) ** 2, 2
+            )
+        # On few rows one fit among so many wins by luck. Each pays for its degrees of freedom,
+        # and for how far it is from the usual lengthscale and from the usual lam of 1 / rows.
+        doubt = _FREEDOM * np.sqrt(np.abs(leverage.mean(2).sum(0))) + _OCTAVE * octaves
+        doubt += _DECADE * np.maximum(-np.log10(levels / gains.max() * len(y)), 0)
+        doubt *= 1 if task.classes else min(12 / len(y), 1)  # Only a few labels decide a score.
+        scores += np.expm1(doubt / len(y)) * (shares @ np.sum(clipped**2, 2))
+        k = int(np.argmax(scores <= scores.min() + _TIE * abs(scores.min())))
+        if best is None or scores[k] < best.score - _TIE * abs(best.score):
+            best = _Pilot(scores[k], kernel, lams[k], lams[-1], coef[:, k], left[:, k])
+    assert best is not None
     return best
 
 
-def choose(
-    kernel: Any,
-    lam: float | None,
-    x: np.ndarray,
-    y: np.ndarray,
-    weights: np.ndarray,
-    gains: Any = 1.0,
-) -> tuple[Any, float]:
-    """`kernel` and `lam`, each chosen if it is None."""
-    if kernel is not None and lam is not None:
-        return kernel, lam
-    scale, rows = spread(x, weights), sample(weights)
-    rest = y[rows].astype(float), weights[rows], gains, x.dtype == np.float32
-    if kernel is not None:
-        return kernel, best_ridge(np.asarray(kernel(x[rows]), float), *rest).lam
-    points = (x[rows] - x[rows].mean(0)) / scale
-    fits = {
-        f: best_ridge(rbf_kernel(points, gamma=0.5 / f**2), *rest)
-        for f in 2.0 ** np.arange(2, -5, -1)
-    }
-    least = min(fit.score for fit in fits.values())
-    factor = next(f for f, fit in fits.items() if fit.score <= least * (1 + 1e-6))
-    return Gaussian((factor * scale).astype(x.dtype)), fits[factor].lam if lam is None else lam
+def choose(kernel: Any, lam: float | None, task: Task, robust: bool = False) -> Choice:
+    """`lam` if it is None, and the lengthscales if `kernel` is a class."""
+    x, y = task.x, task.y.reshape(len(task.x), -1).astype(float)
+    if lam is not None and not isinstance(kernel, type):
+        return Choice(kernel, lam, 1.0, np.arange(0), y[:0])
+    points = x[:, :: -(-len(x) // 64)] if isinstance(kernel, Precomputed) else x
+    rows, weights, _ = distinct(points, y, task.weights)
+    some = np.sort(np.random.default_rng(0).permutation(len(rows))[:_SAMPLE])
+    sampled, rows, shares = len(some) / len(rows), rows[some], weights[some] / weights[some].sum()
+    y = y[rows]
+    ridges = [
+        (k, o, RidgePath(g, shares, task.intercept))
+        for k, o, g in candidates(kernel, x, rows, shares)
+    ]
+    # Rows in proportion to their shares, and always as many, so that one program serves.
+    spaced = np.searchsorted(np.cumsum(shares), (np.arange(512) + 0.4999) / 512)
+    if task.classes:
+        pilot = _pilot(task, ridges, shares, y, y, np.inf)
+        # A loss of classes is flatter than the square, but few rows want its penalty all the same.
+        chosen = max(pilot.lam * sampled * np.clip(200 / len(y), 0.1, 1), pilot.least)
+        return Choice(pilot.kernel, float(chosen) if lam is None else lam, 1.0, rows, pilot.coef)
+    centre = np.array([weighted_median(column, shares) for column in y.T])
+    residuals, y = y - centre, y - centre * task.intercept
+    far = np.full((len(spaced), y.shape[1]), 1e6 * typical(residuals, shares))
+    robust = robust or abs(_influence(task, 4 * far)).sum() <= 2 * abs(_influence(task, far)).sum()
+    pilot, limit, target = None, np.inf, y
+    for _ in range(_ROUNDS if robust else 1):
+        if robust:
+            limit = _CLIP * 1.4826 * np.array([typical(column, shares) for column in residuals.T])
+        target = y - (residuals - np.clip(residuals, -limit, limit))
+        pilot = _pilot(task, ridges, shares, y, target, limit)
+        residuals = pilot.residuals
+    assert pilot is not None
+    features = varying(x[rows]).sum()
+    by_feature = isinstance(kernel, type) and y.shape[1] == 1 and len(y) >= 10 * features
+    for margin in (features / len(y), 0) if by_feature else ():
+        more = by_relevance(pilot.kernel, x[rows], shares, pilot.coef)
+        ridges = [(k, o, RidgePath(g, shares, task.intercept)) for k, o, g in more]
+        other = _pilot(task, ridges, shares, y, target, limit) if ridges else pilot
+        # These lengthscales have seen the rows that score them, so they must first win by a margin.
+        if other.score >= pilot.score - margin * abs(pilot.score):
+            break
+        pilot, residuals = other, other.residuals
+    slope = _slope(task, np.clip(residuals, -limit, limit)[spaced])
+    chosen = slope * max(pilot.lam * sampled, pilot.least)  # More rows want less of a penalty.
+    return Choice(pilot.kernel, float(chosen) if lam is None else lam, slope, rows, pilot.coef)

@@ -3,23 +3,27 @@
 from typing import Any, Self
 
 import numpy as np
+from scipy.special import log_expit, softmax
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import r2_score
+from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import validate_data
 
 from jaxkern import grams, kernels, losses
+from jaxkern._core.checks import missing_as_nan
+from jaxkern._core.parameters import widened
+from jaxkern.grams._matrix_free import input_kernel
 from jaxkern.losses._base import VectorLoss
 from jaxkern.sklearn._base import (
-    DTYPES,
     Estimator,
     Regressor,
     in_own_precision,
-    padded_fit,
     row_weights,
 )
-from jaxkern.sklearn._defaults import choose
+from jaxkern.sklearn._candidates import as_kernel
+from jaxkern.sklearn._defaults import Task, choose, chosen_loss
+from jaxkern.sklearn._padding import padded_fit, support
 
 
 class _Solved(Estimator):
@@ -60,25 +64,31 @@ class _Solved(Estimator):
 
     lam_: float
 
+    @property
+    def support_(self) -> np.ndarray:
+        """The training rows that have a coefficient. `model_` predicts from these alone."""
+        return support(self.model_.solution.coef)
+
 
 class KernelRegressor(Regressor, _Solved):
     """`jk.fit` for one or several targets.
 
     Args:
-        kernel: The default is Gaussian, with lengthscales in proportion to the features' spread.
+        kernel: From `jk.kernels`; "linear"; "precomputed"; or one of "gaussian" (the default, also
+            "rbf"), "laplace", "matern32", "matern52" and "cauchy", whose lengthscales are chosen.
         loss: The default is `Square()`.
-        lam: This and the default kernel's width are chosen by generalised cross-validation of a
-            ridge fit. For another loss that is a starting point: search around `lam_`.
+        lam: The default is chosen for the loss, from leave-one-out errors. If the loss is robust,
+            so is the choice.
         intercept: As in `jk.fit`, like `solver`, `tol`, `gram` and `centres`.
     """
 
     @in_own_precision
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit, and keep `model_` and `lam_`."""
-        x, y = self._training(X, y)
-        weights = row_weights(sample_weight, len(x))
-        kernel, self.lam_ = choose(self.kernel, self.lam, x, y, weights)
-        return self._solve(kernel, x, y, self.loss or losses.Square(), weights)
+        x, y, weights = self._training(X, y, sample_weight)
+        task = Task(x, y, weights, chosen_loss(self.loss), bool(self.intercept))
+        kernel, self.lam_, *_ = choose(as_kernel(self.kernel), self.lam, task)
+        return self._solve(kernel, x, y, task.loss, weights)
 
 
 def _has_probabilities(estimator: "KernelClassifier") -> bool:
@@ -90,23 +100,62 @@ class KernelClassifier(ClassifierMixin, _Solved):
 
     The default loss is `Logistic()` for two classes and `Softmax()` for more. A binary loss on
     several classes fits each against the rest.
+
+    Args:
+        class_weight: A factor on each class's weights, as a dict; or "balanced", which gives the
+            classes equal total weights.
     """
+
+    class_weight: Any = None  # For pickles that have none.
+
+    def __init__(
+        self,
+        kernel: Any = None,
+        loss: Any = None,
+        lam: float | None = None,
+        *,
+        intercept: bool = True,
+        solver: Any = None,
+        tol: float | None = None,
+        gram: str = "dense",
+        centres: Any = None,
+        class_weight: Any = None,
+    ) -> None:
+        super().__init__(
+            kernel,
+            loss,
+            lam,
+            intercept=intercept,
+            solver=solver,
+            tol=tol,
+            gram=gram,
+            centres=centres,
+        )
+        self.class_weight = class_weight
+
+    def _class_weights(self, y: np.ndarray, totals: np.ndarray) -> np.ndarray:
+        if isinstance(self.class_weight, str) and self.class_weight == "balanced":
+            return 1 / np.where(totals > 0, totals, np.inf)
+        factors = compute_class_weight(self.class_weight, classes=self.classes_, y=y)
+        if not (np.isfinite(factors) & (factors >= 0)).all():
+            raise ValueError(f"`class_weight` must not be negative; got {self.class_weight}.")
+        return factors
 
     @in_own_precision
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit, and keep `model_`, `lam_`, `loss_` and `classes_`."""
-        x, y = map(np.asarray, validate_data(self, X, y, dtype=DTYPES))
+        x, y = self._validated(X, y)
         check_classification_targets(y)
         weights = row_weights(sample_weight, len(x))
         self.classes_, index = np.unique(y, return_inverse=True)
+        weights = weights * self._class_weights(y, np.bincount(index, weights))[index]
         if len(np.unique(index[weights > 0])) < 2:
             raise ValueError("`y` needs at least two classes; got 1 class.")
         labels = np.eye(len(self.classes_))[index]
         binary = len(self.classes_) == 2
-        self.loss_: Any = self.loss or (losses.Logistic() if binary else losses.Softmax())
-        kernel, lam = choose(self.kernel, self.lam, x, labels, weights)
-        # Near the boundary these losses are about a tenth as curved as the square loss.
-        self.lam_ = lam / 10 if self.lam is None else lam
+        self.loss_ = chosen_loss(self.loss, losses.Logistic() if binary else losses.Softmax())
+        task = Task(x, labels, weights, self.loss_, bool(self.intercept), classes=True)
+        kernel, self.lam_, *_ = choose(as_kernel(self.kernel), self.lam, task)
         if isinstance(self.loss_, VectorLoss):
             labels = 2 * (labels[:, 1] if binary else labels) - 1
         return self._solve(kernel, x, labels, self.loss_, weights)
@@ -127,8 +176,28 @@ class KernelClassifier(ClassifierMixin, _Solved):
         """Class probabilities, if the loss defines them."""
         scores = self._evaluate(X)
         scores = np.stack([-scores, scores], 1) if scores.ndim == 1 else scores
-        values = np.array(self.loss_.probabilities(scores))
-        return values / values.sum(1, keepdims=True)
+        if isinstance(self.loss_, losses.Logistic):  # Far away, every class's may underflow.
+            values = softmax(log_expit(scores), 1)
+        else:
+            values = np.array(self.loss_.probabilities(scores))
+            values /= values.sum(1, keepdims=True)
+        # Rounding may tie what the scores tell apart.
+        rows = np.flatnonzero(values.argmax(1) != scores.argmax(1))
+        values[rows, scores.argmax(1)[rows]] = np.nextafter(
+            values.max(1)[rows], values.dtype.type(2)
+        )
+        return values
+
+
+def _without_gaps(y: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """For choosing the defaults: the median curve, plus each curve's interpolated deviation."""
+    grid, used = np.arange(y.shape[1]), seen.any(0)
+    middle = np.interp(grid, grid[used], np.nanmedian(y[:, used], 0))
+    filled = [
+        np.interp(grid, grid[s], (row - middle)[s]) if s.any() else 0 * middle
+        for row, s in zip(y, seen, strict=True)
+    ]
+    return np.where(seen, y, middle + np.stack(filled))
 
 
 class CurveRegressor(Regressor, _Solved):
@@ -174,29 +243,28 @@ class CurveRegressor(Regressor, _Solved):
     @in_own_precision
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit, and keep `model_` and `lam_`."""
-        seen = None
+        seen, y = None, missing_as_nan(y)
         if y is not None and np.asarray(y).ndim == 2:
             y = np.asarray(y, float)
             seen = ~np.isnan(y)
-            means = np.nansum(y, 0) / np.maximum(seen.sum(0), 1)
-            y = np.where(seen, y, means) if seen.any() else y
-        x, y = self._training(X, y)
+            y = _without_gaps(y, seen) if seen.any() else y
+        x, y, weights = self._training(X, y, sample_weight)
         self._row_shape, y = y.shape[1:], y.reshape(len(y), -1)
-        weights, m = row_weights(sample_weight, len(x)), y.shape[1]
+        m = y.shape[1]
         theta = np.linspace(0, 1, m) if self.theta is None else np.asarray(self.theta, float)
         if len(theta) != m:
             raise ValueError(f"`theta` must have a point for each of the {m} columns of `y`.")
         uneven = self.theta is not None and theta.ndim == 1
         measure = np.asarray(grams.trapezoid(theta)) if uneven else np.full(m, 1 / m)
-        output = self.output_kernel or kernels.Laplace(float(np.ptp(theta, 0).max()) / 10 or 1.0)
-        root = np.sqrt(measure)
-        gains, basis = np.linalg.eigh(root[:, None] * np.asarray(output(theta)) * root)
-        inner, self.lam_ = choose(
-            self.kernel, self.lam, x, y * root @ basis, weights, np.maximum(gains, 0)
+        output = widened(self.output_kernel) or kernels.Laplace(
+            float(np.ptp(theta, 0).max()) / 10 or 1.0
         )
+        outputs, loss = np.asarray(input_kernel(output)(theta)), chosen_loss(self.loss)
+        task = Task(x, y, weights, loss, bool(self.intercept), False, outputs, measure)
+        inner, self.lam_, *_ = choose(as_kernel(self.kernel), self.lam, task)
         kernel = kernels.Separable(inner, output, theta, measure, self.rank)
         mask = None if seen is None or seen.all() else seen
-        return self._solve(kernel, x, y, self.loss or losses.Square(), weights, mask)
+        return self._solve(kernel, x, y, loss, weights, mask)
 
     def predict(self, X: Any, theta: Any = None) -> np.ndarray:
         """Curves for the rows of `X`, on `theta` or the training grid."""
@@ -206,7 +274,9 @@ class CurveRegressor(Regressor, _Solved):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R² over the observed entries, averaged over the grid."""
         predicted = self.predict(X)
-        y, predicted = (np.asarray(a, float).reshape(len(predicted), -1) for a in (y, predicted))
+        y, predicted = (
+            np.asarray(a, float).reshape(len(predicted), -1) for a in (missing_as_nan(y), predicted)
+        )
         weights = row_weights(sample_weight, len(y))
         columns = [
             r2_score(y[seen, j], predicted[seen, j], sample_weight=weights[seen])

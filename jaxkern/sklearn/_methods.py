@@ -1,5 +1,6 @@
 """Estimators for early-stopped descents, ℓp penalties and fRLM."""
 
+import dataclasses
 from typing import Any, Self
 
 import jax
@@ -7,11 +8,17 @@ import numpy as np
 
 from jaxkern import flows, grams, kernels, losses, regularizers, robust
 from jaxkern._core.checks import unused
-from jaxkern._fit import fit
 from jaxkern._selection.cross_validation import cross_validate
 from jaxkern.kernels._tensor import TensorKernel
-from jaxkern.sklearn._base import Regressor, in_own_precision, padded_fit, padded_rows, row_weights
-from jaxkern.sklearn._defaults import best_ridge, choose, sample, spread
+from jaxkern.sklearn._base import Regressor, in_own_precision
+from jaxkern.sklearn._candidates import as_kernel
+from jaxkern.sklearn._defaults import (
+    Task,
+    choose,
+    chosen_loss,
+)
+from jaxkern.sklearn._padding import padded_fit, padded_rows, support
+from jaxkern.sklearn._rows import distinct, spread, typical, weighted_median
 
 
 class DescentRegressor(Regressor):
@@ -47,34 +54,50 @@ class DescentRegressor(Regressor):
         self.patience = patience
 
     @in_own_precision
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit, and keep `model_` and `intercept_`."""
-        x, y = self._training(X, y)
-        n = len(x)
-        if n < self.folds:
-            raise ValueError(f"{self.folds} folds need as many rows; got n_samples = {n}.")
-        self.intercept_ = np.median(y, 0)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit, and keep `model_`, `intercept_` and `support_`."""
+        x, y, weights = self._training(X, y, sample_weight)
+        if len(x) < self.folds:
+            raise ValueError(f"{self.folds} folds need as many rows; got n_samples = {len(x)}.")
+        # Copies of a row go together, or they would validate each other.
+        rows, totals, sets = distinct(x, y, weights)
+        if len(rows) < 2:  # Then `y` less its median is zero, and any two folds will do.
+            rows, totals = np.r_[rows, rows], np.r_[totals, totals]
+        n, counts = len(rows), totals / totals.mean()
+        columns = y[rows].reshape(n, -1).T
+        self.intercept_ = np.array([weighted_median(c, counts) for c in columns]).reshape(
+            y.shape[1:]
+        )[()]
         y = y - self.intercept_
-        typical = np.median(np.abs(y[y != 0])) if y.any() else 1.0
-        defaults = {"gradient": 1 / n, "sign": 0.01 * typical * min(1, 100 / n)}
-        step_size = self.step_size or defaults.get(self.rule, 0.01 * typical)
+        size, kernel = typical(y[rows], counts), as_kernel(self.kernel)
+        defaults = {"gradient": 1 / n, "sign": 0.01 * size * min(1, 100 / n)}
+        step_size = defaults.get(self.rule, 0.01 * size if self.rule == "coordinate" else 0.01)
         lengthscales = self.lengthscales
         if lengthscales is None:
-            lengthscales = np.geomspace(1 / 16, 2, 8)[:, None] * spread(x)
-        rows = np.arange(padded_rows(n))
+            lengthscales = np.geomspace(1 / 16, 2, 8)[:, None] * spread(x[rows], counts)
+        padded = np.arange(padded_rows(n))
         model = flows.select(
-            self.kernel or kernels.Gaussian(),
-            x[rows % n],
-            y[rows % n],
+            kernel() if isinstance(kernel, type) else kernel,
+            x[rows[padded % n]],
+            y[rows[padded % n]],
             self.rule,
             lengthscales=np.asarray(lengthscales, x.dtype),
-            folds=self.folds,
-            mask=rows < n,
-            step_size=float(step_size),
+            folds=min(self.folds, n),
+            weights=counts[padded % n] * (padded < n),
+            step_size=float(step_size if self.step_size is None else self.step_size),
             max_steps=self.max_steps,
             patience=self.patience,
         )
-        self.model_ = jax.device_get(model)
+        model = jax.device_get(model)
+        # Back to the rows of `X`, of which the model keeps those that have a coefficient.
+        shares = np.where(sets >= 0, weights / totals[sets], 0).astype(x.dtype)
+        coef = (model.coef[sets].T * shares).T
+        self.support_ = support(coef)
+        kept = self.support_ if coef.any() else [0]
+        descent = dataclasses.replace(
+            model.solution, coef=coef[kept], fitted=model.solution.fitted[sets[kept]]
+        )
+        self.model_ = dataclasses.replace(model, x=x[kept], solution=descent)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -86,7 +109,7 @@ class LpRegressor(Regressor):
     """Regression with the penalty ‖w‖ₚᵖ/p, whose weights are nearly sparse.
 
     Args:
-        p: In (1, 2]. A tensor kernel has its own, and ignores this.
+        p: In (1, 2]. A tensor kernel has its own.
         kernel: A tensor kernel. The default is the linear model, with its weights in `coef_`.
         loss: The default is `Square()`.
         lam: For the linear model the default gives the best ridge fit's weights the same penalty
@@ -111,53 +134,50 @@ class LpRegressor(Regressor):
         self.intercept = intercept
         self.tol = tol
 
+    _default_kernel = False
+
     @in_own_precision
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit, and keep `model_`, `lam_` and `intercept_`."""
-        x, y = self._training(X, y)
-        weights, loss = row_weights(sample_weight, len(x)), self.loss or losses.Square()
-        linear = self.kernel is None or type(self.kernel) is kernels.Linear
-        options = {"intercept": self.intercept, "tol": self.tol}
-        if not (linear or isinstance(self.kernel, TensorKernel)):
+        """Fit, and keep `model_`, `lam_`, `intercept_` and `support_`."""
+        x, y, weights = self._training(X, y, sample_weight)
+        kernel: Any = as_kernel("linear" if self.kernel is None else self.kernel)
+        linear = type(kernel) is kernels.Linear
+        if not (linear or isinstance(kernel, TensorKernel)):
             raise TypeError(
                 "`kernel` must be None or a tensor kernel, such as `jk.kernels.LinearTensor()`; "
                 f"got {self.kernel!r}. For an ordinary kernel use `KernelRegressor`."
             )
-        if not linear and self.p not in (4 / 3, self.kernel.q / (self.kernel.q - 1)):
+        if isinstance(kernel, TensorKernel) and self.p not in (4 / 3, kernel.q / (kernel.q - 1)):
             unused("p", "with a tensor kernel, whose order q implies p = q / (q − 1)")
-        if self.lam is not None:
+        task = Task(x, y, weights, chosen_loss(self.loss), bool(self.intercept))
+        if self.lam is None:
+            self.lam_ = _matching_lam(task, self.p) if linear else _validated_lam(task, kernel)
+        else:
             self.lam_ = self.lam
-        elif linear:
-            self.lam_ = _matching_lam(x, y, weights, self.p)
-        else:
-            lams = (y.std() or 1) ** (2 - self.kernel.q / (self.kernel.q - 1)) * np.logspace(
-                0, -5, 11
-            )
-            gram = grams.Tensor(self.kernel, x)
-            self.lam_ = float(
-                cross_validate(gram, y, loss, lams, weights=weights, **options).best_lam
-            )
+        penalty = regularizers.Lp(self.p) if linear else None
+        options: Any = {"intercept": self.intercept, "tol": self.tol, "regularizer": penalty}
+        self.model_ = padded_fit(kernel, x, y, task.loss, self.lam_, weights, **options)
+        solution: Any = self.model_.solution
+        self.intercept_, self.support_ = solution.intercept, support(solution.coef)
         if linear:
-            penalty = regularizers.Lp(self.p)
-            self.model_ = padded_fit(
-                kernels.Linear(), x, y, loss, self.lam_, weights, regularizer=penalty, **options
-            )
-            self.coef_ = self.model_.solution.primal.T
-        else:
-            self.model_ = jax.device_get(
-                fit(self.kernel, x, y, loss, self.lam_, weights=weights, **options)
-            )
-        self.intercept_ = self.model_.solution.intercept
+            self.coef_ = solution.primal.T
         return self
 
 
-def _matching_lam(x: np.ndarray, y: np.ndarray, weights: np.ndarray, p: float) -> float:
-    rows = sample(weights)
-    share = weights[rows] / weights[rows].sum()
-    a, b = (v[rows].astype(float) - share @ v[rows] for v in (x, y))
-    lam = best_ridge(a @ a.T, b, weights[rows], single=x.dtype == np.float32).lam
-    w = np.abs(a.T @ np.linalg.solve(a @ a.T + np.diag(lam / share), b))
-    return float(lam * np.sum(w**2) / np.sum(w**p)) if w.any() else lam
+def _matching_lam(task: Task, p: float) -> float:
+    ridge = choose(kernels.Linear(), None, task)
+    w = np.abs(task.x[ridge.rows].T @ ridge.coef)
+    return float(ridge.lam * np.sum(w**2) / np.sum(w**p)) if w.any() else ridge.lam
+
+
+def _validated_lam(task: Task, kernel: Any) -> float:
+    rows, weights, _ = distinct(task.x, task.y, task.weights)
+    y = task.y[rows]
+    unit = typical(y - np.median(y, 0), weights) ** (2 - kernel.q / (kernel.q - 1))
+    lams = choose(kernels.Linear(), None, task).slope * unit * np.logspace(0, -5, 11)
+    options: Any = {"weights": weights, "intercept": task.intercept, "metric": "loss"}
+    gram, folds = grams.Tensor(kernel, task.x[rows]), np.arange(len(rows)) % 5
+    return float(cross_validate(gram, y, task.loss, lams, folds=folds, **options).best_lam)
 
 
 class FRLMRegressor(Regressor):
@@ -165,7 +185,7 @@ class FRLMRegressor(Regressor):
 
     Args:
         kernel: The default is the linear model, with `coef_` and `intercept_`.
-        lam: For a kernel. The default is that of `KernelRegressor`.
+        lam: For a kernel. The default is chosen as `KernelRegressor` does for a robust loss.
         intercept: As in `jk.robust.frlm`, like `pivot`.
     """
 
@@ -182,18 +202,22 @@ class FRLMRegressor(Regressor):
         self.intercept = intercept
         self.pivot = pivot
 
+    _default_kernel = False
+
     @in_own_precision
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit, and keep `model_` and `weights_`."""
-        x, y = self._training(X, y)
-        options = {"intercept": self.intercept, "pivot": self.pivot}
+        x, y, weights = self._training(X, y, sample_weight)
+        given = None if sample_weight is None else weights
+        options: Any = {"intercept": self.intercept, "pivot": self.pivot, "weights": given}
         if self.kernel is None:
             if self.lam is not None:
                 unused("lam", "without a `kernel`: the linear model has no penalty")
             self.model_ = jax.device_get(robust.frlm(x, y, **options))
             self.coef_, self.intercept_ = self.model_.coef.T, self.model_.intercept
         else:
-            lam = choose(self.kernel, self.lam, x, y, np.ones(len(x)))[1]
-            self.model_ = jax.device_get(robust.fit(self.kernel, x, y, lam, **options))
+            task = Task(x, y, weights, losses.Square(), bool(self.intercept))
+            kernel, lam, *_ = choose(as_kernel(self.kernel), self.lam, task, robust=True)
+            self.model_ = jax.device_get(robust.fit(kernel, x, y, lam, **options))
         self.weights_ = self.model_.weights
         return self

@@ -1,0 +1,82 @@
+"""Fits and predictions in a few shapes, since compiling a small problem outlasts solving it."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxkern._fit import Model, fit
+from jaxkern.kernels import Gaussian, Linear, Separable
+from jaxkern.kernels._base import Precomputed
+from jaxkern.kernels._tensor import TensorKernel
+
+_SMALL, _LARGE, _COLUMNS = 256, 4096, 16
+
+
+def padded_rows(n: int) -> int:
+    if n <= _SMALL:
+        return 64 if n <= 64 else _SMALL
+    unit = 2 ** (n.bit_length() - 3)  # At most a quarter more rows.
+    return n if n > _LARGE else -(-n // unit) * unit
+
+
+def _pad(a: np.ndarray, mode: Any = "wrap") -> np.ndarray:
+    return np.pad(a, [(0, padded_rows(len(a)) - len(a))] + [(0, 0)] * (a.ndim - 1), mode)
+
+
+def _pads(kernel: Any) -> bool:
+    """A tensor kernel's Gram grows as a high power of the rows, and a given one is square."""
+    return not isinstance(getattr(kernel, "input_kernel", kernel), TensorKernel | Precomputed)
+
+
+def _with_columns(kernel: Any, d: int) -> Any:
+    """The kernel for inputs with columns of zeros added, if they cannot change its values."""
+    if isinstance(kernel, Separable):
+        inner = _with_columns(kernel.input_kernel, d)
+        return None if inner is None else dataclasses.replace(kernel, input_kernel=inner)
+    if type(kernel) is Gaussian and kernel.lengthscale.shape in ((), (d,)):
+        return Gaussian(np.pad(np.broadcast_to(kernel.lengthscale, d), (0, _COLUMNS - d), "edge"))
+    return kernel if type(kernel) is Linear else None
+
+
+def padded_fit(
+    kernel: Any,
+    x: np.ndarray,
+    y: np.ndarray,
+    loss: Any,
+    lam: float,
+    weights: np.ndarray,
+    mask: np.ndarray | None = None,
+    **options: Any,
+) -> Model:
+    """`fit` with NumPy leaves. Its expansion keeps only the rows that have a coefficient."""
+    (n, d), y, dense = x.shape, y.astype(x.dtype), options.get("gram", "dense") == "dense"
+    wide, points = None, x
+    if dense and _pads(kernel):
+        wide = _with_columns(kernel, d) if d < _COLUMNS and n <= _SMALL else None
+        points = _pad(x) if wide is None else np.pad(_pad(x), ((0, 0), (0, _COLUMNS - d)))
+        y, weights, mask = _pad(y), _pad(weights, "constant"), None if mask is None else _pad(mask)
+    model = fit(wide or kernel, points, y, loss, lam, weights=weights, mask=mask, **options)
+    model, kernel = jax.device_get((model, kernel))
+    solution = model.solution._of_rows(slice(n)) if len(points) > n else model.solution
+    kept, coef = model.x, model._coef
+    if kept is None and solution.primal is not None:
+        solution, coef = dataclasses.replace(solution, primal=solution.primal[:d]), coef[:d]
+    elif isinstance(getattr(kernel, "input_kernel", kernel), Precomputed):
+        kept = None
+    elif options.get("gram") != "nystrom":
+        rows = support(coef) if coef.any() else [0]
+        kept, coef = x[rows], coef[rows]
+    return Model(kernel, kept, solution, coef)  # pyright: ignore[reportArgumentType]
+
+
+def support(coef: Any) -> np.ndarray:
+    return np.flatnonzero(np.reshape(coef, (len(coef), -1)).any(1))
+
+
+def padded_call(model: Any, x: np.ndarray, **options: Any) -> np.ndarray:
+    if isinstance(model, Model) and model.x is not None and _pads(model.kernel):
+        points, coef = np.asarray(model.x), np.asarray(model._coef)
+        model = dataclasses.replace(model, x=_pad(points), _coef=_pad(coef, "constant"))
+    return np.array(model(_pad(x), **options))[: len(x)]

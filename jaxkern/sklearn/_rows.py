@@ -1,0 +1,43 @@
+"""Summaries of weighted rows, for which a repeated row and a larger weight are the same."""
+
+import numpy as np
+
+
+def varying(x: np.ndarray) -> np.ndarray:
+    """The columns that are not constant up to rounding: of their own values, or around zero."""
+    sizes = np.abs(x).max(0).astype(float)
+    rounding = max(8 * float(np.finfo(x.dtype).eps), 1e-12) * sizes + 1e-14 * min(sizes.max(), 1)
+    return np.ptp(x, 0) > rounding
+
+
+def distinct(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+    """One of each set of equal rows of positive weight, its total weight, and each row's set.
+
+    They are sorted, so the order of the rows has no say. A row of weight zero is in set −1.
+    """
+    live, sets = np.flatnonzero(weights), np.full(len(x), -1)
+    table = np.column_stack([x[live][:, varying(x[live])], y[live]])
+    _, first, inverse = np.unique(table, return_index=True, return_inverse=True, axis=0)
+    sets[live] = inverse.ravel()
+    return live[first], np.bincount(sets[live], weights[live]), sets
+
+
+def weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
+    order = np.argsort(values)
+    below = np.cumsum(weights[order]) / weights.sum()
+    return values[order][np.searchsorted(below, [0.5 - 1e-9, 0.5 + 1e-9])].mean()
+
+
+def typical(residuals: np.ndarray, weights: np.ndarray) -> float:
+    """The median size of those that are not zero, or 1."""
+    size = np.abs(residuals.reshape(len(weights), -1))
+    weights = np.broadcast_to(weights[:, None], size.shape)
+    return weighted_median(size[size > 0], weights[size > 0]) if size.any() else 1.0
+
+
+def spread(x: np.ndarray, weights: np.ndarray, each: bool = True) -> np.ndarray:
+    """Lengthscales that make a typical squared distance 2: for `each` column, or one for all."""
+    used, x = varying(x), x.astype(float)
+    variances = np.average((x - np.average(x, 0, weights)) ** 2, 0, weights)
+    scales = np.sqrt(variances * used.sum() if each else variances[used].sum())
+    return np.where(used, scales, 1e6 * np.maximum(np.abs(x).max(0), 1))

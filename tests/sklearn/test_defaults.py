@@ -1,0 +1,54 @@
+"""What is chosen when nothing is given."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.datasets import load_wine
+from sklearn.model_selection import train_test_split
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.svm import SVC
+
+import jaxkern as jk
+from jaxkern.sklearn import KernelClassifier, KernelRegressor
+
+L, RNG = jk.losses, np.random.default_rng(1)
+X, NOISE, NEW = RNG.normal(size=(60, 2)), 0.2 * RNG.normal(size=60), RNG.normal(size=(60, 2))
+CLEAN, TRUTH = (np.sin(2 * a[:, 0]) + a[:, 1] / 2 for a in (X, NEW))
+Y = CLEAN + NOISE
+MAKERS = {"square": lambda _: None, "Huber": L.Huber, "tube": L.EpsilonInsensitive}
+
+
+@pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
+def test_what_should_not_matter_does_not(make):
+    def predict(x=X, y=Y, unit=1.0, new=NEW, **weights):
+        return (
+            KernelRegressor(loss=make(0.1 * unit)).fit(x, unit * y, **weights).predict(new) / unit
+        )
+
+    def with_constant(x):
+        return np.c_[x, 0.3 + 1e-16 * RNG.normal(size=len(x)), 1e-17 * RNG.normal(size=len(x))]
+
+    expected = predict()
+    assert np.mean((expected - TRUTH) ** 2) < 0.15 * TRUTH.var()
+    for found in (
+        predict(unit=1e-3),
+        predict(sample_weight=np.full(60, 2.5)),
+        predict(np.tile(X, (2, 1)), np.tile(Y, 2)),
+        predict(with_constant(X), new=with_constant(NEW)),
+    ):
+        assert_allclose(found, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("loss", [L.Huber(0.2), L.EpsilonInsensitive(0.1)], ids=repr)
+@pytest.mark.parametrize("size", [10, 1e6])
+def test_outliers_do_not_capture_the_choice(loss, size):
+    dirty = Y + size * (np.arange(60) < 3)
+    clean, spoilt = (KernelRegressor(loss=loss).fit(X, y).score(NEW, TRUTH) for y in (Y, dirty))
+    assert spoilt > 0.9 * clean > 0.75
+
+
+def test_classes_on_unscaled_features():
+    x, new, y, truth = train_test_split(*load_wine(return_X_y=True), random_state=0)
+    ours, peer = KernelClassifier(), make_pipeline(StandardScaler(), SVC())
+    assert ours.fit(x, y).score(new, truth) >= peer.fit(x, y).score(new, truth)
