@@ -84,6 +84,11 @@ def conformal(
             must not come from the held-out rows.
         mask: True where `y` is observed. The band then holds entries observed as these are.
         throw: Whether a failure raises. If not, read `status`; the radius is NaN.
+
+    Examples:
+        >>> bands = jk.conformal(jnp.arange(19.0), jnp.zeros(19), coverage=0.9)
+        >>> print(*bands([100.0]))
+        [83.] [117.]
     """
     predictions = as_float(predictions, "predictions")
     shape = as_array(split_missing(y)[0], "y").shape

@@ -40,6 +40,13 @@ class Model(Reporter):
         x: The points of its kernel expansion: the training inputs, or the Nyström centres.
             None for the linear kernel, whose weights are `solution.primal`.
         solution: The result of `solve`.
+
+    Examples:
+        >>> x = jnp.linspace(0, 1, 20)
+        >>> kernel, y = jk.kernels.Gaussian(0.2), jnp.sin(6 * x)
+        >>> model = jk.fit(kernel, x, y, jk.losses.SquaredEpsilonInsensitive(0.3), 0.001)
+        >>> print(model(x).shape, len(model.compact().x) < 10)
+        (20,) True
     """
 
     kernel: AnyKernel
@@ -163,6 +170,13 @@ def fit(
         x: One input a row. A 1-D array is n scalar inputs.
         gram: "dense", "matrix_free" (exact, in memory linear in n) or "nystrom" (approximate).
         centres: For "nystrom": the centres, or how many to choose.
+
+    Examples:
+        >>> x = jnp.linspace(0, 1, 20)
+        >>> kernel, y = jk.kernels.Gaussian(0.2), jnp.sin(6 * x).at[5].set(9)  # An outlier at 0.26.
+        >>> model = jk.fit(kernel, x, y, jk.losses.Huber(0.1), 0.001)
+        >>> print(f"{model([0.26])[0]:.1f}")
+        1.0
     """
     design, sample = design_and_sample(kernel, x, y, gram, centres, weights, mask, intercept)
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)

@@ -76,6 +76,13 @@ def fit_curves(
         y: For each observation, its value.
         weights: One for each observation, like `mask`. The other keywords are those of `fit`.
         intercept: Whether to add one unpenalised number to the mean curve.
+
+    Examples:
+        >>> x, ids, times = [0.0, 1.0], [0, 0, 1, 1, 1], [0.1, 0.7, 0.2, 0.5, 0.9]
+        >>> kernel = jk.kernels.Longitudinal(jk.kernels.Gaussian(), jk.kernels.Gaussian())
+        >>> model = jk.fit_curves(kernel, x, ids, times, times, jk.losses.Square(), 0.001)
+        >>> print(model([0.5], theta=[0.3, 0.6]).round(1))
+        [[0.3 0.6]]
     """
     if not isinstance(kernel, Longitudinal):
         raise TypeError(

@@ -82,6 +82,13 @@ def fit_quantiles(
 
     Args:
         levels: A vector of numbers between 0 and 1. The other arguments are those of `fit`.
+
+    Examples:
+        >>> x = jnp.linspace(0, 1, 20)
+        >>> kernel, y = jk.kernels.Gaussian(0.2), jnp.sin(6 * x)
+        >>> low, high = jk.fit_quantiles(kernel, x, y, [0.1, 0.9], 0.01)(x)
+        >>> print(jnp.all(low <= high))
+        True
     """
     design, sample = design_and_sample(kernel, x, y, gram, centres, weights, mask, intercept)
     levels = as_array(levels, "levels", sample.y.dtype)

@@ -27,6 +27,12 @@ def rank_features(
         model: One output, fitted with a linear or polynomial tensor kernel or on explicit features.
         top: How many to return.
         names: Of the input columns. The default is x0, x1, and so on.
+
+    Examples:
+        >>> x = jnp.eye(3)
+        >>> model = jk.fit(jk.kernels.Linear(), x, [0.0, 2.0, 1.0], jk.losses.Square(), 0.01)
+        >>> print([name for name, _ in jk.rank_features(model, top=2, names="abc")])
+        ['b', 'c']
     """
     solution = model.solution if isinstance(model, Model) else model
     require_single(solution)

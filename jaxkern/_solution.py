@@ -30,6 +30,13 @@ class Solution(Outcome):
         gap: The primal minus the dual value: a bound on how far `objective` is from optimal.
         steps: The number of solver steps.
         history: The gap at the start and after each step, padded with NaN; None if not asked for.
+
+    Examples:
+        >>> x = jnp.linspace(0, 1, 20)
+        >>> gram, y = jk.kernels.Gaussian(0.2)(x), jnp.sin(6 * x)
+        >>> solution = jk.solve(gram, y, jk.losses.Square(), -1, throw=False)
+        >>> print(solution.converged, solution.message)
+        False `lam` must be positive and finite.
     """
 
     dual: Float[Array, "n ..."]

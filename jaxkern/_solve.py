@@ -67,6 +67,13 @@ def solve(
         max_steps: The step limit. The default depends on the solver.
         throw: Whether a failure raises. If not, read `status`; invalid input gives NaN.
         history: Record the gap of this many steps in `history`, counting the start.
+
+    Examples:
+        >>> x = jnp.linspace(0, 1, 20)
+        >>> gram, y = jk.kernels.Gaussian(0.2)(x), jnp.sin(6 * x)
+        >>> solution = jk.solve(gram, y, jk.losses.Square(), 0.01)
+        >>> print(f"{solution.objective:.3f}", solution.gap < 1e-6)
+        0.011 True
     """
     gram, sample = gram_and_sample(gram, y, weights, mask, intercept)
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)

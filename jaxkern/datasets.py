@@ -60,6 +60,11 @@ def curves(
 
     The coefficients are uniform on ±`amplitude`. The key also fixes the processes, so draw
     training and test rows in one call.
+
+    Examples:
+        >>> x, y, theta = jk.datasets.curves(jax.random.key(0), n=10, m=5)
+        >>> print(x.shape, y.shape, theta)
+        (10, 5) (10, 5) [0.   0.25 0.5  0.75 1.  ]
     """
     inputs, outputs, mixing = jax.random.split(key, 3)
     theta = jnp.linspace(0, 1, m)
@@ -86,7 +91,13 @@ def _replace(y: Array, rows: Array, values: Array) -> Corrupted:
 
 
 def add_swap_outliers(key: PRNGKeyArray, y: ArrayLike, fraction: float = 0.1) -> Corrupted:
-    """Type 1: each of a `fraction` of the curves becomes the negative of another of them."""
+    """Type 1: each of a `fraction` of the curves becomes the negative of another of them.
+
+    Examples:
+        >>> y = jk.datasets.curves(jax.random.key(0), n=10, m=5).y
+        >>> print(jk.datasets.add_swap_outliers(jax.random.key(1), y, 0.3).outliers.sum())
+        3
+    """
     y, rows = _choose(key, y, fraction)
     return _replace(y, rows, -y[jnp.roll(rows, -1)])
 
@@ -99,7 +110,13 @@ def add_process_outliers(
     intensity: float = 2.0,
     scales: Sequence[float] = (0.01, 0.05, 1.0, 4.0),
 ) -> Corrupted:
-    """Type 2: mixtures of other processes, with coefficients in ±`intensity`/2, are added."""
+    """Type 2: mixtures of other processes, with coefficients in ±`intensity`/2, are added.
+
+    Examples:
+        >>> y = jk.datasets.curves(jax.random.key(0), n=10, m=5).y
+        >>> print(jk.datasets.add_process_outliers(jax.random.key(1), y, 0.3).outliers.sum())
+        3
+    """
     choice, processes, mixing = jax.random.split(key, 3)
     y, rows = _choose(choice, y, fraction)
     coefficients = intensity * (jax.random.uniform(mixing, (len(rows), len(scales)), y.dtype) - 0.5)
@@ -110,7 +127,13 @@ def add_process_outliers(
 def add_spike_outliers(
     key: PRNGKeyArray, y: ArrayLike, fraction: float = 0.1, *, points: float = 0.1
 ) -> Corrupted:
-    """Type 3: a share `points` of each chosen curve becomes uniform noise on ±max|y|."""
+    """Type 3: a share `points` of each chosen curve becomes uniform noise on ±max|y|.
+
+    Examples:
+        >>> y = jk.datasets.curves(jax.random.key(0), n=10, m=5).y
+        >>> print(jk.datasets.add_spike_outliers(jax.random.key(1), y, 0.3).outliers.sum())
+        3
+    """
     choice, places, noise = jax.random.split(key, 3)
     y, rows = _choose(choice, y, fraction)
     shape = len(rows), y.shape[1]

@@ -21,6 +21,10 @@ def median_distance(x: ArrayLike) -> Float[Array, ""]:
     """The median distance between distinct points, or 1 if there are none.
 
     Beyond 1,024 rows it is that of about 500, evenly spaced.
+
+    Examples:
+        >>> print(jk.grids.median_distance([0.0, 1.0, 3.0]))
+        2.0
     """
     points = float_points(x)
     points = points[checked_part(len(points))]
@@ -30,7 +34,12 @@ def median_distance(x: ArrayLike) -> Float[Array, ""]:
 
 
 def lengthscales(x: ArrayLike, size: int = 7) -> Float[Array, " size"]:
-    """A geometric grid from 1/16 of the median distance to 4 times it."""
+    """A geometric grid from 1/16 of the median distance to 4 times it.
+
+    Examples:
+        >>> print(jk.grids.lengthscales([0.0, 1.0, 3.0], 3).round(3))
+        [0.125 1.    8.   ]
+    """
     median = median_distance(x)
     return median * jnp.geomspace(1 / 16, 4, size, dtype=median.dtype)
 
@@ -40,6 +49,10 @@ def lams(gram: Any, size: int = 10) -> Float[Array, " size"]:
 
     It runs from the mean diagonal of the Gram down by a factor of 1e7, or 1e5 in float32. For a
     loss that is not quadratic near zero, it assumes residuals of order one.
+
+    Examples:
+        >>> print(*(f"{lam:g}" for lam in jk.grids.lams(jnp.eye(4), 2)))
+        1 1e-05
     """
     operator = as_any_gram(gram)._operator()
     if not isinstance(operator, Quadratic):
@@ -68,6 +81,11 @@ def kappas(
 
     `residuals` come from a pilot fit, best a held-out one, with NaN where unobserved. For curves,
     pass the `measure` of the grid.
+
+    Examples:
+        >>> residuals = jnp.arange(1.0, 102)
+        >>> print(jk.grids.kappas(residuals, 2).round())
+        [21. 99.]
     """
     return _quantiles(residuals, dual_exponent(p), jnp.linspace(0.2, 0.98, size), measure)
 
@@ -78,5 +96,10 @@ def epsilons(
     """Widths of an ε-insensitive tube that hold from 10% to 90% of the residuals, as in `kappas`.
 
     For `EpsilonInsensitive` on several columns, pass p = ∞.
+
+    Examples:
+        >>> residuals = jnp.arange(1.0, 102)
+        >>> print(jk.grids.epsilons(residuals, 2).round())
+        [11. 91.]
     """
     return _quantiles(residuals, p, jnp.linspace(0.1, 0.9, size), measure)

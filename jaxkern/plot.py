@@ -26,7 +26,13 @@ def _axes(ax: Axes | None) -> Axes:
 def curves(
     theta: ArrayLike, y: ArrayLike, outliers: ArrayLike | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """The rows of `y` against `theta`, with the rows flagged in `outliers` in red."""
+    """The rows of `y` against `theta`, with the rows flagged in `outliers` in red.
+
+    Examples:
+        >>> ax = jk.plot.curves([0, 1], [[0, 1], [1, 2], [9, 0]], outliers=[2])
+        >>> print(len(ax.lines))
+        3
+    """
     ax, values = _axes(ax), np.atleast_2d(y)
     flagged = np.zeros(len(values), bool)
     if outliers is not None:
@@ -50,7 +56,13 @@ def band(
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The region from `lower` to `upper` along `x`, which is one feature or the grid of a curve."""
+    """The region from `lower` to `upper` along `x`, which is one feature or the grid of a curve.
+
+    Examples:
+        >>> ax = jk.plot.band([0, 1], lower=[0, 1], upper=[2, 3], label="90%")
+        >>> print(ax.collections[0].get_label())
+        90%
+    """
     given = {"x": x, "lower": lower, "upper": upper, "centre": centre}
     values = {name: np.ravel(np.asarray(a)) for name, a in given.items() if a is not None}
     for name, each in values.items():
@@ -67,7 +79,15 @@ def band(
 
 
 def convergence(solutions: Solution | Mapping[str, Solution], *, ax: Axes | None = None) -> Axes:
-    """The relative gap at each step, for one solution or several by name, solved with `history`."""
+    """The relative gap at each step, for one solution or several by name, solved with `history`.
+
+    Examples:
+        >>> x = jnp.linspace(0, 1, 20)
+        >>> gram, y = jk.kernels.Gaussian(0.2)(x), jnp.sin(6 * x)
+        >>> solution = jk.solve(gram, y, jk.losses.Square(), 0.01, history=9)
+        >>> print(jk.plot.convergence(solution).get_ylabel())
+        relative duality gap
+    """
     named = solutions if isinstance(solutions, Mapping) else {"": solutions}
     if any(solution.history is None for solution in named.values()):
         raise ValueError("There is no history to plot: solve with `history=1000`, for example.")
@@ -83,7 +103,12 @@ def convergence(solutions: Solution | Mapping[str, Solution], *, ax: Axes | None
 
 
 def path(grid: ArrayLike, values: ArrayLike, *, label: str = "lam", ax: Axes | None = None) -> Axes:
-    """One line for each coefficient along a path, such as `jk.path(...).primal` against `lam`."""
+    """One line for each coefficient along a path, such as `jk.path(...).primal` against `lam`.
+
+    Examples:
+        >>> print(jk.plot.path([0.1, 0.01], [[0, 1], [1, 2]]).get_xlabel())
+        lam
+    """
     ax, values = _axes(ax), np.asarray(values)
     ax.semilogx(np.asarray(grid), values.reshape(len(values), -1), lw=0.9)
     ax.set(xlabel=label, ylabel="coefficient")
@@ -94,6 +119,13 @@ def cross_validation(result: CrossValidation, *, ax: Axes | None = None, **axes:
     """The scores over a grid of one or two axes, with the best marked and failed cells blank.
 
     Name the axes in order: `cross_validation(result, lam=lams, kappa=kappas)`.
+
+    Examples:
+        >>> x = jnp.linspace(0, 1, 20)
+        >>> gram, y = jk.kernels.Gaussian(0.2)(x), jnp.sin(6 * x)
+        >>> result = jk.cross_validate(gram, y, jk.losses.Square(), [1, 0.1, 0.001])
+        >>> print(jk.plot.cross_validation(result, lam=[1, 0.1, 0.001]).get_xlabel())
+        lam
     """
     score = np.ma.masked_invalid(np.asarray(result.score))
     names, grids = list(axes), [np.asarray(grid) for grid in axes.values()]
@@ -127,7 +159,14 @@ def _edges(grid: np.ndarray, scale: str) -> np.ndarray:
 
 
 def sparsity(solution: Solution, *, ax: Axes | None = None) -> Axes:
-    """The dual: stems for one column, and otherwise an image in which exact zeros are white."""
+    """The dual: stems for one column, and otherwise an image in which exact zeros are white.
+
+    Examples:
+        >>> x = jnp.linspace(0, 1, 20)
+        >>> gram, y = jk.kernels.Gaussian(0.2)(x), jnp.sin(6 * x)
+        >>> print(jk.plot.sparsity(jk.solve(gram, y, jk.losses.Square(), 0.01)).get_ylabel())
+        dual
+    """
     ax, dual = _axes(ax), np.asarray(solution.dual)
     dual = dual.reshape(len(dual), -1)
     if dual.shape[1] == 1:

@@ -24,7 +24,12 @@ class _Regularizer(Wrapper):
 
 
 class Lp(_Regularizer):
-    """‖w‖ₚᵖ / p for 1 < p ≤ 2: nearly sparse weights as p approaches 1."""
+    """‖w‖ₚᵖ / p for 1 < p ≤ 2: nearly sparse weights as p approaches 1.
+
+    Examples:
+        >>> print(f"{jk.regularizers.Lp(1.5)(jnp.array([4.0])):.2f}")
+        5.33
+    """
 
     p: Array = eqx.field(converter=parameter)
 
@@ -37,7 +42,12 @@ class Lp(_Regularizer):
 
 
 class ElasticNet(_Regularizer):
-    """‖w‖² / 2 + rho · ‖w‖₁: weights with exact zeros."""
+    """‖w‖² / 2 + rho · ‖w‖₁: weights with exact zeros.
+
+    Examples:
+        >>> print(jk.regularizers.ElasticNet(1.0).prox(jnp.array([0.5, 3.0])))
+        [0. 1.]
+    """
 
     rho: Array = eqx.field(converter=parameter)
 

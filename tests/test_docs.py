@@ -1,11 +1,20 @@
 """The code in the README and the manual runs, in float32, and so does the demo."""
 
+import doctest
+import importlib
+import inspect
 import re
 import runpy
 import sys
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
+from matplotlib import pyplot
+
+import jaxkern as jk
+from tests.test_package import MODULES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -30,9 +39,27 @@ def test_links_resolve():
             assert (page.parent / link).exists(), f"{page.name} links to {link}"
 
 
-def test_the_reference_is_current():
-    built = runpy.run_path(str(ROOT / "docs" / "build_api.py"))["build"]()
-    assert built == (ROOT / "docs" / "api.md").read_text("utf-8"), "Run `python docs/build_api.py`."
+def public_objects():
+    modules = [importlib.import_module("jaxkern" + suffix) for suffix in MODULES]
+    return {f"{m.__name__}.{name}": getattr(m, name) for m in modules for name in m.__all__}
+
+
+def test_every_public_function_has_an_example():
+    functions = {name: f for name, f in public_objects().items() if inspect.isfunction(f)}
+    assert [name for name, f in functions.items() if ">>>" not in f.__doc__] == []
+
+
+@pytest.mark.parametrize("suffix", MODULES, ids=lambda suffix: "jaxkern" + suffix)
+def test_examples_print_what_they_say(suffix, float32, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    module, runner = importlib.import_module("jaxkern" + suffix), doctest.DocTestRunner()
+    for name in module.__all__:
+        obj, names = getattr(module, name), dict(jax=jax, jnp=jax.numpy, jk=jk)
+        if not inspect.ismodule(obj):
+            with np.printoptions(precision=4):
+                runner.run(doctest.DocTestParser().get_doctest(obj.__doc__, names, name, None, 0))
+    pyplot.close("all")
+    assert runner.failures == 0 < runner.tries
 
 
 def test_demo(float32, tmp_path, monkeypatch, capsys):

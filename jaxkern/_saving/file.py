@@ -26,6 +26,11 @@ def save(path: str | os.PathLike[str], model: Any) -> None:
     """Write a model, estimator or other result to one file, which is replaced whole or not at all.
 
     Classes and functions of your own are recorded by name, and `load` needs them as `custom`.
+
+    Examples:
+        >>> jk.save("kernel.jk", jk.kernels.Gaussian(0.5))
+        >>> print(jk.load("kernel.jk"))
+        Gaussian(lengthscale=0.5)
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"The order is `save(path, model)`; got {type(path).__name__} as `path`.")
@@ -94,6 +99,11 @@ def load(path: str | os.PathLike[str], *, custom: Iterable[Any] = (), narrow: bo
         path: The file.
         custom: The classes and functions of your own that the model uses.
         narrow: Allow float64 to become float32 when JAX has no float64 enabled.
+
+    Examples:
+        >>> jk.save("loss.jk", {"loss": jk.losses.Pinball(0.9)})
+        >>> print(jk.load("loss.jk"))
+        {'loss': Pinball(tau=0.9)}
     """
     known = {name: cls for name, cls, _ in classes()} | {custom_name(obj): obj for obj in custom}
     with open(path, "rb") as file:

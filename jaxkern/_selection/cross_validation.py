@@ -210,6 +210,13 @@ def cross_validate(
         progress: Show a tqdm bar over the folds, unless under a JAX transformation.
         throw: Whether invalid input, or a grid in which no cell converged, raises.
         weights: As in `solve`, like `mask`, `intercept`, `regularizer`, `tol` and `max_steps`.
+
+    Examples:
+        >>> x = jnp.linspace(0, 1, 20)
+        >>> gram, y = jk.kernels.Gaussian(0.2)(x), jnp.sin(6 * x)
+        >>> result = jk.cross_validate(gram, y, jk.losses.Square(), [1, 0.1, 0.001])
+        >>> print(result.scores.shape, f"{result.best_lam:g}")
+        (3, 5) 0.001
     """
     check_scoring(metric, aggregate)
     gram, sample = gram_and_sample(gram, y, weights, mask, intercept)

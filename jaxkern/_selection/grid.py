@@ -133,6 +133,13 @@ def path(
     `lam` and each parameter of a built-in loss may be a vector, and the grid is their product.
     Every array of the result has the grid's axes in front, `lam` first. The keywords are those
     of `solve`.
+
+    Examples:
+        >>> x = jnp.linspace(0, 1, 20)
+        >>> gram, y = jk.kernels.Gaussian(0.2)(x), jnp.sin(6 * x)
+        >>> solutions = jk.path(gram, y, jk.losses.Square(), [0.1, 0.01, 0.001])
+        >>> print(solutions.fitted.shape)
+        (3, 20)
     """
     gram, sample = gram_and_sample(gram, y, weights, mask, intercept)
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)

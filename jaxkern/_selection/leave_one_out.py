@@ -175,6 +175,13 @@ def leave_one_out(
     For `Square()` without a mask it is exact, and the whole grid costs one eigendecomposition.
     Otherwise it takes one Newton step from the full fit, at the cost of a dense solve in the n
     rows, or in all n · m entries if the loss or the Gram couples the columns.
+
+    Examples:
+        >>> x = jnp.linspace(0, 1, 20)
+        >>> gram, y = jk.kernels.Gaussian(0.2)(x), jnp.sin(6 * x)
+        >>> result = jk.leave_one_out(gram, y, jk.losses.Square(), [1, 0.1, 0.001])
+        >>> print(result.predictions.shape, f"{result.best_lam:g}")
+        (3, 20) 0.001
     """
     check_scoring(metric, aggregate)
     gram, sample = gram_and_sample(gram, y, weights, mask, intercept)

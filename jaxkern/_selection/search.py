@@ -128,6 +128,13 @@ def search(
             by `metric="loss"` or the absolute error.
         progress: Show a tqdm bar, unless under a JAX transformation.
         intercept: As in `fit`, like the other keywords.
+
+    Examples:
+        >>> x = jnp.linspace(0, 1, 20)
+        >>> kernel = jk.kernels.Gaussian([0.01, 0.3, 10.0])
+        >>> best = jk.search(kernel, x, jnp.sin(6 * x), jk.losses.Square())
+        >>> print(best.model.kernel)
+        Gaussian(lengthscale=0.3)
     """
     check_scoring(metric, aggregate)
     design, sample = design_and_sample(kernel, x, y, gram, centres, weights, mask, intercept)

@@ -198,6 +198,13 @@ def tune(
         positive: Which leaves are positive, and tuned as logarithms: a flag, or a pytree of flags
             that is a prefix of `params`. A network's weights need False.
         progress: Show a tqdm bar over the steps, unless under a JAX transformation.
+
+    Examples:
+        >>> x = jnp.linspace(0, 1, 20)
+        >>> gram, y = jk.kernels.Gaussian(0.2)(x), jnp.sin(6 * x)
+        >>> tuned = jk.tune(lambda lam: (gram, jk.losses.Square(), lam), 0.1, y, steps=5)
+        >>> print(tuned.score < tuned.history[0])
+        True
     """
     check_scoring(metric, aggregate)
     steps, n = length(steps, "steps", 1), len(as_points(split_missing(y)[0], "y"))

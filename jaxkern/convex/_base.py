@@ -32,6 +32,11 @@ class ConvexFunction(Parametrised):
     """A closed convex function of one vector. Use `jax.vmap` for many.
 
     A subclass writes `__call__` and `prox`. The rest has defaults.
+
+    Examples:
+        >>> ball = jk.convex.Norm(2).conjugate()
+        >>> print(ball.prox(jnp.array([3.0, 4.0])).round(2))
+        [0.6 0.8]
     """
 
     @abc.abstractmethod

@@ -228,11 +228,21 @@ class SeparableSum(ConvexFunction):
 
 
 def support(indicator: ConvexFunction) -> ConvexFunction:
-    """The support function of a set, from the set's indicator: `Box`, `Ball` or `Simplex`."""
+    """The support function of a set, from the set's indicator: `Box`, `Ball` or `Simplex`.
+
+    Examples:
+        >>> print(jk.convex.support(jk.convex.Ball(2))(jnp.array([3.0, 4.0])))
+        5.0
+    """
     return indicator.conjugate()
 
 
 def bregman(function: ConvexFunction, u: Vector, v: Vector) -> Value:
-    """The Bregman divergence f(u) − f(v) − ⟨∇f(v), u − v⟩."""
+    """The Bregman divergence f(u) − f(v) − ⟨∇f(v), u − v⟩.
+
+    Examples:
+        >>> print(jk.convex.bregman(jk.convex.SquaredNorm(), jnp.array([3.0]), jnp.array([1.0])))
+        2.0
+    """
     u, v = numbers(u), numbers(v)
     return function(u) - function(v) - jnp.sum(function.gradient(v) * (u - v))

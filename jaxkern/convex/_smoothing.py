@@ -112,6 +112,11 @@ def smooth(
     smoothed ReLU from `Relu()`. An entropy applies to the function whose conjugate is the
     indicator of its domain: `SimplexEntropy()` turns `Max()` into log-sum-exp, and
     `BinaryEntropy()` turns `Relu()` into the softplus.
+
+    Examples:
+        >>> huber = jk.convex.smooth(jk.convex.Norm(1))
+        >>> print(huber(jnp.array([3.0])))
+        2.5
     """
     if omega._quadratic is not None:
         return MoreauEnvelope(function, mu * omega._quadratic)

@@ -113,6 +113,13 @@ def descend(
         path_every: Record every so many iterates in `path`. `max_steps` must then be a Python
             number.
         throw: Whether a failure raises. If not, read `status`.
+
+    Examples:
+        >>> x = jnp.linspace(0, 1, 20)
+        >>> gram, y = jk.kernels.Gaussian(0.2)(x), jnp.sin(6 * x)
+        >>> run = jk.flows.descend(gram, y, "coordinate", step_size=0.1, max_steps=10)
+        >>> print(run.steps, jnp.count_nonzero(run.coef) < 5)
+        10 True
     """
     gram, sample = training_set(gram, y, weights, mask, intercept)
     options = settings(rule, step_size, max_steps, patience, momentum, nesterov, sample.y.dtype)

@@ -66,6 +66,11 @@ def gradient_flow(
         weights: As in `descend`, like `mask`, under which each column is factorised apart.
         intercept: Whether to descend from the mean of `y` rather than from zero.
         throw: Whether a failure raises. If not, read `status`.
+
+    Examples:
+        >>> flow = jk.flows.gradient_flow([[1.0]], [1.0], t=[1.0, 2.0])  # 1 − exp(−t)
+        >>> print(flow.fitted.ravel().round(2))
+        [0.63 0.86]
     """
     gram, sample = training_set(gram, y, weights, mask, intercept)
     dtype = sample.y.dtype

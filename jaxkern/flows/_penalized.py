@@ -87,6 +87,10 @@ def penalized(
         weights: As in `descend`, like `mask`.
         intercept: Whether to fit `y` less its median under the ℓ∞ norm, or else less its mean.
         throw: Whether a failure raises. If not, read `status`.
+
+    Examples:
+        >>> print(jk.flows.penalized(jnp.eye(3), [0.2, 1.0, -2.0], 1, 0.5).coef.round(2))
+        [ 0.   0.5 -1.5]
     """
     if (lam is None) == (radius is None):
         raise ValueError("Pass either `lam`, for a penalty, or `radius`, for a constraint.")

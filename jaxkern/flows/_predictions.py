@@ -83,6 +83,11 @@ def penalized_predictions(
         ridge: The weight of the squared norm. As `lam` vanishes, the result is ridge regression.
         tol: As in `penalized`, like `max_steps`, `weights`, `mask` and `intercept`.
         throw: Whether a failure raises. If not, read `status`.
+
+    Examples:
+        >>> fit = jk.flows.penalized_predictions(jnp.eye(3), [0.2, 1.0, -2.0], 1, 0.5)
+        >>> print(fit.fitted.round(2))
+        [ 0.   0.5 -1.5]
     """
     gram, sample = training_set(gram, y, weights, mask, intercept)
     dtype = sample.y.dtype

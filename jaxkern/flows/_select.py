@@ -123,6 +123,13 @@ def select(
             `throw=False` the model is the best of the others.
         max_steps: As in `descend`, like `patience`, `momentum` and `nesterov`.
         throw: Whether a failure raises. If not, read `status`.
+
+    Examples:
+        >>> x = jnp.linspace(0, 1, 20)
+        >>> kernel, y = jk.kernels.Gaussian(0.2), jnp.sin(6 * x)
+        >>> model = jk.flows.select(kernel, x, y, "sign", lengthscales=[0.001, 0.2], folds=5)
+        >>> print(model.kernel)
+        Gaussian(lengthscale=0.2)
     """
     if not hasattr(input_kernel(kernel), "lengthscale"):
         raise TypeError(

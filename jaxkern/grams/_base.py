@@ -225,7 +225,12 @@ class LowRank(Gram):
 
 
 class Features(LowRank):
-    """The Gram `phi @ phi.T` of explicit features, one row a point."""
+    """The Gram `phi @ phi.T` of explicit features, one row a point.
+
+    Examples:
+        >>> print(jk.grams.Features([[1.0, 0.0], [1.0, 2.0]]).dense()[1])
+        [1. 5.]
+    """
 
     phi: Float[Array, "n d"] = eqx.field(converter=lambda phi: float_points(phi, "phi"))
 

@@ -37,7 +37,13 @@ def input_kernel(kernel: Any) -> "Kernel":
 
 
 class MatrixFree(Gram):
-    """The exact Gram `kernel(x, x)`, in memory linear in n: each product recomputes it."""
+    """The exact Gram `kernel(x, x)`, in memory linear in n: each product recomputes it.
+
+    Examples:
+        >>> gram = jk.grams.MatrixFree(jk.kernels.Gaussian(), [0.0, 1.0])
+        >>> print(gram.matmul(jnp.ones((2, 1))).ravel().round(2))
+        [1.61 1.61]
+    """
 
     kernel: "Kernel"
     x: Points

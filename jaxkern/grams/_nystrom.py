@@ -50,6 +50,11 @@ class Nystrom(LowRank):
         centres: The centres, or how many to choose from `x` by randomly pivoted Cholesky.
         cache: Bytes up to which the n × centres kernel values are kept during a solve. Beyond
             that they are recomputed in every product.
+
+    Examples:
+        >>> gram = jk.grams.Nystrom(jk.kernels.Gaussian(), [0.0, 1.0], centres=[0.0])
+        >>> print(gram.dense()[1].round(2))
+        [0.61 0.37]
     """
 
     kernel: "Kernel"

@@ -30,6 +30,11 @@ class Separable(AnyGram):
             is 1/m each. `trapezoid` gives them for an uneven grid.
         rank: Keep only this many eigenfunctions of the output kernel. The default keeps all,
             which is the representation by linear splines.
+
+    Examples:
+        >>> gram = jk.grams.Separable(jnp.eye(4), jnp.eye(2))
+        >>> print(jk.solve(gram, jnp.ones((4, 2)), jk.losses.Square(), 0.125).fitted[0].round(2))
+        [0.5 0.5]
     """
 
     inputs: Gram
@@ -138,6 +143,10 @@ def trapezoid(*axes: ArrayLike) -> Float[Array, " m"]:
     """Quadrature weights of the trapezoid rule, summing to one, for a grid of distinct points.
 
     Several axes give the weights of their product grid, in `meshgrid(indexing="ij")` order.
+
+    Examples:
+        >>> print(jk.grams.trapezoid([0.0, 0.5, 2.0]))
+        [0.125 0.5   0.375]
     """
 
     def along(axis: ArrayLike) -> Array:

@@ -173,6 +173,10 @@ class Tensor(AnyGram):
             n(n + 1)/2. A linear or polynomial kernel also has "features", the explicit monomials,
             and one of degree two has "matrix", which keeps its weights as a d × d matrix. The
             default is the cheapest.
+
+    Examples:
+        >>> print(jk.grams.Tensor(jk.kernels.ExponentialTensor(), jnp.eye(3)).route)
+        tensor
     """
 
     kernel: "TensorKernel"

@@ -63,6 +63,11 @@ class Kernel(AnyKernel):
     """A positive semi-definite kernel. A subclass writes `pair`.
 
     Kernels combine with `+`, `*` and `sum`, with each other and with numbers that are not negative.
+
+    Examples:
+        >>> kernel = 2 * jk.kernels.Gaussian() + jk.kernels.Linear() + 1
+        >>> print(kernel([3.0]))
+        [[12.]]
     """
 
     @abc.abstractmethod
@@ -123,6 +128,11 @@ class FromFunction(Kernel):
     """The kernel `function(x, z, *parameters)` of two single points.
 
     The parameters are traced, so they can be vmapped and differentiated.
+
+    Examples:
+        >>> brownian = jk.kernels.FromFunction(lambda a, b: jnp.minimum(a, b))
+        >>> print(brownian([2.0], [1.0, 3.0]))
+        [[1. 2.]]
     """
 
     function: Callable[..., Array]

@@ -22,6 +22,11 @@ class Integral(MatrixKernel):
 
     Inputs have shape (n, time, channels), or (n, time) for one channel. With `Gaussian` this is
     the kernel that Lambert et al. use for speech.
+
+    Examples:
+        >>> kernel = jk.kernels.Integral(jk.kernels.Linear())
+        >>> print(kernel([[1.0, 3.0]]))  # One curve, at two times.
+        [[5.]]
     """
 
     kernel: Kernel
@@ -47,6 +52,12 @@ class Separable(AnyKernel):
     """The kernel for output curves observed on the grid `theta`, of shape (m,) or (m, dims).
 
     `measure` and `rank` are those of `jk.grams.Separable`.
+
+    Examples:
+        >>> kernel = jk.kernels.Separable(jk.kernels.Gaussian(), jk.kernels.Laplace(), [0, 1])
+        >>> model = jk.fit(kernel, jnp.arange(4), jnp.ones((4, 2)), jk.losses.Square(), 0.125)
+        >>> print(model([1.5], theta=[0, 0.5, 1]).shape)
+        (1, 3)
     """
 
     input_kernel: Kernel
@@ -94,6 +105,11 @@ class Longitudinal(MatrixKernel):
         input_kernel: Between the inputs of two curves.
         output_kernel: Between two times.
         offset: The weight of a mean curve that all share. Zero leaves it out.
+
+    Examples:
+        >>> kernel = jk.kernels.Longitudinal(jk.kernels.Linear(), jk.kernels.Gaussian(), 1.0)
+        >>> print(kernel([[2.0, 0.5]]))  # The input 2, at time 0.5.
+        [[5.]]
     """
 
     input_kernel: Kernel

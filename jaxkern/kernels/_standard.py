@@ -54,6 +54,10 @@ class Gaussian(_Radial):
     """exp(−d²/2), where d is the distance in units of `lengthscale`.
 
     As in every kernel of a distance, `lengthscale` is a number or has one entry a feature.
+
+    Examples:
+        >>> print(jk.kernels.Gaussian(2.0)([0.0], [0.0, 1.0]).round(2))
+        [[1.   0.88]]
     """
 
     def _profile(self, squared: Array) -> Array:
@@ -61,7 +65,12 @@ class Gaussian(_Radial):
 
 
 class Laplace(_Radial):
-    """exp(−d) of the Euclidean distance. Its derivative at d = 0 is taken as zero."""
+    """exp(−d) of the Euclidean distance. Its derivative at d = 0 is taken as zero.
+
+    Examples:
+        >>> print(jk.kernels.Laplace(2.0)([0.0], [0.0, 1.0]).round(2))
+        [[1.   0.61]]
+    """
 
     _has_cusp: ClassVar[bool] = True
 
@@ -70,7 +79,12 @@ class Laplace(_Radial):
 
 
 class Matern32(_Radial):
-    """(1 + √3 d) exp(−√3 d)."""
+    """(1 + √3 d) exp(−√3 d).
+
+    Examples:
+        >>> print(jk.kernels.Matern32(2.0)([0.0], [0.0, 1.0]).round(2))
+        [[1.   0.78]]
+    """
 
     def _profile(self, squared: Array) -> Array:
         d = safe_sqrt(3 * squared)
@@ -79,7 +93,12 @@ class Matern32(_Radial):
 
 
 class Matern52(_Radial):
-    """(1 + √5 d + 5d²/3) exp(−√5 d)."""
+    """(1 + √5 d + 5d²/3) exp(−√5 d).
+
+    Examples:
+        >>> print(jk.kernels.Matern52(2.0)([0.0], [0.0, 1.0]).round(2))
+        [[1.   0.83]]
+    """
 
     def _profile(self, squared: Array) -> Array:
         d = safe_sqrt(5 * squared)
@@ -88,7 +107,12 @@ class Matern52(_Radial):
 
 
 class Cauchy(_Radial):
-    """1 / (1 + d²)."""
+    """1 / (1 + d²).
+
+    Examples:
+        >>> print(jk.kernels.Cauchy(2.0)([0.0], [0.0, 1.0]).round(2))
+        [[1.  0.8]]
+    """
 
     def _profile(self, squared: Array) -> Array:
         return 1 / (1 + squared)
@@ -98,6 +122,10 @@ class Periodic(_Standard):
     """exp(−2 Σ sin²(π (x − z) / period) / lengthscale²), summed over the features.
 
     Each parameter is a number or has one entry a feature.
+
+    Examples:
+        >>> print(jk.kernels.Periodic(period=2.0)([0.0], [0.0, 1.0, 2.0]).round(2))
+        [[1.   0.14 1.  ]]
     """
 
     period: Array = eqx.field(converter=parameter, default=1.0)
@@ -118,7 +146,12 @@ class Periodic(_Standard):
 
 
 class Linear(_Standard):
-    """⟨x, z⟩."""
+    """⟨x, z⟩.
+
+    Examples:
+        >>> print(jk.kernels.Linear()([2.0], [0.0, 1.0]).round(2))
+        [[0. 2.]]
+    """
 
     def _matrix(self, x: Points, z: Points) -> Matrix:
         return mm(columns(x), columns(z).T)
@@ -133,7 +166,12 @@ class Linear(_Standard):
 
 
 class Polynomial(_Standard):
-    """(scale · ⟨x, z⟩ + offset)^degree."""
+    """(scale · ⟨x, z⟩ + offset)^degree.
+
+    Examples:
+        >>> print(jk.kernels.Polynomial(3)([2.0], [0.0, 1.0]).round(2))
+        [[ 1. 27.]]
+    """
 
     degree: int = eqx.field(static=True, converter=check_degree, default=2)
     offset: Array = eqx.field(converter=parameter, default=1.0)

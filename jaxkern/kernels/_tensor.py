@@ -79,7 +79,12 @@ class LinearTensor(TensorKernel):
 
 
 class PolynomialTensor(TensorKernel):
-    """g(t) = t^degree: the features are the monomials of exactly that degree."""
+    """g(t) = t^degree: the features are the monomials of exactly that degree.
+
+    Examples:
+        >>> print(jk.kernels.PolynomialTensor(2)([1.0], [1.0], [2.0], [3.0]).ravel())
+        [36.]
+    """
 
     degree: int = eqx.field(static=True, converter=check_degree)
     q: int = eqx.field(static=True, converter=_order, default=4)

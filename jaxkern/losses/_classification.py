@@ -36,7 +36,12 @@ class _MarginLoss(VectorLoss):
 
 
 class Hinge(_MarginLoss):
-    """max(1 − margin, 0), where the margin is the ±1 label times the score."""
+    """max(1 − margin, 0), where the margin is the ±1 label times the score.
+
+    Examples:
+        >>> print(jk.losses.Hinge()(jnp.array([0.25, 2.0])).round(2))
+        0.75
+    """
 
     @property
     def function(self) -> ConvexFunction:
@@ -50,7 +55,12 @@ class Hinge(_MarginLoss):
 
 
 class Logistic(_MarginLoss):
-    """log(1 + exp(−margin)), where the margin is the ±1 label times the score."""
+    """log(1 + exp(−margin)), where the margin is the ±1 label times the score.
+
+    Examples:
+        >>> print(f"{jk.losses.Logistic().probabilities(2.0):.2f}")
+        0.88
+    """
 
     @property
     def function(self) -> ConvexFunction:
@@ -171,7 +181,13 @@ class Perceptron(_Multiclass):
 
 
 class MulticlassHinge(_Multiclass):
-    """max(scores + 1 − y) − ⟨scores, y⟩: the loss of Crammer and Singer."""
+    """max(scores + 1 − y) − ⟨scores, y⟩: the loss of Crammer and Singer.
+
+    Examples:
+        >>> scores, label = jnp.array([1.0, 0.5, -1.0]), jnp.array([1.0, 0.0, 0.0])
+        >>> print(f"{jk.losses.MulticlassHinge()(scores, label):.2f}")
+        0.50
+    """
 
     def _omega(self, y: Row) -> ConvexFunction:
         return AddAffine(Simplex(), y - 1)
@@ -184,7 +200,13 @@ class MulticlassHinge(_Multiclass):
 
 
 class Softmax(_Multiclass):
-    """Multinomial logistic regression. Rows of `y` are one-hot, or probabilities."""
+    """Multinomial logistic regression. Rows of `y` are one-hot, or probabilities.
+
+    Examples:
+        >>> scores, label = jnp.array([1.0, 0.5, -1.0]), jnp.array([1.0, 0.0, 0.0])
+        >>> print(f"{jk.losses.Softmax()(scores, label):.2f}")
+        0.55
+    """
 
     def _omega(self, y: Row) -> ConvexFunction:
         return SimplexEntropy()
@@ -206,7 +228,12 @@ class Softmax(_Multiclass):
 
 
 class Sparsemax(_Multiclass):
-    """The smooth loss whose probabilities, the projection on the simplex, have exact zeros."""
+    """The smooth loss whose probabilities, the projection on the simplex, have exact zeros.
+
+    Examples:
+        >>> print(jk.losses.Sparsemax().probabilities([1.0, 0.5, -1.0]))
+        [0.75 0.25 0.  ]
+    """
 
     def _omega(self, y: Row) -> ConvexFunction:
         return AddSquare(Simplex())

@@ -17,7 +17,12 @@ from jaxkern.losses._boxed import Boxed
 
 
 class Square(VectorLoss):
-    """‖r‖² / 2: ridge regression."""
+    """‖r‖² / 2: ridge regression.
+
+    Examples:
+        >>> print(jk.losses.Square()(jnp.array([3.0, 4.0])).round(2))
+        12.5
+    """
 
     @property
     def function(self) -> ConvexFunction:
@@ -32,6 +37,10 @@ class Huber(VectorLoss):
     """‖·‖²/2 □ kappa‖·‖ₚ, for p in [1, ∞]: robust to outliers.
 
     p = 2 discounts whole rows, and p = 1 single entries. They agree for a scalar target.
+
+    Examples:
+        >>> print(jk.losses.Huber(1.0, p=1)(jnp.array([1.0, -3.0])).round(2))
+        3.0
     """
 
     kappa: Array = eqx.field(converter=parameter)
@@ -53,6 +62,10 @@ class SquaredEpsilonInsensitive(VectorLoss):
     """Half the squared distance to the ball ‖r‖ₚ ≤ epsilon, for p in [1, ∞]: a sparse dual.
 
     p = 2 zeroes whole rows of the dual, and p = ∞ single entries.
+
+    Examples:
+        >>> print(jk.losses.SquaredEpsilonInsensitive(1.0)(jnp.array([3.0, 4.0])).round(2))
+        8.0
     """
 
     epsilon: Array = eqx.field(converter=parameter)
@@ -97,7 +110,12 @@ class _TubeConjugate(Elementwise):
 
 
 class EpsilonInsensitive(VectorLoss):
-    """Σ max(|r| − epsilon, 0): support vector regression."""
+    """Σ max(|r| − epsilon, 0): support vector regression.
+
+    Examples:
+        >>> print(jk.losses.EpsilonInsensitive(1.0)(jnp.array([0.5, -3.0])).round(2))
+        2.0
+    """
 
     epsilon: Array = eqx.field(converter=parameter)
 
@@ -110,7 +128,12 @@ class EpsilonInsensitive(VectorLoss):
 
 
 class Absolute(VectorLoss):
-    """Σ |r|: median regression."""
+    """Σ |r|: median regression.
+
+    Examples:
+        >>> print(jk.losses.Absolute()(jnp.array([0.5, -3.0])).round(2))
+        3.5
+    """
 
     @property
     def function(self) -> ConvexFunction:
@@ -121,7 +144,12 @@ class Absolute(VectorLoss):
 
 
 class Pinball(VectorLoss):
-    """Σ max(tau · r, (tau − 1) · r): regression of the quantile `tau`."""
+    """Σ max(tau · r, (tau − 1) · r): regression of the quantile `tau`.
+
+    Examples:
+        >>> print(jk.losses.Pinball(0.75)(jnp.array([1.0, -1.0, -2.0])).round(2))
+        1.5
+    """
 
     tau: Array = eqx.field(converter=parameter)
 

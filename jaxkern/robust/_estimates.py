@@ -154,6 +154,10 @@ def location(
 
     Returns:
         A scalar array, or an `Estimate`.
+
+    Examples:
+        >>> print(f"{jk.robust.location([1.0, 2.0, 3.0, 4.0, 100.0], 1.0):.1f}")
+        3.1
     """
     sample = _sample(values, weights, mask, "values")
     dtype = sample.y.dtype
@@ -198,6 +202,10 @@ def scale(
 
     Returns:
         A scalar array, or an `Estimate`.
+
+    Examples:
+        >>> print(jk.robust.scale([1.0, 2.0, 3.0, 4.0, 100.0], pivot="median"))
+        1.0
     """
     sample = _sample(values, weights, mask, "values")
     dtype = sample.y.dtype
@@ -242,6 +250,11 @@ def objective(
         hold_scale: Treat the scale as a constant in derivatives. The gradient is then a weighted
             mean of the examples' gradients, in which errant ones have almost no weight.
         throw: Raise on failure. Otherwise a failure gives NaN.
+
+    Examples:
+        >>> losses = jnp.array([1.0, 2.0, 3.0, 4.0, 100.0])
+        >>> print(losses.mean().round(), jk.robust.objective(losses, pivot="median").round())
+        22.0 3.0
     """
     sample = _sample(losses, weights, mask, "losses")
     estimate = _location(sample, None, Rule(rho, chi, pivot), None, Search(), hold_scale)

@@ -145,6 +145,12 @@ def fit(
         throw: Raise on failure. Otherwise see the result's `status`.
         gram: "dense", "matrix_free" or "nystrom", as in `jaxkern.fit`.
         centres: For "nystrom": the centres, or how many to choose.
+
+    Examples:
+        >>> x = jnp.linspace(0, 1, 20)
+        >>> kernel, y = jk.kernels.Gaussian(0.2), jnp.sin(6 * x).at[5].set(9)  # An outlier at 0.26.
+        >>> print(jk.robust.fit(kernel, x, y, 0.001, pivot="median").weights.argmin())
+        5
     """
     if not isinstance(kernel, kernels.Kernel | kernels.Separable):
         raise TypeError(

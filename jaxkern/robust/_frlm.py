@@ -192,6 +192,12 @@ def frlm(
         max_steps: The most reweighted fits; reaching it is a failure. None stands for the paper's
             rule, by which the 50th fit is the answer. A new value compiles again.
         throw: Raise on failure. Otherwise see the result's `status`.
+
+    Examples:
+        >>> x = jnp.linspace(0, 1, 20)
+        >>> fit = jk.robust.frlm(x, (2 * x).at[5].set(9), pivot="median")
+        >>> print(fit.coef.round(1), fit.weights.argmin())
+        [2.] 5
     """
     x = _design(x)
     sample = as_sample(y, len(x), x, weights, mask, intercept)

@@ -80,6 +80,13 @@ class KernelRegressor(Regressor, _Solved):
         lam: The default is chosen for the loss, from leave-one-out errors. If the loss is robust,
             so is the choice.
         intercept: As in `jk.fit`, like `solver`, `tol`, `gram` and `centres`.
+
+    Examples:
+        >>> import numpy as np
+        >>> x = np.linspace(0, 1, 40)[:, None]
+        >>> model = jk.sklearn.KernelRegressor().fit(x, np.sin(6 * x[:, 0]))
+        >>> print(model.predict([[0.1]]).round(2))
+        [0.56]
     """
 
     @in_own_precision
@@ -104,6 +111,13 @@ class KernelClassifier(ClassifierMixin, _Solved):
     Args:
         class_weight: A factor on each class's weights, as a dict; or "balanced", which gives the
             classes equal total weights.
+
+    Examples:
+        >>> import numpy as np
+        >>> x = np.linspace(0, 1, 40)[:, None]
+        >>> model = jk.sklearn.KernelClassifier().fit(x, np.where(x[:, 0] < 0.5, "a", "b"))
+        >>> print(model.predict([[0.1], [0.9]]))
+        ['a' 'b']
     """
 
     class_weight: Any = None  # For pickles that have none.
@@ -209,6 +223,13 @@ class CurveRegressor(Regressor, _Solved):
         output_kernel: The default is Laplace, with a tenth of the grid's extent as lengthscale.
         theta: The grid. The default is even on [0, 1]. A 1-D grid gets trapezoid weights.
         rank: As in `jk.grams.Separable`.
+
+    Examples:
+        >>> import numpy as np
+        >>> x = np.linspace(0, 1, 40)[:, None]
+        >>> model = jk.sklearn.CurveRegressor().fit(x, x * [1, 2, 3])
+        >>> print(model.predict([[0.5]]).round(1))
+        [[0.5 1.  1.5]]
     """
 
     def __init__(

@@ -32,6 +32,12 @@ class DescentRegressor(Regressor):
         step_size: The default is 1/n for "gradient", and otherwise a hundredth of the typical
             deviation of `y`, less for "sign" beyond 100 rows.
         max_steps: As in `jk.flows.select`, like `patience`.
+
+    Examples:
+        >>> import numpy as np
+        >>> x = np.linspace(0, 1, 40)[:, None]
+        >>> print(jk.sklearn.DescentRegressor().fit(x, x[:, 0]).predict([[0.3]]).round(1))
+        [0.3]
     """
 
     def __init__(
@@ -115,6 +121,12 @@ class LpRegressor(Regressor):
         lam: For the linear model the default gives the best ridge fit's weights the same penalty
             slope. For a tensor kernel it is cross-validated.
         intercept: As in `jk.fit`, like `tol`.
+
+    Examples:
+        >>> import numpy as np
+        >>> x = np.linspace(0, 1, 40)[:, None]
+        >>> print(jk.sklearn.LpRegressor().fit(x, 2 * x[:, 0]).coef_.round(1))
+        [2.]
     """
 
     def __init__(
@@ -187,6 +199,12 @@ class FRLMRegressor(Regressor):
         kernel: The default is the linear model, with `coef_` and `intercept_`.
         lam: For a kernel. The default is chosen as `KernelRegressor` does for a robust loss.
         intercept: As in `jk.robust.frlm`, like `pivot`.
+
+    Examples:
+        >>> import numpy as np
+        >>> x = np.linspace(0, 1, 40)[:, None]
+        >>> print(jk.sklearn.FRLMRegressor().fit(x, 2 * x[:, 0] + 1).intercept_.round(1))
+        1.0
     """
 
     def __init__(

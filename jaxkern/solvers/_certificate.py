@@ -54,6 +54,18 @@ def propose(
         residual: The residual there, which is the direction of ascent.
         step: Its length: a number, or one for each row.
         intercept: The one in `residual`. The step corrects it.
+
+    Examples:
+        >>> class Ascent(jk.solvers.Solver):
+        ...     def init(self, problem, prepared, start):
+        ...         return 0 * problem.target
+        ...
+        ...     def step(self, problem, prepared, dual, goal):
+        ...         residual = problem.residual(problem.fitted(problem.coef(dual)))
+        ...         found = jk.solvers.propose(problem, dual, residual, 0.5, jnp.zeros(1))
+        ...         return found.dual, found
+        >>> print(jk.solve([[1.0]], [2.0], jk.losses.Square(), 1, solver=Ascent()).fitted.round(2))
+        [1.]
     """
     point = proximal_step(problem, dual, residual, step)
     return offer(problem, point, intercept + point.shift)

@@ -53,6 +53,13 @@ class DouglasRachford(Solver):
     An iteration is one prox of the loss and one ridge solve in that basis, which a grid and its
     folds share. A step is up to 200 of them. It suits curves, several outputs and classes. On a
     piecewise-linear loss with a Gram of low rank, the last digits come slowly.
+
+    Examples:
+        >>> x = jnp.linspace(0, 1, 20)
+        >>> gram, y = jk.kernels.Gaussian(0.2)(x), jnp.sin(6 * x)
+        >>> loss, solver = jk.losses.Absolute(), jk.solvers.DouglasRachford()
+        >>> print(f"{jk.solve(gram, y, loss, 0.01, solver=solver).objective:.3f}")
+        0.016
     """
 
     max_steps: ClassVar[int] = 1_000

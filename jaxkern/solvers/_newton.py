@@ -35,6 +35,13 @@ class Newton(Factorizing):
     Args:
         rank: The rank of the preconditioner for a dense or matrix-free Gram. A larger one takes
             more memory and fewer products. The default follows the shapes.
+
+    Examples:
+        >>> x = jnp.linspace(0, 1, 20)
+        >>> gram, y = jk.kernels.Gaussian(0.2)(x), jnp.sin(6 * x)
+        >>> loss, solver = jk.losses.Square(), jk.solvers.Newton()
+        >>> print(f"{jk.solve(gram, y, loss, 0.01, solver=solver).objective:.3f}")
+        0.011
     """
 
     rank: int | None = eqx.field(static=True, default=None)

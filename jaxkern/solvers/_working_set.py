@@ -39,6 +39,13 @@ class WorkingSet(Solver):
     It improves 256 rows at a time by exact steps on pairs, and reads only the Gram's rows whose
     coefficients moved, so it suits `MatrixFree` too. A step is many such sets. Their number grows
     as `lam` falls, where that of `InteriorPoint` does not.
+
+    Examples:
+        >>> x = jnp.linspace(0, 1, 20)
+        >>> gram, y = jk.kernels.Gaussian(0.2)(x), jnp.sin(6 * x)
+        >>> loss, solver = jk.losses.Absolute(), jk.solvers.WorkingSet()
+        >>> print(f"{jk.solve(gram, y, loss, 0.01, solver=solver).objective:.3f}")
+        0.016
     """
 
     max_steps: ClassVar[int] = 10_000
