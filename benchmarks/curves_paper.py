@@ -1,7 +1,7 @@
 """The experiments of Lambert, Bouche, Szabó and d'Alché-Buc, "Functional Output Regression with
 Infimal Convolution: Exploring the Huber and ε-insensitive Losses".
 
-The defaults use fewer draws and coarser grids than the paper; `--draws` and `--grid` raise them.
+The defaults are the paper's numbers of draws and splits, on coarser grids, which `--grid` refines.
 """
 
 from pathlib import Path
@@ -115,16 +115,17 @@ def figure4(args):
     """With p = 1.25 and 1.5 added. The best cell is read off the test error, as in the figure."""
     lams, kappas = np.geomspace(1e-6, 1e-3, args.grid), np.geomspace(1e-3, 1e-1, args.grid)
     figure = Figure(figsize=(13, 5.5), layout="constrained")
-    key, inputs, y, outputs = next(draws(args))
     for axes, setting in zip(
         figure.subplots(2, 4, sharey="row"), ((2, 0.2, 2.0), (3, 0.3, 0.3)), strict=True
     ):
-        dirty = corrupt(setting[0], key, y[:100], *setting[1:])
 
-        def errors(loss, dirty=dirty):
-            return jnp.mean(
-                (held_out(inputs, outputs, dirty, loss, lams, 100)[0] - y[100:]) ** 2, (-2, -1)
-            )
+        def errors(loss, setting=setting):
+            found = []
+            for key, inputs, y, outputs in draws(args):
+                dirty = corrupt(setting[0], key, y[:100], *setting[1:])
+                predicted = held_out(inputs, outputs, dirty, loss, lams, 100)[0]
+                found.append(jnp.mean((predicted - y[100:]) ** 2, (-2, -1)))
+            return np.mean(found, 0)
 
         square = errors(L.Square())
         print(f"Type {setting[0]}: square {square.min():.4f}", end="")
@@ -302,8 +303,8 @@ def speech(args):
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.add_argument("--draws", type=int, default=2, help="synthetic draws; the paper has 20")
-    options.add_argument("--splits", type=int, default=1, help="speech splits; the paper has 10")
+    options.add_argument("--draws", type=int, default=20, help="synthetic draws")
+    options.add_argument("--splits", type=int, default=10, help="speech splits")
     options.add_argument("--grid", type=int, default=3, help="values of lam and of kappa")
-    options.add_argument("--out", type=Path, default=Path("build/figures"))
+    options.add_argument("--out", type=Path, default=Path("docs/figures"))
     run(__doc__, [figure1, figure2, figure4, figure5, table2, speech], options)

@@ -23,10 +23,13 @@ def objective(residual, w, p):
 
 @jax.jit
 def fista(x, y, p, goal, limit):
-    """Steps of primal FISTA until the objective reaches `goal`, at two products a step."""
-    step, power = 1 / (GAMMA * jnp.linalg.eigvalsh(x @ x.T)[-1]), jk.convex.Power(p)
+    """Steps of primal FISTA until the objective reaches `goal`.
 
-    def prox(v):
+    Its step grows before each backtracking search, and its momentum restarts when it points uphill.
+    """
+    power = jk.convex.Power(p)
+
+    def prox(v, step):
         def cubic(v):  # For p = 4/3, |w|^(1/3) solves s³ + step·s = |v|.
             a = jnp.cbrt(jnp.abs(v) / 2 + jnp.sqrt(v**2 / 4 + step**3 / 27))
             return jnp.sign(v) * (a - step / (3 * a)) ** 3
@@ -34,16 +37,29 @@ def fista(x, y, p, goal, limit):
         return jax.lax.cond(p == 4 / 3, cubic, lambda v: power.prox(v, step), v)
 
     def advance(state):
-        k, w, r, last_w, last_r = state
-        momentum = k / (k + 3)
-        new = prox(w + momentum * (w - last_w) - step * GAMMA * ((r + momentum * (r - last_r)) @ x))
-        return k + 1, new, x @ new - y, w, r
+        k, w, r, last_w, last_r, age, step = state
+        momentum = age / (age + 3)
+        v, residual = w + momentum * (w - last_w), r + momentum * (r - last_r)
+        gradient = GAMMA * (residual @ x)
 
-    zero = jnp.zeros(x.shape[1])
+        def attempt(step):
+            new = prox(v - step * gradient, step)
+            return step, new, x @ new - y
+
+        def too_long(trial):
+            step, new, new_r = trial
+            return step * GAMMA * jnp.sum((new_r - residual) ** 2) > jnp.sum((new - v) ** 2)
+
+        step, new, new_r = jax.lax.while_loop(
+            too_long, lambda t: attempt(t[0] / 2), attempt(1.1 * step)
+        )
+        return k + 1, new, new_r, w, r, jnp.where((v - new) @ (new - w) > 0, 0, age + 1), step
+
+    zero, step = jnp.zeros(x.shape[1]), 1 / (GAMMA * jnp.linalg.eigvalsh(x @ x.T)[-1])
     return jax.lax.while_loop(
         lambda s: (s[0] < limit) & (objective(s[2], s[1], p) > goal),
         advance,
-        (0, zero, -y, zero, -y),
+        (0, zero, -y, zero, -y, 0, step),
     )[0]
 
 

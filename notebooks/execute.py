@@ -1,23 +1,33 @@
-"""Execute the notebooks, or the ones named, and write their pictures to build/notebooks."""
+"""Execute the notebooks, or the ones named, and store their outputs in them."""
 
-import base64
-import sys
+import argparse
 from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
 
 HERE = Path(__file__).parent
-PICTURES = HERE.parent / "build" / "notebooks"
+
+
+def execute(path):
+    notebook = nbformat.read(path, 4)
+    NotebookClient(notebook, timeout=900, record_timing=False, coalesce_streams=True).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in o.get("data", {}) for o in outputs), f"{path.name} drew nothing"
+    for cell in notebook.cells:  # Warnings name the files of the machine that ran them.
+        if "outputs" in cell:
+            cell.outputs = [o for o in cell.outputs if o.get("name") != "stderr"]
+    notebook.metadata.pop("language_info", None)
+    print(path.name, "".join(o.get("text", "") for o in outputs), sep="\n", flush=True)
+    return notebook
+
 
 if __name__ == "__main__":
-    PICTURES.mkdir(parents=True, exist_ok=True)
-    for path in [HERE / f"{name}.ipynb" for name in sys.argv[1:]] or sorted(HERE.glob("*.ipynb")):
-        notebook = NotebookClient(nbformat.read(path, 4), timeout=900).execute(cwd=PICTURES)
-        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-        images = [o["data"]["image/png"] for o in outputs if "image/png" in o.get("data", {})]
-        assert images, f"{path.name} drew nothing"
-        for k, image in enumerate(images):
-            (PICTURES / f"{path.stem}-{k}.png").write_bytes(base64.b64decode(image))
-        print(f"{path.name}: {len(images)} pictures")
-        print("".join(o["text"] for o in outputs if o.get("name") == "stdout"), flush=True)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--check", action="store_true", help="leave the files as they are")
+    args = parser.parse_args()
+    for path in [HERE / f"{name}.ipynb" for name in args.names] or sorted(HERE.glob("*.ipynb")):
+        notebook = execute(path)
+        if not args.check:
+            nbformat.write(notebook, path)

@@ -1,20 +1,26 @@
 """Tests run in float64. A test of float32 takes the `float32` fixture."""
 
 import contextlib
+import gc
 import os
 from pathlib import Path
 from unittest import mock
+
+# Two workers share two cores, where idle threads of BLAS would spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(200_000, 50, 100)  # Tracing makes millions of objects.
 # The suite's time is compilation of small problems, so skip the optimiser's slow passes.
 if not os.environ.get("JAXKERN_TEST_OPTIMISED"):
     jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     if jax.__version_info__[:2] == (0, 10):  # Three times faster again, and unknown to others.
-        flags = os.environ.get("XLA_FLAGS", "")
+        flags = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_parallel_codegen_split_count=1"
         os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
 
 settings.register_profile(

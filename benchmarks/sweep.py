@@ -1,0 +1,75 @@
+"""Random problems in both dtypes, judged by an oracle in NumPy. `tests/sweep.py` draws them."""
+
+import collections
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from benchmarks._common import parser, run, target
+from benchmarks._release import fresh
+from tests import sweep as problems
+
+
+def seeds_of(case, total):
+    """Cases that take ten times longer get fewer problems."""
+    shares = np.array([1 if each.m > 1 and each.loss != "square" else 6 for each in problems.CASES])
+    return range(-(-total * shares[case] // shares.sum()))
+
+
+def verdicts(case, total):
+    return problems.sweep(problems.CASES[case], seeds_of(case, total))
+
+
+def each_case(args, job):
+    with ThreadPoolExecutor(args.jobs) as pool:
+        yield from zip(args.cases, pool.map(job, args.cases), strict=True)
+
+
+def oracle(args):
+    counts = collections.Counter()
+    for case, found in each_case(args, lambda case: fresh(verdicts, case, args.problems)):
+        counts.update({verdict: len(seeds) for verdict, seeds in found.items()})
+        faults = {name: seeds for name, seeds in found.items() if name.endswith(problems.FAULTS)}
+        print(case, problems.CASES[case], faults, flush=True)
+    print(*(f"{verdict}: {count}" for verdict, count in sorted(counts.items())), sep="\n")
+    faults = sum(count for name, count in counts.items() if name.endswith(problems.FAULTS))
+    target("Faults", faults, at_most=0)
+
+
+def outcomes(index, count):
+    """For each problem: whether each dtype converged, and the error of float32."""
+    case, found = problems.CASES[index], []
+    for seed in range(count):
+        problem = problems.draw(case, seed)[0]
+        double, single = (
+            problems.solve(case, problem, t, derivatives=False) for t in (np.float64, np.float32)
+        )
+        error = problems.error_of(case, problem, single, double)
+        found.append([bool(double["status"] == 0), bool(single["status"] == 0), float(error)])
+    return found
+
+
+def release(args):
+    """The first 60 problems of each case, here and on the last release."""
+    pairs = each_case(
+        args, lambda k: [fresh(outcomes, k, 60, release=old) for old in (False, True)]
+    )
+    new, old = np.concatenate([pair for _, pair in pairs], 1).transpose(0, 2, 1)
+    for name, (double, single, error) in {"Now": new, "Release": old}.items():
+        wrong = np.sum(double * single * (error > 0.01))
+        print(
+            f"{name}: of {len(error)}, {double.sum():.0f} converge in float64 and "
+            f"{single.sum():.0f} in float32, {wrong:.0f} of them wrongly"
+        )
+    target("Converged then and not now, float64", np.sum(old[0] > new[0]), at_most=0)
+    for limit in 1e-3, 1e-2:
+        lost = np.sum((old[1] > new[1]) * old[0] * (old[2] < limit))
+        target(f"Within {limit} then and refused now, float32", lost, at_most=0)
+
+
+if __name__ == "__main__":
+    options = parser(__doc__)
+    options.add_argument("--problems", type=int, default=10_000)
+    options.add_argument("--cases", type=int, nargs="+", default=range(len(problems.CASES)))
+    options.add_argument("--jobs", type=int, default=2, help="processes")
+    run(__doc__, [oracle, release], options)
