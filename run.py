@@ -11,9 +11,11 @@ ROOT = Path(__file__).resolve().parent
 CONTRACT = sys.argv[1:2] == ["contract"]
 VENV = ROOT / ("build/contract" if CONTRACT else ".venv")
 PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+PYTEST = ["pytest", "-q", "-n", "2", "--dist", "worksteal"]
 TASKS = {
     "demo": ("plot", [["jaxkern.demo"]]),
-    "test": ("test", [["pytest", "-q", "-n", "2", "--dist", "worksteal"]]),
+    "test": ("test", [[*PYTEST, "-m", "not backends"]]),
+    "backends": ("test", [[*PYTEST, "-m", "backends"]]),
     "check": (
         "lint,plot,progress,sklearn",
         [
@@ -22,7 +24,7 @@ TASKS = {
             ["pyright", "--pythonpath", PYTHON],
         ],
     ),
-    "contract": ("test", [["pytest", "-q", "-n", "2", "tests/test_contract.py", "-k", "plain"]]),
+    "contract": ("test", [[*PYTEST, "tests/test_contract.py"]]),
     "docs": ("docs", [["mkdocs", "build"]]),
     "notebooks": ("notebooks", [["notebooks.execute"]]),
 }

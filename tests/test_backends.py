@@ -13,6 +13,7 @@ import pytest
 import jaxkern as jk
 from tests.reference import labels, problem
 
+pytestmark = pytest.mark.backends
 K, L, S = jk.kernels, jk.losses, jk.solvers
 
 

@@ -82,6 +82,7 @@ def test_plain_calls(entry, tmp_path):
             assert slopes[k] == pytest.approx(float(slope), rel=1e-3, abs=1e-5)
 
 
+@pytest.mark.backends
 @each_entry
 def test_accelerators_in_float32(entry, accelerator_branches):
     """Float32 data stay so although JAX has float64."""
@@ -103,6 +104,7 @@ def test_accelerators_in_float32(entry, accelerator_branches):
     assert_allclose(together, on_cpu, atol=2e-3)
 
 
+@pytest.mark.backends
 @each_entry
 def test_meshes(entry):
     """These fail while tracing if at all. `sharded.py` runs some on several devices."""

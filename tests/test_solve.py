@@ -281,7 +281,7 @@ def test_a_failure_raises_when_only_the_derivative_is_used():
 
 
 def test_float64_is_not_advised_to_those_who_have_it():
-    failed = solve(lam=1e-15, throw=False)
+    failed = solve(X @ X.T, lam=1e-17, throw=False)
     assert failed.status == jk.Status.STALLED and "float64" not in failed.message
 
 

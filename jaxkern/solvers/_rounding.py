@@ -33,10 +33,10 @@ def rounding(
     terms = jnp.abs(dual) * (jnp.abs(residual) + problem._loss._dual_is_a_difference)
     risk = problem._weighted(problem._losses(residual)).reshape(len(dual), -1)
     risk = jnp.abs(risk) * risk.size / dual.size
-    target = problem.target
+    target, roundings = problem.target, 1.5 if problem._polyhedral and problem.elementwise else 4
     extremes = [jnp.where(mass > 0, x, -jnp.inf) for x in (typical, target, -target)]
     slack, total, first, second, scores, noise, high, low = totals(
-        mass * slope * doubt + 4 * eps(dual) * (mass * terms + risk),
+        mass * slope * doubt + roundings * eps(dual) * (mass * terms + risk),
         mass,
         mass * target,
         mass * target**2,
