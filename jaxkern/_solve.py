@@ -28,6 +28,7 @@ from jaxkern.solvers._base import Solver
 from jaxkern.solvers._choose import Plan, make_plan
 from jaxkern.solvers._driver import Iterate, Run, Stopping, run
 from jaxkern.solvers._linear.system import Factorization
+from jaxkern.solvers._rounding import rounding
 from jaxkern.solvers._tuning import tolerances
 
 
@@ -140,11 +141,22 @@ def _iterate(
         intercept = start.intercept - offset if problem.intercept else 0 * offset
         start = dataclasses.replace(start, intercept=intercept)
     stopping = stopping._replace(max_steps=jnp.where(cause == 0, stopping.max_steps, -1))
+    # On a kink a small gap may leave the intercept far off, and float32 has no digits to spare.
+    strict = plan.rescue is not None and not problem.smooth and offset.dtype == jnp.float32
     if plan.rescue is not None:  # With a rescue at hand, settle for less only halfway.
         halfway = jnp.sqrt(stopping.good) * jnp.sqrt(stopping.fallback)
-        stopping = stopping._replace(fallback=halfway, budget=plan.budget)
+        good = stopping.tol if strict else stopping.good
+        stopping = stopping._replace(good=good, fallback=halfway, budget=plan.budget)
     pulled = problem if target is None else dataclasses.replace(problem, target=target)
     found = lane_by_lane(run, plan.solver, pulled, plan.prepared, start, stopping, history)
+    if strict:
+        best = found.best
+        explained = (
+            stopping.tol * jnp.abs(best.objective) + rounding(pulled, best, offset, stopping.tol)[0]
+        )
+        found = found._replace(
+            cause=first_failure(found.cause, (best.gap <= explained, Cause.STALLED))
+        )
     if plan.rescue is not None:
         extra = plan.rescue._no_extra(problem)
         found = found._replace(last=dataclasses.replace(found.last, extra=extra))

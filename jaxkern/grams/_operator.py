@@ -43,7 +43,7 @@ class Operator(eqx.Module):
         """A bound on the rounding error of `fitted`, and its typical size."""
         nudge = 8 * eps(coef) * (probe(coef.size, coef.dtype).reshape(coef.shape) - 0.5)
         change = jnp.max(jnp.abs(self.apply(coef * (1 + nudge)) - fitted))
-        return change, change / 48  # The nudges are several roundings, and this is their worst.
+        return change, change / 24  # The nudges are several roundings, and this is their worst.
 
     def factored(self) -> Factored | None:
         """The form in which single rows can be updated, if there is one."""
@@ -96,7 +96,7 @@ class Quadratic(Operator):
         total, squares = totals(jnp.abs(terms), terms**2, axis=axis)
         # A model with explicit weights rounds this sum once, and the solver corrects most of that.
         share = 1 / 8 if self.inputs._has_weights else 1
-        return root * total, share * root * jnp.sqrt(squares)
+        return 2 * root * total, share * root * jnp.sqrt(squares)
 
     def factored(self) -> Factored:
         if self.outputs is None or self.measure is None:

@@ -93,7 +93,9 @@ def _without_ridge(solve: Solve, right: Right, accuracy: Accuracy, ridge: Array)
         g = None if right.g is None else zero
         moved = found.coef if s.right.g is None else found.coef - s.right.g
         change = ratio(*totals(maxima=(jnp.abs(moved), jnp.abs(total.coef))))
-        return _Refinement(s.count + 1, total, Right(g, ridge * moved, zero[0]), change)
+        # So large a curvature also magnifies rounding in the sum that the intercept holds fixed.
+        imbalance = right.total - jnp.sum(total.coef, 0)
+        return _Refinement(s.count + 1, total, Right(g, ridge * moved, imbalance), change)
 
     def unfinished(s: _Refinement) -> Array:
         return (s.count < _ROUNDS) & (s.change > by_precision(zero, 1e-4, 1e-2))

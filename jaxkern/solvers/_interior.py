@@ -246,7 +246,8 @@ def _mehrotra(
     dual, shares = _mix(problem, shares + affine.shares), shares + t * full.shares
     slacks = slacks + t_slacks * full.slacks
     # The first steps restore feasibility, which may raise the products.
-    onward = (goal.count < 15) | (_left(problem, shares, slacks) < 0.95 * left)
+    early = jnp.where(left > 1e-3 * jnp.abs(goal.objective), 60, 15)
+    onward = (goal.count < early) | (_left(problem, shares, slacks) < 0.95 * left)
     new = _State(
         shares / _across(shares),
         slacks,
