@@ -7,6 +7,7 @@ exclude_docs: "*.py"
 validation:
   omitted_files: warn
   anchors: warn
+  unrecognized_links: warn
 
 theme:
   name: material
