@@ -21,7 +21,7 @@ def central(problem: Problem, dual: Columns, fitted: Columns, intercept: Interce
     if vertex is not None:
         return _of_interval(problem, residual, intercept, *vertex)
     if problem._polyhedral and problem._loss._has_classes:
-        return _of_polytope(problem, residual, intercept, dual)
+        return _of_polytope(problem, residual, _of_absent(problem, fitted, intercept), dual)
     return intercept
 
 
@@ -37,6 +37,13 @@ def _of_interval(
     below, above = jnp.isfinite(least), jnp.isfinite(most)  # With one class, only one end is.
     middle = ratio(jnp.where(below, least, 0) - jnp.where(above, most, 0), 1.0 * below + above)
     return jnp.where(flat & (below | above), middle.astype(intercept.dtype), intercept)
+
+
+def _of_absent(problem: Problem, fitted: Columns, intercept: Intercept) -> Intercept:
+    """A solver may lower a class with no row without end. Its target keeps it low enough."""
+    present = totals(problem.mass * problem._labels, axis=0)[0] > 0
+    top = jnp.max(jnp.where(present, fitted + intercept, -jnp.inf), 1, keepdims=True)
+    return jnp.where(present, intercept, jnp.min(top - fitted, 0))
 
 
 def _of_polytope(

@@ -46,7 +46,7 @@ class Newton(Factorizing):
 
     rank: int | None = eqx.field(static=True, default=None)
     max_steps: ClassVar[int] = 200
-    patience: ClassVar[int] = 4
+    patience: ClassVar[int] = 8
 
     def objection(self, problem: Problem) -> str | None:
         if not problem.ridge:

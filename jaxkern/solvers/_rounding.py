@@ -40,16 +40,21 @@ def rounding(
         mass,
         mass * target,
         mass * target**2,
-        mass * point.fitted**2,
+        mass * (point.fitted + point.intercept) ** 2,
         maxima=extremes,
     )
     size = ratio(second, total)
     spread = jnp.sqrt(jnp.maximum(size - ratio(first, total) ** 2, 4 * eps(size) * size))
-    # A constant target has only a size. That of classes is zero, and their scores are about one.
-    scores = jnp.sqrt(jnp.maximum(ratio(scores, total), 1))
+    # A constant target has only a size. That of classes is zero, and their scores serve.
+    scores = jnp.sqrt(jnp.maximum(ratio(scores, total), 1)) / 2 if problem.smooth else 0.5
     spread = jnp.where(high > -low, spread, jnp.where(high == 0, scores, jnp.abs(high)))
     spread = scores if problem._loss._has_classes else spread
     allowed = jnp.maximum(tol, _LOOSE_GAP) * jnp.abs(best.objective) + 10 * slack
+    if not problem.ridge or problem._quadratic.inputs._has_weights:
+        # Explicit weights are what the gap was computed from, so rounding does not inflate it.
+        at_zero = problem._totals(problem._losses(problem.residual(0 * dual)))[0]
+        size = jnp.maximum(jnp.abs(best.objective), jnp.abs(at_zero) / 3)
+        allowed = jnp.minimum(allowed, jnp.maximum(tol, 5 * _LOOSE_GAP) * size)
     return slack, first_failure(
         (~(noise > _NOISE * spread), Cause.IMPRECISE), (~(best.gap > allowed), Cause.STALLED)
     )
