@@ -27,15 +27,12 @@ def robust(args):
         return tuple(jnp.sort(values)[k] for k in ((len(values) - 1) // 2, len(values) // 2))
 
     values = jnp.asarray(RNG.standard_t(2, 10**5) ** 2)
-    x, y = jnp.asarray(RNG.normal(size=(250, 30, 5))), jnp.asarray(RNG.standard_t(2, (250, 30)))
-    trials = jax.jit(jax.vmap(lambda x, y: jk.robust.frlm(x, y, throw=False).coef))
     gain("Arctangent", lambda: jk.robust.objective(values), "robust._rho._arctan", jnp.arctan)
     gain("Median", lambda: jk.robust.objective(values), "_core.averages._middle_pair", sorted_pair)
-    gain("Gauss-Jordan", lambda: trials(x, y), "robust._normal_equations._INLINE_ROWS", 0)
 
 
 def signs(args):
-    for n in 100, 300, 1000:
+    for n in 300, 1000:
         x = np.linspace(-10, 10, n)
         gram, y = jk.kernels.Gaussian(0.7)(x), np.sin(x) + 0.1 * RNG.standard_cauchy(n)
         gain(

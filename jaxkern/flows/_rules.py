@@ -17,7 +17,7 @@ from jaxkern._core.arrays import Columns, dot, product, ratio, safe_sqrt, transp
 from jaxkern._core.averages import kept
 from jaxkern._core.loops import fori_loop, while_loop
 
-_SPARSE_ROWS = 0  # From here on, a product with the Gram costs more than a loop over some rows.
+_SPARSE_ROWS = 200  # From here on, a product with the Gram costs more than a loop over some rows.
 
 
 class Matrix(eqx.Module):

@@ -10,7 +10,6 @@ from jaxtyping import Array, Bool, Float
 from jaxkern._core.arrays import constant, eps, mm, select
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.loops import cond, largest_in_batch
-from jaxkern.robust._normal_equations import row_products
 
 
 class Basis(NamedTuple):
@@ -42,7 +41,7 @@ def _find(x: Array, sizes: Array) -> Basis:
     scaled = x / sizes
     if n < d:
         return _by_svd(scaled, sizes)
-    gram = row_products(scaled.T, scaled.T)
+    gram = mm(scaled.T, scaled)
     identity = jnp.eye(d, dtype=x.dtype)
     whiten = solve_triangular(jnp.linalg.cholesky(gram), identity, lower=True).T
     # Cholesky is several times faster, and enough when the columns are far from dependent.

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+import jaxkern as jk
 from jaxkern import SolveError, Status, grams, kernels
 from jaxkern.flows import descend
 from tests.flows._data import (
@@ -172,3 +173,13 @@ def test_bad_input_names_its_cause(gram, y, options, error, match):
 def test_float32_lists_and_one_point(float32):
     fit = descend([[2]], [[3]], "coordinate", step_size=0.25, max_steps=1e3)
     assert fit.coef.dtype == np.float32 and fit.coef.tolist() == [[1.5]]
+
+
+def test_sign_steps_on_many_rows_read_few_of_them():
+    rng = np.random.default_rng(0)
+    x, y, coef = rng.normal(size=210), rng.normal(size=210), np.zeros(210)
+    gram = np.exp(-((x[:, None] - x) ** 2))
+    for _ in range(300):
+        coef += 0.01 * np.sign(y - gram @ coef)
+    found = jk.flows.descend(gram, y, "sign", max_steps=300)
+    np.testing.assert_allclose(found.coef, coef, atol=1e-12)
