@@ -1,5 +1,8 @@
 """Curves and classes, where the default is Douglas-Rachford splitting, beside the last release."""
 
+import os
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -119,7 +122,9 @@ def layer_seconds(peer=False):
 
 
 def layer(args):
-    (new, old), peer = both(layer_seconds), fresh(layer_seconds, True)
+    new, peer = fresh(layer_seconds), fresh(layer_seconds, True)
+    with mock.patch.dict(os.environ, NPROC="8"):  # With two threads the release deadlocks here.
+        old = fresh(layer_seconds, release=True)
     for name, (time, value, size) in {"jaxkern": new, "release": old, "qpax": peer}.items():
         print(f"{name:8}{1e3 * time / 256:6.2f} ms a task, value {value:.6f}, gradient {size:.6f}")
     target("Faster than the release", old[0] / new[0], at_least=4)

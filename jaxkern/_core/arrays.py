@@ -57,12 +57,6 @@ def symmetric_product(a: Float[Array, "r n"], weights: Float[Array, " n"]) -> Fl
     return jnp.where(jnp.tri(r, dtype=bool), lower, lower.T)
 
 
-def eigh(matrix: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
-    """Ascending values and their vectors, for a matrix that is symmetric up to rounding."""
-    vectors, values = jax.lax.linalg.eigh(matrix.T, symmetrize_input=False)
-    return values, vectors
-
-
 def totals(*terms: Array, maxima: Sequence[Array] = (), axis: int | None = None) -> list[Array]:
     """The sum of each of `terms`, then the largest of each of `maxima`, with no derivative.
 

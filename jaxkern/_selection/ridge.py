@@ -24,6 +24,7 @@ from jaxkern._core.arrays import (
 )
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.compilation import varying_like
+from jaxkern._core.linalg import eigh
 from jaxkern._inputs import Inputs
 from jaxkern.grams._operator import Quadratic
 
@@ -41,7 +42,7 @@ class Ridge(NamedTuple):
 def diagonalize(inputs: Inputs, matrix: Float[Array, "n n"], y: Columns) -> Ridge:
     weights = inputs.row_weights
     root = jnp.sqrt(weights)[:, None]
-    values, vectors = jnp.linalg.eigh(root * matrix * root.T)
+    values, vectors = eigh(root * matrix * root.T)
     ones = mm(root[:, 0], vectors) if inputs.intercept else None
     if inputs.intercept:
         y = y - jnp.sum(weights[:, None] * y, 0) / jnp.sum(weights)
@@ -111,7 +112,7 @@ def single_residuals(inputs: Inputs, gram: Quadratic, matrix: Array, lams: Array
     gains, rotation, root = jnp.ones(1, y.dtype), None, 1
     if gram.outputs is not None and gram.measure is not None:
         root = jnp.sqrt(gram.measure)
-        gains, rotation = jnp.linalg.eigh(root[:, None] * gram.outputs * root)
+        gains, rotation = eigh(root[:, None] * gram.outputs * root)
         y = mm(y * root, rotation)
     ridge = diagonalize(inputs, matrix, y)
     rest = jnp.sum(ridge.weights) - ridge.weights[:, None]

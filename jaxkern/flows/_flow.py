@@ -11,7 +11,6 @@ from jaxkern._core.arrays import (
     Scalar,
     all_finite,
     constant,
-    eigh,
     einsum,
     eps,
     mm,
@@ -21,6 +20,7 @@ from jaxkern._core.arrays import (
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.checks import Sample, number, traced
 from jaxkern._core.compilation import compiled, varying_like
+from jaxkern._core.linalg import eigh
 from jaxkern._core.status import Cause, checked, first_failure
 from jaxkern.flows._shared import Expansion, centred, screened_matrix, training_set
 from jaxkern.grams._base import Gram

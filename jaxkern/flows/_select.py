@@ -14,7 +14,6 @@ from jaxkern._core.arrays import (
     all_finite,
     columns,
     constant,
-    eigh,
     gate,
     mm,
     replace_unless,
@@ -22,6 +21,7 @@ from jaxkern._core.arrays import (
 from jaxkern._core.batching import lane_by_lane
 from jaxkern._core.checks import Sample, as_array, as_points, split_missing, unused
 from jaxkern._core.compilation import by_platform, compiled
+from jaxkern._core.linalg import eigh
 from jaxkern._core.memory import require_room
 from jaxkern._core.status import Cause, Outcome, checked, first_failure, require_single
 from jaxkern._fit import design_and_sample, predict

@@ -23,6 +23,7 @@ from jaxkern._core.arrays import (
 )
 from jaxkern._core.checks import Points, as_float, float_points
 from jaxkern._core.compilation import compiled
+from jaxkern._core.linalg import has_cholesky
 from jaxkern._core.status import Cause, first_failure
 from jaxkern.grams._operator import Operator, Quadratic
 
@@ -133,8 +134,7 @@ def is_definite(matrix: Array) -> Array:
     """Whether no eigenvalue is further below zero than float32 rounding explains."""
     shift = ROUNDING * jnp.sum(jnp.abs(Dense(matrix).diagonal())) + 1e-30
     shifted = matrix + shift * jnp.eye(len(matrix), dtype=matrix.dtype)
-    # LAPACK's layout is the transpose. Without it XLA lays out the whole Gram so, and copies it.
-    return jnp.isfinite(jax.lax.linalg.cholesky(shifted.T, symmetrize_input=False)[-1, -1])
+    return has_cholesky(shifted)
 
 
 def checked_part(n: int) -> slice:

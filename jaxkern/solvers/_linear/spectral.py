@@ -10,8 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import Columns, dot, eigh, mm, probe, ratio, safe_sqrt, tiny
+from jaxkern._core.arrays import Columns, dot, mm, probe, ratio, safe_sqrt, tiny
 from jaxkern._core.compilation import compiled, varying_like
+from jaxkern._core.linalg import eigh
 from jaxkern._core.loops import Count, while_loop
 from jaxkern.grams._base import LowRank
 from jaxkern.grams._operator import Quadratic
