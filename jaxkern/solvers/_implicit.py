@@ -82,7 +82,8 @@ def _without_ridge(solve: Solve, right: Right, accuracy: Accuracy, ridge: Array)
 
     The fitted values converge even where the dual is not determined.
     """
-    zero = jnp.zeros_like(right.c)  # pyright: ignore[reportArgumentType]
+    assert right.c is not None and right.total is not None
+    zero, wanted = jnp.zeros_like(right.c), right.total
 
     def advance(s: _Refinement) -> _Refinement:
         relative = jnp.where(s.count == 0, accuracy.relative, 1e-3)
@@ -94,7 +95,7 @@ def _without_ridge(solve: Solve, right: Right, accuracy: Accuracy, ridge: Array)
         moved = found.coef if s.right.g is None else found.coef - s.right.g
         change = ratio(*totals(maxima=(jnp.abs(moved), jnp.abs(total.coef))))
         # So large a curvature also magnifies rounding in the sum that the intercept holds fixed.
-        imbalance = right.total - jnp.sum(total.coef, 0)
+        imbalance = wanted - jnp.sum(total.coef, 0)
         return _Refinement(s.count + 1, total, Right(g, ridge * moved, imbalance), change)
 
     def unfinished(s: _Refinement) -> Array:
