@@ -24,6 +24,7 @@ from jaxkern.sklearn._rows import distinct, typical, varying, weighted_median
 
 _SAMPLE = 800  # An eigendecomposition of this size takes a tenth of a second.
 _CLIP = 2.5  # Robust standard deviations beyond which a residual is pulled in.
+_GROSS = 2  # Times that, beyond which its row is left out.
 _ROUNDS = 5
 _FREEDOM, _OCTAVE, _DECADE = 12, 8, 16  # Set on the data of `benchmarks.defaults`.
 _TIE = 1e-3  # A rougher fit must be better by this share.
@@ -145,8 +146,21 @@ def choose(kernel: Any, lam: float | None, task: Task, robust: bool = False) -> 
     points = x[:, :: -(-len(x) // 64)] if isinstance(kernel, Precomputed) else x
     rows, weights, _ = distinct(points, y, task.weights)
     some = np.sort(np.random.default_rng(0).permutation(len(rows))[:_SAMPLE])
-    sampled, rows, shares = len(some) / len(rows), rows[some], weights[some] / weights[some].sum()
-    y = y[rows]
+    return _on_rows(kernel, lam, task, rows[some], weights[some], len(rows), robust)
+
+
+def _on_rows(
+    kernel: Any,
+    lam: float | None,
+    task: Task,
+    rows: np.ndarray,
+    weights: np.ndarray,
+    population: int,
+    robust: bool,
+    screened: bool = False,
+) -> Choice:
+    x, shares, sampled = task.x, weights / weights.sum(), len(rows) / population
+    y = task.y.reshape(len(x), -1)[rows].astype(float)
     ridges = [
         (k, o, RidgePath(g, shares, task.intercept))
         for k, o, g in candidates(kernel, x, rows, shares)
@@ -162,14 +176,20 @@ def choose(kernel: Any, lam: float | None, task: Task, robust: bool = False) -> 
     residuals, y = y - centre, y - centre * task.intercept
     far = np.full((len(spaced), y.shape[1]), 1e6 * typical(residuals, shares))
     robust = robust or abs(_influence(task, 4 * far)).sum() <= 2 * abs(_influence(task, far)).sum()
-    pilot, limit, target = None, np.inf, y
+    pilot, limit, target, limits = None, np.inf, y, []
     for _ in range(_ROUNDS if robust else 1):
         if robust:
             limit = _CLIP * 1.4826 * np.array([typical(column, shares) for column in residuals.T])
+        limits.append(limit)
         target = y - (residuals - np.clip(residuals, -limit, limit))
         pilot = _pilot(task, ridges, shares, y, target, limit)
         residuals = pilot.residuals
     assert pilot is not None
+    # Even pulled in, an outlier is noise that favours too smooth a fit. A row is surely one if it
+    # is far from the fit on the scale of the targets too, so start again without those.
+    kept = np.mean(abs(residuals) > np.maximum(_GROSS * limit, limits[0]), 1) <= 0.5
+    if not screened and 0.5 < kept.mean() < 1:
+        return _on_rows(kernel, lam, task, rows[kept], weights[kept], population, robust, True)
     features = varying(x[rows]).sum()
     by_feature = isinstance(kernel, type) and y.shape[1] == 1 and len(y) >= 10 * features
     for margin in (features / len(y), 0) if by_feature else ():

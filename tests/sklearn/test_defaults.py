@@ -48,6 +48,12 @@ def test_outliers_do_not_capture_the_choice(loss, size):
     assert spoilt > 0.9 * clean > 0.75
 
 
+def test_gross_outliers_have_no_say_in_the_lengthscale():
+    dirty, estimator = Y + 1e3 * (np.arange(60) < 3), KernelRegressor(loss=L.Huber(0.2))
+    expected = estimator.fit(X[3:], Y[3:]).model_.kernel.lengthscale
+    assert_allclose(estimator.fit(X, dirty).model_.kernel.lengthscale, expected)
+
+
 def test_classes_on_unscaled_features():
     x, new, y, truth = train_test_split(*load_wine(return_X_y=True), random_state=0)
     ours, peer = KernelClassifier(), make_pipeline(StandardScaler(), SVC())
