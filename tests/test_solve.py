@@ -80,9 +80,9 @@ def test_enormous_outliers_in_float32(loss):
     mild, wild = Y.copy(), Y.copy()
     mild[:2], wild[:2] = (100, -100), (1e12, -1e9)
     solution = solve(GRAM.astype(np.float32), wild.astype(np.float32), loss)
-    assert solution.gap < 1e-4  # Although the objective is about 1e10.
-    error = solution.fitted - solve(y=mild, loss=loss).fitted
-    assert np.abs(error).max() <= np.sqrt(2 * 1e-4 / 0.01)  # What that gap allows.
+    expected = solve(y=mild, loss=loss)
+    assert solution.gap < 1e-3 * expected.objective  # Although its own is about 1e10.
+    np.testing.assert_allclose(solution.fitted, expected.fitted, atol=2e-3)
 
 
 def test_limits_of_float32_are_named(float32):
