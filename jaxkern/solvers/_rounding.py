@@ -54,7 +54,9 @@ def rounding(
         # Explicit weights are what the gap was computed from, so rounding does not inflate it.
         at_zero = problem._totals(problem._losses(problem.residual(0 * dual)))[0]
         size = jnp.maximum(jnp.abs(best.objective), jnp.abs(at_zero) / 3)
-        allowed = jnp.minimum(allowed, jnp.maximum(tol, 5 * _LOOSE_GAP) * size)
+        # On a kink the same gap leaves the weights further off.
+        loose = _LOOSE_GAP * (5 if problem.smooth else 1)
+        allowed = jnp.minimum(allowed, jnp.maximum(tol, loose) * size)
     return slack, first_failure(
         (~(noise > _NOISE * spread), Cause.IMPRECISE), (~(best.gap > allowed), Cause.STALLED)
     )
