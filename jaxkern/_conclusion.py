@@ -25,8 +25,14 @@ from jaxkern.solvers._rounding import rounding
 
 @compiled
 def conclude(
-    posed: Posed, found: Run, factor: Factorization | None, tol: Array, row: tuple[int, ...]
+    posed: Posed,
+    found: Run,
+    factor: Factorization | None,
+    tol: Array,
+    strict: bool,
+    row: tuple[int, ...],
 ) -> Solution:
+    """`strict` says that `tol` is the user's."""
     problem, offset, target, _ = posed
     fixed = constant(problem)
     pulled = fixed if target is None else dataclasses.replace(fixed, target=target)
@@ -39,10 +45,13 @@ def conclude(
         intercept = central(problem, best.dual, fitted, intercept)
     residual = problem.residual(fitted, intercept)
     same = target is None or same_optimum(fixed, pulled, best.fitted + best.intercept)
-    slack, imprecise = rounding(pulled, found.best, offset, tol)
+    slack, imprecise, at_floor = rounding(pulled, found.best, offset, tol)
+    stopped = found.cause
+    if problem._polyhedral and not strict and slack.dtype == jnp.float32:
+        stopped = jnp.where((stopped == Cause.STALLED) & at_floor, 0, stopped)
     cause = first_failure(
         (~has_point(found.cause) | _is_definite(fixed, best), Cause.INDEFINITE),
-        found.cause,
+        stopped,
         (same, Cause.STALLED),
         imprecise,
     )

@@ -64,7 +64,7 @@ def solve(
         init: An earlier solution to start from.
         tol: The largest gap to accept, relative to the objective. The default aims at 1e-14 in
             float64 and 2e-7 in float32, and accepts up to 1e-6 and 1e-2 if rounding stops
-            progress first.
+            progress first, or more if the objective itself is as small as rounding.
         max_steps: The step limit. The default depends on the solver.
         throw: Whether a failure raises. If not, read `status`; invalid input gives NaN.
         history: Record the gap of this many steps in `history`, counting the start.
@@ -121,7 +121,7 @@ def solve_inputs(
         rest = fixed, plan.rescue, factor, start, stopping(plan.rescue), history
         if is_traced(first.cause) or _needs_rescue(np.asarray(first.cause)):
             found = _rescued(first, *rest)
-    return conclude(posed, found, factor, levels[0], inputs.y.shape[1:])
+    return conclude(posed, found, factor, levels[0], tol is not None, inputs.y.shape[1:])
 
 
 def _needs_rescue(cause: Any) -> Any:
@@ -151,9 +151,8 @@ def _iterate(
     found = lane_by_lane(run, plan.solver, pulled, plan.prepared, start, stopping, history)
     if strict:
         best = found.best
-        explained = (
-            stopping.tol * jnp.abs(best.objective) + rounding(pulled, best, offset, stopping.tol)[0]
-        )
+        slack = rounding(pulled, best, offset, stopping.tol).slack
+        explained = stopping.tol * jnp.abs(best.objective) + slack
         found = found._replace(
             cause=first_failure(found.cause, (best.gap <= explained, Cause.STALLED))
         )

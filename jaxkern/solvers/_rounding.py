@@ -1,5 +1,7 @@
 """What rounding adds to a solution's gap, and whether it spoils the predictions."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -14,10 +16,13 @@ _NOISE = 1e-3
 _LOOSE_GAP = 1e-4  # By default, a larger relative gap is accepted only if rounding explains it.
 
 
-def rounding(
-    problem: Problem, best: Best, offset: Intercept, tol: Array
-) -> tuple[Float[Array, ""], Int[Array, ""]]:
-    """What to add to the gap for it to be a bound, and the cause if predictions may be wrong."""
+class Rounding(NamedTuple):
+    slack: Float[Array, ""]  # What to add to the gap for it to be a bound.
+    cause: Int[Array, ""]  # Not zero if predictions may be wrong.
+    at_floor: Array | bool  # Whether the gap is only rounding, which has spared the predictions.
+
+
+def rounding(problem: Problem, best: Best, offset: Intercept, tol: Array) -> Rounding:
     point, dual, mass = best.point, best.point.dual, problem.mass
     bound, typical = problem._gram.rounding(problem.coef(dual), point.fitted)
     residual = problem.residual(point.fitted, point.intercept)
@@ -57,6 +62,12 @@ def rounding(
         # On a kink the same gap leaves the weights further off.
         loose = _LOOSE_GAP * (5 if problem.smooth else 1)
         allowed = jnp.minimum(allowed, jnp.maximum(tol, loose) * size)
-    return slack, first_failure(
+    cause = first_failure(
         (~(noise > _NOISE * spread), Cause.IMPRECISE), (~(best.gap > allowed), Cause.STALLED)
     )
+    # On a kink the gap is of first order in the rounding. A fit that nearly interpolates has an
+    # objective of that size too, so its relative gap says nothing.
+    at_floor = problem._polyhedral and (
+        (best.gap <= jnp.minimum(3 * slack, _LOOSE_GAP * spread)) & (noise <= _NOISE / 5 * spread)
+    )
+    return Rounding(slack, cause, at_floor)
