@@ -25,6 +25,7 @@ from jaxkern.solvers._problem import Problem
 _RELAXATION = 1.7  # Anything below 2 converges, and this was fastest on curves.
 _ROUND = 8  # Iterations between changes of ρ.
 _ROUNDS = 25  # The most in a step.
+_SETTLE = 25  # Rounds after which ρ moves half as fast. If it never settled, nor might the iterate.
 _LARGE = 1e7  # Multiplications in a change of basis, above which they outweigh the rest.
 _READ = 30  # Reading an entry of the basis takes as long as this many of them.
 _TAIL = 1e-2  # An eigenvalue this far below ρ may be left out.
@@ -35,6 +36,7 @@ class _State(NamedTuple):
     dual: Columns
     residual: Columns  # Where there is no mass it has no dual, and follows the prediction.
     rho: Array
+    rounds: Count
     last: Candidate
 
 
@@ -80,7 +82,7 @@ class DouglasRachford(Solver):
         gradient = problem.gradient(problem.observed(residual))
         rho = ratio(*totals(problem.mass * jnp.abs(residual), problem.mass * jnp.abs(gradient)))
         last = Candidate(begin.dual, residual, begin.intercept, fitted, 0 * rho)
-        return _State(begin.dual, residual, positive_or_one(rho), last)
+        return _State(begin.dual, residual, positive_or_one(rho), jnp.int32(0), last)
 
     def step(
         self, problem: Problem, prepared: Spectral, state: _State, goal: Goal
@@ -96,7 +98,7 @@ class DouglasRachford(Solver):
         if problem.intercept:
             level = jnp.mean(problem.target - last.fitted - end.residual, 0)
             last = last._replace(intercept=jnp.where(goal.count > 0, level, last.intercept))
-        return _State(dual, end.residual, end.rho, last), last
+        return _State(dual, end.residual, end.rho, state.rounds + end.count, last), last
 
     def iterate(self, problem: Problem, state: _State) -> Iterate:
         return dual_iterate(problem, state.last.dual, state.last.intercept)
@@ -153,19 +155,23 @@ def _iterate(problem: Problem, basis: Spectral, state: _State, weights: Array, g
 
         u, residual = fori_loop(_ROUND, once, (s.u, s.residual))
         rise, run = totals(measure * (residual - s.residual) ** 2, measure * (u - s.u) ** 2)
-        # Halfway, in logarithms, to the ρ at which the two move alike.
-        factor = jnp.clip(jnp.nan_to_num(rise / (run * s.rho**2), nan=1.0), 1e-2, 1e2) ** 0.25
+        # At first, halfway in logarithms to the ρ at which the two move alike. Late in a solve the
+        # dual drifts along flat directions, which says too little for ρ, so aim at twice that.
+        youth = 1 / (1 + ((state.rounds + s.count).astype(rise.dtype) / _SETTLE) ** 2)
+        imbalance = jnp.nan_to_num((4 - 3 * youth) * rise / (run * s.rho**2), nan=1.0)
+        factor = jnp.clip(imbalance, 1e-2, 1e2) ** (youth / 4)
         error = rise / s.rho + run * s.rho
         first = jnp.where(s.count == 0, error, s.first_error)
         return _Loop(s.count + 1, u, residual, s.rho * factor, error, first)
 
     # The gap of a smooth loss falls as `error` does, and that of any other as its root.
-    # A step ends somewhat before the aim, since that forecast errs on the safe side.
+    # A step ends somewhat before the aim, since that forecast errs on the safe side. It adds at
+    # least an eighth to the rounds so far, or a slow tail would pass for a stall.
     fall = jnp.clip(goal.wanted / goal.gap, 1e-4 if problem.smooth else 1e-3, 0.5)
     fall = fall if problem.smooth else fall**2
 
     def unfinished(s: _Loop) -> Array:
-        short = (s.count == 0) | (s.error > 10 * fall * s.first_error)
+        short = (s.count <= state.rounds // 8) | (s.error > 10 * fall * s.first_error)
         return (goal.count > 0) & (s.count < _ROUNDS) & short
 
     u, zero = jnp.where(live, weights * state.dual, 0), 0 * state.rho

@@ -59,7 +59,7 @@ def set_budget(stored: bool) -> int:
 
 def splitting_budget(smooth: bool, m: int) -> int:
     """Steps of `DouglasRachford` that take as long as a solve by a second-order method."""
-    return 12 if smooth else 40 + 2 * m
+    return 12 if smooth else min(40 + 2 * m, 150)
 
 
 def free_rows(n: int) -> int:

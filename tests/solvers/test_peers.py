@@ -129,3 +129,13 @@ def test_large_curves_in_a_truncated_basis():
         for solver in (jk.solvers.DouglasRachford(), jk.solvers.Newton())
     )
     np.testing.assert_allclose(ours.fitted, newton.fitted, atol=1e-5)
+
+
+def test_splitting_finishes_on_a_kink_and_a_gram_of_low_rank():
+    x, y, grid = jk.datasets.curves(jax.random.key(1), 200, 60)
+    y = jk.datasets.add_process_outliers(jax.random.key(2), y).y
+    gram = jk.grams.Separable(jk.kernels.Gaussian(30**0.5)(x), jk.kernels.Gaussian(0.07)(grid))
+    solver = jk.solvers.DouglasRachford()
+    solution = jk.solve(gram, y, jk.losses.Pinball(0.9), 1e-5, solver=solver, tol=1e-4)
+    assert solution.steps < 40
+    assert np.mean(y <= solution.fitted + 1e-2) > 0.85
