@@ -19,7 +19,7 @@ from jaxkern._core.arrays import (
     replace_unless,
 )
 from jaxkern._core.checks import Points, Sample, as_array, as_points, as_sample, length, one_of
-from jaxkern._core.compilation import compiled, staged
+from jaxkern._core.compilation import compiled, in_precision_of, staged
 from jaxkern._core.status import Cause, Reporter, checked, first_failure, require_single
 from jaxkern._inputs import Inputs, as_inputs, with_gram
 from jaxkern._solution import Solution
@@ -64,10 +64,13 @@ class Model(Reporter):
         Off the training grid the intercept is interpolated linearly.
         """
         require_single(self)
-        theta = None if theta is None else as_points(theta, "theta")
-        return predict(
-            self.kernel, as_points(x), self.x, self._coef, self.solution.intercept, theta
-        )
+
+        def at_points() -> Array:
+            grid = None if theta is None else as_points(theta, "theta")
+            intercept = self.solution.intercept
+            return predict(self.kernel, as_points(x), self.x, self._coef, intercept, grid)
+
+        return in_precision_of(self._coef, at_points, x, theta)
 
     def compact(self, size: int | None = None) -> "Model":
         """The same function without the rows whose coefficients are zero.

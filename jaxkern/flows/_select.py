@@ -20,7 +20,7 @@ from jaxkern._core.arrays import (
 )
 from jaxkern._core.batching import lane_by_lane
 from jaxkern._core.checks import Sample, as_array, as_points, split_missing, unused
-from jaxkern._core.compilation import by_platform, compiled
+from jaxkern._core.compilation import by_platform, compiled, in_precision_of
 from jaxkern._core.linalg import eigh
 from jaxkern._core.memory import require_room
 from jaxkern._core.status import Cause, Outcome, checked, first_failure, require_single
@@ -79,8 +79,12 @@ class Selection(Outcome):
     def __call__(self, x_new: ArrayLike) -> Array:
         """The predictions at the rows of `x_new`."""
         require_single(self)
-        intercept = jnp.broadcast_to(self.solution.intercept, self.coef.shape[1:])
-        return predict(self.kernel, as_points(x_new), self.x, self.coef, intercept, None)
+
+        def at_points() -> Array:
+            intercept = jnp.broadcast_to(self.solution.intercept, self.coef.shape[1:])
+            return predict(self.kernel, as_points(x_new), self.x, self.coef, intercept, None)
+
+        return in_precision_of(self.coef, at_points, x_new)
 
 
 def select(

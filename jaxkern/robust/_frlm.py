@@ -21,7 +21,7 @@ from jaxkern._core.arrays import (
 )
 from jaxkern._core.averages import kept, mean
 from jaxkern._core.checks import Sample, as_array, as_points, as_sample, number
-from jaxkern._core.compilation import compiled
+from jaxkern._core.compilation import compiled, in_precision_of
 from jaxkern._core.status import Cause, checked, first_failure
 from jaxkern._solution import affine
 from jaxkern.robust._basis import find_basis, row_space_drift
@@ -56,7 +56,9 @@ class LinearFit(Reweighted):
 
     def __call__(self, x: ArrayLike) -> Float[Array, " n_new *m"]:
         """Predictions for the rows of `x`."""
-        x = _design(x)
+        return in_precision_of(self.coef, lambda: self._at(_design(x)), x)
+
+    def _at(self, x: Array) -> Array:
         if x.shape[1] != self.coef.shape[0]:
             raise ValueError(
                 f"`x` must have {self.coef.shape[0]} columns, as in training; got shape {x.shape}. "

@@ -2,6 +2,7 @@
 
 import pickle
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -84,3 +85,12 @@ def test_estimators_are_saved_whole(tmp_path, float32):
 def test_missing_values_are_refused():
     with pytest.raises(ValueError, match="Input X contains NaN"):
         KernelRegressor().fit(np.ma.masked_greater(X, 2), Y)
+
+
+def test_a_float64_model_keeps_its_digits_where_jax_has_none(float32):
+    x = np.linspace(0, 1, 40)[:, None]
+    estimator = KernelRegressor(kernel=jk.kernels.Gaussian(1.0), lam=1e-12)
+    estimator.fit(x, np.sin(9 * x[:, 0]))
+    assert_allclose(estimator.model_(x), estimator.predict(x), atol=1e-6)
+    with pytest.warns(UserWarning, match="fitted in float64"):
+        jax.jit(lambda x: estimator.model_(x))(x)
