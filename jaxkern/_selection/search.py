@@ -24,7 +24,7 @@ from jaxkern._selection.cross_validation import (
     warn_if_incomparable,
 )
 from jaxkern._selection.folds import Metric, as_given, check_scoring, make_folds
-from jaxkern._selection.grid import cell, first_cell
+from jaxkern._selection.grid import cell, first_cell, grid_shape
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram
 from jaxkern.kernels._base import AnyKernel, Storage
@@ -92,6 +92,17 @@ def _default_lams(gram: AnyGram, inputs: Inputs) -> Array:
     return constant(grids.lams(gram) * jnp.where(slope > 0, slope, 1))
 
 
+def _absolute_error(y: Array, prediction: Array) -> Array:
+    return jnp.abs(y - prediction)
+
+
+def _default_metric(inputs: Inputs) -> Metric | None:
+    """The squared error would let outliers undo a robust loss, and punish a confident class."""
+    if inputs.loss._is_square:
+        return None
+    return _absolute_error if len(grid_shape(inputs)) > inputs.lam.ndim else "loss"
+
+
 def search(
     kernel: AnyKernel,
     x: ArrayLike,
@@ -124,8 +135,9 @@ def search(
             candidates with one lengthscale a feature have shape (candidates, features).
         loss: Each parameter of a built-in loss may be a vector.
         lam: A number or a vector. The default is ten values that suit the Gram and the loss.
-        folds: As in `cross_validate`, like `metric` and `aggregate`. With outliers in `y`, score
-            by `metric="loss"` or the absolute error.
+        folds: As in `cross_validate`, like `aggregate`.
+        metric: As in `cross_validate`, but the default suits the loss. It is the squared error for
+            `Square`, the absolute error where the loss has a grid, and otherwise the loss itself.
         progress: Show a tqdm bar, unless under a JAX transformation.
         intercept: As in `fit`, like the other keywords.
 
@@ -143,6 +155,7 @@ def search(
     if lam is None:
         middle = build_gram(_kernel_at(design, [size // 2 for size in shape]))[0]
         inputs = dataclasses.replace(inputs, lam=_default_lams(middle, inputs))
+    metric = _default_metric(inputs) if metric is None else metric
     warn_if_incomparable(inputs, metric)
     cells = np.array(list(np.ndindex(shape)), np.int32).reshape(math.prod(shape), len(shape))
 

@@ -42,3 +42,12 @@ def test_a_grid_of_everything_under_jit_and_vmap():
 def test_an_ambiguous_grid_is_refused():
     with pytest.raises(ValueError, match=r"`lengthscale`.*\(2, 1\)"):
         jk.search(K.Gaussian([1.0, 2]), X, Y, L.Square())
+
+
+@pytest.mark.parametrize("kappa", [0.1, [0.1, 1.0]])
+def test_outliers_do_not_capture_the_default_metric(kappa):
+    rng = np.random.default_rng(1)
+    x = rng.uniform(size=100)
+    y = np.sin(6 * x) + 0.1 * rng.normal(size=100) + 30 * (np.arange(100) < 5)
+    best = jk.search(K.Gaussian(jk.grids.lengthscales(x)), x, y, L.Huber(kappa))
+    assert np.std(best(x) - np.sin(6 * x)) < 0.08
