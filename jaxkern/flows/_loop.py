@@ -29,6 +29,7 @@ class Settings(eqx.Module):
     patience: Array
     momentum: Array | None
     nesterov: bool = eqx.field(static=True)
+    absolute: bool = eqx.field(static=True, default=False)  # As in `Problem`.
 
     @property
     def cause(self) -> Array:
@@ -90,7 +91,7 @@ def validation_error(problem: Problem, residuals: tuple[Array, ...]) -> Array:
     residual = residuals[-1]
     if problem.held_rows is not None:
         residual = residual.at[problem.held_rows].get(mode="clip", wrap_negative_indices=False)
-    return dot(problem.held, residual**2)
+    return dot(problem.held, jnp.abs(residual) if problem.absolute else residual**2)
 
 
 def run(

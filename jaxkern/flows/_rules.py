@@ -55,6 +55,7 @@ class Problem(NamedTuple):
     step_size: Array
     momentum: Array | None
     held_rows: Array | None = None  # The rows that `held` refers to, if not all.
+    absolute: bool = False  # Whether `held` weights absolute residuals instead.
 
     def products(self, v: Columns) -> tuple[Array, ...]:
         return tuple(gram.matmul(v) for gram in self.grams)

@@ -1,6 +1,7 @@
 """Choice of the lengthscale and the stopping time by cross-validation."""
 
-from typing import Any
+import dataclasses
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -19,7 +20,7 @@ from jaxkern._core.arrays import (
     replace_unless,
 )
 from jaxkern._core.batching import lane_by_lane
-from jaxkern._core.checks import Sample, as_array, as_points, split_missing, unused
+from jaxkern._core.checks import Sample, as_array, as_points, one_of, split_missing, unused
 from jaxkern._core.compilation import by_platform, compiled, in_precision_of
 from jaxkern._core.linalg import eigh
 from jaxkern._core.memory import require_room
@@ -95,6 +96,7 @@ def select(
     *,
     lengthscales: ArrayLike,
     folds: Any = 10,
+    metric: Literal["squared", "absolute"] = "squared",
     key: PRNGKeyArray | None = None,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
@@ -119,12 +121,14 @@ def select(
         rule: As in `descend`.
         lengthscales: The candidates, (k,) or (k, features).
         folds: The number of folds, or anything else that `jk.cross_validate` takes.
+        metric: The validation error. With gross outliers in `y`, use "absolute".
         key: Shuffles the rows among a number of folds. Without it row i is in fold i mod `folds`.
         weights: As in `descend`, like `intercept`. They also weight the validation error.
         mask: As in `descend`. Padding with masked rows lets data sets of several sizes share one
             compilation.
-        step_size: As in `descend`. If any candidate diverges, that is reported; with
-            `throw=False` the model is the best of the others.
+        step_size: As in `descend`: for "sign" and "coordinate" it is in the units of `y`, and one
+            too large leaves the model at zero steps. If any candidate diverges, that is reported;
+            with `throw=False` the model is the best of the others.
         max_steps: As in `descend`, like `patience`, `momentum` and `nesterov`.
         throw: Whether a failure raises. If not, read `status`.
 
@@ -147,6 +151,8 @@ def select(
         raise ValueError("`lengthscales` must be a list of at least one candidate.")
     require_room(n * n, dtype, "The Gram", "Use `descend` with `jk.grams.MatrixFree`.")
     options = settings(rule, step_size, max_steps, patience, momentum, nesterov, dtype)
+    one_of(metric, "metric", ("squared", "absolute"))
+    options = dataclasses.replace(options, absolute=metric == "absolute")
     # Dealing the rows out keeps the folds of padded data equal.
     members = make_folds(folds, as_given(y, sample), dealt=True).members
     alike = (mask is None or np.ndim(mask) < 2) and split_missing(y)[1] is None
@@ -183,6 +189,7 @@ def _fold(
         problem = Problem(grams, (mm(vectors.T, target), target[rows]), None, held, *rates)
     else:
         problem = Problem((Matrix(matrix),), (target,), train, held, *rates, rows)
+    problem = problem._replace(absolute=options.absolute)
     end = run(options.build(problem, y), problem, options.max_steps, options.patience)
     return jnp.where(end.diverged, jnp.inf, end.best_error), end.best_steps
 

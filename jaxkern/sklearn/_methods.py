@@ -26,6 +26,7 @@ class DescentRegressor(Regressor):
 
     Args:
         rule: "sign" is robust, "coordinate" sparse, and "gradient" close to ridge regression.
+            The first is validated by the absolute error, and the others by the squared.
         kernel: One with a lengthscale. The default is Gaussian.
         lengthscales: The candidates. The default is eight, in proportion to the features' spread.
         folds: The number of folds.
@@ -89,6 +90,7 @@ class DescentRegressor(Regressor):
             self.rule,
             lengthscales=np.asarray(lengthscales, x.dtype),
             folds=min(self.folds, n),
+            metric="absolute" if self.rule == "sign" else "squared",
             weights=counts[padded % n] * (padded < n),
             step_size=float(step_size if self.step_size is None else self.step_size),
             max_steps=self.max_steps,

@@ -64,3 +64,14 @@ def test_shuffled_folds_under_vmap_in_float32(float32):
     assert models.converged.all() and models.coef.dtype == np.float32
     assert not np.allclose(*models.scores)
     assert np.all(np.mean((models.solution.fitted - np.sin(2 * X)) ** 2, 1) < 0.1)
+
+
+def test_the_absolute_error_resists_outliers():
+    rng = np.random.default_rng(1)
+    x = rng.uniform(size=100)
+    y = np.sin(6 * x) + 0.1 * rng.normal(size=100) + 30 * (np.arange(100) < 5)
+    options = dict(lengthscales=[0.01, 0.03, 0.1, 0.2], metric="absolute")
+    model = select(kernels.Gaussian(), x, y, "sign", **options)
+    assert np.std(model(x) - np.sin(6 * x)) < 0.1
+    start = select(kernels.Gaussian(), x, y, "sign", **options, max_steps=0)
+    assert_allclose(start.scores[0], np.abs(y).reshape(10, 10).mean(0))
