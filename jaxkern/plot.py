@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxkern._fit import Model
 from jaxkern._selection.cross_validation import CrossValidation
+from jaxkern._selection.search import Search
 from jaxkern._solution import Solution
 
 try:
@@ -21,6 +23,10 @@ __all__ = ["band", "convergence", "cross_validation", "curves", "path", "sparsit
 
 def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _solution(result: Solution | Model) -> Solution:
+    return result.solution if isinstance(result, Model) else result
 
 
 def curves(
@@ -78,7 +84,9 @@ def band(
     return ax
 
 
-def convergence(solutions: Solution | Mapping[str, Solution], *, ax: Axes | None = None) -> Axes:
+def convergence(
+    solutions: Solution | Model | Mapping[str, Solution | Model], *, ax: Axes | None = None
+) -> Axes:
     """The relative gap at each step, for one solution or several by name, solved with `history`.
 
     Examples:
@@ -89,6 +97,7 @@ def convergence(solutions: Solution | Mapping[str, Solution], *, ax: Axes | None
         relative duality gap
     """
     named = solutions if isinstance(solutions, Mapping) else {"": solutions}
+    named = {name: _solution(each) for name, each in named.items()}
     if any(solution.history is None for solution in named.values()):
         raise ValueError("There is no history to plot: solve with `history=1000`, for example.")
     ax = _axes(ax)
@@ -115,10 +124,13 @@ def path(grid: ArrayLike, values: ArrayLike, *, label: str = "lam", ax: Axes | N
     return ax
 
 
-def cross_validation(result: CrossValidation, *, ax: Axes | None = None, **axes: Any) -> Axes:
+def cross_validation(
+    result: CrossValidation | Search, *, ax: Axes | None = None, **axes: Any
+) -> Axes:
     """The scores over a grid of one or two axes, with the best marked and failed cells blank.
 
-    Name the axes in order: `cross_validation(result, lam=lams, kappa=kappas)`.
+    Name the axes in order: `cross_validation(result, lam=lams, kappa=kappas)`. For a `Search`,
+    `lam` is filled in after the kernel's axes.
 
     Examples:
         >>> x = jnp.linspace(0, 1, 20)
@@ -127,6 +139,12 @@ def cross_validation(result: CrossValidation, *, ax: Axes | None = None, **axes:
         >>> print(jk.plot.cross_validation(result, lam=[1, 0.1, 0.001]).get_xlabel())
         lam
     """
+    if isinstance(result, Search):
+        if "lam" not in axes and result.lam.ndim:
+            of_loss = {k: v for k, v in axes.items() if hasattr(result.validation.best_loss, k)}
+            axes = {k: v for k, v in axes.items() if k not in of_loss} | {"lam": result.lam}
+            axes |= of_loss
+        result = result.validation
     score = np.ma.masked_invalid(np.asarray(result.score))
     names, grids = list(axes), [np.asarray(grid) for grid in axes.values()]
     if score.ndim not in (1, 2) or tuple(map(len, grids)) != score.shape:
@@ -158,7 +176,7 @@ def _edges(grid: np.ndarray, scale: str) -> np.ndarray:
     return np.exp(edges) if scale == "log" else edges
 
 
-def sparsity(solution: Solution, *, ax: Axes | None = None) -> Axes:
+def sparsity(solution: Solution | Model, *, ax: Axes | None = None) -> Axes:
     """The dual: stems for one column, and otherwise an image in which exact zeros are white.
 
     Examples:
@@ -167,7 +185,7 @@ def sparsity(solution: Solution, *, ax: Axes | None = None) -> Axes:
         >>> print(jk.plot.sparsity(jk.solve(gram, y, jk.losses.Square(), 0.01)).get_ylabel())
         dual
     """
-    ax, dual = _axes(ax), np.asarray(solution.dual)
+    ax, dual = _axes(ax), np.asarray(_solution(solution).dual)
     dual = dual.reshape(len(dual), -1)
     if dual.shape[1] == 1:
         ax.stem(dual[:, 0], markerfmt=".", basefmt="k-")

@@ -41,3 +41,11 @@ def test_a_band_is_drawn_in_order():
     ax = jk.plot.band([2, 0, 1], [1, -1, 0], [3, 1, 2], [2, 0, 1])
     assert ax.lines[0].get_xydata().tolist() == [[0, 0], [1, 1], [2, 2]]
     assert ax.collections[0].get_datalim(ax.transData).bounds == (0, -1, 2, 4)
+
+
+def test_searches_and_models_are_drawn_too(ax):
+    scales = [0.3, 1.0]
+    best = jk.search(jk.kernels.Gaussian(scales), Y[:, 0], Y[:, 1], jk.losses.Square())
+    assert plot.cross_validation(best, lengthscale=scales, ax=ax).get_ylabel() == "lam"
+    stems = plot.sparsity(best.model, ax=Figure().subplots()).containers[0]
+    np.testing.assert_array_equal(stems.markerline.get_ydata(), best.model.solution.dual)
