@@ -19,9 +19,12 @@ from jaxkern.solvers._base import Solver
 
 def _positions(ids: Any, x: Any) -> Array:
     if hasattr(x, "columns") and hasattr(x, "index"):  # A data frame names its rows.
-        positions = x.index.get_indexer(np.asarray(ids)) if x.index.is_unique else np.array([-1])
+        if not x.index.is_unique:
+            raise ValueError("The index of `x` must name each of `ids` once, but it has repeats.")
+        positions = x.index.get_indexer(np.asarray(ids))
         if (positions < 0).any():
-            raise ValueError("Each of `ids` must be in the index of `x`, exactly once.")
+            unknown = np.asarray(ids)[positions < 0][0]
+            raise ValueError(f"`ids` has {unknown}, which is not in the index of `x`.")
         return jnp.asarray(positions)
     positions = as_array(ids, "ids")
     if positions.ndim != 1:

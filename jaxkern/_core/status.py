@@ -72,7 +72,10 @@ class Cause(enum.IntEnum):
         "At this `t` the flow depends on eigenvalues of `gram` that are lost to rounding. Lower "
         "`t`."
     )
-    Y = 300, "`y` has non-finite values (NaN or infinity). Mark unobserved entries with `mask`."
+    Y = 300, (
+        "`y` has non-finite values (NaN or infinity). Pass a `mask` that is True where `y` is "
+        "observed."
+    )
     GRAM = 301, "`gram` has non-finite values (NaN or infinity). Check the inputs and their scale."
     X = 302, "`x` has non-finite values (NaN or infinity). Drop or impute them."
     INIT = 303, "`init` has non-finite values. Pass a solution that did not fail, or None."
@@ -106,8 +109,8 @@ class Cause(enum.IntEnum):
     IDS = 412, "`ids` must be positions of rows of `x`, from 0 to len(x) − 1."
     COVERAGE = 413, "`coverage` must lie between 0 and 1, and `scale` be positive and finite."
     FEW_ROWS = 414, (
-        "Too few rows for this `coverage`: it takes coverage / (1 − coverage) of them. Hold out "
-        "more, or lower it."
+        "Too few rows for this `coverage`: it takes coverage / (1 − coverage), so 9 for 0.9. Hold "
+        "out more, or lower it."
     )
     LEVELS = 415, "`levels` must lie between 0 and 1."
     STEP_SIZE = 440, "`step_size` must be positive and finite."
