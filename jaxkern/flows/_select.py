@@ -121,7 +121,8 @@ def select(
         rule: As in `descend`.
         lengthscales: The candidates, (k,) or (k, features).
         folds: The number of folds, or anything else that `jk.cross_validate` takes.
-        metric: The validation error. With gross outliers in `y`, use "absolute".
+        metric: The validation error. With gross outliers in `y`, use "absolute", which also takes
+            medians over the folds.
         key: Shuffles the rows among a number of folds. Without it row i is in fold i mod `folds`.
         weights: As in `descend`, like `intercept`. They also weight the validation error.
         mask: As in `descend`. Padding with masked rows lets data sets of several sizes share one
@@ -218,6 +219,18 @@ def _search(
     return jax.lax.map(candidate, _lengthscale(kernels))
 
 
+def _choice(scores: Array, steps: Array, robust: bool) -> tuple[Array, Array]:
+    """The position of the best lengthscale, and its number of steps."""
+    if not robust:
+        index = jnp.argmin(jnp.mean(scores, 1))
+        return index, steps[index].sum(dtype=jnp.int32) // steps.shape[1]
+    # Two outliers side by side validate each other, so a few folds may mislead. And each fold's
+    # outliers add a constant to its scores.
+    regret = jnp.median(scores - jnp.min(scores, 0), 1)
+    index = jnp.argmin(jnp.where(jnp.all(jnp.isfinite(scores), 1), regret, jnp.inf))
+    return index, jnp.median(steps[index]).astype(jnp.int32)
+
+
 @compiled
 def _select(
     kernel: Any,
@@ -254,9 +267,9 @@ def _select(
     kernels = eqx.tree_at(_lengthscale, kernel, lengthscales)
     search = constant((kernels, x, sample.y, data, members, limited(options.max_steps), alike))
     scores, best_steps = lane_by_lane(_search, *search)
-    index = jnp.argmin(jnp.mean(scores, 1))
+    index, steps = _choice(scores, best_steps, options.absolute)
     kernel = eqx.tree_at(_lengthscale, kernel, lengthscales[index])
-    refit = limited(best_steps[index].sum(dtype=jnp.int32) // len(members))
+    refit = limited(steps)
     solution = descent(Dense(kernel._matrix(x, x)), sample, refit)
     cause = first_failure(cause, solution._cause, (all_finite(scores), Cause.DIVERGED))
     solution, scores = replace_unless(valid, (solution, scores), jnp.nan)
