@@ -269,7 +269,8 @@ def speech(args):
                 D.add_spike_outliers(key, train).y,
             ]
             for k, dirty in enumerate(versions):
-                options = dict(mask=~np.isnan(dirty) & ~np.isnan(train), tol=1e-3)
+                seen = ~np.isnan(dirty) & ~np.isnan(train)
+                options = dict(mask=seen, tol=1e-3, solver=jk.solvers.DouglasRachford())
 
                 def best(inputs, loss, lams, dirty=dirty, options=options):
                     gram = jk.grams.Separable(inputs[:n, :n], outputs)
