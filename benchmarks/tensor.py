@@ -92,7 +92,7 @@ def primal_descent(x, y, p, goal, limit):
 
 
 def table1(args):
-    """Steps to a relative gap of 1e-8, which is stricter than the paper's test."""
+    """Steps to a relative gap of 1e-8, which is stricter than the paper's test and FISTA's."""
     x, y, _ = sparse_problem(200, 100_000, 10)
     gram, lam = jk.grams.Features(x), 1 / (GAMMA * 200)
     for p, paper in ((4 / 3, 12), (5 / 4, 15), (1.1, 63), (1.05, 258)):
@@ -110,8 +110,10 @@ def table1(args):
             "primal descent": primal_descent(x, y, p, goal, args.limit),
         }
         if p > 1.2:
-            fista(x, y, p, goal, 1).block_until_ready()
-            peer = once(lambda p=p, goal=goal: fista(x, y, p, goal, 5000))
+            # The most lenient reading of the paper's precision: relative to the value at zero.
+            near = goal + TOL * GAMMA / 2 * y @ y
+            fista(x, y, p, near, 1).block_until_ready()
+            peer = once(lambda p=p, near=near: fista(x, y, p, near, 5000))
             counts["primal FISTA"] = peer.result
         listed = ", ".join(
             f"{k} {'over ' * int(v == args.limit or v == 5000)}{v}" for k, v in counts.items()
