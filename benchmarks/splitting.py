@@ -89,8 +89,10 @@ def quantile_seconds():
 
 
 def large_quantile(args):
-    new, old = both(quantile_seconds)
-    target(f"{new:.1f} s, faster than the release's {old:.0f} s", old / new, at_least=5)
+    new = fresh(quantile_seconds)
+    print(f"{new:.1f} s. The release takes many minutes.", flush=True)
+    old = fresh(quantile_seconds, release=True)
+    target(f"Faster than the release's {old:.0f} s", old / new, at_least=5)
 
 
 def layer_seconds(peer=False):

@@ -14,6 +14,7 @@ from benchmarks._common import (
     CASP_LENGTHSCALE,
     casp,
     once,
+    parser,
     peak_gigabytes,
     run,
     target,
@@ -22,6 +23,7 @@ from benchmarks._common import (
 from benchmarks._release import both, fresh
 
 L = jk.losses
+CS = 1, 10, 100, 1000
 KERNEL = jk.kernels.Gaussian(CASP_LENGTHSCALE)
 
 
@@ -57,15 +59,32 @@ def ours(folder, name, rows, c, tol, warm=True, gram="dense"):
     return found.first, found.best, peak_gigabytes()
 
 
+def draw(times, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 3), layout="constrained")
+    for ax, name in zip(figure.subplots(1, 2, sharey=True), times, strict=True):
+        ax.loglog(CS, times[name], marker="o", label=["libsvm", "jaxkern, after compilation"])
+        ax.set(title=f"{name} on 4,000 rows", xlabel="C")
+        ax.grid(alpha=0.3)
+    figure.axes[0].set_ylabel("seconds")
+    figure.axes[0].legend()
+    figure.savefig(path, dpi=90)
+
+
 def medium(args):
-    for name in "SVR", "SVC":
-        for c in 1, 10, 100, 1000:
+    times = {"SVR": [], "SVC": []}
+    for name in times:
+        for c in CS:
             seconds, gap = peer(args.data, name, 4000, c)
             first, best, _ = ours(args.data, name, 4000, c, gap)
+            times[name].append([seconds, best])
             label = f"{name}, C = {c}, gap {gap:.0e}: {best:.2f} s (first {first:.1f} s)"
             target(f"{label}, faster than libsvm's {seconds:.2f} s", seconds / best, at_least=2)
         new, old = both(ours, args.data, name, 4000, c, gap)
         target(f"  Faster than the release's {old[1]:.2f} s", old[1] / new[1], at_least=1)
+    if args.chart:
+        draw(times, args.chart)
 
 
 def intelex(folder, name, rows, c):
@@ -109,4 +128,6 @@ def gradient(args):
 
 
 if __name__ == "__main__":
-    run(__doc__, [medium, large, matrix_free, gradient])
+    options = parser(__doc__)
+    options.add_argument("--chart", help="where `medium` saves its chart")
+    run(__doc__, [medium, large, matrix_free, gradient], options)
