@@ -7,15 +7,18 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+import threading
 from pathlib import Path
 
 RELEASE = "a060cad"
 ROOT = Path(__file__).parents[1]
+_LOCK = threading.Lock()
 _CALL = """
 import importlib, json, sys
 library, root, module, name, arguments = sys.argv[1:]
 sys.path.insert(0, library)
 import jax, jaxkern
+assert jaxkern.__file__.startswith(library)
 jax.config.update("jax_enable_compilation_cache", False)
 sys.path[0] = root
 print(json.dumps(getattr(importlib.import_module(module), name)(*json.loads(arguments))))
@@ -34,7 +37,8 @@ def _export():
 def fresh(fn, *arguments, release=False):
     """`fn(*arguments)`. They and the result pass through JSON."""
     module = f"benchmarks.{Path(fn.__code__.co_filename).stem}"
-    library = _export().name if release else ROOT
+    with _LOCK:  # A second export would be deleted while in use.
+        library = _export().name if release else ROOT
     command = [library, ROOT, module, fn.__name__, json.dumps(arguments, default=str)]
     output = subprocess.check_output([sys.executable, "-c", _CALL, *command], text=True)
     return json.loads(output.splitlines()[-1])
