@@ -67,9 +67,33 @@ def release(args):
         target(f"Within {limit} then and refused now, float32", lost, at_most=0)
 
 
+def steps_taken(index, limits):
+    """In float64, the steps of each problem under its limit, or −1 if it did not converge."""
+    case, steps = problems.CASES[index], []
+    for seed, limit in enumerate(limits):
+        problem = problems.draw(case, seed)[0]
+        found = problems.solve(case, problem, np.float64, derivatives=False, max_steps=limit)
+        steps.append(-1 if found["status"] else int(found["steps"]))
+    return steps
+
+
+def limits(args):
+    """With `max_steps` set to the steps that the last release took, and to twice as many."""
+
+    def failures(k):
+        old = fresh(steps_taken, k, [200] * 60, release=True)
+        new = [fresh(steps_taken, k, [max(times * n, 0) for n in old]) for times in (1, 2)]
+        return [sum(a >= 0 > b for a, b in zip(old, each, strict=True)) for each in new]
+
+    counts = dict(each_case(args, failures))
+    print(counts)
+    for times, total in zip((1, 2), np.sum(list(counts.values()), 0), strict=True):
+        target(f"Converged then and not now, in {times} times its steps", total, at_most=0)
+
+
 if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("--problems", type=int, default=10_000)
     options.add_argument("--cases", type=int, nargs="+", default=range(len(problems.CASES)))
     options.add_argument("--jobs", type=int, default=2, help="processes")
-    run(__doc__, [oracle, release], options)
+    run(__doc__, [oracle, release, limits], options)

@@ -87,7 +87,7 @@ def draw(case, seed):
     return {k: np.float32(v).astype(float) for k, v in numbers.items()}, ordinary, share
 
 
-def _error(case, logs, x, y, weights, mix, lam, p, rho):
+def _error(case, logs, x, y, weights, mix, lam, p, rho, max_steps=None):
     """The test error, as a function of the logarithms of factors on `lam`, `x` and `p`."""
     lam, x, p = (v * jnp.exp(t) for v, t in zip((lam, x, p), logs, strict=True))
     kernel, options = mix[0] * K.Gaussian() + mix[1] * K.Polynomial(3) + mix[2] * K.Linear(), {}
@@ -100,7 +100,7 @@ def _error(case, logs, x, y, weights, mix, lam, p, rho):
         options = (
             {} if case.gram == "features" else dict(regularizer=jk.regularizers.ElasticNet(rho))
         )
-    options |= dict(weights=weights, intercept=case.intercept, throw=False)
+    options |= dict(weights=weights, intercept=case.intercept, max_steps=max_steps, throw=False)
     model = jk.fit(kernel, x[:N], y[:N], LOSSES[case.loss](p), lam, **options)
     predicted = model(x[N:])
     if case.m > 1 and case.loss in CLASSES:  # The score of a class with no row is not determined.
@@ -108,7 +108,7 @@ def _error(case, logs, x, y, weights, mix, lam, p, rho):
         predicted = seen * (predicted - jnp.sum(seen * predicted, 1, keepdims=True) / seen.sum())
     s = model.solution
     fields = dict(coef=s.coef, dual=s.dual, intercept=s.intercept, gap=s.gap, status=s.status)
-    return jnp.mean((predicted - y[N:]) ** 2), fields | dict(predicted=predicted)
+    return jnp.mean((predicted - y[N:]) ** 2), fields | dict(predicted=predicted, steps=s.steps)
 
 
 @functools.cache
@@ -117,9 +117,9 @@ def _program(case, derivatives):
     return jax.jit(jax.value_and_grad(error, has_aux=True) if derivatives else error)
 
 
-def solve(case, problem, dtype, logs=(0, 0, 0), derivatives=True):
+def solve(case, problem, dtype, logs=(0, 0, 0), derivatives=True, **limit):
     with jax.enable_x64(dtype == np.float64):
-        arrays = {k: np.asarray(v, dtype) for k, v in problem.items()}
+        arrays = {k: np.asarray(v, dtype) for k, v in problem.items()} | limit
         found = jax.device_get(_program(case, derivatives)(np.asarray(logs, dtype), **arrays))
     (error, fields), gradient = found if derivatives else (found, None)
     return fields | dict(error=error, gradient=gradient)

@@ -148,6 +148,9 @@ def run(
     loop = while_loop(unfinished, advance, varying_like(first, problem, stopping))
     best, stalled = loop.best, loop.idle >= solver.patience
     converged = is_converged(loop)
+    if zero.dtype == jnp.float64:  # The last digits are no reason to fail at a step limit.
+        near = jnp.sqrt(stopping.good) * jnp.sqrt(stopping.fallback)
+        converged |= best.gap <= allowed(best, jnp.where(loop.count > stopping.max_steps, near, 0))
     cause = first_failure(
         (jnp.isfinite(best.gap) & jnp.isfinite(best.objective), Cause.OVERFLOW),
         (converged | ~stalled, Cause.STALLED),
