@@ -114,7 +114,7 @@ class ProximalNewton(Solver):
         # The Hessian is blind to weights that are still zero, so far from the optimum each step
         # wakes only one. Instead follow the path from the `lam` at which the first one woke.
         cold = (goal.count == 1) & jnp.all(current.fitted == 0) & (t > 0) & (t < 0.1)
-        eased = jnp.where(cold, 1 / t, jnp.maximum(ease / (1 + t), 1))
+        eased = jnp.where(cold, 1 / t, jnp.maximum(ease / (1 + 3 * t), 1))
         return _State(new._replace(dual=new.dual * (eased / ease)), hessian, eased), offered
 
     def iterate(self, problem: Problem, state: _State) -> Iterate:
