@@ -36,7 +36,7 @@ class Folds(eqx.Module):
 def make_folds(folds: Any, y: Array, dealt: bool = False) -> Folds:
     """A count makes blocks of consecutive rows, or if `dealt` puts row i in fold i mod count."""
     n = len(y)
-    if is_traced(folds):
+    if not isinstance(folds, Iterator) and is_traced(folds):
         raise TypeError("`folds` sets shapes, so it cannot be traced. Close over it instead.")
     if isinstance(folds, str):
         folds = _by_name(folds, y)

@@ -67,7 +67,7 @@ class Nystrom(LowRank):
     def __init__(self, kernel: "Kernel", x: ArrayLike, centres: Any, cache: float = 2e9) -> None:
         self.x = float_points(x)
         self.kernel = cast(input_kernel(kernel), self.x.dtype)
-        if jnp.ndim(centres) == 0:
+        if np.ndim(centres) == 0:
             if centres != int(centres) or int(centres) < 1:
                 raise ValueError(f"`centres` must be points or a positive count; got {centres}.")
             centres = self.x[_choose(constant(self.kernel), constant(self.x), int(centres))]
