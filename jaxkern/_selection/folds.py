@@ -36,13 +36,14 @@ class Folds(eqx.Module):
 def make_folds(folds: Any, y: Array, dealt: bool = False) -> Folds:
     """A count makes blocks of consecutive rows, or if `dealt` puts row i in fold i mod count."""
     n = len(y)
-    if not isinstance(folds, Iterator) and is_traced(folds):
+    folds = list(folds) if isinstance(folds, Iterator) else folds
+    if is_traced(folds):
         raise TypeError("`folds` sets shapes, so it cannot be traced. Close over it instead.")
     if isinstance(folds, str):
         folds = _by_name(folds, y)
     elif hasattr(folds, "split") and hasattr(folds, "get_n_splits"):
-        folds = folds.split(np.zeros((n, 1)), None if is_traced(y) else _classes(y))
-    folds = list(folds) if isinstance(folds, Iterator) else folds
+        splitter: Any = folds
+        folds = list(splitter.split(np.zeros((n, 1)), None if is_traced(y) else _classes(y)))
     if isinstance(folds, list | tuple) and folds and isinstance(folds[0], list | tuple):
         groups = [_from_split(pair, n) for pair in folds]
     elif np.ndim(folds) == 0:
