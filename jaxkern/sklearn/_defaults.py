@@ -138,6 +138,10 @@ def _pilot(
     return best
 
 
+def _limit(residuals: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    return _CLIP * 1.4826 * np.array([typical(column, shares) for column in residuals.T])
+
+
 def choose(kernel: Any, lam: float | None, task: Task, robust: bool = False) -> Choice:
     """`lam` if it is None, and the lengthscales if `kernel` is a class."""
     x, y = task.x, task.y.reshape(len(task.x), -1).astype(float)
@@ -176,18 +180,17 @@ def _on_rows(
     residuals, y = y - centre, y - centre * task.intercept
     far = np.full((len(spaced), y.shape[1]), 1e6 * typical(residuals, shares))
     robust = robust or abs(_influence(task, 4 * far)).sum() <= 2 * abs(_influence(task, far)).sum()
-    pilot, limit, target, limits = None, np.inf, y, []
-    for _ in range(_ROUNDS if robust else 1):
-        if robust:
-            limit = _CLIP * 1.4826 * np.array([typical(column, shares) for column in residuals.T])
-        limits.append(limit)
+    pilot, target = None, y
+    limit = of_targets = _limit(residuals, shares) if robust else np.inf
+    for turn in range(_ROUNDS if robust else 1):
+        limit = _limit(residuals, shares) if turn else limit
         target = y - (residuals - np.clip(residuals, -limit, limit))
         pilot = _pilot(task, ridges, shares, y, target, limit)
         residuals = pilot.residuals
     assert pilot is not None
     # Even pulled in, an outlier is noise that favours too smooth a fit. A row is surely one if it
     # is far from the fit on the scale of the targets too, so start again without those.
-    kept = np.mean(abs(residuals) > np.maximum(_GROSS * limit, limits[0]), 1) <= 0.5
+    kept = np.mean(abs(residuals) > np.maximum(_GROSS * limit, of_targets), 1) <= 0.5
     if not screened and 0.5 < kept.mean() < 1:
         return _on_rows(kernel, lam, task, rows[kept], weights[kept], population, robust, True)
     features = varying(x[rows]).sum()
