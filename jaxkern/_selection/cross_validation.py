@@ -25,7 +25,7 @@ from jaxkern._selection.folds import (
     score,
     without,
 )
-from jaxkern._selection.grid import cell, first_cell, grid_plan, grid_shape, walk
+from jaxkern._selection.grid import cell, first_cell, grid_plan, grid_shape, loss_has_grid, walk
 from jaxkern._solution import Solution
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram
@@ -82,7 +82,7 @@ def summarize(
 
 
 def warn_if_incomparable(inputs: Inputs, metric: Metric | None) -> None:
-    if metric == "loss" and len(grid_shape(inputs)) > inputs.lam.ndim:
+    if metric == "loss" and loss_has_grid(inputs):
         warnings.warn(
             "With `metric='loss'` each cell is scored by its own loss, so the best is merely the "
             "most lenient. To choose among the loss's parameters, pass one `metric` for all.",

@@ -44,6 +44,10 @@ def grid_shape(inputs: Inputs) -> tuple[int, ...]:
     return tuple(len(axis) for axis in axes)
 
 
+def loss_has_grid(inputs: Inputs) -> bool:
+    return len(grid_shape(inputs)) > inputs.lam.ndim
+
+
 def cell(inputs: Inputs, index: Any) -> Inputs:
     """`inputs` at one point of the grid."""
     indices, is_axis = iter(index), _is_axis(inputs.loss)

@@ -24,7 +24,7 @@ from jaxkern._selection.cross_validation import (
     warn_if_incomparable,
 )
 from jaxkern._selection.folds import Metric, as_given, check_scoring, make_folds
-from jaxkern._selection.grid import cell, first_cell, grid_shape
+from jaxkern._selection.grid import cell, first_cell, loss_has_grid
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram
 from jaxkern.kernels._base import AnyKernel, Storage
@@ -100,7 +100,7 @@ def _default_metric(inputs: Inputs) -> Metric | None:
     """The squared error would let outliers undo a robust loss, and punish a confident class."""
     if inputs.loss._is_square:
         return None
-    return _absolute_error if len(grid_shape(inputs)) > inputs.lam.ndim else "loss"
+    return _absolute_error if loss_has_grid(inputs) else "loss"
 
 
 def search(
