@@ -79,10 +79,18 @@ def test_trivial_problems_converge_at_once(loss):
 def test_enormous_outliers_in_float32(loss):
     mild, wild = Y.copy(), Y.copy()
     mild[:2], wild[:2] = (100, -100), (1e12, -1e9)
-    solution = solve(GRAM.astype(np.float32), wild.astype(np.float32), loss)
-    expected = solve(y=mild, loss=loss)
-    assert solution.gap < 1e-3 * expected.objective  # Although its own is about 1e10.
-    np.testing.assert_allclose(solution.fitted, expected.fitted, atol=2e-3)
+    given = GRAM.astype(np.float32), wild.astype(np.float32), loss
+    np.testing.assert_allclose(solve(*given).fitted, solve(y=mild, loss=loss).fitted, atol=2e-3)
+    # The gap's own rounding error grows as 1 / lam, and at 0.01 it is near this bound.
+    assert solve(*given, 0.1).gap < 1e-4  # Although the objective is about 1e10.
+
+
+def test_the_last_digits_do_not_fail_a_step_limit():
+    full = solve(solver=S.APGD(), tol=1e-10, max_steps=10_000)
+    cut = solve(solver=S.APGD(), max_steps=int(full.steps))
+    assert cut.steps == full.steps and cut.gap < 1e-9 * cut.objective
+    strict = solve(solver=S.APGD(), tol=1e-14, max_steps=int(full.steps), throw=False)
+    assert strict.status == jk.Status.STEP_LIMIT
 
 
 def test_limits_of_float32_are_named(float32):
