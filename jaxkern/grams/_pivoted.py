@@ -38,8 +38,10 @@ def pivoted_cholesky(gram: Gram, rank: int) -> tuple[Float[Array, "n r"], Int[Ar
         new = jax.lax.top_k(jnp.where(state.remainder == -jnp.inf, 0, speeds / times), block)[1]
         rows = gram.rows(new) - mm(take_rows(state.factor.T, new), state.factor)
         vectors, values = jax.lax.linalg.eigh(take_rows(rows.T, new), symmetrize_input=False)
-        usable = values > noise + 8 * eps(diagonal) * values[-1]
-        scale = jnp.where(usable, jax.lax.rsqrt(jnp.where(usable, values + noise, 1)), 0)
+        # An eigenvalue that is too small by its rounding would take more than the Gram has.
+        error = noise + 8 * eps(diagonal) * values[-1]
+        usable, raised = values > error, values + error + 3 * noise
+        scale = jnp.where(usable, jax.lax.rsqrt(jnp.where(usable, raised, 1)), 0)
         rows = mm((vectors * scale).T, rows)
         put = functools.partial(
             jax.lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False
