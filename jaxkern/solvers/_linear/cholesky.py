@@ -30,7 +30,7 @@ class Cholesky(NamedTuple):
             return 100 * jitter, jax.lax.linalg.cholesky(raised.T, symmetrize_input=False).T
 
         def failed(carry: tuple[Array, Array]) -> Array:
-            return ~(carry[1][-1, -1] > 0) & (carry[0] < 1)
+            return ~(carry[1][-1, -1] > 0) & (carry[0] < 1e4)
 
         first = jnp.asarray(4 * eps(matrix), matrix.dtype), jnp.zeros_like(matrix)
         return Cholesky(while_loop(failed, attempt, varying_like(first, matrix, root))[1], root)
