@@ -154,7 +154,9 @@ def _newton_step(problem: Problem, factor: Factorization, state: _State) -> _Sta
     # An exact step points downhill. If a loose one does not, solve again more tightly. If a tight
     # one does not, its slope is rounding error from a large excess in that null space.
     uphill, tight = judged & uphill, by_precision(progress, 1e-4, 1e-3)
-    t = find_root(slope, jnp.ones_like(decrement), low=0, reach=9.0, max_steps=30).value
+    t, _, found = find_root(slope, jnp.ones_like(decrement), low=0, reach=9.0, max_steps=30)
+    # Rounding can make the penalty seem concave along the step, and the search run off without end.
+    t = jnp.where(found, t, jnp.minimum(t, 1))
     t = jnp.where((uphill & (state.forcing > tight)) | ~jnp.isfinite(decrement), 0, t)
     damping = damping * jnp.where(t > 0.7, 0.1, jnp.where(t > 0.3, 0.5, 1))
     damping = jnp.where(t == 1, jnp.minimum(damping, progress), damping)
