@@ -24,6 +24,7 @@ from jaxkern._core.arrays import (
 from jaxkern._core.checks import Points, as_float, float_points
 from jaxkern._core.compilation import compiled
 from jaxkern._core.linalg import has_cholesky
+from jaxkern._core.precise import precise_product
 from jaxkern._core.status import Cause, first_failure
 from jaxkern.grams._operator import Operator, Quadratic
 
@@ -126,8 +127,29 @@ class Gram(AnyGram):
     def _has_weights(self) -> bool:
         return type(self)._weights is not Gram._weights
 
+    def _precise(self) -> "Gram":
+        """This Gram with slower products that survive cancellation, if it has them."""
+        return self
+
     def _operator(self) -> Operator:
         return Quadratic(self.prepare())
+
+
+class PreciseRows(Gram):
+    """A Gram whose products add up its rows without rounding the sums."""
+
+    gram: Gram
+
+    @property
+    def size(self) -> int:
+        return self.gram.size
+
+    def diagonal(self) -> Float[Array, " n"]:
+        return self.gram.diagonal()
+
+    def matmul(self, v: Columns) -> Columns:
+        root = jnp.sqrt(jnp.abs(self.diagonal()))
+        return precise_product(self.gram.rows, root, root, v)
 
 
 def is_definite(matrix: Array) -> Array:
@@ -167,6 +189,9 @@ class Dense(Gram):
     @property
     def _entries_are_stored(self) -> bool:
         return True
+
+    def _precise(self) -> Gram:
+        return PreciseRows(self)
 
     def _cause(self, definite: bool = False) -> Int[Array, ""]:
         diagonal = self.diagonal()
@@ -280,8 +305,17 @@ class Features(LowRank):
     def _features(self) -> "Features":
         return self
 
+    def _precise(self) -> "Features":
+        return _PreciseFeatures(self.phi)
+
     def _expansion(self, x: Points, coef: Array, primal: Array | None) -> tuple[None, Array]:
         return None, _projected(self, coef) if primal is None else primal
+
+
+class _PreciseFeatures(Features):
+    def _project(self, v: Columns) -> Float[Array, "r m"]:
+        bounds = jnp.ones_like(v[:, 0]), jnp.max(jnp.abs(self.phi), 0)
+        return precise_product(lambda rows: take_rows(self.phi, rows), *bounds, v)
 
 
 @compiled

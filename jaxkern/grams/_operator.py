@@ -45,6 +45,14 @@ class Operator(eqx.Module):
         change = jnp.max(jnp.abs(self.apply(coef * (1 + nudge)) - fitted))
         return change, change / 24  # The nudges are several roundings, and this is their worst.
 
+    def ridge_diagonal(self) -> Float[Array, "n #m"] | None:
+        """The diagonal of the Gram that the ridge penalty would give, if there is one."""
+        return None
+
+    def precise(self) -> "Operator":
+        """The same map, by slower products that survive cancellation. It has no derivative."""
+        return self
+
     def factored(self) -> Factored | None:
         """The form in which single rows can be updated, if there is one."""
         return None
@@ -97,6 +105,12 @@ class Quadratic(Operator):
         # A model with explicit weights rounds this sum once, and the solver corrects most of that.
         share = 1 / 8 if self.inputs._has_weights else 1
         return 2 * root * total, share * root * jnp.sqrt(squares)
+
+    def ridge_diagonal(self) -> Float[Array, "n #m"]:
+        return self.diagonal()
+
+    def precise(self) -> "Quadratic":
+        return Quadratic(self.inputs._precise(), self.outputs, self.measure)
 
     def factored(self) -> Factored:
         if self.outputs is None or self.measure is None:
