@@ -42,7 +42,7 @@ class Diagonal(Curvature):
 
 
 def largest_curvature(like: Array, blocks: bool) -> float:
-    """How far H may exceed 1 / G on a kink. A block's product cancels, so it gets less range."""
+    """How far a derivative's H may exceed 1 / G on a kink. A block's product cancels, so less."""
     return by_precision(like, 1e9, 1e4) if blocks else by_precision(like, 1e11, 2e5)
 
 
@@ -60,6 +60,13 @@ class Blocks(Curvature):
         identity = jnp.eye(self.blocks.shape[1], dtype=extra.dtype)
         inverse = jnp.linalg.inv(identity + extra[:, :, None] * self.blocks)
         return lambda u: block_product(inverse, u)
+
+
+class Laplacians(Blocks):
+    """Blocks whose rows sum to zero. A product by differences does not cancel."""
+
+    def __call__(self, u: Columns) -> Columns:
+        return jnp.sum(self.blocks * (u[:, None] - u[:, :, None]), 2)
 
 
 class Products(Curvature):
