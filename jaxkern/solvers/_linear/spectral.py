@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import Columns, dot, mm, probe, ratio, safe_sqrt, tiny
+from jaxkern._core.arrays import Columns, Scalar, dot, eps, mm, probe, ratio, safe_sqrt, tiny
 from jaxkern._core.compilation import compiled, varying_like
 from jaxkern._core.linalg import eigh
 from jaxkern._core.loops import Count, while_loop
@@ -99,19 +99,31 @@ class Spectral(Factorization):
                 first = jnp.where(s.count == 0, energy, s.first_energy)
                 return _Loop(s.count + 1, *moved, p, gp, energy, first)
 
-            def unfinished(s: _Loop) -> Array:
-                large = s.energy > accuracy.absolute + accuracy.relative**2 * s.first_energy
-                return (s.count == 0) | ((s.count < accuracy.max_steps) & large)
+            def iterate(coef: Columns, fitted: Columns, residual: Columns, enough: Scalar) -> _Loop:
+                def unfinished(s: _Loop) -> Array:
+                    large = s.energy > enough + accuracy.relative**2 * s.first_energy
+                    return (s.count == 0) | ((s.count < accuracy.max_steps) & large)
 
-            nothing = jnp.zeros_like(mean)
-            start = _Loop(0, coef, fitted, residual, zero, zero, nothing, nothing)
-            s = while_loop(unfinished, advance, varying_like(start, mean))
-            slack = -s.fitted if c is None else c - s.fitted
-            if g is None:  # That difference cancels along the leading eigenvectors, and δ does not.
-                slack += ridge(s.coef - curvature(slack))
-            level = jnp.mean(s.fitted - gram.apply(s.coef), 0) if intercept else zero[0]
+                nothing = jnp.zeros_like(mean)
+                start = _Loop(0, coef, fitted, residual, zero, zero, nothing, nothing)
+                return while_loop(unfinished, advance, varying_like(start, mean))
+
+            s = iterate(coef, fitted, residual, accuracy.absolute)
+            coef, fitted, level = s.coef, s.fitted, zero[0]
+            if not accuracy.repeated:
+                # The steps cancel along the leading eigenvectors of G, which f has kept and δ lost.
+                drift = fitted - gram.apply(coef)
+                drift -= jnp.mean(drift, 0) if intercept else 0
+                drift -= ridge(mean * measure * drift)
+                coef, fitted = coef + mean * measure * drift, fitted - drift
+            if intercept:
+                level = jnp.mean(fitted - gram.apply(coef), 0)
+            slack = -fitted if c is None else c - fitted
+            if g is None:  # That difference cancels there too, so solve for what it misses of δ.
+                enough = eps(coef) * dot(coef, ridge(coef))
+                slack += iterate(zero, zero, coef - curvature(slack), enough).fitted
             error = safe_sqrt(ratio(s.energy, s.first_energy))
-            return Step(s.coef, s.fitted, slack, zero, level, error)
+            return Step(coef, fitted, slack, zero, level, error)
 
         return solve
 
