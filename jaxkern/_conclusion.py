@@ -15,6 +15,7 @@ from jaxkern._solution import Solution
 from jaxkern.grams._base import ROUNDING
 from jaxkern.solvers._certificate import Candidate
 from jaxkern.solvers._driver import Run
+from jaxkern.solvers._grain import with_care
 from jaxkern.solvers._implicit import Point, differentiable
 from jaxkern.solvers._intercept import central, fill_unobserved
 from jaxkern.solvers._linear.system import Factorization
@@ -63,6 +64,9 @@ def conclude(
         return x.reshape((*x.shape[:-1], *row))
 
     primal, curves = problem._gram.primal(coef), problem._gram.quadrature is not None
+    if primal is not None and fixed._grain is not None:  # The weights that were certified.
+        value = with_care("primal", fixed._gram, fixed._grain, point.coef)
+        primal = differentiate_as(value, lambda g, c: g.primal(c), problem._gram, coef)
     fields: dict[str, Any] = dict(
         dual=shaped(problem.observed(_dual(problem, best.dual, coef, residual))),
         coef=shaped(coef),

@@ -24,6 +24,7 @@ from jaxkern.grams._base import AnyGram, as_any_gram
 from jaxkern.grams._operator import Operator
 from jaxkern.grams._regularized import Regularized
 from jaxkern.losses._base import Loss, as_loss
+from jaxkern.solvers._grain import Grain, spread_of
 from jaxkern.solvers._outliers import central_target, pull_in
 from jaxkern.solvers._problem import Intercept, Problem, make_problem
 
@@ -143,7 +144,19 @@ def _pose(inputs: Inputs, cause: Array) -> Posed:
     problem = make_problem(inputs.gram, loss, labels, weights, mask, lam, inputs.intercept)
     offset = central_target(problem) if inputs.intercept else jnp.zeros_like(labels[0])
     problem = dataclasses.replace(problem, target=problem.observed(problem.target - offset))
+    fixed = constant(problem)
+    pulled = pull_in(fixed)
+    grain = _grain(fixed, fixed.target if pulled is None else pulled)
     # Returning the Gram would copy it.
-    return Posed(
-        dataclasses.replace(problem, _gram=None), offset, pull_in(constant(problem)), cause
-    )
+    return Posed(dataclasses.replace(problem, _gram=None, _grain=grain), offset, pulled, cause)
+
+
+def _grain(problem: Problem, target: Columns) -> Grain | None:
+    """In ridge regression the rounding of the Gram's own entries is all that matters."""
+    if target.dtype == jnp.float64 or (problem._square and problem.ridge):
+        return None
+    diagonal = problem._gram.ridge_diagonal()
+    if diagonal is None:
+        return None
+    spread = spread_of(target, problem.mass, problem._loss._has_classes)
+    return Grain.of(diagonal, spread)

@@ -28,7 +28,7 @@ from jaxkern.solvers._base import Solver
 from jaxkern.solvers._choose import Plan, make_plan
 from jaxkern.solvers._driver import Iterate, Run, Stopping, run
 from jaxkern.solvers._linear.system import Factorization
-from jaxkern.solvers._rounding import rounding
+from jaxkern.solvers._settling import doubts
 from jaxkern.solvers._tuning import tolerances
 
 
@@ -125,7 +125,8 @@ def solve_inputs(
 
 
 def _needs_rescue(cause: Any) -> Any:
-    return (cause == Cause.STEP_LIMIT) | (cause == Cause.STALLED) | (cause == Cause.OVERFLOW)
+    failed = (cause == Cause.STEP_LIMIT) | (cause == Cause.STALLED) | (cause == Cause.OVERFLOW)
+    return failed | (cause == Cause.IMPRECISE)
 
 
 @compiled
@@ -150,11 +151,8 @@ def _iterate(
     pulled = problem if target is None else dataclasses.replace(problem, target=target)
     found = lane_by_lane(run, plan.solver, pulled, plan.prepared, start, stopping, history)
     if strict:
-        best = found.best
-        slack = rounding(pulled, best, offset, stopping.tol).slack
-        explained = stopping.tol * jnp.abs(best.objective) + slack
         found = found._replace(
-            cause=first_failure(found.cause, (best.gap <= explained, Cause.STALLED))
+            cause=first_failure(found.cause, *doubts(problem, found.best, stopping.tol))
         )
     if plan.rescue is not None:
         extra = plan.rescue._no_extra(problem)
@@ -179,10 +177,10 @@ def _rescued(
         limited = stopping._replace(max_steps=jnp.where(needed, stopping.max_steps, -1))
         second = _iterate(posed, Plan(solver, prepared), start, limited, history)
         # If both fail, the verdict is the second's, and the point is the better one.
-        kept = first._replace(
-            cause=second.cause, last=dataclasses.replace(first.last, extra=second.last.extra)
-        )
-        worse = (second.cause != 0) & (first.best.gap < second.best.gap)
+        doubted = first.cause == Cause.IMPRECISE  # Which is no failure.
+        last = dataclasses.replace(first.last, extra=second.last.extra)
+        kept = first._replace(cause=jnp.where(doubted, 0, second.cause), last=last)
+        worse = (second.cause != 0) & (doubted | (first.best.gap < second.best.gap))
         return select(needed, select(worse, kept, second), first)
 
     return cond(largest_in_batch(needed.astype(jnp.int32)) > 0, again, lambda: first)

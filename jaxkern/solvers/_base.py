@@ -45,6 +45,7 @@ class Solver(eqx.Module):
 
     max_steps: ClassVar[int] = 100_000
     patience: ClassVar[int] = 1_000
+    _settles: ClassVar[bool] = False  # Whether a few more steps reach digits that the gap hides.
 
     def objection(self, problem: Problem) -> str | None:
         """Why this solver does not fit, such as "needs a smooth loss", or None if it does."""

@@ -43,6 +43,14 @@ class Candidate(NamedTuple):
     estimate: Float[Array, ""] | None = None
 
 
+class Best(NamedTuple):
+    """A certified point."""
+
+    point: Candidate
+    objective: Float[Array, ""]
+    gap: Float[Array, ""]
+
+
 def propose(
     problem: Problem, dual: Columns, residual: Columns, step: Array, intercept: Intercept
 ) -> Candidate:
@@ -161,7 +169,12 @@ def offer_if(
     """`offer`, or a candidate of infinite gap that costs no product with the Gram."""
     zero = jnp.zeros_like(problem.target)
     blank = Candidate(zero, zero, intercept, zero, jnp.full_like(merit, jnp.inf))
-    found = cond(promising, lambda: offer(problem, point(), intercept), lambda: blank)
+
+    def evaluated() -> Candidate:
+        dual, witness, _ = point()
+        return Candidate(dual, witness, intercept, *problem._evaluate(problem.coef(dual)))
+
+    found = cond(promising, evaluated, lambda: blank)
     return found._replace(intercept=intercept, merit=merit)
 
 

@@ -13,8 +13,9 @@ from jaxkern._core.compilation import varying_like
 from jaxkern._core.loops import Count, while_loop
 from jaxkern._core.status import Cause, first_failure
 from jaxkern.solvers._base import Goal, Solver
-from jaxkern.solvers._certificate import Candidate, certify
+from jaxkern.solvers._certificate import Best, Candidate, certify
 from jaxkern.solvers._problem import Intercept, Problem
+from jaxkern.solvers._settling import Settling, settle
 
 
 class Iterate(eqx.Module):
@@ -54,14 +55,6 @@ class Stopping(NamedTuple):
     budget: int | None = None  # Give up as soon as more steps than these are foreseen.
 
 
-class Best(NamedTuple):
-    """The certified point of least gap."""
-
-    point: Candidate
-    objective: Float[Array, ""]
-    gap: Float[Array, ""]
-
-
 class Run(NamedTuple):
     best: Best
     last: Iterate
@@ -77,6 +70,7 @@ class _Loop(NamedTuple):
     merit: Float[Array, ""]
     idle: Count
     late: Array | bool
+    settling: Settling | None
     history: Array
 
 
@@ -99,6 +93,9 @@ def run(
 
     def advance(loop: _Loop) -> _Loop:
         insist = (loop.count == 0) | (loop.count == stopping.max_steps) | (loop.idle > 0)
+        least, settling = loop.best.gap, loop.settling
+        if settling is not None:
+            least, insist = settling.least, insist | (settling.wait > 0)
         wanted = allowed(loop.best, stopping.tol)
         goal = Goal(
             loop.count, loop.best.gap, loop.best.objective, wanted, insist | (loop.count < history)
@@ -109,28 +106,40 @@ def run(
         objective, gap = certify(problem, candidate)
         merit = gap - objective if candidate.merit is None else candidate.merit
         result = Best(candidate._replace(merit=None, estimate=None), objective, gap)
-        progress = (gap < 0.99 * loop.best.gap) | (
-            merit + 16 * precision * jnp.abs(merit) < loop.merit
-        )
+        progress = (gap < 0.99 * least) | (merit + 16 * precision * jnp.abs(merit) < loop.merit)
         relative = jnp.fmin(gap, loop.best.gap) / jnp.maximum(jnp.abs(objective), floor)
         relative = relative if candidate.estimate is None else candidate.estimate
-        return _Loop(
+        better = gap < least
+        if settling is not None:  # A single tolerance is the user's, and no other gap will do.
+            lenient = stopping.fallback > stopping.tol
+            settling, better = settle(problem, settling, loop.best, result, lenient)
+        loop = _Loop(
             loop.count + 1,
             state,
-            select(gap < loop.best.gap, result, loop.best),
+            select(better, result, loop.best),
             jnp.fmin(merit, loop.merit),
             jnp.where(progress, 0, loop.idle + 1),
             is_late(loop.count, relative),
+            settling,
             loop.history.at[loop.count].set(gap, mode="drop") if history else loop.history,
         )
+        if settling is None:
+            return loop
+        return loop._replace(settling=settling.after(is_small(loop), loop.idle >= solver.patience))
+
+    def is_small(loop: _Loop) -> Array:
+        stalled = jnp.where(loop.idle >= solver.patience, stopping.fallback, stopping.good)
+        gap = loop.best.gap if loop.settling is None else loop.settling.least
+        return gap <= allowed(loop.best, jnp.where(loop.idle > 0, stalled, stopping.tol))
 
     def is_converged(loop: _Loop) -> Array:
-        stalled = jnp.where(loop.idle >= solver.patience, stopping.fallback, stopping.good)
-        return loop.best.gap <= allowed(loop.best, jnp.where(loop.idle > 0, stalled, stopping.tol))
+        return is_small(loop) if loop.settling is None else loop.settling.passed
 
     def unfinished(loop: _Loop) -> Array:
-        going = (loop.count <= stopping.max_steps) & (loop.idle < solver.patience)
-        return ~is_converged(loop) & going & ~jnp.asarray(loop.late)
+        going = ~is_converged(loop) & (loop.idle < solver.patience)
+        if loop.settling is not None:
+            going |= loop.settling.going
+        return going & (loop.count <= stopping.max_steps) & ~jnp.asarray(loop.late)
 
     def is_late(steps: Array, relative: Array) -> Array | bool:
         """Whether the gap has fallen by less than its share of the way, in logarithms."""
@@ -144,7 +153,9 @@ def run(
     blank = Best(Candidate(zero, zero, zero[0], zero, infinity), infinity, infinity)
     # With `jax_debug_nans`, padding of NaN would stop a healthy solve.
     gaps = jnp.full(history, jnp.inf if jax.debug_nans.value else jnp.nan, zero.dtype)
-    first = _Loop(0, solver.init(problem, prepared, start), blank, infinity, 0, False, gaps)
+    settles = solver._settles and problem._grain is not None
+    state, settling = solver.init(problem, prepared, start), Settling(infinity, 0)
+    first = _Loop(0, state, blank, infinity, 0, False, settling if settles else None, gaps)
     loop = while_loop(unfinished, advance, varying_like(first, problem, stopping))
     best, stalled = loop.best, loop.idle >= solver.patience
     converged = is_converged(loop)

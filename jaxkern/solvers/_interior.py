@@ -59,6 +59,7 @@ class InteriorPoint(Factorizing):
     rank: int | None = eqx.field(static=True, default=None)
     max_steps: ClassVar[int] = 100
     patience: ClassVar[int] = 4
+    _settles: ClassVar[bool] = True
 
     def objection(self, problem: Problem) -> str | None:
         if not problem.ridge:
@@ -97,7 +98,7 @@ class InteriorPoint(Factorizing):
             (goal.count > 1) & ~_near(problem, state, goal) & (state.fitted.dtype == jnp.float64)
         )
         coef = jnp.where(first, state.estimate.coef, problem.coef(_mix(problem, state.shares)))
-        fitted = cond(stale, lambda: state.fitted, lambda: problem.fitted(coef))
+        fitted = cond(stale, lambda: state.fitted, lambda: problem._evaluate(coef)[0])
         state, fitted = cond(
             first,
             lambda: (state, fitted),

@@ -47,6 +47,7 @@ class Newton(Factorizing):
     rank: int | None = eqx.field(static=True, default=None)
     max_steps: ClassVar[int] = 200
     patience: ClassVar[int] = 8
+    _settles: ClassVar[bool] = True
 
     def objection(self, problem: Problem) -> str | None:
         if not problem.ridge:
@@ -117,7 +118,7 @@ def _direction(
 
 def _moved(problem: Problem, state: _State, step: Step, t: Scalar) -> _State:
     coef, intercept = state.coef + t * step.coef, state.intercept + t * step.intercept
-    return state._replace(coef=coef, intercept=intercept, fitted=problem.fitted(coef))
+    return state._replace(coef=coef, intercept=intercept, fitted=problem._evaluate(coef)[0])
 
 
 def _ridge_step(problem: Problem, factor: Factorization, state: _State) -> _State:

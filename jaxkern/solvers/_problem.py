@@ -12,6 +12,7 @@ from jaxkern._core.arrays import Columns, positive_or_one, ratio, totals
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._operator import Operator, Quadratic
 from jaxkern.losses._base import Loss
+from jaxkern.solvers._grain import Grain, with_care
 
 Intercept = Float[Array, " m"]
 
@@ -51,6 +52,7 @@ class Problem(eqx.Module):
     elementwise: bool = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
     _polyhedral: bool = eqx.field(static=True)
+    _grain: Grain | None = None  # None where plain products are always precise enough.
 
     @property
     def ridge(self) -> bool:
@@ -114,6 +116,12 @@ class Problem(eqx.Module):
     def _quadratic(self) -> Quadratic:
         assert isinstance(self._gram, Quadratic)
         return self._gram
+
+    def _evaluate(self, coef: Columns) -> tuple[Columns, Float[Array, ""]]:
+        """The fitted values and the penalty, by precise products if plain ones would spoil them."""
+        if self._grain is None:
+            return self._gram.evaluate(coef)
+        return with_care("evaluate", self._gram, self._grain, coef)
 
     @property
     def _square(self) -> bool:

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -59,6 +58,7 @@ class ProximalNewton(Solver):
 
     max_steps: ClassVar[int] = 2_000
     patience: ClassVar[int] = 8
+    _settles: ClassVar[bool] = True
 
     def objection(self, problem: Problem) -> str | None:
         return "is for penalties other than the ridge" if problem.ridge else None
@@ -146,8 +146,9 @@ def _ridge_solution(
     problem: Problem, local: Quadratic, current: Candidate, goal: Goal
 ) -> tuple[Feasible, Array]:
     start = dual_iterate(problem, current.dual, current.intercept)
-    target = problem.target - current.fitted + local.apply(start.coef)
-    model = eqx.tree_at(lambda p: (p._gram, p.target), problem, (local, target))
+    model = dataclasses.replace(problem, _gram=local)
+    target = problem.target - current.fitted + model._evaluate(start.coef)[0]
+    model = dataclasses.replace(model, target=target)
     solver, tol = ridge_solver(model), by_precision(target, 1e-15, 1e-7) * jnp.ones_like(goal.gap)
     gap = certify(problem, current)[1]
     enough = jnp.maximum(0.1 * goal.wanted, 1e-4 * jnp.minimum(gap, goal.gap))
@@ -172,7 +173,7 @@ def _line_search(
 
     def attempt(search: _Search) -> _Search:
         t = search.next_t
-        fitted, penalty = problem._gram.evaluate(coef + t * move)
+        fitted, penalty = problem._evaluate(coef + t * move)
         growth = dot(move, fitted - current.fitted)
         excess = dot(coef + t * move, fitted) - penalty - before - t * dot(move, current.fitted)
         power = jnp.clip(ratio(t * growth, excess), 2, 100)

@@ -7,7 +7,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxkern._core.arrays import eps, ratio, totals
 from jaxkern._core.status import Cause, first_failure
-from jaxkern.solvers._driver import Best
+from jaxkern.solvers._certificate import Best
+from jaxkern.solvers._grain import spread_of
 from jaxkern.solvers._problem import Intercept, Problem
 
 # The typical rounding error that is allowed, as a share of the spread of y. On random problems the
@@ -27,7 +28,7 @@ def rounding(problem: Problem, best: Best, offset: Intercept, tol: Array) -> Rou
     bound, typical = problem._gram.rounding(problem.coef(dual), point.fitted)
     residual = problem.residual(point.fitted, point.intercept)
     sizes = jnp.abs(problem.target) + jnp.abs(point.fitted) + jnp.abs(point.intercept + offset)
-    doubt = problem.observed(bound + eps(dual) * sizes)
+    doubt, likely = (problem.observed(x + eps(dual) * sizes) for x in (bound, typical))
     # A term's gap is convex in the residual, and its slope is the gradient less the dual.
     if problem.smooth:
         slope = jnp.abs(problem.gradient(residual) - dual) + problem.smoothness * doubt / 2
@@ -38,23 +39,21 @@ def rounding(problem: Problem, best: Best, offset: Intercept, tol: Array) -> Rou
     terms = jnp.abs(dual) * (jnp.abs(residual) + problem._loss._dual_is_a_difference)
     risk = problem._weighted(problem._losses(residual)).reshape(len(dual), -1)
     risk = jnp.abs(risk) * risk.size / dual.size
-    target, roundings = problem.target, 1.5 if problem._polyhedral and problem.elementwise else 4
-    extremes = [jnp.where(mass > 0, x, -jnp.inf) for x in (typical, target, -target)]
-    slack, total, first, second, scores, noise, high, low = totals(
-        mass * slope * doubt + roundings * eps(dual) * (mass * terms + risk),
+    roundings = 1.5 if problem._polyhedral and problem.elementwise else 4
+    cancelled = roundings * eps(dual) * (mass * terms + risk)
+    slack, explained, total, scores, noise = totals(
+        mass * slope * doubt + cancelled,
+        # The bound grows with the rows faster than the error does, and would excuse too much.
+        10 * (mass * slope * jnp.minimum(doubt, 2 * likely) + cancelled),
         mass,
-        mass * target,
-        mass * target**2,
         mass * (point.fitted + point.intercept) ** 2,
-        maxima=extremes,
+        maxima=[jnp.where(mass > 0, typical, -jnp.inf)],
     )
-    size = ratio(second, total)
-    spread = jnp.sqrt(jnp.maximum(size - ratio(first, total) ** 2, 4 * eps(size) * size))
-    # A constant target has only a size. That of classes is zero, and their scores serve.
     scores = jnp.sqrt(jnp.maximum(ratio(scores, total), 1)) / 2 if problem.smooth else 0.5
-    spread = jnp.where(high > -low, spread, jnp.where(high == 0, scores, jnp.abs(high)))
-    spread = scores if problem._loss._has_classes else spread
-    allowed = jnp.maximum(tol, _LOOSE_GAP) * jnp.abs(best.objective) + 10 * slack
+    grain, classes = problem._grain, problem._loss._has_classes
+    spread = spread_of(problem.target, mass, classes) if grain is None else grain.spread
+    spread = jnp.where(spread > 0, spread, scores)
+    allowed = jnp.maximum(tol, _LOOSE_GAP) * jnp.abs(best.objective) + explained
     if not problem.ridge or problem._quadratic.inputs._has_weights:
         # Explicit weights are what the gap was computed from, so rounding does not inflate it.
         at_zero = problem._totals(problem._losses(problem.residual(0 * dual)))[0]

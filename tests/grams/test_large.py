@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 from sklearn.kernel_approximation import Nystroem
 from sklearn.linear_model import Ridge
+from sklearn.svm import SVR
 
 import jaxkern as jk
+from jaxkern.grams._base import Dense
+from jaxkern.grams._pivoted import pivoted_cholesky
 from tests.reference import gaussian, problem
 
 K, L = jk.kernels, jk.losses
@@ -65,3 +68,21 @@ def test_chosen_centres_in_float32(float32):
     model = jk.fit(K.Gaussian(), x, y, L.Square(), 1e-3, gram="nystrom", centres=100)
     assert len(np.unique(model.x, axis=0)) == 100
     np.testing.assert_allclose(model(x), gram @ np.linalg.solve(gram + np.eye(1000), y), atol=0.02)
+
+
+@pytest.mark.parametrize(("features", "lengthscale"), [(4, 2.0), (1, 0.3)])
+def test_a_pivoted_factor_takes_no_more_than_the_gram_has(float32, features, lengthscale):
+    x = np.random.default_rng(0).normal(size=(800, features))
+    gram = K.Gaussian(lengthscale)(x)
+    factor = np.asarray(jax.jit(pivoted_cholesky, static_argnums=1)(Dense(gram), 256)[0], float)
+    assert np.linalg.eigvalsh(np.asarray(gram, float) - factor @ factor.T)[0] > -5e-5
+
+
+def test_many_rows_on_kinks_in_float32():
+    rng = np.random.default_rng(0)
+    x = np.float32(rng.normal(size=(1000, 4)))
+    y = np.float32(np.sin(2 * x[:, 0]) + x[:, 1] * x[:, 2] / 2 + 0.3 * rng.normal(size=1000))
+    loss, solver = L.EpsilonInsensitive(0.1), jk.solvers.InteriorPoint()
+    model = jk.fit(K.Gaussian(2.0), x, y, loss, 1e-5, intercept=True, solver=solver)
+    peer = SVR(gamma=1 / 8, C=100, epsilon=0.1, tol=1e-4).fit(x, y)
+    assert abs(model(x + 0.1) - peer.predict(x + 0.1)).max() < 0.01 * y.std()

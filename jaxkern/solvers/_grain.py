@@ -1,0 +1,50 @@
+"""How much float32's rounding shows in the predictions of a problem."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxkern._core.arrays import Columns, eps, ratio, totals
+from jaxkern._core.compilation import compiled
+from jaxkern._core.loops import cond, largest_in_batch
+from jaxkern.grams._operator import Operator
+
+# As a share of the spread of y. A solver may stop with an error of a hundred times the rounding.
+_HARMLESS = 3e-5
+
+
+class Grain(NamedTuple):
+    roots: Float[Array, "n #m"]  # Of the Gram's diagonal.
+    spread: Float[Array, ""]  # Of the targets.
+    harmless: Float[Array, ""]  # The rounding that needs no care.
+
+    @staticmethod
+    def of(diagonal: Array, spread: Array) -> "Grain":
+        harmless = _HARMLESS * jnp.where(spread > 0, spread, 0.5)
+        return Grain(jnp.sqrt(jnp.abs(diagonal)), spread, harmless)
+
+    def noise(self, coef: Columns) -> Float[Array, "n #m"]:
+        """The typical error of a plain product with the Gram."""
+        apart = coef.shape[1] // self.roots.shape[1]  # Columns that the Gram does not mix.
+        return eps(coef) / 2 / apart**0.5 * self.roots * jnp.linalg.norm(self.roots * coef)
+
+
+@compiled
+def with_care(method: str, gram: Operator, grain: Grain, coef: Columns) -> Any:
+    """That method of the Gram at `coef`, by precise products unless rounding is harmless."""
+    felt = jnp.max(grain.noise(coef)) > grain.harmless
+    precise, plain = (partial(getattr(each, method), coef) for each in (gram.precise(), gram))
+    return cond(largest_in_batch(felt.astype(jnp.int32)) > 0, precise, plain)
+
+
+def spread_of(target: Columns, mass: Columns, classes: bool) -> Float[Array, ""]:
+    """The standard deviation. A constant target has only a size, and that of classes is zero."""
+    if classes:
+        return jnp.zeros((), target.dtype)
+    extremes = [jnp.where(mass > 0, x, -jnp.inf) for x in (target, -target)]
+    total, first, second, high, low = totals(mass, mass * target, mass * target**2, maxima=extremes)
+    size = ratio(second, total)
+    spread = jnp.sqrt(jnp.maximum(size - ratio(first, total) ** 2, 4 * eps(size) * size))
+    return jnp.where(high > -low, spread, jnp.abs(high))

@@ -1,0 +1,68 @@
+"""Going on where a small gap does not yet mean that the predictions are right.
+
+A gap g leaves them within √(2g · k / lam), for a Gram of diagonal k. With a tiny `lam` in float32,
+that is far even when g is only rounding, and the candidate of least gap is merely the luckiest. So
+among gaps that rounding cannot tell apart the latest wins, until the candidates stop moving.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxkern._core.arrays import eps, totals
+from jaxkern._core.loops import Count
+from jaxkern._core.status import Cause
+from jaxkern.solvers._certificate import Best
+from jaxkern.solvers._problem import Problem
+
+_WAIT = 3  # Steps that may go astray before the next good candidate.
+_OVERTIME = 30  # The most steps that are taken after the gap has said to stop.
+_STILL = 10  # A move of the predictions below this many harmless roundings is none.
+_STILL_DUAL = 1e-3  # On a kink the dual can drift along directions that only new points feel.
+
+
+class Settling(NamedTuple):
+    least: Float[Array, ""]  # Of all the gaps.
+    wait: Count  # Steps left in which to find a better candidate.
+    overtime: Count = 0
+    passed: Any = False  # Whether the gap has ever been accepted.
+
+    @property
+    def going(self) -> Array:
+        return (self.wait > 0) & (self.overtime < _OVERTIME)
+
+    def after(self, converged: Array, stalled: Array) -> "Settling":
+        over = converged | stalled | (self.overtime > 0)
+        return self._replace(overtime=self.overtime + over, passed=self.passed | converged)
+
+
+def settle(
+    problem: Problem, s: Settling, best: Best, new: Best, allowed: Array
+) -> tuple[Settling, Array]:
+    """The next state, and whether `new` replaces `best`. Ties count only if `allowed`."""
+    grain, old, point = problem._grain, best.point, new.point
+    assert grain is not None
+    noise = grain.noise(problem.coef(point.dual))
+    blur = problem.smoothness * noise**2 if problem.smooth else noise
+    move = problem.observed(point.fitted + point.intercept - old.fitted - old.intercept)
+    sizes = [noise, *map(jnp.abs, (move, point.dual - old.dual, point.dual))]
+    blur, noise, move, turn, dual = totals(problem.mass * blur, maxima=sizes)
+    size, felt = jnp.abs(new.objective), allowed & (noise > grain.harmless)
+    tie = (new.gap <= s.least + blur + 8 * eps(size) * size) & (new.gap < size / 10)
+    better = (new.gap < best.gap) | (felt & tie)
+    moving = move > jnp.maximum(2 * noise, _STILL * grain.harmless)
+    if not problem.smooth:
+        moving |= turn > _STILL_DUAL * dual
+    wait = jnp.where(better, _WAIT * (felt & moving), s.wait - 1)
+    return s._replace(least=jnp.fmin(new.gap, s.least), wait=wait.astype(jnp.int32)), better
+
+
+def doubts(problem: Problem, best: Best, tol: Array) -> list[tuple[Array, Cause]]:
+    """Checks on a kink for a solver that does not settle, which call for one that does."""
+    grain = problem._grain
+    assert grain is not None
+    noise = grain.noise(problem.coef(best.point.dual))
+    blur, noise = totals(problem.mass * noise, maxima=[noise])
+    explained = 2 * (tol * jnp.abs(best.objective) + blur)
+    return [(best.gap <= explained, Cause.STALLED), (noise <= grain.harmless, Cause.IMPRECISE)]
