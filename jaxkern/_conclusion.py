@@ -39,7 +39,7 @@ def conclude(
     pulled = fixed if target is None else dataclasses.replace(fixed, target=target)
     best, last = found.best.point, found.last
     point = Point(fixed.coef(best.dual), best.intercept)
-    coef, intercept = differentiable(problem, point, factor, tol)
+    coef, intercept = differentiable(problem, point, best.fitted, factor, tol)
     values = best.fitted, best.penalty
     fitted, penalty = differentiate_as(values, lambda g, c: g.evaluate(c), problem._gram, coef)
     if problem.intercept:

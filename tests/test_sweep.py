@@ -13,10 +13,28 @@ def test_no_wrong_answer_passes(case):
     assert len(verdicts["float32: derivative checked"]) >= 8
 
 
-@pytest.mark.parametrize("seed", [224, 430, 521])
-def test_a_tube_that_nearly_interpolates_converges_in_float32(seed):
-    case = Case("tube", "dense")
-    problem = draw(case, seed)[0]
-    single, double = (solve(case, problem, dtype) for dtype in (np.float32, np.float64))
-    assert single["status"] == 0
-    assert error_of(case, problem, single, double) < 1e-3
+TUBE, CURVES = Case("tube", "dense"), Case("square", "curves", m=5)
+VALUES = {
+    "a tube that nearly interpolates": (TUBE, [224, 430, 521], 1e-3),
+    "a kink whose gap hides an error": (TUBE, [413, 419, 770], 1e-2),
+    "a line search on noise": (Case("Huber", "features", False), [466, 498, 554], 1e-3),
+}
+
+
+@pytest.mark.parametrize(("case", "seeds", "error"), VALUES.values(), ids=VALUES)
+def test_values_in_float32(case, seeds, error):
+    for seed in seeds:
+        problem = draw(case, seed)[0]
+        single, double = (
+            solve(case, problem, dtype, derivatives=case in CASES[:4])  # Those are compiled.
+            for dtype in (np.float32, np.float64)
+        )
+        assert single["status"] == 0
+        assert error_of(case, problem, single, double) < error
+
+
+@pytest.mark.parametrize(("case", "seeds"), [(TUBE, [437, 748]), (CURVES, [19, 203, 457, 557])])
+def test_ill_conditioned_gradients_in_float32(case, seeds):
+    verdicts = sweep(case, seeds)
+    assert "float32: wrong derivative" not in verdicts
+    assert len(verdicts["float32: derivative checked"]) >= len(seeds) - 1

@@ -11,11 +11,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._core.arrays import Columns, by_precision, constant, mm, positive_or_one, ratio, totals
+from jaxkern._core.arrays import (
+    Columns,
+    by_precision,
+    constant,
+    eps,
+    mm,
+    positive_or_one,
+    ratio,
+    totals,
+)
 from jaxkern._core.attach import attach, tangent_of
 from jaxkern._core.batching import lane_by_lane
 from jaxkern._core.compilation import varying_like
 from jaxkern._core.loops import Count, while_loop
+from jaxkern.grams._operator import Quadratic
 from jaxkern.solvers._intercept import central
 from jaxkern.solvers._linear.choose import with_system
 from jaxkern.solvers._linear.curvature import (
@@ -29,7 +39,8 @@ from jaxkern.solvers._linear.curvature import (
 from jaxkern.solvers._linear.system import Accuracy, Factorization, Right, Solve, Step
 from jaxkern.solvers._problem import Intercept, Problem
 
-_ROUNDS = 12  # Of refinement. Duplicates that move apart would use any number.
+# Of refinement, in float64 and float32. Duplicates that move apart would use any number.
+_ROUNDS = 12, 50
 
 
 class Point(NamedTuple):
@@ -37,17 +48,20 @@ class Point(NamedTuple):
     intercept: Intercept
 
 
-def _optimality(problem: Problem, point: Point, step: Array) -> Point:
+def _optimality(problem: Problem, point: Point, fitted: Columns, step: Array) -> Point:
+    """`fitted` is the certified value, so that rounding moves no residual across a kink."""
     coef, intercept = point
-    residual = problem.residual(problem.fitted(coef), intercept)
-    if problem.smooth:
-        dual = problem.gradient(residual)
-    else:
-        dual = problem.dual_prox(problem.dual(coef) + step * residual, step)
-        # A row of weight zero has no coefficient from which to read its dual.
-        dual = jnp.where(problem.mass > 0, dual, constant(problem.gradient(residual)))
-    balance = jnp.sum(coef, 0) if problem.intercept else intercept
-    return Point(coef - problem.coef(dual), balance)
+    moving = problem._gram.apply(coef)
+    residual = problem.residual(fitted + (moving - constant(moving)), intercept)
+    gradient = problem.gradient(residual)
+    excess = coef - problem.coef(gradient if problem.smooth else constant(gradient))
+    if not problem.smooth:
+        dual = problem.dual(coef)
+        move = dual - problem.dual_prox(dual + step * residual, step)
+        # The move is zero but for rounding, which a change of `lam` must not multiply. A row of
+        # weight zero has no coefficient from which to read its dual.
+        excess = jnp.where(problem.mass > 0, problem.coef(move - constant(move)), excess)
+    return Point(excess, jnp.sum(coef, 0) if problem.intercept else intercept)
 
 
 def _kink_curvature(problem: Problem, x: Columns, step: Array) -> Curvature:
@@ -74,35 +88,45 @@ class _Refinement(NamedTuple):
     count: Count
     total: Step
     right: Right
-    change: Array
+    going: Any
 
 
-def _without_ridge(solve: Solve, right: Right, accuracy: Accuracy, ridge: Array) -> Step:
+def _without_ridge(
+    gram: Quadratic, solve: Solve, right: Right, accuracy: Accuracy, ridge: Array
+) -> Step:
     """Each round solves for what the `ridge` of `_kink_curvature` absorbed in the last.
 
-    The fitted values converge even where the dual is not determined.
+    In float32 it also takes up the last round's rounding. The fitted values converge even where the
+    dual is not determined.
     """
     assert right.c is not None and right.total is not None
     zero, wanted = jnp.zeros_like(right.c), right.total
 
     def advance(s: _Refinement) -> _Refinement:
+        assert s.right.c is not None
         relative = jnp.where(s.count == 0, accuracy.relative, 1e-3)
         found = solve(s.right, accuracy._replace(relative=relative))
-        total = jax.tree.map(jnp.add, s.total, found)._replace(
-            slack=found.slack, error=jnp.where(s.count == 0, found.error, s.total.error)
-        )
+        if zero.dtype == jnp.float32:
+            found = found._replace(fitted=gram.precise().apply(found.coef) + found.intercept)
         g = None if right.g is None else zero
         moved = found.coef if s.right.g is None else found.coef - s.right.g
-        change = ratio(*totals(maxima=(jnp.abs(moved), jnp.abs(total.coef))))
+        found = found._replace(slack=found.slack - ridge * moved)
+        left = s.right.c - found.fitted - found.slack
+        total = jax.tree.map(jnp.add, s.total, found)._replace(
+            left=left, error=jnp.where(s.count == 0, found.error, s.total.error)
+        )
+        sizes = moved, total.coef, ridge * moved, total.fitted
+        change, coef, absorbed, fitted = totals(maxima=[jnp.abs(x) for x in sizes])
+        going = (change > 1e-4 * coef) & (absorbed > eps(zero) / 4 * fitted)
         # So large a curvature also magnifies rounding in the sum that the intercept holds fixed.
         imbalance = wanted - jnp.sum(total.coef, 0)
-        return _Refinement(s.count + 1, total, Right(g, ridge * moved, imbalance), change)
+        return _Refinement(s.count + 1, total, Right(g, left, imbalance), going)
 
     def unfinished(s: _Refinement) -> Array:
-        return (s.count < _ROUNDS) & (s.change > by_precision(zero, 1e-4, 1e-2))
+        return (s.count < by_precision(zero, *_ROUNDS)) & s.going
 
     nothing = jnp.zeros((), zero.dtype)
-    first = _Refinement(0, Step(zero, zero, zero, zero, zero[0], nothing), right, nothing + 1)
+    first = _Refinement(0, Step(zero, zero, zero, zero, zero[0], nothing), right, True)
     return while_loop(unfinished, advance, varying_like(first, ridge)).total
 
 
@@ -139,7 +163,7 @@ def _solve_tangent(
         if kink is None:
             return solve(side, accuracy)
         ridge = kink / largest_curvature(xi, not problem.elementwise)
-        return _without_ridge(solve, side, accuracy, ridge)
+        return _without_ridge(gram, solve, side, accuracy, ridge)
 
     found = with_system(problem, factor, curvature, use)
     coef, intercept = found.coef, found.intercept if problem.intercept else total
@@ -147,26 +171,24 @@ def _solve_tangent(
         # This is xi − fitted. That cancels where the curvature is large, and `slack` has not
         # converged where there is none.
         scale = jnp.full_like(xi, positive_or_one(gram.sizes()[1]))
-        left = found.left if kink is None else xi - found.fitted - found.slack
-        slack = found.slack + curvature.soften(scale)(left)
+        slack = found.slack + curvature.soften(scale)(found.left)
         coef = slack if kink is None else slack + kink * coef
     size = jnp.where(found.error < 1e-2, size, jnp.nan)  # Never pass off a failed solve.
     return Point(size * coef, size * intercept)
 
 
 def differentiable(
-    problem: Problem, point: Point, factor: Factorization | None, tol: Array
+    problem: Problem, point: Point, fitted: Columns, factor: Factorization | None, tol: Array
 ) -> Point:
     """The optimal coefficients and intercept `point`, as a function of `problem`."""
-    return attach(point, (problem, factor, tol), _tangent)
+    return attach(point, (problem, fitted, factor, tol), _tangent)
 
 
 def _tangent(
-    args: tuple[Problem, Factorization | None, Array], point: Point, tangents: Any
+    args: tuple[Problem, Columns, Factorization | None, Array], point: Point, tangents: Any
 ) -> Point:
-    problem, factor, tol = args
-    fixed, at = constant((problem, point))
-    fitted = fixed._gram.apply(at.coef)
+    problem, fitted, factor, tol = args
+    fixed, at, fitted = constant((problem, point, fitted))
     if fixed.intercept:  # A solver may have left it at the end of an interval, on a kink.
         move = central(fixed, fixed.dual(at.coef), fitted, at.intercept) - at.intercept
         point, at = (p._replace(intercept=p.intercept + move) for p in (point, at))
@@ -174,11 +196,7 @@ def _tangent(
     fixed = eqx.tree_at(lambda p: p._gram, fixed, fixed._gram.local(at.coef))
     step = fixed.steps(fixed._quadratic.sizes()[1])
 
-    def condition(problem: Problem, point: Point) -> Point:
-        # The step follows `lam`, whose change would otherwise multiply the residuals' rounding.
-        return _optimality(problem, point, step * (problem.lam / fixed.lam))
-
-    change = tangent_of(lambda p: condition(p, point), problem, tangents[0])
+    change = tangent_of(lambda p: _optimality(p, point, fitted, step), problem, tangents[0])
     # JAX transposes a solve only if every part of its right side depends on the tangents.
     change = Point(0 * change.intercept - change.coef, 0 * change.coef[0] - change.intercept)
     change = varying_like(change, point)
@@ -189,6 +207,6 @@ def _tangent(
         )
 
     def jacobian(direction: Point) -> Point:
-        return jax.jvp(lambda p: condition(problem, p), (point,), (direction,))[1]
+        return jax.jvp(lambda p: _optimality(problem, p, fitted, step), (point,), (direction,))[1]
 
     return jax.lax.custom_linear_solve(jacobian, change, solver(False), solver(True))
