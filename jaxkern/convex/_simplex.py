@@ -29,6 +29,12 @@ def _log_omega(z: Array) -> Array:
     return newton_root(lambda s: jnp.exp(s) + s - z, start)
 
 
+def entropy_root(level: Array, step: Scalar) -> Array:
+    """The u that solves u + step · log u = level."""
+    s = _log_omega(level / step - jnp.log(step))
+    return jnp.where(s > 0, level - step * (s + jnp.log(step)), step * jnp.exp(s))
+
+
 class Simplex(ConvexFunction):
     """The indicator of the probability simplex."""
 
@@ -65,7 +71,7 @@ class NegativeEntropy(Elementwise):
         return xlogx(x) + indicator(-x, 0)
 
     def prox(self, x: Vector, step: Scalar = 1.0) -> Vector:
-        return step * jnp.exp(_log_omega(numbers(x) / step - 1 - jnp.log(step)))
+        return entropy_root(numbers(x) - step, step)
 
     def conjugate(self) -> ConvexFunction:
         return _ShiftedExp()

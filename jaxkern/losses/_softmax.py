@@ -7,10 +7,11 @@ near one. So that probability is never formed: it is one less the sum of the oth
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._core.arrays import Scalar, tiny
-from jaxkern.convex import ConvexFunction, SimplexEntropy
+from jaxkern._core.arrays import Scalar, constant, tiny
+from jaxkern._core.roots import newton_root
+from jaxkern.convex import ConvexFunction
 from jaxkern.convex._base import Value, Vector, prox_by_moreau
-from jaxkern.convex._simplex import Simplex, xlogx
+from jaxkern.convex._simplex import Simplex, entropy_root, xlogx
 
 
 def _first(flags: Array) -> Array:
@@ -63,17 +64,25 @@ class _Conjugate(ConvexFunction):
         return jnp.sum(terms - xlogx(self.y)) + Simplex()(self.y - x)
 
     def prox(self, x: Vector, step: Scalar = 1.0) -> Vector:
-        p = SimplexEntropy().prox(self.y - x, step)
-        top = p > 0.75
-        # The rounding of y − x has reached the small probabilities. One Newton step on them alone,
-        # with p + step · log p − y + x equal for all classes, takes it out.
-        small = ~top & (p > tiny(p)) & jnp.any(top)
-        rest, safe = jnp.sum(jnp.where(small, p, 0)), jnp.where(small, p, 1)
-        level = jnp.sum(jnp.where(top, x + (1 - self.y), 0)) - rest + step * jnp.log1p(-rest)
-        excess = safe - self.y + x + step * jnp.log(safe) - level
-        gain, coupling = jnp.where(small, safe / (safe + step), 0), 1 + step / (1 - rest)
-        shared = coupling * jnp.sum(gain * excess) / (1 + coupling * jnp.sum(gain))
-        return _balanced(self.y - jnp.maximum(p - gain * (excess - shared), p / 2), top)
+        # p + step · log p − y + x is equal for all classes. The top class sets that level, given
+        # the sum of the others. That sum is the root of a concave function, and starts below it.
+        top = _first(self.y - x == jnp.max(self.y - x))
+        levels = self.y - x + jnp.sum(jnp.where(top, x + (1 - self.y), 0))
+
+        def others(rest: Array) -> Vector:
+            level = jnp.where(top, 0, levels) - rest + step * jnp.log1p(-rest)
+            return jnp.where(top, 0, entropy_root(level, step))
+
+        unit = constant(jnp.maximum(jnp.sum(others(jnp.zeros_like(x[0]))), tiny(x) ** 0.5))
+        share = newton_root(lambda u: u - jnp.sum(others(u * unit)) / unit, jnp.zeros_like(unit))
+        p = others(share * unit)
+        # A short step hardly moves the larger probabilities, so write them as x plus their move.
+        large = top | (p > step)
+        logs = jnp.where(top, jnp.log1p(-share * unit), jnp.log(jnp.where(p > step, p, 1)))
+        new = jnp.where(large, x + step * logs, self.y - p)
+        return _balanced(
+            new - jnp.where(large, jnp.sum(new) / jnp.sum(large, dtype=x.dtype), 0), top
+        )
 
     def conjugate(self) -> ConvexFunction:
         return SoftmaxTerm(self.y)

@@ -52,3 +52,13 @@ def test_a_kink_has_the_curvature_of_its_inner_piece():
     for transform in (jax.jacfwd, jax.jacrev):
         assert transform(L.Huber(0.5, 1).gradient)(np.array([0.5])) == 1
         assert transform(L.SquaredEpsilonInsensitive(0.5, np.inf).gradient)(np.array([0.5])) == 0
+
+
+@pytest.mark.parametrize("step", [1e-9, 1e-6, 1e-2, 10.0])
+@pytest.mark.parametrize("scores", [[0.0, 19, -3], [0.0, 12, 4], [0.3, 0, -0.2], [9.0, 0, 1]])
+def test_the_softmax_dual_is_a_fixed_point_to_its_own_precision(float32, scores, step):
+    y, p = np.array([0.0, 1, 0]), special.softmax(scores)
+    dual = np.array([-p[0], p[0] + p[2], -p[2]])
+    x = np.float32(dual - step * (scores - np.max(scores)))
+    found = L.Softmax().term(np.float32(y)).conjugate().prox(x, np.float32(step))
+    np.testing.assert_allclose(found, dual, rtol=1e-4, atol=1e-6 * abs(dual).max())
