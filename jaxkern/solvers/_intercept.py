@@ -63,8 +63,11 @@ def _of_polytope(
         detour = bounds[:, k, None] + bounds[k]
         return jnp.where(detour < bounds - noise, detour, bounds), None
 
-    noise = constant(eps(dual) ** 0.5 * (1 + jnp.max(jnp.where(live, jnp.abs(scores), 0))) / 8)
-    bounds = scan(through, jnp.min(margins, 0), jnp.arange(m))[0]  # On intercept j less k.
+    bounds = jnp.min(margins, 0)  # On intercept j less k.
+    # The solver's own intercept breaks them by its error, and so may any cycle.
+    error = jnp.maximum(jnp.max(intercept[:, None] - intercept - bounds), 0)
+    noise = constant(4 * error + 8 * eps(dual) * (1 + jnp.max(jnp.where(live, jnp.abs(scores), 0))))
+    bounds = scan(through, bounds, jnp.arange(m))[0]
     known = all_finite(bounds)
     bounds = jnp.where(known, bounds, 0)
     middle = jnp.mean(bounds - bounds.T, 1) / 2
