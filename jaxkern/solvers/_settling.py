@@ -49,7 +49,9 @@ def settle(
     sizes = [noise, *map(jnp.abs, (move, point.dual - old.dual, point.dual))]
     blur, noise, move, turn, dual = totals(problem.mass * blur, maxima=sizes)
     size, felt = jnp.abs(new.objective), allowed & (noise > grain.harmless)
-    tie = (new.gap <= s.least + blur + 8 * eps(size) * size) & (new.gap < size / 10)
+    tie = (new.gap <= s.least + blur + 8 * eps(size) * size) & (
+        new.gap < size / 10 + 10 * grain.harmless
+    )
     better = (new.gap < best.gap) | (felt & tie)
     moving = move > jnp.maximum(2 * noise, _STILL * grain.harmless)
     if not problem.smooth:
