@@ -16,6 +16,10 @@ class Curvature(eqx.Module):
     @abc.abstractmethod
     def __call__(self, u: Columns) -> Columns: ...
 
+    def level(self, u: Columns) -> Array | int:
+        """The mean of `u` if H is zero on constants, which leaves an intercept's level free."""
+        return 0
+
     def soften(self, extra: Float[Array, "n #m"]) -> Callable[[Columns], Columns]:
         """The map (I + diag(extra) H)⁻¹, or the identity if H is known only by its products."""
         return lambda u: u
@@ -73,6 +77,10 @@ class Products(Curvature):
     """Rows too long for explicit blocks."""
 
     product: Callable[[Columns], Columns]
+    shift_invariant: bool = eqx.field(static=True)
+
+    def level(self, u: Columns) -> Array | int:
+        return jnp.mean(u) if self.shift_invariant else 0
 
     def __call__(self, u: Columns) -> Columns:
         return self.product(u)
@@ -92,7 +100,7 @@ def curvature_of(problem: Problem, hessian: Callable[[Columns], Columns]) -> Cur
     if problem.elementwise:
         return Diagonal(problem.coef(hessian(jnp.ones_like(problem.target))))
     scale = problem.mass / problem.lam
-    return Products(lambda u: scale * hessian(u))
+    return Products(lambda u: scale * hessian(u), problem._loss.shift_invariant)
 
 
 def compress(product: Callable[[Columns], Columns], basis: Float[Array, "m q"], n: int) -> Array:

@@ -87,6 +87,8 @@ class Spectral(Factorization):
             ridge = self.smoother(gram, intercept, mean)
 
             def advance(s: _Loop) -> _Loop:
+                if intercept:  # No step can reduce this rounding, and trying to would diverge.
+                    s = s._replace(residual=s.residual - curvature.level(s.residual))
                 gz = ridge(s.residual)
                 energy = dot(s.residual, gz)
                 weight = ratio(energy, s.energy)
@@ -121,7 +123,8 @@ class Spectral(Factorization):
             slack = -fitted if c is None else c - fitted
             if g is None:  # That difference cancels there too, so solve for what it misses of δ.
                 enough = eps(coef) * dot(coef, ridge(coef))
-                slack += iterate(zero, zero, coef - curvature(slack), enough).fitted
+                more = iterate(zero, zero, coef - curvature(slack), enough)
+                slack += jnp.where(more.energy <= more.first_energy, more.fitted, 0)
             error = safe_sqrt(ratio(s.energy, s.first_energy))
             return Step(coef, fitted, slack, zero, level, error)
 
