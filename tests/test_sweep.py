@@ -17,6 +17,7 @@ TUBE, CURVES = Case("tube", "dense"), Case("square", "curves", m=5)
 VALUES = {
     "a tube that nearly interpolates": (TUBE, [224, 430, 521], 1e-3),
     "a kink whose gap hides an error": (TUBE, [413, 419, 770], 1e-2),
+    "an objective as small as rounding": (TUBE, [457], 5e-3),
     "a line search on noise": (Case("Huber", "features", False), [466, 498, 554], 1e-3),
 }
 
@@ -33,7 +34,16 @@ def test_values_in_float32(case, seeds, error):
         assert error_of(case, problem, single, double) < error
 
 
-@pytest.mark.parametrize(("case", "seeds"), [(TUBE, [437, 748]), (CURVES, [19, 203, 457, 557])])
+GRADIENTS = {
+    "a tube": (TUBE, [437, 748]),
+    "curves": (CURVES, [19, 203, 457, 557]),
+    "an intercept whose level is free": (CASES[4], [156, 277, 411, 509, 557]),
+    "intercepts in a narrow polytope": (CASES[12], [115, 6, 23]),
+    "rows of very different norms": (CASES[7], [305, 542, 548]),
+}
+
+
+@pytest.mark.parametrize(("case", "seeds"), GRADIENTS.values(), ids=GRADIENTS)
 def test_ill_conditioned_gradients_in_float32(case, seeds):
     verdicts = sweep(case, seeds)
     assert "float32: wrong derivative" not in verdicts

@@ -127,6 +127,11 @@ class Quadratic(Operator):
         diagonal = self.diagonal()
         return totals(diagonal * max(m // diagonal.shape[1], 1), maxima=[diagonal])
 
+    def row_sizes(self) -> Float[Array, "n 1"]:
+        """Each row's largest diagonal entry, to which its rounding errors are in proportion."""
+        sizes = jnp.max(self.diagonal(), 1, keepdims=True)
+        return jnp.maximum(sizes, 1e-3 * self.sizes()[1])
+
     @property
     def quadrature(self) -> Float[Array, " m"] | None:
         return self.measure

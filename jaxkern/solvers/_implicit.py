@@ -32,6 +32,7 @@ from jaxkern.solvers._linear.curvature import (
     Blocks,
     Curvature,
     Diagonal,
+    Laplacians,
     curvature_of,
     largest_curvature,
     linearize,
@@ -77,6 +78,8 @@ def _kink_curvature(problem: Problem, x: Columns, step: Array) -> Curvature:
         return Diagonal(scale * slopes / (1 - keep * slopes))
     units = jnp.eye(x.shape[1], dtype=x.dtype)
     blocks = jax.vmap(lambda unit: jacobian(jnp.broadcast_to(unit, x.shape)), out_axes=2)(units)
+    if problem._polyhedral:  # J projects on a face of the simplex.
+        return Laplacians(scale[:, :, None] * blocks / (1 - keep))
     root = jnp.sqrt(scale)
     values, vectors = jnp.linalg.eigh(root[:, :, None] * blocks * ratio(1, root)[:, None])
     values = jnp.where(values > 1 - by_precision(x, 1e-12, 1e-5), 1, jnp.maximum(values, 0))
@@ -170,7 +173,7 @@ def _solve_tangent(
     if transpose:
         # This is xi − fitted. That cancels where the curvature is large, and `slack` has not
         # converged where there is none.
-        scale = jnp.full_like(xi, positive_or_one(gram.sizes()[1]))
+        scale = jnp.broadcast_to(positive_or_one(gram.row_sizes()), xi.shape)
         slack = found.slack + curvature.soften(scale)(found.left)
         coef = slack if kink is None else slack + kink * coef
     size = jnp.where(found.error < 1e-2, size, jnp.nan)  # Never pass off a failed solve.
@@ -194,7 +197,7 @@ def _tangent(
         point, at = (p._replace(intercept=p.intercept + move) for p in (point, at))
     residual = fixed.residual(fitted, at.intercept)
     fixed = eqx.tree_at(lambda p: p._gram, fixed, fixed._gram.local(at.coef))
-    step = fixed.steps(fixed._quadratic.sizes()[1])
+    step = fixed.steps(fixed._quadratic.row_sizes())
 
     change = tangent_of(lambda p: _optimality(p, point, fitted, step), problem, tangents[0])
     # JAX transposes a solve only if every part of its right side depends on the tangents.

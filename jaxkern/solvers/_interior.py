@@ -170,7 +170,7 @@ def _newton_system(
     live = (problem._term_weights > 0)[:, None]
     # A proximal term keeps the system within the dtype's range as slacks vanish.
     limit = by_precision(shares, *(_RANGE if problem.elementwise else _RANGE_OF_ROWS))
-    proximal = 1 / (limit * problem.steps(gram.sizes()[1]))
+    proximal = 1 / (limit * problem.steps(gram.row_sizes()))
     proximal = problem._split(jnp.broadcast_to(proximal, residual.shape))[:, :1]
     d = shares / (slacks + proximal * shares)
     pairs = d[:, :, None] * (d / _across(d))[:, None]

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._core.arrays import Columns, dot, eps, mm, ratio, safe_sqrt, tiny, totals
+from jaxkern._core.arrays import Columns, by_precision, dot, eps, mm, ratio, safe_sqrt, tiny, totals
 from jaxkern._core.compilation import varying_like
 from jaxkern._core.loops import Count, while_loop
 from jaxkern.grams._operator import Quadratic
-from jaxkern.solvers._linear.curvature import Blocks, Curvature, Diagonal, largest_curvature
+from jaxkern.solvers._linear.curvature import Blocks, Curvature, Diagonal
 from jaxkern.solvers._linear.system import Accuracy, Factorization, Right, Solve, Step
 
 Inverse = Callable[[Columns], Columns]
@@ -39,7 +39,7 @@ def _constrained(
         def column(unit: Array) -> Array:
             return jnp.sum(curvature(inverse(jnp.broadcast_to(unit, like.shape))), 0)
 
-        range_ = largest_curvature(like, True) if isinstance(curvature, Blocks) else 100
+        range_ = by_precision(like, 1e9, 1e4) if isinstance(curvature, Blocks) else 100
         units = jnp.eye(like.shape[1], dtype=like.dtype)
         schur = _pseudo_inverse(
             jax.lax.map(column, units, batch_size=max(min(2**20 // like.size, len(units)), 1)),
