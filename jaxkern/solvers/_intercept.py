@@ -41,7 +41,7 @@ def _of_interval(
 
 def _of_absent(problem: Problem, fitted: Columns, intercept: Intercept) -> Intercept:
     """A solver may lower a class with no row without end. Its target keeps it low enough."""
-    present = totals(problem.mass * problem._labels, axis=0)[0] > 0
+    present = problem._present
     top = jnp.max(jnp.where(present, fitted + intercept, -jnp.inf), 1, keepdims=True)
     return jnp.where(present, intercept, jnp.min(top - fitted, 0))
 

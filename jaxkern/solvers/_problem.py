@@ -128,6 +128,11 @@ class Problem(eqx.Module):
         return self._loss._is_square
 
     @property
+    def _present(self) -> Bool[Array, " m"]:
+        """Which classes have a row."""
+        return totals(self.mass * self._labels, axis=0)[0] > 0
+
+    @property
     def _term_weights(self) -> Float[Array, " terms"]:
         if self.elementwise:
             return self.mass.ravel()

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxkern._core.arrays import Columns, by_precision, mm, ratio
 from jaxkern.solvers._problem import Problem
@@ -16,8 +16,8 @@ class Curvature(eqx.Module):
     @abc.abstractmethod
     def __call__(self, u: Columns) -> Columns: ...
 
-    def level(self, u: Columns) -> Array | int:
-        """The mean of `u` if H is zero on constants, which leaves an intercept's level free."""
+    def inert(self, u: Columns) -> Array | int:
+        """The part of the columns' means that no intercept changes. Solving for it diverges."""
         return 0
 
     def soften(self, extra: Float[Array, "n #m"]) -> Callable[[Columns], Columns]:
@@ -77,10 +77,13 @@ class Products(Curvature):
     """Rows too long for explicit blocks."""
 
     product: Callable[[Columns], Columns]
-    shift_invariant: bool = eqx.field(static=True)
+    present: Bool[Array, " m"] | None  # The classes that have a row, if only differences matter.
 
-    def level(self, u: Columns) -> Array | int:
-        return jnp.mean(u) if self.shift_invariant else 0
+    def inert(self, u: Columns) -> Array | int:
+        if self.present is None:
+            return 0
+        means = jnp.mean(u, 0)
+        return jnp.where(self.present, jnp.mean(means, where=self.present), means)
 
     def __call__(self, u: Columns) -> Columns:
         return self.product(u)
@@ -100,7 +103,8 @@ def curvature_of(problem: Problem, hessian: Callable[[Columns], Columns]) -> Cur
     if problem.elementwise:
         return Diagonal(problem.coef(hessian(jnp.ones_like(problem.target))))
     scale = problem.mass / problem.lam
-    return Products(lambda u: scale * hessian(u), problem._loss.shift_invariant)
+    present = problem._present if problem._loss.shift_invariant else None
+    return Products(lambda u: scale * hessian(u), present)
 
 
 def compress(product: Callable[[Columns], Columns], basis: Float[Array, "m q"], n: int) -> Array:

@@ -10,7 +10,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import Columns, Scalar, dot, eps, mm, probe, ratio, safe_sqrt, tiny
+from jaxkern._core.arrays import (
+    Columns,
+    Scalar,
+    by_precision,
+    dot,
+    eps,
+    mm,
+    probe,
+    ratio,
+    safe_sqrt,
+    tiny,
+)
 from jaxkern._core.compilation import compiled, varying_like
 from jaxkern._core.linalg import eigh
 from jaxkern._core.loops import Count, while_loop
@@ -20,6 +31,7 @@ from jaxkern.solvers._linear.curvature import Curvature
 from jaxkern.solvers._linear.system import Accuracy, Factorization, Right, Solve, Step
 
 Smoother = Callable[[Columns], Columns]
+_STIFF = 30  # Times the mean curvature: a step under so much overshoots in no direction.
 
 
 class _Loop(NamedTuple):
@@ -85,14 +97,18 @@ class Spectral(Factorization):
             mean = jnp.mean(signs * curvature(signs) / measure)
             mean = jnp.maximum(mean, tiny(mean) ** 0.25 / (1e-30 + jnp.max(self.values)))
             ridge = self.smoother(gram, intercept, mean)
+            # G's inner product is blind to its null space, where the steps could grow unchecked.
+            jitter = by_precision(mean, 1e-10, 1e-4) / (mean * measure)
 
             def advance(s: _Loop) -> _Loop:
-                if intercept:  # No step can reduce this rounding, and trying to would diverge.
-                    s = s._replace(residual=s.residual - curvature.level(s.residual))
+                if intercept and not accuracy.repeated:
+                    s = s._replace(residual=s.residual - curvature.inert(s.residual))
                 gz = ridge(s.residual)
+                z = s.residual - mean * measure * gz
+                gz = gz + jitter * z
                 energy = dot(s.residual, gz)
                 weight = ratio(energy, s.energy)
-                p = s.residual - mean * measure * gz + weight * s.direction
+                p = z + weight * s.direction
                 gp = gz + weight * s.image
                 change = p + curvature(gp)
                 step = ratio(energy, dot(change, gp))
@@ -111,7 +127,10 @@ class Spectral(Factorization):
                 return while_loop(unfinished, advance, varying_like(start, mean))
 
             s = iterate(coef, fitted, residual, accuracy.absolute)
-            coef, fitted, level = s.coef, s.fitted, zero[0]
+            # Where G is negligible the residual is itself the missing step.
+            rest = self.smoother(gram, intercept, _STIFF * mean)(s.residual)
+            fitted, level = s.fitted - jitter * (s.coef - coef) + rest, zero[0]
+            coef = s.coef + s.residual - _STIFF * mean * measure * rest
             if not accuracy.repeated:
                 # The steps cancel along the leading eigenvectors of G, which f has kept and δ lost.
                 drift = fitted - gram.apply(coef)
