@@ -11,9 +11,9 @@ from jaxkern.solvers._certificate import Best
 from jaxkern.solvers._grain import spread_of
 from jaxkern.solvers._problem import Intercept, Problem
 
-# The typical rounding error that is allowed, as a share of the spread of y. On random problems the
-# largest error at new points is up to about ten times the typical one.
-_NOISE = 1e-3
+# The typical error that is allowed, as a share of the spread of y. On random problems the largest
+# error at new points is up to six times the typical one, and on a kink up to ten times.
+_SMOOTH, _KINK = 1.7e-3, 1e-3
 _LOOSE_GAP = 1e-4  # By default, a larger relative gap is accepted only if rounding explains it.
 
 
@@ -28,7 +28,7 @@ def rounding(problem: Problem, best: Best, offset: Intercept, tol: Array) -> Rou
     bound, typical = problem._gram.rounding(problem.coef(dual), point.fitted)
     residual = problem.residual(point.fitted, point.intercept)
     sizes = jnp.abs(problem.target) + jnp.abs(point.fitted) + jnp.abs(point.intercept + offset)
-    doubt, likely = (problem.observed(x + eps(dual) * sizes) for x in (bound, typical))
+    doubt = problem.observed(bound + eps(dual) * sizes)
     # A term's gap is convex in the residual, and its slope is the gradient less the dual.
     if problem.smooth:
         slope = jnp.abs(problem.gradient(residual) - dual) + problem.smoothness * doubt / 2
@@ -40,33 +40,62 @@ def rounding(problem: Problem, best: Best, offset: Intercept, tol: Array) -> Rou
     risk = problem._weighted(problem._losses(residual)).reshape(len(dual), -1)
     risk = jnp.abs(risk) * risk.size / dual.size
     roundings = 1.5 if problem._polyhedral and problem.elementwise else 4
-    cancelled = roundings * eps(dual) * (mass * terms + risk)
+    explained = cancelled = roundings * eps(dual) * (mass * terms + risk)
+    if not problem.smooth:  # The bound grows with the rows faster than the error does.
+        likely = jnp.minimum(doubt, 2 * (typical + eps(dual) * sizes))
+        explained = 10 * (mass * slope * likely + cancelled)
     slack, explained, total, scores, noise = totals(
         mass * slope * doubt + cancelled,
-        # The bound grows with the rows faster than the error does, and would excuse too much.
-        10 * (mass * slope * jnp.minimum(doubt, 2 * likely) + cancelled),
+        explained,
         mass,
         mass * (point.fitted + point.intercept) ** 2,
         maxima=[jnp.where(mass > 0, typical, -jnp.inf)],
     )
-    scores = jnp.sqrt(jnp.maximum(ratio(scores, total), 1)) / 2 if problem.smooth else 0.5
+    margin = 1 if dual.shape[1] == 1 else 0.5  # The spread of labels ±1, and of one-hot ones.
+    scores = jnp.sqrt(jnp.maximum(ratio(scores, total), 1)) / 2 if problem.smooth else margin
     grain, classes = problem._grain, problem._loss._has_classes
     spread = spread_of(problem.target, mass, classes) if grain is None else grain.spread
-    spread = jnp.where(spread > 0, spread, scores)
-    allowed = jnp.maximum(tol, _LOOSE_GAP) * jnp.abs(best.objective) + explained
+    judge = _smooth if problem.smooth else _kinked
+    return judge(
+        problem, best, tol, _Errors(slack, explained, noise, jnp.where(spread > 0, spread, scores))
+    )
+
+
+class _Errors(NamedTuple):
+    slack: Float[Array, ""]
+    explained: Float[Array, ""]  # The gap that rounding can account for.
+    noise: Float[Array, ""]  # The typical rounding error of a prediction.
+    spread: Float[Array, ""]  # What that is compared with.
+
+
+def _smooth(problem: Problem, best: Best, tol: Array, errors: _Errors) -> Rounding:
+    """The gap is about half the squared error of the predictions, so it measures what is left."""
+    slack, explained, noise, spread = errors
+    size, limit = jnp.abs(best.objective), _SMOOTH * spread
+    left = jnp.sqrt(2 * jnp.maximum(best.gap - tol * size - explained, 0) / problem.smoothness)
+    # Far above the rounding it is the slow tail of a first-order solver, which it overstates.
+    imprecise = noise + jnp.minimum(left, 20 * noise) > limit
+    loose = (left > limit) & (best.gap > _LOOSE_GAP * size)
+    return Rounding(
+        slack, first_failure((~imprecise, Cause.IMPRECISE), (~loose, Cause.STALLED)), False
+    )
+
+
+def _kinked(problem: Problem, best: Best, tol: Array, errors: _Errors) -> Rounding:
+    slack, explained, noise, spread = errors
+    size, level = jnp.abs(best.objective), jnp.maximum(tol, _LOOSE_GAP)
+    allowed, limit = level * size + explained, _KINK * spread
     if not problem.ridge or problem._quadratic.inputs._has_weights:
         # Explicit weights are what the gap was computed from, so rounding does not inflate it.
-        at_zero = problem._totals(problem._losses(problem.residual(0 * dual)))[0]
-        size = jnp.maximum(jnp.abs(best.objective), jnp.abs(at_zero) / 3)
-        # On a kink the same gap leaves the weights further off.
-        loose = _LOOSE_GAP * (5 if problem.smooth else 1)
-        allowed = jnp.minimum(allowed, jnp.maximum(tol, loose) * size)
+        at_zero = problem._totals(problem._losses(problem.residual(0 * problem.target)))[0]
+        allowed = jnp.minimum(allowed, level * jnp.maximum(size, jnp.abs(at_zero) / 3))
+        limit = _SMOOTH * spread  # Nor is there a rounded Gram for the kinks to magnify.
     cause = first_failure(
-        (~(noise > _NOISE * spread), Cause.IMPRECISE), (~(best.gap > allowed), Cause.STALLED)
+        (~(noise > limit), Cause.IMPRECISE), (~(best.gap > allowed), Cause.STALLED)
     )
     # On a kink the gap is of first order in the rounding. A fit that nearly interpolates has an
     # objective of that size too, so its relative gap says nothing.
     at_floor = problem._polyhedral and (
-        (best.gap <= jnp.minimum(3 * slack, _LOOSE_GAP * spread)) & (noise <= _NOISE / 5 * spread)
+        (best.gap <= jnp.minimum(3 * slack, _LOOSE_GAP * spread)) & (noise <= _KINK / 5 * spread)
     )
     return Rounding(slack, cause, at_floor)
