@@ -169,7 +169,8 @@ def _line_search(
     # The conjugates lie below their chord, so this slope is an upper bound.
     slope = rise / problem.lam - dot(move, problem.residual(current.fitted, intercept))
     before = dot(coef, current.fitted) - current.penalty
-    noise = 32 * eps(coef) * (jnp.abs(before) + dot(jnp.abs(coef), jnp.abs(problem.target)))
+    sizes = before, goal.objective / problem.lam, dot(jnp.abs(coef), jnp.abs(problem.target))
+    noise = 32 * eps(coef) * sum(map(jnp.abs, sizes))
 
     def attempt(search: _Search) -> _Search:
         t = search.next_t
