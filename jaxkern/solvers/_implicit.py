@@ -152,6 +152,7 @@ def _solve_tangent(
     # The solve is linear, so work at unit size, where squares neither overflow nor vanish.
     size = jnp.maximum(*totals(maxima=(jnp.abs(right.coef), jnp.abs(right.intercept))))
     xi, total = ratio(right.coef, size), ratio(right.intercept, size)
+    total = total - curvature.inert(total[None])
     side = (
         Right(None, xi, total)
         if transpose

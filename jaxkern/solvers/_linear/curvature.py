@@ -8,8 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._core.arrays import Columns, by_precision, mm, ratio
+from jaxkern._core.arrays import Columns, by_precision, eps, mm, ratio, safe_sqrt
 from jaxkern.solvers._problem import Problem
+
+
+def _pseudo_inverse(matrix: Array, roundings: float) -> Array:
+    """Of a semi-definite matrix whose diagonal may vary widely."""
+    scale = ratio(1, safe_sqrt(jnp.diagonal(matrix)))
+    scale = scale[:, None] * scale
+    return scale * jnp.linalg.pinv(scale * matrix, rtol=roundings * eps(matrix), hermitian=True)
 
 
 class Curvature(eqx.Module):
@@ -19,6 +26,10 @@ class Curvature(eqx.Module):
     def inert(self, u: Columns) -> Array | int:
         """The part of the columns' means that no intercept changes. Solving for it diverges."""
         return 0
+
+    def invert_total(self, matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
+        """The pseudo-inverse of a sum of H's products, whose rounding hides its null space."""
+        return _pseudo_inverse(matrix, 400)
 
     def soften(self, extra: Float[Array, "n #m"]) -> Callable[[Columns], Columns]:
         """The map (I + diag(extra) H)⁻¹, or the identity if H is known only by its products."""
@@ -60,6 +71,9 @@ class Blocks(Curvature):
     def __call__(self, u: Columns) -> Columns:
         return block_product(self.blocks, u)
 
+    def invert_total(self, matrix: Array) -> Array:
+        return _pseudo_inverse(matrix, by_precision(matrix, 4e9, 4e4))
+
     def soften(self, extra: Array) -> Callable[[Columns], Columns]:
         identity = jnp.eye(self.blocks.shape[1], dtype=extra.dtype)
         inverse = jnp.linalg.inv(identity + extra[:, :, None] * self.blocks)
@@ -71,6 +85,11 @@ class Laplacians(Blocks):
 
     def __call__(self, u: Columns) -> Columns:
         return jnp.sum(self.blocks * (u[:, None] - u[:, :, None]), 2)
+
+    def invert_total(self, matrix: Array) -> Array:
+        """Such a sum has rows that sum to zero too, which gives its null space exactly."""
+        matrix = (matrix + matrix.T) / 2 * (1 - jnp.eye(len(matrix), dtype=matrix.dtype))
+        return _pseudo_inverse(matrix - jnp.diag(jnp.sum(matrix, 1)), 400)
 
 
 class Products(Curvature):

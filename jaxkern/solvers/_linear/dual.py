@@ -12,22 +12,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._core.arrays import Columns, by_precision, dot, eps, mm, ratio, safe_sqrt, tiny, totals
+from jaxkern._core.arrays import Columns, dot, mm, ratio, safe_sqrt, tiny, totals
 from jaxkern._core.compilation import varying_like
 from jaxkern._core.loops import Count, while_loop
 from jaxkern.grams._operator import Quadratic
-from jaxkern.solvers._linear.curvature import Blocks, Curvature, Diagonal
+from jaxkern.solvers._linear.curvature import Curvature, Diagonal, Products
 from jaxkern.solvers._linear.system import Accuracy, Factorization, Right, Solve, Step
 
 Inverse = Callable[[Columns], Columns]
 Preconditioner = Callable[[Columns, Array | int], tuple[Columns, Array | int]]
-
-
-def _pseudo_inverse(matrix: Array, cutoff: float) -> Array:
-    """Of a semi-definite matrix whose diagonal may vary widely."""
-    scale = ratio(1, safe_sqrt(jnp.diagonal(matrix)))
-    scale = scale[:, None] * scale
-    return scale * jnp.linalg.pinv(scale * matrix, rtol=cutoff, hermitian=True)
 
 
 def _constrained(
@@ -39,12 +32,9 @@ def _constrained(
         def column(unit: Array) -> Array:
             return jnp.sum(curvature(inverse(jnp.broadcast_to(unit, like.shape))), 0)
 
-        range_ = by_precision(like, 1e9, 1e4) if isinstance(curvature, Blocks) else 100
         units = jnp.eye(like.shape[1], dtype=like.dtype)
-        schur = _pseudo_inverse(
-            jax.lax.map(column, units, batch_size=max(min(2**20 // like.size, len(units)), 1)),
-            4 * range_ * eps(like),
-        )
+        schur = jax.lax.map(column, units, batch_size=max(min(2**20 // like.size, len(units)), 1))
+        schur = curvature.invert_total(schur)
 
         def apply_coupled(residual: Columns, e: Array | int) -> tuple[Columns, Array]:
             b = mm(schur, jnp.sum(curvature(inverse(residual)), 0) - e)
@@ -140,6 +130,9 @@ class Approximate(Factorization):
             start = _Loop(0, coef, u, zero[0], residual, zero, nothing, nothing, nothing)
             s = while_loop(unfinished, advance, varying_like(start, scale))
             error = safe_sqrt(ratio(s.error, s.size))
-            return Step(s.coef, c - s.u - s.residual, s.u, s.residual, s.intercept, error)
+            # Without blocks to soften it by, the preconditioner has the best guess at the rest.
+            unknown = isinstance(curvature, Products) and not accuracy.repeated
+            left = inverse(s.residual) if unknown else s.residual
+            return Step(s.coef, c - s.u - s.residual, s.u, left, s.intercept, error)
 
         return solve
