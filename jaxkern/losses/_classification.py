@@ -24,6 +24,7 @@ from jaxkern.convex import (
 from jaxkern.convex._base import Value, Vector
 from jaxkern.losses._base import Loss, Pieces, Row, VectorLoss
 from jaxkern.losses._boxed import Boxed
+from jaxkern.losses._multiclass_hinge import HingeTerm
 from jaxkern.losses._softmax import SoftmaxTerm
 
 
@@ -191,6 +192,13 @@ class MulticlassHinge(_Multiclass):
 
     def _omega(self, y: Row) -> ConvexFunction:
         return AddAffine(Simplex(), y - 1)
+
+    def term(self, y: Row) -> ConvexFunction:
+        return HingeTerm(y)
+
+    @property
+    def _dual_is_a_difference(self) -> bool:
+        return False
 
     def _admits(self, y: Row) -> Bool[Array, ""]:
         return super()._admits(y) & (jnp.max(y) == 1)
