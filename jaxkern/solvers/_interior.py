@@ -74,7 +74,7 @@ class InteriorPoint(Factorizing):
         values = _values(problem, problem.residual(jnp.zeros_like(problem.target)))
         below = jnp.max(values, 1, keepdims=True) - values
         spread = ratio(*problem._totals(jnp.max(below, 1), jnp.ones_like(below[:, 0])))
-        slacks = below + jnp.where(spread > 0, spread, 1) / 2
+        slacks = below + jnp.where(spread > 0, spread, 1) / 2 * _leeway(problem)
         # Favour gentle slopes, so that the dual starts near zero.
         shares = 1 / (jnp.sqrt(jnp.sum(slopes**2, 2)) + 0.3)
         shares = shares / _across(shares)
@@ -132,6 +132,12 @@ def _pieces(problem: Problem) -> Pieces:
 def _left(problem: Problem, shares: PerPiece, slacks: PerPiece) -> Float[Array, ""]:
     """The products of shares and slacks, which add up to the gap."""
     return problem._totals(_across(shares * slacks)[:, 0])[0]
+
+
+def _leeway(problem: Problem) -> Float[Array, "terms 1"]:
+    """Each term's product on the central path. Were they equal, light terms would block steps."""
+    weights = problem._term_weights[:, None]
+    return jax.lax.rsqrt(jnp.where(weights > 0, jnp.maximum(len(weights) * weights, 1e-12), 1))
 
 
 def _across(x: Array, axis: int = 1) -> Array:
@@ -230,7 +236,8 @@ def _mehrotra(
     shares, slacks = state.shares, state.slacks
     direction = _newton_system(problem, prepared, state, problem.residual(fitted, state.intercept))
     left = _left(problem, shares, slacks)
-    mu = ratio(left, shares.shape[1] * jnp.sum(problem._term_weights))
+    leeway = _leeway(problem)
+    mu = leeway * ratio(left, shares.shape[1] * problem._totals(leeway[:, 0])[0])
     accuracy = Accuracy(0.0, 0.01 * left / problem.lam, 300)
 
     def phase(wanted: PerPiece, _: None) -> tuple[PerPiece, _Direction]:
