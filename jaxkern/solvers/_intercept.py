@@ -21,7 +21,7 @@ def central(problem: Problem, dual: Columns, fitted: Columns, intercept: Interce
     if vertex is not None:
         return _of_interval(problem, residual, intercept, *vertex)
     if problem._polyhedral and problem._loss._has_classes:
-        return _of_polytope(problem, residual, _of_absent(problem, fitted, intercept), dual)
+        return _of_absent(problem, fitted, _of_polytope(problem, residual, intercept, dual))
     return intercept
 
 
@@ -63,14 +63,18 @@ def _of_polytope(
         detour = bounds[:, k, None] + bounds[k]
         return jnp.where(detour < bounds - noise, detour, bounds), None
 
-    bounds = jnp.min(margins, 0)  # On intercept j less k.
+    present = problem._present
+    pairs = present[:, None] & present
+    bounds = jnp.where(pairs, jnp.min(margins, 0), jnp.inf)  # On intercept j less k.
     # The solver's own intercept breaks them by its error, and so may any cycle.
     error = jnp.maximum(jnp.max(intercept[:, None] - intercept - bounds), 0)
     noise = constant(4 * error + 8 * eps(dual) * (1 + jnp.max(jnp.where(live, jnp.abs(scores), 0))))
     bounds = scan(through, bounds, jnp.arange(m))[0]
+    bounds = jnp.where(pairs, bounds, 0)
     known = all_finite(bounds)
     bounds = jnp.where(known, bounds, 0)
-    middle = jnp.mean(bounds - bounds.T, 1) / 2
+    middle = jnp.mean(bounds - bounds.T, 1, where=present) / 2 + jnp.mean(intercept, where=present)
+    middle = jnp.where(present, middle, intercept)
     before, after = (problem.risk(problem.observed(residual - b)) for b in (intercept, middle))
     flat = (
         known & (jnp.max(bounds + bounds.T) > 4 * noise) & (after <= before * (1 + 64 * eps(dual)))

@@ -51,8 +51,7 @@ def rounding(problem: Problem, best: Best, offset: Intercept, tol: Array) -> Rou
         mass * (point.fitted + point.intercept) ** 2,
         maxima=[jnp.where(mass > 0, typical, -jnp.inf)],
     )
-    margin = 1 if dual.shape[1] == 1 else 0.5  # The spread of labels ±1, and of one-hot ones.
-    scores = jnp.sqrt(jnp.maximum(ratio(scores, total), 1)) / 2 if problem.smooth else margin
+    scores = jnp.sqrt(jnp.maximum(ratio(scores, total), 1)) / 2 if problem.smooth else 0.5
     grain, classes = problem._grain, problem._loss._has_classes
     spread = spread_of(problem.target, mass, classes) if grain is None else grain.spread
     judge = _smooth if problem.smooth else _kinked
