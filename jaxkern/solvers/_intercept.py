@@ -76,9 +76,7 @@ def _of_polytope(
     middle = jnp.mean(bounds - bounds.T, 1, where=present) / 2 + jnp.mean(intercept, where=present)
     middle = jnp.where(present, middle, intercept)
     before, after = (problem.risk(problem.observed(residual - b)) for b in (intercept, middle))
-    flat = (
-        known & (jnp.max(bounds + bounds.T) > 4 * noise) & (after <= before * (1 + 64 * eps(dual)))
-    )
+    flat = known & (jnp.max(bounds + bounds.T) > 4 * noise) & (after <= before + 2 * noise)
     return jnp.where(flat, middle, intercept)
 
 
