@@ -116,7 +116,7 @@ def _without_ridge(
         found = found._replace(slack=found.slack - ridge * moved)
         left = s.right.c - found.fitted - found.slack
         total = jax.tree.map(jnp.add, s.total, found)._replace(
-            left=left, error=jnp.where(s.count == 0, found.error, s.total.error)
+            left=left, error=found.error * jnp.where(s.count == 0, 1, s.total.error)
         )
         sizes = moved, total.coef, ridge * moved, total.fitted
         change, coef, absorbed, fitted = totals(maxima=[jnp.abs(x) for x in sizes])
