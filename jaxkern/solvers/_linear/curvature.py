@@ -89,7 +89,7 @@ class Laplacians(Blocks):
     def invert_total(self, matrix: Array) -> Array:
         """Such a sum has rows that sum to zero too, which gives its null space exactly."""
         matrix = (matrix + matrix.T) / 2 * (1 - jnp.eye(len(matrix), dtype=matrix.dtype))
-        return _pseudo_inverse(matrix - jnp.diag(jnp.sum(matrix, 1)), 400)
+        return _pseudo_inverse(matrix - jnp.diag(jnp.sum(matrix, 1)), 8)
 
 
 class Products(Curvature):
