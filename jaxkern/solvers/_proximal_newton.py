@@ -36,6 +36,7 @@ class _State(NamedTuple):
     current: Candidate
     hessian: Float[Array, "n n"] | None  # Kept between steps where the exact one is costly.
     ease: Float[Array, ""]  # `current` solves the problem whose `lam` is this many times larger.
+    careful: Any = False  # Whether a loose solve has pointed uphill, so that later ones are tight.
 
 
 class _Search(NamedTuple):
@@ -79,7 +80,7 @@ class ProximalNewton(Solver):
     def step(
         self, problem: Problem, prepared: None, state: _State, goal: Goal
     ) -> tuple[_State, Candidate]:
-        current, hessian, ease = state
+        current, hessian, ease, careful = state
         problem = dataclasses.replace(problem, lam=ease * problem.lam)
         coef = problem.coef(current.dual)
         if hessian is None:
@@ -94,10 +95,11 @@ class ProximalNewton(Solver):
             local = Quadratic(Dense(hessian))
         aim, intercept = cond(
             goal.count > 0,
-            lambda: _ridge_solution(problem, local, current, goal),
+            lambda: _ridge_solution(problem, local, current, goal, careful),
             lambda: _feasible(problem, current),
         )
-        new, t = _line_search(problem, current, aim, intercept, goal)
+        new, t, uphill = _line_search(problem, current, aim, intercept, goal)
+        careful |= uphill & (goal.count > 0)
         if hessian is not None:
             move = problem.coef(new.dual) - coef
             change = jnp.where(goal.count > 0, new.fitted - current.fitted, 0)
@@ -110,12 +112,14 @@ class ProximalNewton(Solver):
                 merit=jnp.where(partial & (t > 0), -count, 0),
             )
         if problem._gram.factored() is None:
-            return _State(new, hessian, ease), offered
+            return _State(new, hessian, ease, careful), offered
         # The Hessian is blind to weights that are still zero, so far from the optimum each step
         # wakes only one. Instead follow the path from the `lam` at which the first one woke.
         cold = (goal.count == 1) & jnp.all(current.fitted == 0) & (t > 0) & (t < 0.1)
         eased = jnp.where(cold, 1 / t, jnp.maximum(ease / (1 + 3 * t), 1))
-        return _State(new._replace(dual=new.dual * (eased / ease)), hessian, eased), offered
+        return _State(
+            new._replace(dual=new.dual * (eased / ease)), hessian, eased, careful
+        ), offered
 
     def iterate(self, problem: Problem, state: _State) -> Iterate:
         return dual_iterate(problem, state.current.dual / state.ease, state.current.intercept)
@@ -143,7 +147,7 @@ def _feasible(problem: Problem, current: Candidate) -> tuple[Feasible, Array]:
 
 
 def _ridge_solution(
-    problem: Problem, local: Quadratic, current: Candidate, goal: Goal
+    problem: Problem, local: Quadratic, current: Candidate, goal: Goal, careful: Array
 ) -> tuple[Feasible, Array]:
     start = dual_iterate(problem, current.dual, current.intercept)
     model = dataclasses.replace(problem, _gram=local)
@@ -151,7 +155,9 @@ def _ridge_solution(
     model = dataclasses.replace(model, target=target)
     solver, tol = ridge_solver(model), by_precision(target, 1e-15, 1e-7) * jnp.ones_like(goal.gap)
     gap = certify(problem, current)[1]
-    enough = jnp.maximum(0.1 * goal.wanted, 1e-4 * jnp.minimum(gap, goal.gap))
+    enough = jnp.maximum(
+        0.1 * goal.wanted, jnp.where(careful, 0, 1e-4 * jnp.minimum(gap, goal.gap))
+    )
     stopping = Stopping(tol, 100 * tol, 100 * tol, jnp.int32(solver.max_steps), enough)
     best = run(solver, model, solver.prepare(model), start, stopping).best.point
     return Feasible(best.dual, best.witness, 0 * best.intercept), best.intercept
@@ -159,8 +165,11 @@ def _ridge_solution(
 
 def _line_search(
     problem: Problem, current: Candidate, aim: Feasible, intercept: Array, goal: Goal
-) -> tuple[Candidate, Array]:
-    """Minimise along the segment, modelling the growth of the smooth term as a power of t."""
+) -> tuple[Candidate, Array, Array]:
+    """The best point on the segment, its t, and whether the segment starts uphill.
+
+    The growth of the smooth term is modelled as a power of t.
+    """
     dual, witness = current.dual, current.witness
     coef, move = problem.coef(dual), problem.coef(aim.dual - dual)
     rise = problem._total(
@@ -195,4 +204,4 @@ def _line_search(
     t = found.t
     dual = jnp.where(t == 1, aim.dual, dual + t * (aim.dual - dual))
     new = Candidate(dual, aim.witness, intercept, found.fitted, found.penalty)
-    return select(t > 0, new, current), t
+    return select(t > 0, new, current), t, slope > noise
