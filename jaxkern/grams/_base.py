@@ -239,6 +239,11 @@ class LowRank(Gram):
         """Whether all output columns have the same Φ."""
         return True
 
+    @property
+    def _is_whitened(self) -> bool:
+        """Whether a product with Φ includes a triangular solve, which magnifies its rounding."""
+        return False
+
     def matmul(self, v: Columns) -> Columns:
         return self._expand(self._project(v))
 

@@ -82,6 +82,10 @@ class Nystrom(LowRank):
     def _width(self) -> int:
         return len(self.centres)
 
+    @property
+    def _is_whitened(self) -> bool:
+        return True
+
     def prepare(self) -> "Nystrom":
         return self if self._lower is not None else _prepared(self)
 

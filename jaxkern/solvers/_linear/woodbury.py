@@ -72,7 +72,8 @@ class Woodbury(Approximate):
         factor = gram.inputs._low_rank() if self.factor is None else self.factor
         assert factor is not None
         # The floor bounds the cancellation in Woodbury's formula where H is huge.
-        double, single = (1e-10, 1e-5) if self.output_remainder is None else (1e-6, 1e-3)
+        plain = self.output_remainder is None and not factor._is_whitened
+        double, single = (1e-10, 1e-5) if plain else (1e-6, 1e-3)
         floor = by_precision(self.remainder, double, single)
         extra = self.remainder + floor * gram.diagonal()
         if self.block:
