@@ -163,6 +163,6 @@ def _newton_step(problem: Problem, factor: Factorization, state: _State) -> _Sta
     damping = jnp.where(t == 1, jnp.minimum(damping, progress), damping)
     damping = jnp.maximum(damping, by_precision(t, 1e-14, 1e-8))
     # After a step that a kink has cut short, loose ones would zigzag across it.
-    loosest = jnp.where(t < 0.1, _LOOSE / 10, _LOOSE * jnp.ones_like(t))
+    loosest = jnp.where(t < 0.1, _LOOSE / 10, _LOOSE)
     forcing = jnp.where(uphill, tight, jnp.clip(2 * jnp.sqrt(progress), tight, loosest))
     return _moved(problem, state, step, t)._replace(damping=damping, forcing=forcing)

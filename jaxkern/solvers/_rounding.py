@@ -23,6 +23,13 @@ class Rounding(NamedTuple):
     at_floor: Array | bool  # Whether the gap is only rounding, which has spared the predictions.
 
 
+class _Errors(NamedTuple):
+    slack: Float[Array, ""]
+    explained: Float[Array, ""]  # The gap that rounding can account for.
+    noise: Float[Array, ""]  # The typical rounding error of a prediction.
+    spread: Float[Array, ""]  # What that is compared with.
+
+
 def rounding(problem: Problem, best: Best, offset: Intercept, tol: Array) -> Rounding:
     point, dual, mass = best.point, best.point.dual, problem.mass
     bound, typical = problem._gram.rounding(problem.coef(dual), point.fitted)
@@ -54,17 +61,8 @@ def rounding(problem: Problem, best: Best, offset: Intercept, tol: Array) -> Rou
     scores = jnp.sqrt(jnp.maximum(ratio(scores, total), 1)) / 2 if problem.smooth else 0.5
     grain, classes = problem._grain, problem._loss._has_classes
     spread = spread_of(problem.target, mass, classes) if grain is None else grain.spread
-    judge = _smooth if problem.smooth else _kinked
-    return judge(
-        problem, best, tol, _Errors(slack, explained, noise, jnp.where(spread > 0, spread, scores))
-    )
-
-
-class _Errors(NamedTuple):
-    slack: Float[Array, ""]
-    explained: Float[Array, ""]  # The gap that rounding can account for.
-    noise: Float[Array, ""]  # The typical rounding error of a prediction.
-    spread: Float[Array, ""]  # What that is compared with.
+    errors = _Errors(slack, explained, noise, jnp.where(spread > 0, spread, scores))
+    return (_smooth if problem.smooth else _kinked)(problem, best, tol, errors)
 
 
 def _smooth(problem: Problem, best: Best, tol: Array, errors: _Errors) -> Rounding:
@@ -73,11 +71,9 @@ def _smooth(problem: Problem, best: Best, tol: Array, errors: _Errors) -> Roundi
     size, limit = jnp.abs(best.objective), _SMOOTH * spread
     left = jnp.sqrt(2 * jnp.maximum(best.gap - tol * size - explained, 0) / problem.smoothness)
     # Far above the rounding it is the slow tail of a first-order solver, which it overstates.
-    imprecise = noise + jnp.minimum(left, 20 * noise) > limit
-    loose = (left > limit) & (best.gap > _LOOSE_GAP * size)
-    return Rounding(
-        slack, first_failure((~imprecise, Cause.IMPRECISE), (~loose, Cause.STALLED)), False
-    )
+    precise = noise + jnp.minimum(left, 20 * noise) <= limit
+    small = (left <= limit) | (best.gap <= _LOOSE_GAP * size)
+    return Rounding(slack, first_failure((precise, Cause.IMPRECISE), (small, Cause.STALLED)), False)
 
 
 def _kinked(problem: Problem, best: Best, tol: Array, errors: _Errors) -> Rounding:
@@ -89,9 +85,7 @@ def _kinked(problem: Problem, best: Best, tol: Array, errors: _Errors) -> Roundi
         at_zero = problem._totals(problem._losses(problem.residual(0 * problem.target)))[0]
         allowed = jnp.minimum(allowed, level * jnp.maximum(size, jnp.abs(at_zero) / 3))
         limit = _SMOOTH * spread  # Nor is there a rounded Gram for the kinks to magnify.
-    cause = first_failure(
-        (~(noise > limit), Cause.IMPRECISE), (~(best.gap > allowed), Cause.STALLED)
-    )
+    cause = first_failure((noise <= limit, Cause.IMPRECISE), (best.gap <= allowed, Cause.STALLED))
     # On a kink the gap is of first order in the rounding. A fit that nearly interpolates has an
     # objective of that size too, so its relative gap says nothing.
     at_floor = problem._polyhedral and (
