@@ -155,7 +155,7 @@ def _balance_rows(problem: Problem, at: Callable[[Array], Columns], step: Array)
 def offer(
     problem: Problem, point: Feasible, intercept: Intercept, merit: Array | None = None
 ) -> Candidate:
-    values = problem._gram.evaluate(problem.coef(point.dual))
+    values = problem._evaluate(problem.coef(point.dual))
     return Candidate(point.dual, point.witness, intercept, *values, merit)
 
 
@@ -169,12 +169,7 @@ def offer_if(
     """`offer`, or a candidate of infinite gap that costs no product with the Gram."""
     zero = jnp.zeros_like(problem.target)
     blank = Candidate(zero, zero, intercept, zero, jnp.full_like(merit, jnp.inf))
-
-    def evaluated() -> Candidate:
-        dual, witness, _ = point()
-        return Candidate(dual, witness, intercept, *problem._evaluate(problem.coef(dual)))
-
-    found = cond(promising, evaluated, lambda: blank)
+    found = cond(promising, lambda: offer(problem, point(), intercept), lambda: blank)
     return found._replace(intercept=intercept, merit=merit)
 
 

@@ -1,5 +1,6 @@
 """The one loop that runs every solver until the gap is small."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import chex
@@ -15,7 +16,7 @@ from jaxkern._core.status import Cause, first_failure
 from jaxkern.solvers._base import Goal, Solver
 from jaxkern.solvers._certificate import Best, Candidate, certify
 from jaxkern.solvers._problem import Intercept, Problem
-from jaxkern.solvers._settling import Settling, settle
+from jaxkern.solvers._settling import LeastGap, Settling
 
 
 class Iterate(eqx.Module):
@@ -70,7 +71,7 @@ class _Loop(NamedTuple):
     merit: Float[Array, ""]
     idle: Count
     late: Array | bool
-    settling: Settling | None
+    rule: LeastGap | Settling
     history: Array
 
 
@@ -82,6 +83,8 @@ def run(
     stopping: Stopping,
     history: int = 0,
 ) -> Run:
+    if not solver._settles:  # Precise products would only slow it.
+        problem = dataclasses.replace(problem, _grain=None)
     zero = jnp.zeros_like(problem.target)
     precision = eps(zero)
     # An optimum of zero has no relative gap: below this, values are rounding error.
@@ -93,9 +96,7 @@ def run(
 
     def advance(loop: _Loop) -> _Loop:
         insist = (loop.count == 0) | (loop.count == stopping.max_steps) | (loop.idle > 0)
-        least, settling = loop.best.gap, loop.settling
-        if settling is not None:
-            least, insist = settling.least, insist | (settling.wait > 0)
+        least, insist = loop.rule.gap(loop.best), loop.rule.insist(insist)
         wanted = allowed(loop.best, stopping.tol)
         goal = Goal(
             loop.count, loop.best.gap, loop.best.objective, wanted, insist | (loop.count < history)
@@ -109,10 +110,10 @@ def run(
         progress = (gap < 0.99 * least) | (merit + 16 * precision * jnp.abs(merit) < loop.merit)
         relative = jnp.fmin(gap, loop.best.gap) / jnp.maximum(jnp.abs(objective), floor)
         relative = relative if candidate.estimate is None else candidate.estimate
-        better = gap < least
-        if settling is not None:  # A single tolerance is the user's, and no other gap will do.
-            lenient = stopping.fallback > stopping.tol
-            settling, better = settle(problem, settling, loop.best, result, lenient)
+        # A single tolerance is the user's, and no other gap will do.
+        rule, better = loop.rule.choose(
+            problem, loop.best, result, stopping.fallback > stopping.tol
+        )
         loop = _Loop(
             loop.count + 1,
             state,
@@ -120,25 +121,21 @@ def run(
             jnp.fmin(merit, loop.merit),
             jnp.where(progress, 0, loop.idle + 1),
             is_late(loop.count, relative),
-            settling,
+            rule,
             loop.history.at[loop.count].set(gap, mode="drop") if history else loop.history,
         )
-        if settling is None:
-            return loop
-        return loop._replace(settling=settling.after(is_small(loop), loop.idle >= solver.patience))
+        return loop._replace(rule=rule.after(is_small(loop), loop.idle >= solver.patience))
 
     def is_small(loop: _Loop) -> Array:
         stalled = jnp.where(loop.idle >= solver.patience, stopping.fallback, stopping.good)
-        gap = loop.best.gap if loop.settling is None else loop.settling.least
-        return gap <= allowed(loop.best, jnp.where(loop.idle > 0, stalled, stopping.tol))
+        tol = jnp.where(loop.idle > 0, stalled, stopping.tol)
+        return loop.rule.gap(loop.best) <= allowed(loop.best, tol)
 
     def is_converged(loop: _Loop) -> Array:
-        return is_small(loop) if loop.settling is None else loop.settling.passed
+        return loop.rule.converged(is_small(loop))
 
     def unfinished(loop: _Loop) -> Array:
-        going = ~is_converged(loop) & (loop.idle < solver.patience)
-        if loop.settling is not None:
-            going |= loop.settling.going
+        going = loop.rule.going(~is_converged(loop) & (loop.idle < solver.patience))
         return going & (loop.count <= stopping.max_steps) & ~jnp.asarray(loop.late)
 
     def is_late(steps: Array, relative: Array) -> Array | bool:
@@ -153,9 +150,8 @@ def run(
     blank = Best(Candidate(zero, zero, zero[0], zero, infinity), infinity, infinity)
     # With `jax_debug_nans`, padding of NaN would stop a healthy solve.
     gaps = jnp.full(history, jnp.inf if jax.debug_nans.value else jnp.nan, zero.dtype)
-    settles = solver._settles and problem._grain is not None
-    state, settling = solver.init(problem, prepared, start), Settling(infinity, 0)
-    first = _Loop(0, state, blank, infinity, 0, False, settling if settles else None, gaps)
+    rule = LeastGap() if problem._grain is None else Settling(infinity)
+    first = _Loop(0, solver.init(problem, prepared, start), blank, infinity, 0, False, rule, gaps)
     loop = while_loop(unfinished, advance, varying_like(first, problem, stopping))
     best, stalled = loop.best, loop.idle >= solver.patience
     converged = is_converged(loop)

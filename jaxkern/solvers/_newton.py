@@ -68,7 +68,8 @@ class Newton(Factorizing):
         if start.extra is not None and start.extra.shape == ():
             damping = jnp.where(start.extra > 0, start.extra, damping)
         damping = jnp.where(jnp.any(coef != 0), damping, 1)
-        return _State(coef, start.intercept, problem.fitted(coef), one, damping, _LOOSE * one)
+        fitted = problem._evaluate(coef)[0]
+        return _State(coef, start.intercept, fitted, one, damping, _LOOSE * one)
 
     def step(
         self, problem: Problem, prepared: Factorization, state: _State, goal: Goal

@@ -5,7 +5,7 @@ that is far even when g is only rounding, and the candidate of least gap is mere
 among gaps that rounding cannot tell apart the latest wins, until the candidates stop moving.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -22,42 +22,72 @@ _STILL = 10  # A move of the predictions below this many harmless roundings is n
 _STILL_DUAL = 1e-3  # On a kink the dual can drift along directions that only new points feel.
 
 
+class LeastGap(NamedTuple):
+    """The plain rule for which candidate to keep and when to stop. It has no state."""
+
+    def gap(self, best: Best) -> Array:
+        """The gap by which the solve is judged."""
+        return best.gap
+
+    def choose(self, problem: Problem, best: Best, new: Best, ties: Array) -> tuple[Self, Array]:
+        """The next state, and whether `new` replaces `best`. `ties` lets a larger gap win."""
+        return self, new.gap < best.gap
+
+    def after(self, small: Array, stalled: Array) -> Self:
+        return self
+
+    def converged(self, small: Array) -> Array:
+        return small
+
+    def insist(self, otherwise: Array) -> Array:
+        return otherwise
+
+    def going(self, otherwise: Array) -> Array:
+        return otherwise
+
+
 class Settling(NamedTuple):
+    """The same methods as `LeastGap`, for a problem with a `Grain`."""
+
     least: Float[Array, ""]  # Of all the gaps.
-    wait: Count  # Steps left in which to find a better candidate.
+    wait: Count = 0  # Steps left in which to find a better candidate.
     overtime: Count = 0
     passed: Any = False  # Whether the gap has ever been accepted.
 
-    @property
-    def going(self) -> Array:
-        return (self.wait > 0) & (self.overtime < _OVERTIME)
+    def gap(self, best: Best) -> Array:
+        return self.least
 
-    def after(self, converged: Array, stalled: Array) -> "Settling":
-        over = converged | stalled | (self.overtime > 0)
-        return self._replace(overtime=self.overtime + over, passed=self.passed | converged)
+    def choose(self, problem: Problem, best: Best, new: Best, ties: Array) -> tuple[Self, Array]:
+        grain, old, point = problem._grain, best.point, new.point
+        assert grain is not None
+        noise = grain.noise(problem.coef(point.dual))
+        blur = problem.smoothness * noise**2 if problem.smooth else noise
+        move = problem.observed(point.fitted + point.intercept - old.fitted - old.intercept)
+        sizes = [noise, *map(jnp.abs, (move, point.dual - old.dual, point.dual))]
+        blur, noise, move, turn, dual = totals(problem.mass * blur, maxima=sizes)
+        size, felt = jnp.abs(new.objective), ties & (noise > grain.harmless)
+        # A fit that nearly interpolates has an objective no larger than its rounding.
+        sane = new.gap < size / 10 + _STILL * grain.harmless
+        tie = sane & (new.gap <= self.least + blur + 8 * eps(size) * size)
+        better = (new.gap < best.gap) | (felt & tie)
+        moving = move > jnp.maximum(2 * noise, _STILL * grain.harmless)
+        if not problem.smooth:
+            moving |= turn > _STILL_DUAL * dual
+        wait = jnp.where(better, _WAIT * (felt & moving), self.wait - 1).astype(jnp.int32)
+        return self._replace(least=jnp.fmin(new.gap, self.least), wait=wait), better
 
+    def after(self, small: Array, stalled: Array) -> Self:
+        over = small | stalled | (self.overtime > 0)
+        return self._replace(overtime=self.overtime + over, passed=self.passed | small)
 
-def settle(
-    problem: Problem, s: Settling, best: Best, new: Best, allowed: Array
-) -> tuple[Settling, Array]:
-    """The next state, and whether `new` replaces `best`. Ties count only if `allowed`."""
-    grain, old, point = problem._grain, best.point, new.point
-    assert grain is not None
-    noise = grain.noise(problem.coef(point.dual))
-    blur = problem.smoothness * noise**2 if problem.smooth else noise
-    move = problem.observed(point.fitted + point.intercept - old.fitted - old.intercept)
-    sizes = [noise, *map(jnp.abs, (move, point.dual - old.dual, point.dual))]
-    blur, noise, move, turn, dual = totals(problem.mass * blur, maxima=sizes)
-    size, felt = jnp.abs(new.objective), allowed & (noise > grain.harmless)
-    tie = (new.gap <= s.least + blur + 8 * eps(size) * size) & (
-        new.gap < size / 10 + 10 * grain.harmless
-    )
-    better = (new.gap < best.gap) | (felt & tie)
-    moving = move > jnp.maximum(2 * noise, _STILL * grain.harmless)
-    if not problem.smooth:
-        moving |= turn > _STILL_DUAL * dual
-    wait = jnp.where(better, _WAIT * (felt & moving), s.wait - 1)
-    return s._replace(least=jnp.fmin(new.gap, s.least), wait=wait.astype(jnp.int32)), better
+    def converged(self, small: Array) -> Array:
+        return self.passed
+
+    def insist(self, otherwise: Array) -> Array:
+        return otherwise | (self.wait > 0)
+
+    def going(self, otherwise: Array) -> Array:
+        return otherwise | ((self.wait > 0) & (self.overtime < _OVERTIME))
 
 
 def doubts(problem: Problem, best: Best, tol: Array) -> list[tuple[Array, Cause]]:
