@@ -110,7 +110,8 @@ class Quadratic(Operator):
         return self.diagonal()
 
     def precise(self) -> "Quadratic":
-        return Quadratic(self.inputs._precise(), self.outputs, self.measure)
+        inputs = self.inputs._precise()
+        return self if inputs is self.inputs else Quadratic(inputs, self.outputs, self.measure)
 
     def factored(self) -> Factored:
         if self.outputs is None or self.measure is None:

@@ -26,7 +26,7 @@ class Grain(NamedTuple):
         return Grain(jnp.sqrt(jnp.abs(diagonal)), spread, harmless)
 
     def noise(self, coef: Columns) -> Float[Array, "n #m"]:
-        """The typical error of a plain product with the Gram."""
+        """The typical error of a plain product with the Gram: a cheap `Operator.rounding`."""
         apart = coef.shape[1] // self.roots.shape[1]  # Columns that the Gram does not mix.
         return eps(coef) / 2 / apart**0.5 * self.roots * jnp.linalg.norm(self.roots * coef)
 
@@ -34,8 +34,11 @@ class Grain(NamedTuple):
 @compiled
 def with_care(method: str, gram: Operator, grain: Grain, coef: Columns) -> Any:
     """That method of the Gram at `coef`, by precise products unless rounding is harmless."""
+    careful = gram.precise()
+    if careful is gram:
+        return getattr(gram, method)(coef)
     felt = jnp.max(grain.noise(coef)) > grain.harmless
-    precise, plain = (partial(getattr(each, method), coef) for each in (gram.precise(), gram))
+    precise, plain = (partial(getattr(each, method), coef) for each in (careful, gram))
     return cond(largest_in_batch(felt.astype(jnp.int32)) > 0, precise, plain)
 
 

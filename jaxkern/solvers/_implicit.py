@@ -21,7 +21,7 @@ from jaxkern._core.arrays import (
     ratio,
     totals,
 )
-from jaxkern._core.attach import attach, tangent_of
+from jaxkern._core.attach import attach, differentiate_as, tangent_of
 from jaxkern._core.batching import lane_by_lane
 from jaxkern._core.compilation import varying_like
 from jaxkern._core.loops import Count, while_loop
@@ -52,8 +52,8 @@ class Point(NamedTuple):
 def _optimality(problem: Problem, point: Point, fitted: Columns, step: Array) -> Point:
     """`fitted` is the certified value, so that rounding moves no residual across a kink."""
     coef, intercept = point
-    moving = problem._gram.apply(coef)
-    residual = problem.residual(fitted + (moving - constant(moving)), intercept)
+    fitted = differentiate_as(fitted, lambda gram, coef: gram.apply(coef), problem._gram, coef)
+    residual = problem.residual(fitted, intercept)
     gradient = problem.gradient(residual)
     excess = coef - problem.coef(gradient if problem.smooth else constant(gradient))
     if not problem.smooth:
