@@ -70,21 +70,21 @@ def _kink_curvature(problem: Problem, x: Columns, step: Array) -> Curvature:
 
     The ridge picks the dual of least norm where duplicate rows leave it undetermined.
     """
-    keep = 1 - 1 / largest_curvature(x, not problem.elementwise)
+    ridge = 1 / largest_curvature(x, not problem.elementwise)
     jacobian = jax.linearize(lambda x: problem.dual_prox(x, step), x)[1]
     scale = problem.mass * step / problem.lam
     if problem.elementwise:
         slopes = jnp.clip(jacobian(jnp.ones_like(x)), 0, 1)
-        return Diagonal(scale * slopes / (1 - keep * slopes))
+        return Diagonal(scale * slopes / (1 - slopes + ridge * slopes))
     units = jnp.eye(x.shape[1], dtype=x.dtype)
     blocks = jax.vmap(lambda unit: jacobian(jnp.broadcast_to(unit, x.shape)), out_axes=2)(units)
     if problem._polyhedral:  # J projects on a face of the simplex.
-        return Laplacians(scale[:, :, None] * blocks / (1 - keep))
+        return Laplacians(scale[:, :, None] * blocks / ridge)
     root = jnp.sqrt(scale)
     values, vectors = jnp.linalg.eigh(root[:, :, None] * blocks * ratio(1, root)[:, None])
     values = jnp.where(values > 1 - by_precision(x, 1e-12, 1e-5), 1, jnp.maximum(values, 0))
     vectors = root[:, :, None] * vectors
-    return Blocks(mm(vectors * (values / (1 - keep * values))[:, None], vectors.mT))
+    return Blocks(mm(vectors * (values / (1 - values + ridge * values))[:, None], vectors.mT))
 
 
 class _Refinement(NamedTuple):

@@ -13,20 +13,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import Columns, by_precision, ratio, totals
+from jaxkern._core.arrays import Columns, ratio, totals
 from jaxkern._core.loops import cond, scan
 from jaxkern.losses._base import Pieces
 from jaxkern.solvers._base import Factorizing, Goal
 from jaxkern.solvers._certificate import Candidate, Feasible, offer_if, proximal_step
 from jaxkern.solvers._driver import Iterate, origin
 from jaxkern.solvers._linear.choose import factorize
-from jaxkern.solvers._linear.curvature import Diagonal, Laplacians
+from jaxkern.solvers._linear.curvature import Diagonal, Laplacians, largest_curvature
 from jaxkern.solvers._linear.system import Accuracy, Factorization, Right
 from jaxkern.solvers._problem import Intercept, Problem
 
 PerPiece = Float[Array, "terms k"]
-# How far the curvature may exceed 1 / G, in float64 and float32. With less, the last steps crawl.
-_RANGE, _RANGE_OF_ROWS = (1e11, 1e6), (1e9, 1e5)
 
 
 class _State(NamedTuple):
@@ -175,7 +173,7 @@ def _newton_system(
     shares, slacks, gram = state.shares, state.slacks, problem._quadratic
     live = (problem._term_weights > 0)[:, None]
     # A proximal term keeps the system within the dtype's range as slacks vanish.
-    limit = by_precision(shares, *(_RANGE if problem.elementwise else _RANGE_OF_ROWS))
+    limit = largest_curvature(shares, not problem.elementwise)
     proximal = 1 / (limit * problem.steps(gram.row_sizes()))
     proximal = problem._split(jnp.broadcast_to(proximal, residual.shape))[:, :1]
     d = shares / (slacks + proximal * shares)

@@ -57,8 +57,8 @@ class Diagonal(Curvature):
 
 
 def largest_curvature(like: Array, blocks: bool) -> float:
-    """How far a derivative's H may exceed 1 / G on a kink. A block's product cancels, so less."""
-    return by_precision(like, 1e9, 1e5) if blocks else by_precision(like, 1e11, 2e5)
+    """How far H may exceed 1 / G on a kink. A block's product cancels, so it gets less range."""
+    return by_precision(like, 1e9, 1e5) if blocks else by_precision(like, 1e11, 1e6)
 
 
 def block_product(blocks: Float[Array, "n m k"], u: Float[Array, "n k"]) -> Columns:
