@@ -124,7 +124,9 @@ def run(
             rule,
             loop.history.at[loop.count].set(gap, mode="drop") if history else loop.history,
         )
-        return loop._replace(rule=rule.after(is_small(loop), loop.idle >= solver.patience))
+        return loop._replace(
+            rule=rule.after(lambda: (is_small(loop), loop.idle >= solver.patience))
+        )
 
     def is_small(loop: _Loop) -> Array:
         stalled = jnp.where(loop.idle >= solver.patience, stopping.fallback, stopping.good)
@@ -132,7 +134,7 @@ def run(
         return loop.rule.gap(loop.best) <= allowed(loop.best, tol)
 
     def is_converged(loop: _Loop) -> Array:
-        return loop.rule.converged(is_small(loop))
+        return loop.rule.converged(lambda: is_small(loop))
 
     def unfinished(loop: _Loop) -> Array:
         going = loop.rule.going(~is_converged(loop) & (loop.idle < solver.patience))

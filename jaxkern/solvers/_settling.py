@@ -5,6 +5,7 @@ that is far even when g is only rounding, and the candidate of least gap is mere
 among gaps that rounding cannot tell apart the latest wins, until the candidates stop moving.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -33,11 +34,12 @@ class LeastGap(NamedTuple):
         """The next state, and whether `new` replaces `best`. `ties` lets a larger gap win."""
         return self, new.gap < best.gap
 
-    def after(self, small: Array, stalled: Array) -> Self:
+    def after(self, tests: Callable[[], tuple[Array, Array]]) -> Self:
+        """`tests` says whether the gap is small, and whether patience has run out."""
         return self
 
-    def converged(self, small: Array) -> Array:
-        return small
+    def converged(self, small: Callable[[], Array]) -> Array:
+        return small()
 
     def insist(self, otherwise: Array) -> Array:
         return otherwise
@@ -76,11 +78,12 @@ class Settling(NamedTuple):
         wait = jnp.where(better, _WAIT * (felt & moving), self.wait - 1).astype(jnp.int32)
         return self._replace(least=jnp.fmin(new.gap, self.least), wait=wait), better
 
-    def after(self, small: Array, stalled: Array) -> Self:
+    def after(self, tests: Callable[[], tuple[Array, Array]]) -> Self:
+        small, stalled = tests()
         over = small | stalled | (self.overtime > 0)
         return self._replace(overtime=self.overtime + over, passed=self.passed | small)
 
-    def converged(self, small: Array) -> Array:
+    def converged(self, small: Callable[[], Array]) -> Array:
         return self.passed
 
     def insist(self, otherwise: Array) -> Array:
