@@ -11,8 +11,8 @@ from tests import sweep as problems
 
 
 def seeds_of(case, total):
-    """Cases that take ten times longer get fewer problems."""
-    shares = np.array([1 if each.m > 1 and each.loss != "square" else 6 for each in problems.CASES])
+    """Cases that take several times longer get fewer problems."""
+    shares = np.array([1 if each.m > 1 and each.loss != "square" else 2 for each in problems.CASES])
     return range(-(-total * shares[case] // shares.sum()))
 
 
@@ -93,7 +93,7 @@ def limits(args):
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.add_argument("--problems", type=int, default=10_000)
+    options.add_argument("--problems", type=int, default=15_200)
     options.add_argument("--cases", type=int, nargs="+", default=range(len(problems.CASES)))
     options.add_argument("--jobs", type=int, default=2, help="processes")
     run(__doc__, [oracle, release, limits], options)

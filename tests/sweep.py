@@ -18,7 +18,7 @@ K, L = jk.kernels, jk.losses
 N, NEW = 60, 40
 LOSSES = {
     "square": lambda p: L.Square(),
-    "Huber": L.Huber,
+    "Huber": lambda p: L.Huber(p, 1),
     "row Huber": L.Huber,
     "squared tube": L.SquaredEpsilonInsensitive,
     "tube": L.EpsilonInsensitive,
@@ -55,6 +55,14 @@ CASES = [
     Case("row Huber", "curves", m=5),
     Case("square", "curves", m=5),
     Case("Huber", "elastic net"),
+    Case("tube", "features"),
+    Case("logistic", "features"),
+    Case("softmax", "features", m=4),
+    Case("multiclass hinge", "features", m=3),
+    Case("Huber", "features", m=3),
+    Case("softmax", "matrix_free", m=4),
+    Case("softmax", "elastic net", m=3),
+    Case("multiclass hinge", "dense", m=5),
 ]
 
 

@@ -39,6 +39,7 @@ GRADIENTS = {
     "curves": (CURVES, [19, 203, 457, 557]),
     "an intercept whose level is free": (CASES[4], [156, 277, 411, 509, 557]),
     "intercepts in a narrow polytope": (CASES[12], [115, 6, 23]),
+    "intercepts of very different stiffness": (CASES[19], [34, 106, 141, 225, 273]),
     "rows of very different norms": (CASES[7], [305, 542, 548]),
 }
 

@@ -62,3 +62,10 @@ def test_the_softmax_dual_is_a_fixed_point_to_its_own_precision(float32, scores,
     x = np.float32(dual - step * (scores - np.max(scores)))
     found = L.Softmax().term(np.float32(y)).conjugate().prox(x, np.float32(step))
     np.testing.assert_allclose(found, dual, rtol=1e-4, atol=1e-6 * abs(dual).max())
+
+
+def test_a_tiny_multiclass_hinge_dual_keeps_its_digits(float32):
+    dual, step = np.float32([-1e-6, 3e-6, -2e-6, 0]), 1e-6
+    x = dual + step * np.float32([1, 0, 1, 2])  # Minus the scores: the label leads two by 1.
+    found = L.MulticlassHinge().term(np.float32(np.eye(4)[1])).conjugate().prox(x, step)
+    np.testing.assert_allclose(found, dual, rtol=1e-5)

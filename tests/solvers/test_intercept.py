@@ -52,6 +52,16 @@ def test_several_classes():
     assert_allclose(jax.jacrev(intercept)(2.0), slope(intercept, 2.0), atol=1e-7)
 
 
+def test_an_empty_class_does_not_move_the_middle():
+    _, gram, y = problem(12, 3)
+    y = labels(L.MulticlassHinge(), y)
+    three, four = (
+        jk.solve(gram, each, L.MulticlassHinge(), 2.0, intercept=True).intercept[:3]
+        for each in (y, np.pad(y, ((0, 0), (0, 1))))
+    )
+    assert_allclose(four - four.mean(), three, atol=1e-9)
+
+
 def test_a_class_with_no_rows():
     x, _, y = problem(30, 3)
     four, three = (
