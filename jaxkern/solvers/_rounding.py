@@ -51,6 +51,8 @@ def rounding(problem: Problem, best: Best, offset: Intercept, tol: Array) -> Rou
     if not problem.smooth:  # The bound grows with the rows faster than the error does.
         likely = jnp.minimum(doubt, 2 * (typical + eps(dual) * sizes))
         explained = 10 * (mass * slope * likely + cancelled)
+    if problem._polyhedral and not problem.elementwise:  # Those probes cross no kink of a row.
+        slope = jnp.where(slope > 0, 1, slope)
     slack, explained, total, scores, noise = totals(
         mass * slope * doubt + cancelled,
         explained,
@@ -82,8 +84,7 @@ def _kinked(problem: Problem, best: Best, tol: Array, errors: _Errors) -> Roundi
     allowed, limit = level * size + explained, _KINK * spread
     if not problem.ridge or problem._quadratic.inputs._has_weights:
         # Explicit weights are what the gap was computed from, so rounding does not inflate it.
-        at_zero = problem._totals(problem._losses(problem.residual(0 * problem.target)))[0]
-        allowed = jnp.minimum(allowed, level * jnp.maximum(size, jnp.abs(at_zero) / 3))
+        allowed = jnp.minimum(allowed, level * jnp.maximum(size, spread / 2))
         limit = _SMOOTH * spread  # Nor is there a rounded Gram for the kinks to magnify.
     cause = first_failure((noise <= limit, Cause.IMPRECISE), (best.gap <= allowed, Cause.STALLED))
     # On a kink the gap is of first order in the rounding. A fit that nearly interpolates has an
