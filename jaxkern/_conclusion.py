@@ -47,6 +47,10 @@ def conclude(
     residual = problem.residual(fitted, intercept)
     same = target is None or same_optimum(fixed, pulled, best.fitted + best.intercept)
     slack, imprecise, at_floor = rounding(pulled, found.best, offset, tol)
+    if problem.intercept and problem._polyhedral and not problem.elementwise:
+        # The middle of the intercepts is as good as the solver's only up to that solver's error.
+        risk = fixed.risk(fixed.residual(best.fitted, best.intercept))
+        slack += jnp.maximum(fixed.risk(constant(residual)) - risk, 0)
     stopped = found.cause
     if problem._polyhedral and not strict and slack.dtype == jnp.float32:
         stopped = jnp.where((stopped == Cause.STALLED) & at_floor, 0, stopped)
