@@ -70,7 +70,7 @@ def _kink_curvature(problem: Problem, x: Columns, step: Array) -> Curvature:
 
     The ridge picks the dual of least norm where duplicate rows leave it undetermined.
     """
-    ridge = 1 / largest_curvature(x, not problem.elementwise)
+    ridge = 1 / largest_curvature(problem)
     jacobian = jax.linearize(lambda x: problem.dual_prox(x, step), x)[1]
     scale = problem.mass * step / problem.lam
     if problem.elementwise:
@@ -166,7 +166,7 @@ def _solve_tangent(
     def use(solve: Solve) -> Step:
         if kink is None:
             return solve(side, accuracy)
-        ridge = kink / largest_curvature(xi, not problem.elementwise)
+        ridge = kink / largest_curvature(problem)
         return _without_ridge(gram, solve, side, accuracy, ridge)
 
     found = with_system(problem, factor, curvature, use)

@@ -173,7 +173,7 @@ def _newton_system(
     shares, slacks, gram = state.shares, state.slacks, problem._quadratic
     live = (problem._term_weights > 0)[:, None]
     # A proximal term keeps the system within the dtype's range as slacks vanish.
-    limit = largest_curvature(shares, not problem.elementwise)
+    limit = largest_curvature(problem)
     proximal = 1 / (limit * problem.steps(gram.row_sizes()))
     proximal = problem._split(jnp.broadcast_to(proximal, residual.shape))[:, :1]
     d = shares / (slacks + proximal * shares)

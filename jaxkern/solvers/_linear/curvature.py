@@ -56,9 +56,11 @@ class Diagonal(Curvature):
         return g * ratio(self.entries, self.entries**2 + scale**-2)
 
 
-def largest_curvature(like: Array, blocks: bool) -> float:
+def largest_curvature(problem: Problem) -> float:
     """How far H may exceed 1 / G on a kink. A block's product cancels, so it gets less range."""
-    return by_precision(like, 1e9, 1e5) if blocks else by_precision(like, 1e11, 1e6)
+    if problem.elementwise:
+        return by_precision(problem.lam, 1e11, 1e6)
+    return by_precision(problem.lam, *((1e11, 1e5) if problem._polyhedral else (1e9, 1e4)))
 
 
 def block_product(blocks: Float[Array, "n m k"], u: Float[Array, "n k"]) -> Columns:
