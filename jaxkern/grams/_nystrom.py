@@ -29,8 +29,9 @@ from jaxkern._core.checks import Points, as_pair, float_points
 from jaxkern._core.compilation import compiled
 from jaxkern._core.loops import cond
 from jaxkern._core.status import Cause, first_failure
-from jaxkern.grams._base import LowRank
+from jaxkern.grams._base import Features, LowRank
 from jaxkern.grams._matrix_free import MatrixFree, input_kernel, kernel_cause
+from jaxkern.grams._operator import Operator, Quadratic
 from jaxkern.grams._pivoted import pivoted_cholesky
 
 if TYPE_CHECKING:
@@ -89,6 +90,12 @@ class Nystrom(LowRank):
     def prepare(self) -> "Nystrom":
         return self if self._lower is not None else _prepared(self)
 
+    def _operator(self) -> Operator:
+        """float32 cannot spare the digits that whitening takes from each product, so do it once."""
+        gram = self.prepare()
+        explicit = gram._values is not None and gram.x.dtype == jnp.float32
+        return Quadratic(_whitened(gram) if explicit else gram)
+
     def _whiten(self, v: Array, transpose: bool = False) -> Array:
         lower = self.prepare()._lower
         assert lower is not None
@@ -145,6 +152,12 @@ class Nystrom(LowRank):
 
     def _expansion(self, x: Points, coef: Array, primal: Array | None) -> tuple[Points, Array]:
         return self.centres, _at_centres(self, coef, primal)
+
+
+@compiled
+def _whitened(gram: Nystrom) -> Features:
+    assert gram._values is not None
+    return Features(mm(gram._values, gram._whiten(jnp.eye(gram._width, dtype=gram.x.dtype)).T))
 
 
 @compiled

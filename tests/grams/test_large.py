@@ -86,3 +86,12 @@ def test_many_rows_on_kinks_in_float32():
     model = jk.fit(K.Gaussian(2.0), x, y, loss, 1e-5, intercept=True, solver=solver)
     peer = SVR(gamma=1 / 8, C=100, epsilon=0.1, tol=1e-4).fit(x, y)
     assert abs(model(x + 0.1) - peer.predict(x + 0.1)).max() < 0.01 * y.std()
+
+
+def test_dependent_centres_in_float32(float32):
+    x, _, y = problem(2000, d=3)
+    model = jk.fit(K.Gaussian(1.5), x, y, L.Square(), 1e-5, gram="nystrom", centres=x[:100])
+    cross = gaussian(x, x[:100], 1.5)
+    penalty = cross[:100] + 2e-7 * 120 * np.eye(100)
+    expected = cross @ np.linalg.solve(cross.T @ cross + 2000 * 1e-5 * penalty, cross.T @ y)
+    np.testing.assert_allclose(model(x), expected, atol=5e-3)
