@@ -129,7 +129,9 @@ class Problem(eqx.Module):
 
     @property
     def _present(self) -> Bool[Array, " m"]:
-        """Which classes have a row."""
+        """Which classes have a row. Columns that are not classes all count."""
+        if not self._loss._has_classes:
+            return jnp.ones(self.target.shape[1], bool)
         return totals(self.mass * self._labels, axis=0)[0] > 0
 
     @property
