@@ -66,7 +66,7 @@ class _Conjugate(ConvexFunction):
     def prox(self, x: Vector, step: Scalar = 1.0) -> Vector:
         # p + step · log p − y + x is equal for all classes. The top class sets that level, given
         # the sum of the others. That sum is the root of a concave function, and starts below it.
-        top = _first(self.y - x == jnp.max(self.y - x))
+        top = jnp.arange(len(x)) == jnp.argmax(self.y - x)
         levels = self.y - x + jnp.sum(jnp.where(top, x + (1 - self.y), 0))
 
         def others(rest: Array) -> Vector:
