@@ -101,6 +101,10 @@ class Nystrom(LowRank):
         assert lower is not None
         return solve_triangular(lower, v, lower=True, trans=int(transpose))
 
+    def _whitener(self) -> Float[Array, "r r"]:
+        """`_whiten` as a matrix, whose product keeps the rows on their devices."""
+        return self._whiten(jnp.eye(self._width, dtype=self.x.dtype))
+
     def _cross(self, x: Points) -> Array:
         return self.kernel._matrix(x, self.centres)
 
@@ -123,7 +127,7 @@ class Nystrom(LowRank):
         return map_blocks(lambda x: product(self._cross(x), coef), self.x, self._width)
 
     def _moment(self, weights: Array, left: Array | int = 0, right: Array | int = 0) -> Array:
-        inverse = self._whiten(jnp.eye(self._width, dtype=self.x.dtype))
+        inverse = self._whitener()
 
         def moment(transform: Callable[[Array], Array]) -> Array:
             def term(x: Points, weights: Array) -> Array:
@@ -157,7 +161,7 @@ class Nystrom(LowRank):
 @compiled
 def _whitened(gram: Nystrom) -> Features:
     assert gram._values is not None
-    return Features(mm(gram._values, gram._whiten(jnp.eye(gram._width, dtype=gram.x.dtype)).T))
+    return Features(mm(gram._values, gram._whitener().T))
 
 
 @compiled
