@@ -27,8 +27,7 @@ def _far(problem: Problem) -> Intercept:
 def central_target(problem: Problem) -> Intercept:
     """The mean of each column's ordinary targets. It is exact for a constant column."""
     if problem._loss._has_classes:  # The best intercept of one with no row is −∞.
-        counts = totals(problem.mass * problem._labels, axis=0)[0]
-        return jnp.where(counts > 0, jnp.zeros_like(counts), _ABSENT)
+        return jnp.where(problem._present, jnp.zeros_like(problem.target[0]), _ABSENT)
     moving, problem = (problem.target, problem.mass), constant(problem)
     target, ordinary = problem.target, problem.mass > 0
     if not problem._square:  # Under the square loss the far ones have their full say.
