@@ -89,9 +89,18 @@ class Laplacians(Blocks):
         return jnp.sum(self.blocks * (u[:, None] - u[:, :, None]), 2)
 
     def invert_total(self, matrix: Array) -> Array:
-        """Such a sum has rows that sum to zero too, which gives its null space exactly."""
+        """Such a sum has rows that sum to zero too, which gives its null space exactly.
+
+        So any other eigenvalue that rounding hides is raised, not dropped: it may belong to classes
+        that are tied to each other far more stiffly than to the rest.
+        """
         matrix = (matrix + matrix.T) / 2 * (1 - jnp.eye(len(matrix), dtype=matrix.dtype))
-        return _pseudo_inverse(matrix - jnp.diag(jnp.sum(matrix, 1)), 8)
+        matrix -= jnp.diag(jnp.sum(matrix, 1))
+        root = safe_sqrt(jnp.diagonal(matrix))
+        scale, null = ratio(1, root)[:, None], ratio(root, jnp.linalg.norm(root))
+        values, vectors = jnp.linalg.eigh(scale * matrix * scale.T + jnp.outer(null, null))
+        vectors = scale * vectors
+        return mm(vectors / jnp.maximum(values, 16 * eps(matrix)), vectors.T)
 
 
 class Products(Curvature):
