@@ -39,6 +39,7 @@ GRADIENTS = {
     "curves": (CURVES, [19, 203, 457, 557]),
     "an intercept whose level is free": (CASES[4], [156, 277, 411, 509, 557]),
     "intercepts in a narrow polytope": (CASES[12], [115, 6, 23]),
+    "two classes that are tied, and one that is light": (CASES[23], [146, 197, 289]),
     "intercepts of very different stiffness": (CASES[19], [34, 106, 141, 225, 273]),
     "rows of very different norms": (CASES[7], [305, 542, 548]),
 }
@@ -47,5 +48,5 @@ GRADIENTS = {
 @pytest.mark.parametrize(("case", "seeds"), GRADIENTS.values(), ids=GRADIENTS)
 def test_ill_conditioned_gradients_in_float32(case, seeds):
     verdicts = sweep(case, seeds)
-    assert "float32: wrong derivative" not in verdicts
+    assert not [name for name in verdicts if name.endswith(FAULTS)]
     assert len(verdicts["float32: derivative checked"]) >= len(seeds) - 1

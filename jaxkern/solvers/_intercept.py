@@ -21,7 +21,13 @@ def central(problem: Problem, dual: Columns, fitted: Columns, intercept: Interce
     if vertex is not None:
         return _of_interval(problem, residual, intercept, *vertex)
     if problem._polyhedral and problem._loss._has_classes:
-        return _of_absent(problem, fitted, _of_polytope(problem, residual, intercept, dual))
+        pieces = jax.vmap(problem._loss._pieces)(problem._labels)
+        assert pieces is not None
+        scores = pieces.offsets - residual
+        on_top = (problem.mass > 0) & (problem._labels - dual > eps(dual) ** 0.5)
+        intercept = _of_light(problem, scores, intercept, on_top)
+        intercept = _of_polytope(problem, residual, scores, intercept, on_top)
+        return _of_absent(problem, fitted, intercept)
     return intercept
 
 
@@ -46,17 +52,26 @@ def _of_absent(problem: Problem, fitted: Columns, intercept: Intercept) -> Inter
     return jnp.where(present, intercept, jnp.min(top - fitted, 0))
 
 
+def _of_light(problem: Problem, scores: Columns, intercept: Intercept, on_top: Array) -> Intercept:
+    """A class whose rows weigh too little for the gap to show may be left with no top score.
+
+    The risk then falls as its intercept rises, up to the first tie.
+    """
+    scores = scores + intercept
+    below = jnp.max(scores, 1, keepdims=True) - scores
+    room = jnp.min(jnp.where(problem.mass > 0, below, jnp.inf), 0)
+    return intercept + jnp.where(problem._present & ~jnp.any(on_top, 0), room, 0)
+
+
 def _of_polytope(
-    problem: Problem, residual: Columns, intercept: Intercept, dual: Columns
+    problem: Problem, residual: Columns, scores: Columns, intercept: Intercept, on_top: Array
 ) -> Intercept:
-    """A class with a share in a row's dual must have that row's top score.
+    """A class with a share in a row's dual, which `on_top` marks, must have that row's top score.
 
     This bounds each difference of two intercepts. The result is the mean of the points at which one
     intercept is as high, or as low, as it can be beside the others.
     """
-    labels, live, m = problem._labels, problem.mass > 0, dual.shape[1]
-    scores = jax.vmap(problem._loss._pieces)(labels).offsets - residual  # pyright: ignore
-    on_top = live & (labels - dual > eps(dual) ** 0.5)
+    live, m = problem.mass > 0, len(intercept)
     margins = jnp.where(on_top[:, None], scores[:, None] - scores[:, :, None], jnp.inf)
 
     def through(bounds: Array, k: Array) -> tuple[Array, None]:
@@ -68,7 +83,9 @@ def _of_polytope(
     bounds = jnp.where(pairs, jnp.min(margins, 0), jnp.inf)  # On intercept j less k.
     # The solver's own intercept breaks them by its error, and so may any cycle.
     error = jnp.maximum(jnp.max(intercept[:, None] - intercept - bounds), 0)
-    noise = constant(4 * error + 8 * eps(dual) * (1 + jnp.max(jnp.where(live, jnp.abs(scores), 0))))
+    noise = constant(
+        4 * error + 8 * eps(error) * (1 + jnp.max(jnp.where(live, jnp.abs(scores), 0)))
+    )
     bounds = scan(through, bounds, jnp.arange(m))[0]
     bounds = jnp.where(pairs, bounds, 0)
     known = all_finite(bounds)
