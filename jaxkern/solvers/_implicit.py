@@ -18,6 +18,7 @@ from jaxkern._core.arrays import (
     eps,
     mm,
     positive_or_one,
+    probe,
     ratio,
     totals,
 )
@@ -152,7 +153,10 @@ def _solve_tangent(
     # The solve is linear, so work at unit size, where squares neither overflow nor vanish.
     size = jnp.maximum(*totals(maxima=(jnp.abs(right.coef), jnp.abs(right.intercept))))
     xi, total = ratio(right.coef, size), ratio(right.intercept, size)
-    total = total - curvature.inert(total[None])
+    # In a column with no curvature nothing determines the intercept, so it stays.
+    bent = jnp.any(curvature(probe(xi.size, xi.dtype).reshape(xi.shape)) != 0, 0)
+    held = bent if problem.intercept else True
+    total = held * (total - curvature.inert(total[None]))
     side = (
         Right(None, xi, total)
         if transpose
@@ -170,7 +174,7 @@ def _solve_tangent(
         return _without_ridge(gram, solve, side, accuracy, ridge)
 
     found = with_system(problem, factor, curvature, use)
-    coef, intercept = found.coef, found.intercept if problem.intercept else total
+    coef, intercept = found.coef, held * found.intercept if problem.intercept else total
     if transpose:
         # This is xi − fitted. That cancels where the curvature is large, and `slack` has not
         # converged where there is none.
@@ -201,9 +205,7 @@ def _tangent(
     step = fixed.steps(fixed._quadratic.row_sizes())
 
     change = tangent_of(lambda p: _optimality(p, point, fitted, step), problem, tangents[0])
-    # JAX transposes a solve only if every part of its right side depends on the tangents.
-    change = Point(0 * change.intercept - change.coef, 0 * change.coef[0] - change.intercept)
-    change = varying_like(change, point)
+    change = varying_like(_entangled(Point(-change.coef, -change.intercept), point), point)
 
     def solver(transpose: bool) -> Any:
         return lambda _, right: lane_by_lane(
@@ -213,4 +215,15 @@ def _tangent(
     def jacobian(direction: Point) -> Point:
         return jax.jvp(lambda p: _optimality(problem, p, fitted, step), (point,), (direction,))[1]
 
-    return jax.lax.custom_linear_solve(jacobian, change, solver(False), solver(True))
+    found = jax.lax.custom_linear_solve(jacobian, change, solver(False), solver(True))
+    return _entangled(found, point)
+
+
+def _entangled(side: Point, point: Point) -> Point:
+    """`side`, with each part depending on the other and on `point`.
+
+    JAX transposes or differentiates a solve only if all of its right side has a derivative.
+    """
+    zero = 0 * point.coef[0]
+    both = zero * (side.coef[0] + side.intercept)
+    return Point(side.coef + both, side.intercept + both)

@@ -189,3 +189,15 @@ def test_second_order_inside_a_scan(inner):
     slope = jax.grad(lambda p: jnp.sum(jax.lax.map(lambda t: inner(t, p), LAMS)))
     both = jax.jit(jax.value_and_grad(slope))
     assert both(1.0)[1] == pytest.approx(central(lambda p: both(p)[0], 1.0, h=2e-3), rel=1e-5)
+
+
+@pytest.mark.parametrize("inner", [0, 1], ids=["y", "lam"])
+def test_second_order_in_what_the_system_does_not_depend_on(inner):
+    def fitted(y, lam):
+        return jk.solve(GRAM, y, L.Square(), lam).fitted[0]
+
+    def exact(y, lam):
+        return GRAM[0] @ jnp.linalg.solve(GRAM + len(y) * lam * np.eye(len(y)), y)
+
+    found, expected = (jax.jit(jax.jacfwd(jax.grad(f, inner)))(Y, 0.1) for f in (fitted, exact))
+    np.testing.assert_allclose(found, expected, atol=1e-9)

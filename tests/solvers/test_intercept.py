@@ -33,6 +33,15 @@ def test_a_wide_tube_gives_the_midrange_and_its_derivative(make):
     assert_allclose(gradient, np.isin(Y, [Y.min(), Y.max()]) / 2, atol=1e-12)
 
 
+def test_a_wide_tube_of_rows_gives_the_mean_and_its_gradient():
+    def fitted(y):
+        return jk.solve(GRAM, y, L.SquaredEpsilonInsensitive(9.0), 0.1, intercept=True).fitted[0, 1]
+
+    value, gradient = jax.value_and_grad(fitted)(X)
+    assert value == pytest.approx(X[:, 1].mean())
+    assert_allclose(gradient, np.ones_like(X) * [0, 1 / len(X)], atol=1e-12)
+
+
 def test_the_middle_moves_with_lam():
     def intercept(lam):
         return jk.solve(GRAM, labels(L.Hinge(), Y), L.Hinge(), lam, intercept=True).intercept
