@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxkern._core.arrays import constant, einsum, gate, mm, positive_or_one
+from jaxkern._core.arrays import constant, einsum, eps, gate, mm, positive_or_one, ratio
 from jaxkern._core.attach import attach, tangent_of
 from jaxkern._core.compilation import compiled
 from jaxkern._core.memory import require_room
@@ -72,23 +72,34 @@ def _exact_tangent(inputs: Inputs, _: Any, changes: Inputs) -> tuple[Array, None
     return tangent_of(lambda inputs: route(inputs)[0], inputs, changes), None
 
 
+def _undetermined(blocks: Array) -> Array:
+    """For each row, the projection on the intercepts in which no other row has curvature."""
+    blocks = constant(blocks)
+    blocks = ratio(blocks, jnp.trace(blocks, axis1=1, axis2=2)[:, None, None])
+    values, vectors = jnp.linalg.eigh(jnp.sum(blocks, 0) - blocks)
+    return mm(vectors * (values < 8 * len(blocks) * eps(blocks))[:, None], vectors.mT)
+
+
 def _newton_step(matrix: Array, blocks: Array, coef: Array, intercept: bool) -> Array:
     """How each row's own prediction moves when the row is dropped, to first order."""
-    n, m = coef.shape
-    ones = jnp.tile(jnp.eye(m, dtype=coef.dtype), (n, 1))
-    # The intercept is the limit of a constant kernel, which a bordered system takes exactly.
-    features = jnp.hstack([matrix, ones]) if intercept else matrix
-    system = einsum("iab,ibk->iak", blocks, features.reshape(n, m, -1)).reshape(n * m, -1)
-    system = system + jnp.eye(*system.shape, dtype=coef.dtype)
-    if intercept:
-        ridge_term = (
-            -(jnp.finfo(coef.dtype).eps ** 0.75) * jnp.mean(jnp.abs(system[:, -m:])) - 1e-30
-        )
-        system = jnp.vstack([system, jnp.hstack([ones.T, ridge_term * ones[:m]])])
-    response = jnp.linalg.solve(system.T, features.T).T[:, : n * m].reshape(n, m, n, m)
-    own = response[jnp.arange(n), :, jnp.arange(n)]
-    identity = jnp.eye(m, dtype=coef.dtype)
-    return -jnp.linalg.solve(identity - mm(own, blocks), mm(own, coef[..., None]))[..., 0]
+    (n, m), identity = coef.shape, jnp.eye(coef.shape[1], dtype=coef.dtype)
+    system = einsum("iab,ibk->iak", blocks, matrix.reshape(n, m, -1)).reshape(n * m, -1)
+    system = system + jnp.eye(n * m, dtype=coef.dtype)
+    # The responses of the predictions to a force on each entry, and to a shift of the intercept.
+    both = jnp.linalg.solve(system.T, jnp.hstack([matrix, jnp.tile(identity, (n, 1))]))
+    own = both[:, :-m].reshape(n, m, n, m)[jnp.arange(n), :, jnp.arange(n)]
+    shift = both[:, -m:].reshape(n, m, m)
+    # The same at each row, once its own curvature is gone.
+    dropped = jnp.linalg.solve(identity - mm(own, blocks), jnp.concatenate([own, shift], 2))
+    own, free = dropped[..., :m], dropped[..., m:]
+    change = mm(own, coef[..., None])
+    if intercept:  # Where nothing holds it the step would be infinite, so there it stays.
+        pull = mm(blocks, shift)
+        stiffness, flat = jnp.sum(pull, 0), _undetermined(blocks)
+        unit = positive_or_one(constant(jnp.max(stiffness)))
+        force = mm(identity - flat, mm(free.mT, coef[..., None]))
+        change += mm(free, jnp.linalg.solve(stiffness - mm(pull.mT, free) + unit * flat, force))
+    return -change[..., 0]
 
 
 def _approximate(problem: Problem, solution: Solution) -> Array:

@@ -132,3 +132,24 @@ def test_approximate_leave_one_out(m):
     assert result.score[0] == pytest.approx(np.mean((exact[0] - y) ** 2), rel=0.05)
     with pytest.raises(ValueError, match="cross_validate"):
         jk.leave_one_out(GRAM, y, L.Absolute(), 0.03)
+
+
+def test_leave_one_out_where_too_few_rows_are_curved_to_hold_the_intercept():
+    loss = L.Huber(0.001)
+    for gram, y, curved in (GRAM, Y, 0), (GRAM[1:, 1:], Y[1:], 1):
+        fitted = jk.solve(gram, y, loss, 1.0, intercept=True).fitted
+        assert np.sum(abs(y - fitted) < 0.001) == curved
+        found = jk.leave_one_out(gram, y, loss, 1.0, intercept=True).predictions
+        # Dropping a row moves the median by no more than the gap between the middle residuals.
+        middle = np.sort(y - fitted)[len(y) // 2 - 1 :][:3]
+        assert abs(found - fitted).max() < np.ptp(middle)
+
+
+def test_leave_one_out_where_one_curve_alone_observes_a_point():
+    y, seen = problem(m=3)[2], np.ones((len(Y), 3), bool)
+    seen[1:, 2] = False
+    gram, options = jk.grams.Separable(GRAM, OUTPUTS, [1, 2, 3]), dict(intercept=True, mask=seen)
+    found = jk.leave_one_out(gram, y, L.Square(), 0.03, **options).predictions
+    expected = refit(np.arange(len(y)) == 1, y, L.Square(), 0.03, OUTPUTS, **options)
+    np.testing.assert_allclose(found[1], expected[0], atol=1e-7)
+    assert abs(found[0]).max() < 2 * abs(y).max()
