@@ -136,16 +136,37 @@ def test_what_saves_loads_whole(tmp_path, float32):
         np.array([2**40 + 5]),
         np.array([1.5], ">f4"),
         np.array(["2020-01-01"], "datetime64[D]"),
+        np.array([3], "timedelta64[s]"),
+        np.array([(1, 2.5)], "i2, f8"),
         jnp.array([1.5], jnp.bfloat16),
     ]
-    jk.save(tmp_path / "a", {0: arrays, 1: Counted(np.int64(3))})
+    moment = np.datetime64("2020-01-01", "ns")
+    jk.save(tmp_path / "a", {0: arrays, moment: Counted(np.int64(3))})
     loaded = jk.load(tmp_path / "a", custom=[Counted])
     for ours, theirs in zip(loaded[0], arrays, strict=True):
         assert ours.tolist() == theirs.tolist() and ours.dtype.name == theirs.dtype.name
-    assert hash(loaded[1].size) == 3
-    for refused in np.ma.masked_equal([1, 2], 1), jax.random.key(0), random.Random(0).gauss, {1}:
+    assert hash(loaded[moment].size) == 3
+    records = [np.zeros(1, kind) for kind in ("f4," * 900, [("a", jnp.bfloat16)], [("a", object)])]
+    others = np.ma.masked_equal([1, 2], 1), jax.random.key(0), random.Random(0).gauss, {1}
+    for refused in *records, *others:
         with pytest.raises(TypeError, match="Cannot save"):
             jk.save(tmp_path / "a", refused)
+
+
+def test_functions_of_one_name_are_not_mixed_up(tmp_path):
+    def times(factor):
+        def scaled(x):
+            return factor * x
+
+        return scaled
+
+    one, two = times(1), times(2)
+    with pytest.raises(TypeError, match="two different objects"):
+        jk.save(tmp_path / "a", [one, two])
+    jk.save(tmp_path / "a", [one, one])
+    assert jk.load(tmp_path / "a", custom=[one, one]) == [one, one]
+    with pytest.raises(ValueError, match="several objects"):
+        jk.load(tmp_path / "a", custom=[one, two])
 
 
 def test_any_damaged_byte_is_harmless_or_refused(tmp_path):

@@ -17,7 +17,7 @@ from typing import IO, Any
 import numpy as np
 
 from jaxkern._saving.format import VERSION, classes
-from jaxkern._saving.nodes import Decoder, Refusal, custom_name, encode
+from jaxkern._saving.nodes import Decoder, Encoder, Refusal, custom_name
 
 _DESCRIPTION = "model.json"
 
@@ -34,13 +34,13 @@ def save(path: str | os.PathLike[str], model: Any) -> None:
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"The order is `save(path, model)`; got {type(path).__name__} as `path`.")
-    path, arrays = Path(os.path.realpath(path)), []
-    description = {"format": "jaxkern", "version": VERSION, "model": encode(model, arrays)}
+    path, encode = Path(os.path.realpath(path)), Encoder()
+    description = {"format": "jaxkern", "version": VERSION, "model": encode(model)}
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder of `path` does not exist: {path.parent}")
     with _replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_DESCRIPTION, json.dumps(description))
-        for index, array in enumerate(arrays):
+        for index, array in enumerate(encode.arrays):
             with archive.open(f"{index}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
@@ -105,7 +105,9 @@ def load(path: str | os.PathLike[str], *, custom: Iterable[Any] = (), narrow: bo
         >>> print(jk.load("loss.jk"))
         {'loss': Pinball(tau=0.9)}
     """
-    known = {name: cls for name, cls, _ in classes()} | {custom_name(obj): obj for obj in custom}
+    known = {name: [cls] for name, cls, _ in classes()}
+    for obj in {id(obj): obj for obj in custom}.values():
+        known.setdefault(custom_name(obj), []).append(obj)
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:

@@ -34,65 +34,90 @@ def _layout(cls: type) -> Saved:
     return Saved(custom_name(cls), cls, [field.name for field in dataclasses.fields(cls)])
 
 
-def _encode_array(node: Any, arrays: list[np.ndarray]) -> Any:
-    if jnp.issubdtype(node.dtype, jax.dtypes.prng_key):
-        raise TypeError("Cannot save a random key. Save `jax.random.key_data(key)`.")
-    if np.ma.isMaskedArray(node):
-        raise TypeError("Cannot save a masked array. Save its `data` and its `mask`.")
-    array, extra = np.asarray(node), {}
-    if array.dtype.kind in "OT":
-        return {"objects": [encode(x, arrays) for x in array.flat], "shape": array.shape}
-    if array.dtype.type.__module__.startswith("ml_dtypes"):  # NumPy's files know no bfloat16.
-        array, extra = array.view(f"u{array.itemsize}"), {"dtype": array.dtype.name}
-    elif array.dtype.hasobject:
-        raise TypeError(f"Cannot save an array of dtype {array.dtype}, which holds objects.")
-    arrays.append(array)
-    return {"array": len(arrays) - 1} | extra
+def _survives(dtype: np.dtype) -> bool:
+    """Whether NumPy reads this structured dtype back. It refuses a header of 10,000 characters."""
+    written = np.lib.format.dtype_to_descr(dtype)
+    same = np.lib.format.descr_to_dtype(written) == dtype
+    return same and not dtype.hasobject and len(ascii(written)) < 9_000
 
 
-def encode(node: Any, arrays: list[np.ndarray]) -> Any:
-    """The description of `node`. Its arrays are appended to `arrays`."""
-    if isinstance(node, Tracer):
-        raise TypeError("`save` writes a file, so call it outside `jit`, `vmap` and `grad`.")
-    if isinstance(node, str):
-        return node
-    if eqx.is_array(node):
-        return _encode_array(node, arrays)
-    if isinstance(node, float) and not math.isfinite(node):
-        return {"float": repr(node)}
-    if node is None or isinstance(node, bool | int | float):
-        return node
-    cls = type(node)
-    if isinstance(node, eqx.Module):
-        name, _, fields = _layout(cls)
-        return {"class": name, "fields": {f: encode(getattr(node, f), arrays) for f in fields}}
-    if cls in (tuple, list):
-        return {cls.__name__: [encode(item, arrays) for item in node]}
-    if cls is dict and all(isinstance(key, str) for key in node):
-        return {"dict": {key: encode(item, arrays) for key, item in node.items()}}
-    if cls is dict:
-        return {"items": [encode(pair, arrays) for pair in node.items()]}
-    if cls.__module__.startswith("jaxkern.sklearn") and cls.__name__ in ESTIMATORS:
-        return {"estimator": cls.__name__, "state": encode(widened(node.__getstate__()), arrays)}
-    named = "<lambda>" not in getattr(node, "__qualname__", "<lambda>")
-    if callable(node) and named and not inspect.ismethod(node):
-        return {"function": custom_name(node)}
-    raise TypeError(
-        f"Cannot save {node!r}. A file holds arrays, numbers, strings, Equinox modules, jaxkern's "
-        "estimators and named functions, in tuples, lists and dicts."
-    )
+@dataclasses.dataclass(frozen=True)
+class Encoder:
+    """It returns the description of an object, and collects its arrays."""
+
+    arrays: list[np.ndarray] = dataclasses.field(default_factory=list)
+    names: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def named(self, name: str, obj: Any) -> str:
+        if self.names.setdefault(name, obj) is not obj:
+            raise TypeError(
+                f"Cannot save two different objects named `{name[7:]}`, since a file holds only "
+                "the name. Give each its own `__qualname__`."
+            )
+        return name
+
+    def array(self, node: Any) -> Any:
+        if jnp.issubdtype(node.dtype, jax.dtypes.prng_key):
+            raise TypeError("Cannot save a random key. Save `jax.random.key_data(key)`.")
+        if np.ma.isMaskedArray(node):
+            raise TypeError("Cannot save a masked array. Save its `data` and its `mask`.")
+        array, extra = np.asarray(node), {}
+        if array.dtype.kind in "OT":
+            return {"objects": [self(x) for x in array.flat], "shape": array.shape}
+        if array.dtype.type.__module__.startswith("ml_dtypes"):  # NumPy's files know no bfloat16.
+            array, extra = array.view(f"u{array.itemsize}"), {"dtype": array.dtype.name}
+        elif array.dtype.names is not None and not _survives(array.dtype):
+            raise TypeError(f"Cannot save an array of dtype {array.dtype}. Save its fields apart.")
+        self.arrays.append(array)
+        return {"array": len(self.arrays) - 1} | extra
+
+    def __call__(self, node: Any) -> Any:
+        if isinstance(node, Tracer):
+            raise TypeError("`save` writes a file, so call it outside `jit`, `vmap` and `grad`.")
+        if isinstance(node, str):
+            return node
+        if eqx.is_array(node):
+            return self.array(node)
+        if isinstance(node, float) and not math.isfinite(node):
+            return {"float": repr(node)}
+        if node is None or isinstance(node, bool | int | float):
+            return node
+        cls = type(node)
+        if isinstance(node, eqx.Module):
+            name, _, fields = _layout(cls)
+            return {
+                "class": self.named(name, cls),
+                "fields": {f: self(getattr(node, f)) for f in fields},
+            }
+        if cls in (tuple, list):
+            return {cls.__name__: [self(item) for item in node]}
+        if cls is dict and all(isinstance(key, str) for key in node):
+            return {"dict": {key: self(item) for key, item in node.items()}}
+        if cls is dict:
+            return {"items": [self(pair) for pair in node.items()]}
+        if cls.__module__.startswith("jaxkern.sklearn") and cls.__name__ in ESTIMATORS:
+            return {"estimator": cls.__name__, "state": self(widened(node.__getstate__()))}
+        named = "<lambda>" not in getattr(node, "__qualname__", "<lambda>")
+        if callable(node) and named and not inspect.ismethod(node):
+            return {"function": self.named(custom_name(node), node)}
+        raise TypeError(
+            f"Cannot save {node!r}. A file holds arrays, numbers, strings, Equinox modules, "
+            "jaxkern's estimators and named functions, in tuples, lists and dicts."
+        )
 
 
 @dataclasses.dataclass(frozen=True)
 class Decoder:
     read: Callable[[int], np.ndarray]
-    known: dict[str, Any]
+    known: dict[str, list[Any]]
     narrow: bool
     version: int
     # Estimators keep NumPy arrays, and a static field needs values that can be hashed.
     place: str = "device"
 
     def array(self, array: np.ndarray) -> Any:
+        if array.dtype.kind in "mM":  # NumPy counts a time span as an integer.
+            return array if array.ndim else array[()]
         if self.place == "static" and array.ndim == 0:
             return array.item()
         numeric = array.dtype.kind in "biufc" or jnp.issubdtype(array.dtype, jnp.number)
@@ -112,8 +137,10 @@ class Decoder:
         return jnp.asarray(array)
 
     def lookup(self, name: str) -> Any:
+        if len(self.known.get(name, ())) > 1:
+            raise Refusal(f"`custom` has several objects named `{name[7:]}`. Pass one.")
         if name in self.known:
-            return self.known[name]
+            return self.known[name][0]
         if name.startswith("custom:"):
             raise Refusal(f"The file needs your own `{name[7:]}`: pass `custom=[{name[7:]}]`.")
         raise Refusal(f"The file holds `{name}`, which this jaxkern lacks. Upgrade jaxkern.")
