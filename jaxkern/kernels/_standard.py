@@ -13,6 +13,8 @@ from jaxkern.grams._base import Features, Gram
 from jaxkern.kernels._base import Matrix, MatrixKernel, Storage
 from jaxkern.kernels._distance import squared_distances
 
+_FAR = 1e6  # A squared distance at which exp(−d) is zero, and its factor has not overflowed.
+
 
 def check_degree(degree: int) -> int:
     if degree != int(degree) or degree < 1:
@@ -87,7 +89,7 @@ class Matern32(_Radial):
     """
 
     def _profile(self, squared: Array) -> Array:
-        d = safe_sqrt(3 * squared)
+        d = safe_sqrt(3 * jnp.minimum(squared, _FAR))
         # The series at zero supplies the derivatives that the square root hides.
         return jnp.where(squared == 0, 1 - 1.5 * squared, (1 + d) * jnp.exp(-d))
 
@@ -101,6 +103,7 @@ class Matern52(_Radial):
     """
 
     def _profile(self, squared: Array) -> Array:
+        squared = jnp.minimum(squared, _FAR)
         d = safe_sqrt(5 * squared)
         series = 1 - 5 / 6 * squared + 25 / 24 * squared**2
         return jnp.where(squared == 0, series, (1 + d + d**2 / 3) * jnp.exp(-d))

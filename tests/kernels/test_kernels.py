@@ -89,6 +89,11 @@ def test_one_far_row_changes_no_other_value(far, float32):
         np.testing.assert_allclose(ours[1:, 1:], expected, atol=1e-5)
 
 
+@pytest.mark.parametrize("kernel", [K.Matern32(), K.Matern52(), K.Cauchy()], ids=repr)
+def test_a_distance_whose_square_overflows(kernel, float32):
+    np.testing.assert_array_equal(kernel([0.0, 1e20]), np.eye(2))
+
+
 def test_sums_constants_and_a_period():
     x = np.random.default_rng(0).normal(size=(6, 1))
     ours = 0.5 + sum([K.Periodic(0.7, 1.3), K.Linear()])
