@@ -2,6 +2,7 @@
 
 import dataclasses
 import operator
+import warnings
 from typing import Any, NamedTuple, get_args
 
 import equinox as eqx
@@ -122,6 +123,8 @@ def design_and_sample(
     if (storage == "nystrom") != (centres is not None):
         raise ValueError("`gram='nystrom'` and `centres`, a count or an array, go together.")
     if centres is not None:
+        if centres is True:
+            warnings.warn("`centres=True` means one centre. Pass how many you want.", stacklevel=3)
         centres = as_points(centres, "centres") if np.ndim(centres) else operator.index(centres)
     x = as_points(x)
     sample = as_sample(y, len(x), x, weights, mask, intercept)

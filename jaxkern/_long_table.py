@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxkern._core.arrays import all_finite, columns
-from jaxkern._core.checks import Sample, as_array, as_points, as_sample
+from jaxkern._core.checks import Sample, as_array, as_labels, as_points, as_sample
 from jaxkern._core.compilation import compiled
 from jaxkern._core.status import Cause, checked, first_failure
 from jaxkern._fit import Model, fit
@@ -21,7 +21,7 @@ def _positions(ids: Any, x: Any) -> Array:
     if hasattr(x, "columns") and hasattr(x, "index"):  # A data frame names its rows.
         if not x.index.is_unique:
             raise ValueError("The index of `x` must name each of `ids` once, but it has repeats.")
-        positions = x.index.get_indexer(np.asarray(ids))
+        positions = x.index.get_indexer(as_labels(ids, "ids"))
         if (positions < 0).any():
             unknown = np.asarray(ids)[positions < 0][0]
             raise ValueError(f"`ids` has {unknown}, which is not in the index of `x`.")

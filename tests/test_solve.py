@@ -293,11 +293,17 @@ def test_float64_is_not_advised_to_those_who_have_it():
     assert failed.status == jk.Status.STALLED and "float64" not in failed.message
 
 
+def test_a_step_limit_does_not_wrap_around():
+    for limit in np.array(2**32), jnp.array(2**32), jnp.array(np.inf):
+        assert solve(max_steps=limit).converged
+
+
 def test_missing_values_however_marked():
     seen = np.arange(len(Y)) != 2
     expected = solve(mask=seen).fitted
     hidden = np.ma.masked_array(np.where(seen, Y, -999), ~seen)
-    for y in hidden, pd.Series(Y, dtype="Float64").where(seen):
+    nullable = pd.Series(Y, dtype="Float64").where(seen)
+    for y in hidden, nullable, nullable.array:
         np.testing.assert_array_equal(solve(y=y).fitted, expected)
         assert jk.robust.scale(y) == jk.robust.scale(Y, mask=seen)
         with pytest.raises(ValueError, match="`weights` has 1 missing"):

@@ -38,7 +38,7 @@ def split_missing(x: Any) -> tuple[Any, np.ndarray | None]:
         missing = np.asarray(x.isna()) & nullable
         if missing.any():
             single = all(str(dtype).lower() == "float32" for dtype in dtypes)
-            values = np.where(missing, 0, x.astype(object).to_numpy())
+            values = np.where(missing, 0, np.asarray(x.astype(object)))
             return values.astype(np.float32) if single else values, missing
     return x, None
 
@@ -50,11 +50,29 @@ def missing_as_nan(x: Any) -> Any:
     return np.where(missing, np.nan, values if values.dtype.kind == "f" else values.astype(float))
 
 
+def _refuse(missing: Any, name: str) -> None:
+    if missing is not None and np.any(missing):
+        raise ValueError(f"`{name}` has {np.sum(missing)} missing values. Drop or impute them.")
+
+
+def complete(x: Any, name: str) -> Any:
+    """The values of `split_missing`, where there is no mask to take the missing ones."""
+    x, missing = split_missing(x)
+    _refuse(missing, name)
+    return x
+
+
+def as_labels(x: Any, name: str) -> np.ndarray:
+    """Labels of any kind, of which none is missing, None or NaN."""
+    x = complete(x, name)
+    each = np.asarray(x, object)  # A list of strings would turn NaN into one.
+    _refuse((each != each) | np.equal(each, np.array(None)), name)
+    return np.asarray(x)
+
+
 def _read(x: Any, name: str) -> Any:
     """A JAX array as it is, and anything else in NumPy, where a conversion compiles nothing."""
-    x, missing = split_missing(x)
-    if missing is not None:
-        raise ValueError(f"`{name}` has {missing.sum()} missing values. Drop or impute them.")
+    x = complete(x, name)
     if not isinstance(x, jax.Array):
         try:
             x = jnp.asarray(x) if isinstance(x, list | tuple) else _from_host(x)
@@ -170,8 +188,12 @@ def number(x: Any, name: str, dtype: DTypeLike) -> Any:
 
 def count(x: Any, name: str) -> Any:
     """A limit on steps as a traced integer, or None. Floats such as 1e5 and infinity serve too."""
-    if isinstance(x, int | float | np.number):
-        x = min(x, 2**31 - 2) if x >= 0 else -1  # Loops count to one beyond their limit.
+    most = 2**31 - 2  # Loops count to one beyond their limit.
+    if isinstance(x, int | float | np.number) or (isinstance(x, np.ndarray) and x.shape == ()):
+        x = min(np.asarray(x).item(), most) if x >= 0 else -1
+    elif isinstance(x, jax.Array) and x.dtype != np.int32:
+        wide = x.astype(float_dtype())
+        x = jnp.where(wide >= most, most, jnp.where(wide >= 0, x.astype(np.int32), -1))
     return number(x, name, np.int32)
 
 
