@@ -113,6 +113,10 @@ class Cause(enum.IntEnum):
         "out more, or lower it."
     )
     LEVELS = 415, "`levels` must lie between 0 and 1."
+    NO_GRADIENT = 416, (
+        "The score has no finite gradient in `params`. Check that `metric` and `build` are "
+        "differentiable there."
+    )
     STEP_SIZE = 440, "`step_size` must be positive and finite."
     MOMENTUM = 441, "`momentum` must be at least 0 and below 1."
     COUNTS = 442, "`max_steps` must not be negative, and `patience` at least 1."

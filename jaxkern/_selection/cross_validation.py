@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxkern._core.arrays import all_finite, columns, constant
+from jaxkern._core.arrays import all_finite, columns, constant, every
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.compilation import compiled, staged
 from jaxkern._core.status import Cause, Outcome, checked, first_failure
@@ -94,7 +94,9 @@ def input_causes(inputs: Inputs, finite: Array) -> Array:
     """The causes of a closed form, whose leading axis runs over `lam` if that is a vector."""
     lams = jnp.atleast_1d(inputs.lam)
     causes = jax.vmap(lambda lam: pose(dataclasses.replace(inputs, lam=lam)).cause)(lams)
-    return first_failure(causes.reshape(*inputs.lam.shape, 1), (finite, Cause.STALLED))
+    limits = every(x >= 0 for x in (inputs.tol, inputs.max_steps) if x is not None)
+    causes = causes.reshape(*inputs.lam.shape, 1)
+    return first_failure(causes, (limits, Cause.TOL), (finite, Cause.STALLED))
 
 
 @compiled
@@ -205,7 +207,7 @@ def cross_validate(
         metric: Lower is better. The default is the mean squared error, "integrated" is that under
             the measure of curves, and "loss" is the loss itself. Or `metric(y, prediction)` on a
             fold's rows: values for each entry or row are averaged with `weights` and `mask`, and
-            a single number is used as it is.
+            a single number is used as it is, whatever the weights.
         aggregate: How the folds' scores combine.
         progress: Show a tqdm bar over the folds, unless under a JAX transformation.
         throw: Whether invalid input, or a grid in which no cell converged, raises.

@@ -1,6 +1,7 @@
 """Folds of the rows, and the score of a fold's predictions."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
@@ -10,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxkern._core.arrays import columns, is_traced, ratio
+from jaxkern._core.arrays import columns, constant, is_traced, ratio
 from jaxkern._core.averages import mean, median
-from jaxkern._core.checks import Sample, one_of, split_missing
+from jaxkern._core.checks import Sample, as_labels, one_of, split_missing
 from jaxkern._core.status import Cause, first_failure
 from jaxkern._inputs import Inputs
 from jaxkern.losses._base import Loss
@@ -52,9 +53,9 @@ def make_folds(folds: Any, y: Array, dealt: bool = False) -> Folds:
         rows, folds = np.arange(n), int(np.asarray(folds))
         groups = [rows[k::folds] for k in range(folds)] if dealt else np.array_split(rows, folds)
     else:
-        if np.shape(folds) != (n,) or split_missing(folds)[1] is not None:
+        if np.shape(folds) != (n,):
             raise ValueError(f"`folds` must be a count or {n} labels; got shape {np.shape(folds)}.")
-        labels = np.asarray(folds)
+        labels = as_labels(folds, "folds")
         groups = [np.flatnonzero(labels == name) for name in np.unique(labels) if name != -1]
     sizes = tuple(int(np.sum(group >= 0)) for group in groups)
     if not groups or min(sizes) == 0 or max(map(len, groups)) >= n:
@@ -119,6 +120,19 @@ def _risk(inputs: Inputs, rows: Array, predicted: Array, loss: Loss) -> Float[Ar
     return jnp.where(jnp.any(problem.mass > 0), risk, jnp.nan)
 
 
+def _as_it_is(inputs: Inputs, rows: Array, value: Float[Array, ""]) -> Float[Array, ""]:
+    """A metric's single number for a fold, which can leave no row out."""
+    if inputs.mask is not None:
+        raise ValueError("With a `mask`, `metric` must return a value for each entry or row.")
+    if inputs.weights is not None and len(rows) > 1:
+        warnings.warn(
+            "`metric` returns one number, so a fold's rows count alike in its score, even those of "
+            "weight zero. For `weights` to count, return a value for each row.",
+            stacklevel=2,
+        )
+    return jnp.where(jnp.any(inputs.row_weights[rows] > 0), value, jnp.nan)
+
+
 def score(
     inputs: Inputs, folds: Folds, members: Array, predictions: Array, metric: Metric | None
 ) -> Float[Array, ""]:
@@ -130,15 +144,13 @@ def score(
             return _risk(inputs, rows, predicted, inputs.loss)
         y = inputs.y[rows]
         seen = jnp.ones(y.shape, bool) if inputs.mask is None else inputs.mask[rows]
+        # An unobserved entry is a perfect prediction, where the metric may have no derivative.
+        predicted = jnp.where(seen, predicted, constant(predicted))
         y = jnp.where(seen, y, predicted)
         values = metric(y, predicted) if callable(metric) else (y - predicted) ** 2
         values = jnp.asarray(values).astype(y.dtype)
         if values.ndim == 0:
-            if inputs.mask is not None:
-                raise ValueError(
-                    "With a `mask`, `metric` must return a value for each entry or row."
-                )
-            return values
+            return _as_it_is(inputs, rows, values)
         if values.shape == rows.shape:
             seen = jnp.any(seen.reshape(size, -1), 1)
         if values.shape != seen.shape:
@@ -172,7 +184,9 @@ def combine(
     n, counts = len(sample.y), sample.row_counts
     counts = jnp.ones(n, scores.dtype) if counts is None else counts
     held = jnp.sum(jnp.where(scored(members, n), counts[jnp.clip(members, 0, n - 1)], 0), 1)
-    empty = (held == 0) & jnp.isnan(scores)
+    empty, live = (held == 0) & jnp.isnan(scores), counts > 0
+    untrained = jnp.sum((members < n) & live[jnp.minimum(members, n - 1)], 1) == jnp.sum(live)
+    causes = jnp.where((causes != 0) & untrained & jnp.any(live), Cause.EMPTY_FOLD, causes)
     causes = first_failure(
         causes, (jnp.any(held > 0), Cause.EMPTY_FOLD), (empty | jnp.isfinite(scores), Cause.METRIC)
     )

@@ -44,7 +44,7 @@ from jaxkern.solvers._driver import Iterate
 
 
 class Tuned(Outcome):
-    """The result of `tune`. It has converged if at least one step could be scored.
+    """The result of `tune`. It has converged if at least one step had a score and a gradient.
 
     Attributes:
         params: The best hyperparameters seen.
@@ -137,7 +137,8 @@ def _step(task: _Task, state: _State) -> tuple[_State, Array]:
         grad=gradient,
         value_fn=lambda free: ratio(task.evaluate(free, starts)[0], unit),
     )
-    better = value < state.best_score
+    better = ok & (value < state.best_score)
+    cause = first_failure(cause, (ok, Cause.NO_GRADIENT))
     best = select(better, state.free, state.best)
     retreat = jax.tree.map(lambda a, b: (a + b) / 2, state.free, best)
     new = _State(
@@ -185,8 +186,8 @@ def tune(
 ) -> Tuned:
     """Lower the score of `cross_validate` by gradient descent on any hyperparameters.
 
-    Each step solves every fold once, starting from its last solution. After a failed solve the
-    next step retreats towards the best point. The result is not itself differentiable.
+    Each step solves every fold once, starting from its last solution. After a failed solve or
+    gradient the next step retreats towards the best point. The result is not differentiable.
 
     Args:
         build: The map from `params` to `(gram, loss, lam)`, the Gram being of all rows.

@@ -46,6 +46,29 @@ def test_bad_folds_and_metrics_are_named():
             jk.cross_validate(GRAM, Y, L.Square(), 0.1, metric=metric)
 
 
+@pytest.mark.parametrize("first", [None, np.nan])
+def test_a_missing_label_is_named(first):
+    for labels in [first, *[0, 1] * 6, 0], [first, *"ab" * 6, "a"]:
+        with pytest.raises(ValueError, match="`folds` has 1 missing"):
+            jk.cross_validate(GRAM, Y, L.Square(), 0.1, folds=labels)
+
+
+def test_closed_forms_name_the_cause():
+    with pytest.raises(jk.SolveError, match="a fold with no row"):
+        jk.cross_validate(GRAM, Y, L.Square(), 0.1, weights=np.arange(len(Y)) < 2)
+    with pytest.raises(jk.SolveError, match="`tol`"):
+        jk.cross_validate(GRAM, Y, L.Square(), 0.1, tol=-1)
+
+
+def test_a_single_number_warns_that_it_has_no_weights_and_skips_empty_folds():
+    options = dict(weights=np.arange(len(Y)) >= 3)  # The first fold.
+    with pytest.warns(UserWarning, match="one number"):
+        found = jk.cross_validate(
+            GRAM, Y, L.Square(), 0.1, metric=lambda a, b: jnp.mean((a - b) ** 2), **options
+        )
+    assert_allclose(found.score, jk.cross_validate(GRAM, Y, L.Square(), 0.1, **options).score)
+
+
 def test_the_loss_and_the_measure_as_scores():
     y, theta = problem(m=3)[2], np.array([0, 0.1, 1])
     measure = np.array([0.05, 0.5, 0.45])

@@ -1,5 +1,6 @@
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -46,3 +47,16 @@ def test_trains_a_network_on_a_validation_set(capsys):
         progress=True,
     )
     assert tuned.score < tuned.history[0] / 10 and "60/60" in capsys.readouterr().err
+
+
+def test_a_gradient_that_is_not_finite():
+    def ridge(lam):
+        return jk.kernels.Gaussian()(X), jk.losses.Square(), lam
+
+    def root(y, prediction):  # It has no derivative at a perfect prediction.
+        return jnp.abs(y - prediction) ** 0.5
+
+    tuned = jk.tune(ridge, 0.1, Y, mask=np.arange(60) != 3, metric=root, steps=3)
+    assert tuned.score < 0.99 * tuned.history[0]
+    with pytest.raises(jk.SolveError, match="no finite gradient"):
+        jk.tune(ridge, 0.1, Y, metric=lambda y, prediction: root(y, y + 0 * prediction), steps=3)
