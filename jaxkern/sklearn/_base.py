@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxkern._core.checks import missing_as_nan
+from jaxkern._core.checks import complete, missing_as_nan
 from jaxkern._core.parameters import named_parameters, with_parameter
 from jaxkern.sklearn._candidates import as_kernel
 from jaxkern.sklearn._padding import padded_call, support
@@ -129,6 +129,10 @@ class Regressor(RegressorMixin, Estimator):
     def predict(self, X: Any) -> np.ndarray:
         """Predictions for the rows of `X`."""
         return self._evaluate(X)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R² on these rows."""
+        return float(super().score(X, complete(y, "y"), complete(sample_weight, "sample_weight")))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

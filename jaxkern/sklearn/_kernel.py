@@ -11,7 +11,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
 from jaxkern import grams, kernels, losses
-from jaxkern._core.checks import missing_as_nan
+from jaxkern._core.checks import complete, missing_as_nan
 from jaxkern._core.parameters import widened
 from jaxkern.grams._matrix_free import input_kernel
 from jaxkern.losses._base import VectorLoss
@@ -158,7 +158,7 @@ class KernelClassifier(ClassifierMixin, _Solved):
     @in_own_precision
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit, and keep `model_`, `lam_`, `loss_` and `classes_`."""
-        x, y = self._validated(X, y)
+        x, y = self._validated(X, complete(y, "y"))
         check_classification_targets(y)
         weights = row_weights(sample_weight, len(x))
         self.classes_, index = np.unique(y, return_inverse=True)
@@ -183,6 +183,10 @@ class KernelClassifier(ClassifierMixin, _Solved):
         """The class of highest score."""
         scores = self.decision_function(X)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The share of these rows that are classified correctly."""
+        return float(super().score(X, complete(y, "y"), complete(sample_weight, "sample_weight")))
 
     @available_if(_has_probabilities)
     @in_own_precision
@@ -272,7 +276,8 @@ class CurveRegressor(Regressor, _Solved):
         x, y, weights = self._training(X, y, sample_weight)
         self._row_shape, y = y.shape[1:], y.reshape(len(y), -1)
         m = y.shape[1]
-        theta = np.linspace(0, 1, m) if self.theta is None else np.asarray(self.theta, float)
+        theta = np.linspace(0, 1, m) if self.theta is None else complete(self.theta, "theta")
+        theta = np.asarray(theta, float)
         if len(theta) != m:
             raise ValueError(f"`theta` must have a point for each of the {m} columns of `y`.")
         uneven = self.theta is not None and theta.ndim == 1

@@ -85,6 +85,17 @@ def test_estimators_are_saved_whole(tmp_path, float32):
 def test_missing_values_are_refused():
     with pytest.raises(ValueError, match="Input X contains NaN"):
         KernelRegressor().fit(np.ma.masked_greater(X, 2), Y)
+    hidden, names = np.ma.masked_greater(Y, Y.max() - 1e-9), np.where(Y.mean() < Y, "a", "b")
+    for name, call in {
+        "y": lambda: KernelRegressor().score(X, hidden),
+        "sample_weight": lambda: KernelClassifier().score(X, names, hidden),
+        "lengthscales": lambda: DescentRegressor(lengthscales=hidden).fit(X, Y),
+        "theta": lambda: jk.sklearn.CurveRegressor(theta=hidden).fit(X, GRAM),
+    }.items():
+        with pytest.raises(ValueError, match=f"`{name}` has 1 missing"):
+            call()
+    with pytest.raises(ValueError, match="`y` has 1 missing"):
+        KernelClassifier().fit(X, pd.array([None, *names[1:]]))
 
 
 def test_a_float64_model_keeps_its_digits_where_jax_has_none(float32):
