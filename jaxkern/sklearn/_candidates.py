@@ -39,6 +39,11 @@ def as_kernel(kernel: Any) -> Any:
     return known[kernel]
 
 
+def _centred(points: np.ndarray) -> np.ndarray:
+    """Distances by a product lose digits far from zero, where one far row would put the mean."""
+    return points - np.median(points, 0)
+
+
 def candidates(kernel: Any, x: np.ndarray, rows: np.ndarray, shares: np.ndarray) -> Iterator[Any]:
     """Kernels, their octaves from the usual lengthscale, and their Grams: the smoothest first."""
     if isinstance(kernel, Precomputed):
@@ -54,7 +59,7 @@ def candidates(kernel: Any, x: np.ndarray, rows: np.ndarray, shares: np.ndarray)
         return
     each, alike = (spread(x[rows], shares, each) for each in (True, False))
     for scales in [each] if np.allclose(each, alike, rtol=0.25, atol=0) else [each, alike]:
-        distances = euclidean_distances((points - points.mean(0)) / scales)
+        distances = euclidean_distances(_centred(points) / scales)
         for factor in _FACTORS:
             gram = _PROFILES[kernel](distances / factor)
             yield kernel((factor * scales).astype(x.dtype)), abs(np.log2(factor) + 0.5), gram
@@ -67,7 +72,7 @@ def by_relevance(
 ) -> Iterator[Any]:
     """`candidates` whose lengthscales are longer where the fit with `kernel` is flatter."""
     used, scales = varying(points), np.asarray(kernel.lengthscale, float)
-    profile, z = _PROFILES[type(kernel)], (points - points.mean(0)) / scales
+    profile, z = _PROFILES[type(kernel)], _centred(points) / scales
     d = euclidean_distances(z)
     pull = (profile(d + 1e-6) - profile(d)) / (1e-6 * np.where(d > 1e-6, d, np.inf)) * coef[:, 0]
     slopes = np.sqrt(shares @ (pull.sum(1)[:, None] * z - pull @ z) ** 2)

@@ -176,7 +176,7 @@ def _on_rows(
         # A loss of classes is flatter than the square, but few rows want its penalty all the same.
         chosen = max(pilot.lam * sampled * np.clip(200 / len(y), 0.1, 1), pilot.least)
         return Choice(pilot.kernel, float(chosen) if lam is None else lam, 1.0, rows, pilot.coef)
-    centre = np.array([weighted_median(column, shares) for column in y.T])
+    centre = weighted_median(y, shares)
     residuals, y = y - centre, y - centre * task.intercept
     far = np.full((len(spaced), y.shape[1]), 1e6 * typical(residuals, shares))
     robust = robust or abs(_influence(task, 4 * far)).sum() <= 2 * abs(_influence(task, far)).sum()

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxkern import flows, grams, kernels, losses, regularizers, robust
-from jaxkern._core.checks import unused
+from jaxkern._core.checks import complete, unused
 from jaxkern._selection.cross_validation import cross_validate
 from jaxkern.kernels._tensor import TensorKernel
 from jaxkern.sklearn._base import Regressor, in_own_precision
@@ -71,15 +71,12 @@ class DescentRegressor(Regressor):
         if len(rows) < 2:  # Then `y` less its median is zero, and any two folds will do.
             rows, totals = np.r_[rows, rows], np.r_[totals, totals]
         n, counts = len(rows), totals / totals.mean()
-        columns = y[rows].reshape(n, -1).T
-        self.intercept_ = np.array([weighted_median(c, counts) for c in columns]).reshape(
-            y.shape[1:]
-        )[()]
+        self.intercept_ = weighted_median(y[rows], counts)
         y = y - self.intercept_
         size, kernel = typical(y[rows], counts), as_kernel(self.kernel)
         defaults = {"gradient": 1 / n, "sign": 0.01 * size * min(1, 100 / n)}
         step_size = defaults.get(self.rule, 0.01 * size if self.rule == "coordinate" else 0.01)
-        lengthscales = self.lengthscales
+        lengthscales = complete(self.lengthscales, "lengthscales")
         if lengthscales is None:
             lengthscales = np.geomspace(1 / 16, 2, 8)[:, None] * spread(x[rows], counts)
         padded = np.arange(padded_rows(n))

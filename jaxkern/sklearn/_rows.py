@@ -2,6 +2,8 @@
 
 import numpy as np
 
+_FAR = 50  # Typical deviations beyond which a value is a stray, if few are.
+
 
 def varying(x: np.ndarray) -> np.ndarray:
     """The columns that are not constant up to rounding: of their own values, or around zero."""
@@ -22,22 +24,32 @@ def distinct(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndar
     return live[first], np.bincount(sets[live], weights[live]), sets
 
 
-def weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
-    order = np.argsort(values)
-    below = np.cumsum(weights[order]) / weights.sum()
-    return values[order][np.searchsorted(below, [0.5 - 1e-9, 0.5 + 1e-9])].mean()
+def weighted_median(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Of each column, under a weight for each row or for each entry."""
+    order = np.argsort(values, 0)
+    below = np.cumsum(np.take_along_axis(np.broadcast_to(weights.T, values.T.shape).T, order, 0), 0)
+    middle = np.stack([np.sum(below < half * below[-1], 0) for half in (0.5 - 1e-9, 0.5 + 1e-9)])
+    return np.take_along_axis(values, np.take_along_axis(order, middle, 0), 0).mean(0)
 
 
 def typical(residuals: np.ndarray, weights: np.ndarray) -> float:
     """The median size of those that are not zero, or 1."""
     size = np.abs(residuals.reshape(len(weights), -1))
     weights = np.broadcast_to(weights[:, None], size.shape)
-    return weighted_median(size[size > 0], weights[size > 0]) if size.any() else 1.0
+    return float(weighted_median(size[size > 0], weights[size > 0])) if size.any() else 1.0
+
+
+def _variances(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Without strays, which would stretch a lengthscale until the other rows looked alike."""
+    sizes, weights = np.abs(x - weighted_median(x, weights)), weights[:, None]
+    near = weights * (sizes <= _FAR * weighted_median(sizes, weights * (sizes > 0)))
+    weights = np.where(near.sum(0) >= 0.9 * weights.sum(), near, weights)
+    return np.average((x - np.average(x, 0, weights)) ** 2, 0, weights)
 
 
 def spread(x: np.ndarray, weights: np.ndarray, each: bool = True) -> np.ndarray:
     """Lengthscales that make a typical squared distance 2: for `each` column, or one for all."""
     used, x = varying(x), x.astype(float)
-    variances = np.average((x - np.average(x, 0, weights)) ** 2, 0, weights)
+    variances = _variances(x, weights)
     scales = np.sqrt(variances * used.sum() if each else variances[used].sum())
     return np.where(used, scales, 1e6 * np.maximum(np.abs(x).max(0), 1))

@@ -58,3 +58,10 @@ def test_classes_on_unscaled_features():
     x, new, y, truth = train_test_split(*load_wine(return_X_y=True), random_state=0)
     ours, peer = KernelClassifier(), make_pipeline(StandardScaler(), SVC())
     assert ours.fit(x, y).score(new, truth) >= peer.fit(x, y).score(new, truth)
+
+
+@pytest.mark.parametrize("far", [1e3, 1e12])
+def test_one_far_row_does_not_capture_the_lengthscale(far):
+    stray = np.r_[[[far, 0]], X[1:]]
+    clean, spoilt = (KernelRegressor().fit(x, Y).score(NEW, TRUTH) for x in (X, stray))
+    assert spoilt > 0.95 * clean > 0.8
