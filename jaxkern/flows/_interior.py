@@ -38,7 +38,7 @@ def interior_point(
     norm: float,
     constrained: bool,
     level: Array,
-    jitter: Array,
+    jitter: Float[Array, " n"],
     accuracy: Array,
     max_steps: Array,
 ) -> tuple[Array, Array, Array]:
@@ -108,7 +108,7 @@ def interior_point(
         done = (complementarity(new) <= accuracy * size) & (infeasible <= accuracy)
         if not constrained:  # Stop on a ray that gains without meeting any curvature.
             gain = dot(b, s.x) - level * jnp.linalg.norm(s.x, norm)
-            done |= (size <= 2 * jitter * dot(s.x, s.x)) & (gain > eps(b) ** 0.5 * dot(b, s.x))
+            done |= (size <= 2 * dot(s.x, jitter * s.x)) & (gain > eps(b) ** 0.5 * dot(b, s.x))
         return _Loop(select(finite, new, s), steps + 1, infeasible, done | ~finite)
 
     bound = one if not constrained else level / (n + 1) if ball else level

@@ -34,7 +34,6 @@ class _Polish(NamedTuple):
     count: Count
     x: Vector
     best: Vector
-    gap: Array
     error: Array
     done: Array
 
@@ -47,33 +46,59 @@ def _unit(x: Array) -> Array:
     return positive_or_one(constant(jnp.max(jnp.abs(x))))
 
 
+def _metric(q: Square) -> Vector:
+    """Each entry's own curvature. Weights may spread these over many orders of magnitude."""
+    diagonal = constant(jnp.diagonal(q))
+    return jnp.where(diagonal > eps(q) ** 2 * _unit(q), diagonal, _unit(q))
+
+
+def _prox(g: Norm | Ball, metric: Vector, x: Vector) -> Vector:
+    """The prox of `g` in the inner product of `metric`. Under a measure an ℓ1 norm is weighted."""
+    if g.p == 1:
+        return g.under(1 / metric).prox(x * metric) / metric
+    return g.under(metric).prox(x)
+
+
 def objective(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Array:
     return dot(x, mm(q, x) / 2 - b) + (0 if isinstance(g, Ball) else g(x))
 
 
-def _certificate(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> tuple[Array, Array]:
-    """The duality gap, and the larger of it and the dual infeasibility, both made relative.
+def _support(q: Square, b: Vector, g: Norm | Ball, x: Vector, pull: Array) -> Array:
+    """The most that a residual of dual norm `pull` gains on a point that competes with `x`.
 
-    The residual is the dual point. Under a penalty it is feasible only up to rounding, so the gap
-    is that of the least penalty for which it is feasible. A radius far beyond x would multiply
-    the residual's rounding error, so the gap is that of a ball twice as large as x needs.
+    Under a penalty the residual is feasible only up to rounding, so take the least penalty for
+    which it is feasible. A radius far beyond x would multiply the residual's rounding error, so
+    take a ball twice as large as x needs.
     """
     constrained, level = _parts(g)
-    norm, dual_norm = Norm(g.p), Norm(dual_exponent(g.p))
-    residual, reach = b - mm(q, x), _unit(b) / _unit(q)
-    # The gap is a difference of terms that dwarf the objective when x is about to vanish.
-    noise = 8 * eps(x) * dot(jnp.abs(x), jnp.abs(b))
+    size = Norm(g.p)(x)
     if constrained:
-        support = jnp.minimum(level, 2 * jnp.maximum(norm(x), reach)) * dual_norm(residual)
-        excess = 0
-    else:
-        support = jnp.maximum(level, dual_norm(residual)) * norm(x)
+        return jnp.minimum(level, 2 * jnp.maximum(size, _unit(b) / _unit(q))) * pull
+    return jnp.maximum(level, pull) * size
+
+
+def _certificate(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Array:
+    """The larger of the duality gap and the residual's infeasibility, both made relative."""
+    (constrained, level), dual_norm = _parts(g), Norm(dual_exponent(g.p))
+    residual = b - mm(q, x)
+    gap = _support(q, b, g, x, dual_norm(residual)) - dot(x, residual)
+    # The gap is a difference of terms that dwarf the objective when x is about to vanish.
+    noise, excess = 8 * eps(x) * dot(jnp.abs(x), jnp.abs(b)), 0
+    if not constrained:
         excess = jnp.maximum(dual_norm(residual) - level, 0) / jnp.maximum(level, dual_norm(b))
-        noise += eps(x) * level * reach
-    gap = support - dot(x, residual)
+        noise += eps(x) * level * _unit(b) / _unit(q)
     relative = jnp.where(gap <= noise, 0, gap / jnp.abs(objective(q, b, g, x)))
     error = jnp.maximum(relative, excess)
-    return jnp.maximum(gap, 0), jnp.where(all_finite((x, gap, error)), error, jnp.inf)
+    return jnp.where(all_finite((x, gap, error)), error, jnp.inf)
+
+
+def _gap(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Array:
+    """The duality gap at its worst over the rounding errors of the residual and of the sums."""
+    residual, doubt = b - mm(q, x), eps(x) * (jnp.abs(b) + mm(jnp.abs(q), jnp.abs(x)))
+    support = _support(q, b, g, x, Norm(dual_exponent(g.p))(jnp.abs(residual) + doubt))
+    return (
+        jnp.maximum(support - dot(x, residual), 0) + dot(jnp.abs(x), doubt) + 2 * eps(x) * support
+    )
 
 
 def on_face(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Vector:
@@ -82,14 +107,16 @@ def on_face(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Vector:
     This is one Newton step on x = prox(x + step · residual). Near the optimum it is the optimum
     as a function of `q`, `b` and `g`, so its derivatives are the implicit ones, of every order.
     """
-    step = 1 / _unit(q)
-    ahead = constant(x + step * (b - mm(q, x)))
-    landed = g.prox(ahead, step)
+    metric = _metric(q)
+    ahead, root = constant(x + (b - mm(q, x)) / metric), jnp.sqrt(metric)
+    landed = _prox(g, metric, ahead)
     # The Jacobian of a polyhedral prox is the orthogonal projection on the face.
-    project = jax.linearize(lambda v: constant(g).prox(v, step), ahead)[1]
+    project = jax.linearize(
+        lambda v: root * _prox(constant(g), metric, ahead + v / root), 0 * root
+    )[1]
     project_rows, eye = jax.vmap(project), jnp.eye(len(x), dtype=x.dtype)
-    system = project_rows(project_rows(step * q).T - eye) + eye
-    right = project(step * (b - mm(q, landed)) - (ahead - landed))
+    system = project_rows(project_rows(q / root / root[:, None]).T - eye) + eye
+    right = project((b - mm(q, landed)) / root - root * (ahead - landed))
     jitter = 4 * eps(x) * jnp.max(jnp.sum(jnp.abs(system), 1))
     factor = (jnp.linalg.cholesky(constant(system + jitter * eye)), True)
 
@@ -100,7 +127,7 @@ def on_face(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Vector:
         return fori_loop(4, refine, jnp.zeros_like(right))
 
     move = jax.lax.custom_linear_solve(functools.partial(mm, system), right, solve, symmetric=True)
-    return landed + project(move)
+    return landed + project(move) / root
 
 
 def _solve(q: Square, b: Vector, g: Norm | Ball, tol: Array, max_steps: Array) -> Minimum:
@@ -109,7 +136,8 @@ def _solve(q: Square, b: Vector, g: Norm | Ball, tol: Array, max_steps: Array) -
     pull = Norm(dual_exponent(g.p))(b)
     trivial = (pull == 0) | (level == 0) if constrained else pull <= level
     curvature, height = _unit(q), _unit(b)
-    spread = jnp.maximum(jnp.max(jnp.sum(jnp.abs(q), 1)), curvature)  # Bounds the eigenvalues.
+    root = jnp.sqrt(_metric(q))
+    spread = root**2 * jnp.maximum(jnp.max(mm(jnp.abs(q), 1 / root) / root), 1)  # It bounds q.
     x, steps, finished = interior_point(
         q / curvature,
         b / height,
@@ -117,26 +145,27 @@ def _solve(q: Square, b: Vector, g: Norm | Ball, tol: Array, max_steps: Array) -
         constrained,
         level / height * (curvature if constrained else 1),
         2 * eps(b) * spread / curvature,
-        jnp.maximum(1e-4 * tol, 4 * eps(b)),
+        # Until the face is found, the certified gap is about the root of this one.
+        jnp.maximum(tol * jnp.minimum(tol, 1e-4), 4 * eps(b)),
         jnp.where(trivial, 0, max_steps),
     )
     x = x * (height / curvature)
 
     def polish(s: _Polish) -> _Polish:
         # A proximal gradient step makes zeros and bounds exact.
-        settled = g.prox(s.x + (b - mm(q, s.x)) / spread, 1 / spread)
-        gap, error = _certificate(q, b, g, settled)
+        settled = _prox(g, spread, s.x + (b - mm(q, s.x)) / spread)
+        error = _certificate(q, b, g, settled)
         done = ((s.count > 0) & (error <= tol)) | (s.count == _POLISHES)
         x = cond(done, lambda: s.x, lambda: on_face(q, b, g, s.x))
-        best = select(error <= s.error, (settled, gap, error), (s.best, s.gap, s.error))
+        best = select(error <= s.error, (settled, error), (s.best, s.error))
         return _Polish(s.count + 1, x, *best, done)
 
     nothing = jnp.full((), jnp.inf, b.dtype)
-    first = _Polish(0, x, zero, nothing, nothing, trivial)
-    _, _, best, gap, error, _ = while_loop(lambda s: ~s.done, polish, first)
+    first = _Polish(0, x, zero, nothing, trivial)
+    _, _, best, error, _ = while_loop(lambda s: ~s.done, polish, first)
     # An iterate that gains while running along a direction without curvature is a ray.
     ray = x / _unit(x)
-    flat = dot(ray, mm(q, ray)) <= 100 * eps(b) * spread * dot(ray, ray)
+    flat = dot(ray, mm(q, ray)) <= 100 * eps(b) * dot(ray, spread * ray)
     unbounded = False if constrained else flat & (dot(b, ray) > g(ray))
     solved = trivial | (error <= tol)
     cause = first_failure(
@@ -144,7 +173,7 @@ def _solve(q: Square, b: Vector, g: Norm | Ball, tol: Array, max_steps: Array) -
         (solved | finished, Cause.FINAL_STEP_LIMIT),
         (solved, Cause.PENALIZED_STALLED),
     )
-    return Minimum(best, jnp.where(trivial, 0, gap), steps, cause)
+    return Minimum(best, _gap(q, b, g, best), steps, cause)
 
 
 def minimise(q: Square, b: Vector, g: Norm | Ball, tol: Array, max_steps: Array) -> Minimum:

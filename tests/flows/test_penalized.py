@@ -44,6 +44,29 @@ def test_matches_cvxpy(norm, form, seed, name, level, ridge):
         assert form == "lam" or np.linalg.norm(fit.coef, norm) <= level * (1 + 1e-14)
 
 
+@pytest.mark.parametrize(("norm", "form"), FORMS)
+def test_the_gap_bounds_the_exact_one(norm, form, float32):
+    gram, y, dual = np.float32(K), np.float32(Y), np.inf if norm == 1 else 1
+    for level in 0.125, 0.25, 0.5:
+        fit = penalized(gram, y, norm, **{form: level})
+        x = np.asarray(fit.coef, float)
+        residual = y - gram.astype(float) @ x
+        size, pull = np.linalg.norm(x, norm), np.linalg.norm(residual, dual)
+        support = max(level, pull) * size if form == "lam" else level * pull
+        assert max(support - x @ residual, 0) < fit.gap
+
+
+def test_weights_over_six_decades():
+    for seed in range(12):
+        weights = 10 ** np.random.default_rng(seed).uniform(-3, 3, N)
+        fit = penalized(K, Y, np.inf, 1.0, ridge=0.01, weights=weights)
+        residual = weights * (Y - K @ fit.coef) - 0.01 * fit.coef
+        shares = fit.coef / weights  # The copies of a row share its coefficient.
+        inside = abs(shares) < (1 - 1e-9) * abs(shares).max()
+        assert_allclose((residual / weights)[inside], 0, atol=1e-7)
+        assert_allclose(residual @ np.sign(shares), 1, rtol=1e-6)
+
+
 def test_zeros_are_exact_and_columns_are_apart():
     fit = penalized(K, Y2, 1, 0.3)
     expected = np.stack([by_cvxpy(K, y, 1, 0.3)[1] for y in Y2.T], 1)
