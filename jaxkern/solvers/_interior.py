@@ -250,7 +250,8 @@ def _mehrotra(
     t, t_slacks = (0.99 * longest for longest in _longest(state, full))
     t = jnp.minimum(t, 1)
     t_slacks = jnp.minimum(t_slacks, t)
-    dual, shares = _mix(problem, shares + affine.shares), shares + t * full.shares
+    # Mixed apart, since a dual near zero is the difference of shares near a half.
+    dual, shares = _mix(problem, shares) + _mix(problem, affine.shares), shares + t * full.shares
     slacks = slacks + t_slacks * full.slacks
     # The first steps restore feasibility, which may raise the products.
     early = jnp.where(left > 1e-3 * jnp.abs(goal.objective), 60, 15)
