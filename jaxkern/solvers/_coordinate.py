@@ -17,6 +17,7 @@ from jaxkern.solvers._driver import Iterate, dual_iterate, origin
 from jaxkern.solvers._problem import Intercept, Problem
 
 _ORDERS = ("cyclic", "shuffled", "random")
+_FADE = 0.97
 
 
 class _State(NamedTuple):
@@ -153,7 +154,11 @@ class BlockCoordinate(Solver):
         point = proximal_step(
             problem, dual, residual, problem.steps(jnp.sum(norms) * dual.shape[1])
         )
-        return _State(dual, intercept), offer(problem, point, intercept)
+        # Where few rows can move the multiplier only creeps. Add what would balance their moves.
+        # That can cycle on a kink, so it fades.
+        ahead = proximal_step(problem, dual, residual, steps[:, None]).shift
+        ahead *= _FADE ** goal.count.astype(ahead.dtype)
+        return _State(dual, intercept + ahead), offer(problem, point, intercept)
 
     def iterate(self, problem: Problem, state: _State) -> Iterate:
         return dual_iterate(problem, state.dual, state.intercept)

@@ -85,3 +85,22 @@ def test_a_nystrom_hinge_has_its_derivative_in_float32():
 def test_a_cholesky_factor_exists_whatever_rounding_did_to_the_matrix():
     solve = Cholesky.of(jnp.array([[1e6, 3e6], [3e6, 1e6]], jnp.float32))
     assert np.linalg.eigvalsh(np.asarray(solve(jnp.eye(2, dtype=jnp.float32)), float))[0] > 0
+
+
+def test_coordinate_ascent_finds_an_intercept_that_few_rows_hold():
+    loss = L.Huber(0.01)
+    for seed in range(6):
+        x = classes(seed, 2, 2)[0]
+        found, expected = (
+            jk.solve(x @ x.T, np.exp(x[:, 0]), loss, 1.0, intercept=True, solver=solver)
+            for solver in (jk.solvers.BlockCoordinate(), None)
+        )
+        assert found.objective == pytest.approx(float(expected.objective), rel=1e-9)
+
+
+def test_an_interior_point_interpolates_with_tiny_duals():
+    for seed in range(6):
+        x, _, weights = classes(seed, 60, 2)
+        gram, y, solver = (1 + x @ x.T) ** 2, x[:, 0], jk.solvers.InteriorPoint()
+        found = jk.solve(gram, y, L.Absolute(), 1e-8, weights=weights, solver=solver)
+        assert_allclose(found.coef, np.linalg.solve(gram, y), atol=1e-9)
