@@ -45,6 +45,49 @@ class _Loop(NamedTuple):
     first_energy: Array
 
 
+class _Steps(NamedTuple):
+    """Conjugate gradients for one system."""
+
+    curvature: Curvature
+    ridge: Smoother
+    even: Array  # The curvature for which `ridge` solves.
+    accuracy: Accuracy
+    project: bool  # Whether to keep the part that no intercept changes out of the residual.
+
+    @property
+    def jitter(self) -> Array:
+        """Added to G, whose inner product is blind to its null space. Steps could grow there."""
+        return by_precision(self.even, 1e-10, 1e-4) / self.even
+
+    def run(self, coef: Columns, fitted: Columns, residual: Columns, enough: Scalar) -> _Loop:
+        jitter, accuracy = self.jitter, self.accuracy
+
+        def advance(s: _Loop) -> _Loop:
+            if self.project:
+                s = s._replace(residual=s.residual - self.curvature.inert(s.residual))
+            gz = self.ridge(s.residual)
+            z = s.residual - self.even * gz
+            gz = gz + jitter * z
+            energy = dot(s.residual, gz)
+            weight = ratio(energy, s.energy)
+            p = z + weight * s.direction
+            gp = gz + weight * s.image
+            change = p + self.curvature(gp)
+            step = ratio(energy, dot(change, gp))
+            step = jnp.where(step > 0, step, 0)
+            moved = s.coef + step * p, s.fitted + step * gp, s.residual - step * change
+            first = jnp.where(s.count == 0, energy, s.first_energy)
+            return _Loop(s.count + 1, *moved, p, gp, energy, first)
+
+        def unfinished(s: _Loop) -> Array:
+            large = s.energy > enough + accuracy.relative**2 * s.first_energy
+            return (s.count == 0) | ((s.count < accuracy.max_steps) & large)
+
+        zero, nothing = jnp.zeros_like(coef), jnp.zeros((), coef.dtype)
+        start = _Loop(0, coef, fitted, residual, zero, zero, nothing, nothing)
+        return while_loop(unfinished, advance, varying_like(start, jitter))
+
+
 class Spectral(Factorization):
     """The input Gram, centred if there is an intercept, is BBᵀ with BᵀB = diag(values).
 
@@ -96,53 +139,25 @@ class Spectral(Factorization):
             signs = jnp.sign(probe(residual.size, residual.dtype) - 0.5).reshape(residual.shape)
             mean = jnp.mean(signs * curvature(signs) / measure)
             mean = jnp.maximum(mean, tiny(mean) ** 0.25 / (1e-30 + jnp.max(self.values)))
-            ridge = self.smoother(gram, intercept, mean)
-            # G's inner product is blind to its null space, where the steps could grow unchecked.
-            jitter = by_precision(mean, 1e-10, 1e-4) / (mean * measure)
-
-            def advance(s: _Loop) -> _Loop:
-                if intercept and not accuracy.repeated:
-                    s = s._replace(residual=s.residual - curvature.inert(s.residual))
-                gz = ridge(s.residual)
-                z = s.residual - mean * measure * gz
-                gz = gz + jitter * z
-                energy = dot(s.residual, gz)
-                weight = ratio(energy, s.energy)
-                p = z + weight * s.direction
-                gp = gz + weight * s.image
-                change = p + curvature(gp)
-                step = ratio(energy, dot(change, gp))
-                step = jnp.where(step > 0, step, 0)
-                moved = s.coef + step * p, s.fitted + step * gp, s.residual - step * change
-                first = jnp.where(s.count == 0, energy, s.first_energy)
-                return _Loop(s.count + 1, *moved, p, gp, energy, first)
-
-            def iterate(coef: Columns, fitted: Columns, residual: Columns, enough: Scalar) -> _Loop:
-                def unfinished(s: _Loop) -> Array:
-                    large = s.energy > enough + accuracy.relative**2 * s.first_energy
-                    return (s.count == 0) | ((s.count < accuracy.max_steps) & large)
-
-                nothing = jnp.zeros_like(mean)
-                start = _Loop(0, coef, fitted, residual, zero, zero, nothing, nothing)
-                return while_loop(unfinished, advance, varying_like(start, mean))
-
-            s = iterate(coef, fitted, residual, accuracy.absolute)
+            ridge, even = self.smoother(gram, intercept, mean), mean * measure
+            steps = _Steps(curvature, ridge, even, accuracy, intercept and not accuracy.repeated)
+            s = steps.run(coef, fitted, residual, accuracy.absolute)
             # Where G is negligible the residual is itself the missing step.
             rest = self.smoother(gram, intercept, _STIFF * mean)(s.residual)
-            fitted, level = s.fitted - jitter * (s.coef - coef) + rest, zero[0]
-            coef = s.coef + s.residual - _STIFF * mean * measure * rest
+            fitted, level = s.fitted - steps.jitter * (s.coef - coef) + rest, zero[0]
+            coef = s.coef + s.residual - _STIFF * even * rest
             if not accuracy.repeated:
                 # The steps cancel along the leading eigenvectors of G, which f has kept and δ lost.
                 drift = fitted - gram.apply(coef)
                 drift -= jnp.mean(drift, 0) if intercept else 0
-                drift -= ridge(mean * measure * drift)
-                coef, fitted = coef + mean * measure * drift, fitted - drift
+                drift -= ridge(even * drift)
+                coef, fitted = coef + even * drift, fitted - drift
             if intercept:
                 level = jnp.mean(fitted - gram.apply(coef), 0)
             slack = -fitted if c is None else c - fitted
             if g is None:  # That difference cancels there too, so solve for what it misses of δ.
                 enough = eps(coef) * dot(coef, ridge(coef))
-                more = iterate(zero, zero, coef - curvature(slack), enough)
+                more = steps.run(zero, zero, coef - curvature(slack), enough)
                 slack += jnp.where(more.energy <= more.first_energy, more.fitted, 0)
             error = safe_sqrt(ratio(s.energy, s.first_energy))
             return Step(coef, fitted, slack, zero, level, error)
