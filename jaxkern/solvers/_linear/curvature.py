@@ -11,6 +11,8 @@ from jaxtyping import Array, Bool, Float
 from jaxkern._core.arrays import Columns, by_precision, eps, mm, ratio, safe_sqrt
 from jaxkern.solvers._problem import Problem
 
+_BLOCK_RANGE = 1e9, 1e4  # Of a general block on a kink, in float64 and float32.
+
 
 def _pseudo_inverse(matrix: Array, roundings: float) -> Array:
     """Of a semi-definite matrix whose diagonal may vary widely."""
@@ -60,7 +62,7 @@ def largest_curvature(problem: Problem) -> float:
     """How far H may exceed 1 / G on a kink. A block's product cancels, so it gets less range."""
     if problem.elementwise:
         return by_precision(problem.lam, 1e11, 1e6)
-    return by_precision(problem.lam, *((1e11, 1e5) if problem._polyhedral else (1e9, 1e4)))
+    return by_precision(problem.lam, *((1e11, 1e5) if problem._polyhedral else _BLOCK_RANGE))
 
 
 def block_product(blocks: Float[Array, "n m k"], u: Float[Array, "n k"]) -> Columns:
@@ -74,7 +76,7 @@ class Blocks(Curvature):
         return block_product(self.blocks, u)
 
     def invert_total(self, matrix: Array) -> Array:
-        return _pseudo_inverse(matrix, by_precision(matrix, 4e9, 4e4))
+        return _pseudo_inverse(matrix, 4 * by_precision(matrix, *_BLOCK_RANGE))
 
     def soften(self, extra: Array) -> Callable[[Columns], Columns]:
         identity = jnp.eye(self.blocks.shape[1], dtype=extra.dtype)
