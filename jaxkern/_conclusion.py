@@ -13,6 +13,7 @@ from jaxkern._core.status import Cause, first_failure, has_point
 from jaxkern._inputs import Posed
 from jaxkern._solution import Solution
 from jaxkern.grams._base import ROUNDING
+from jaxkern.grams._operator import Operator
 from jaxkern.solvers._certificate import Candidate
 from jaxkern.solvers._driver import Run
 from jaxkern.solvers._grain import with_care
@@ -20,7 +21,7 @@ from jaxkern.solvers._implicit import Point, differentiable
 from jaxkern.solvers._intercept import central, fill_unobserved
 from jaxkern.solvers._linear.system import Factorization
 from jaxkern.solvers._outliers import same_optimum
-from jaxkern.solvers._problem import Problem
+from jaxkern.solvers._problem import Problem, evaluated
 from jaxkern.solvers._rounding import rounding
 
 
@@ -41,7 +42,7 @@ def conclude(
     point = Point(fixed.coef(best.dual), best.intercept)
     coef, intercept = differentiable(problem, point, best.fitted, factor, tol)
     values = best.fitted, best.penalty
-    fitted, penalty = differentiate_as(values, lambda g, c: g.evaluate(c), problem._gram, coef)
+    fitted, penalty = differentiate_as(values, evaluated, problem._gram, coef)
     if problem.intercept:
         intercept = central(problem, best.dual, fitted, intercept)
     residual = problem.residual(fitted, intercept)
@@ -67,10 +68,7 @@ def conclude(
     def shaped(x: Array) -> Array:
         return x.reshape((*x.shape[:-1], *row))
 
-    primal, curves = problem._gram.primal(coef), problem._gram.quadrature is not None
-    if primal is not None and fixed._grain is not None:  # The weights that were certified.
-        value = with_care("primal", fixed._gram, fixed._grain, point.coef)
-        primal = differentiate_as(value, lambda g, c: g.primal(c), problem._gram, coef)
+    primal, curves = _primal(problem, coef), problem._gram.quadrature is not None
     fields: dict[str, Any] = dict(
         dual=shaped(problem.observed(_dual(problem, best.dual, coef, residual))),
         coef=shaped(coef),
@@ -85,6 +83,18 @@ def conclude(
     )
     fields = replace_unless(has_point(cause), fields, jnp.nan)
     return Solution(cause, steps=found.steps, _ridge=problem.ridge, **fields)
+
+
+def _weights(gram: Operator, coef: Array) -> Array | None:
+    return gram.primal(coef)
+
+
+def _primal(problem: Problem, coef: Array) -> Array | None:
+    """The weights of the features, by the same products as those that were certified."""
+    if problem._grain is None:
+        return _weights(problem._gram, coef)
+    value = with_care(_weights, *constant((problem._gram, problem._grain, coef)))
+    return None if value is None else differentiate_as(value, _weights, problem._gram, coef)
 
 
 def _is_definite(problem: Problem, point: Candidate) -> Array | bool:

@@ -1,7 +1,7 @@
 """How much float32's rounding shows in the predictions of a problem."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -10,6 +10,8 @@ from jaxkern._core.arrays import Columns, eps, ratio, totals
 from jaxkern._core.compilation import compiled
 from jaxkern._core.loops import cond, largest_in_batch
 from jaxkern.grams._operator import Operator
+
+T = TypeVar("T")
 
 # As a share of the spread of y. A solver may stop with an error of a hundred times the rounding.
 _HARMLESS = 3e-5
@@ -32,14 +34,15 @@ class Grain(NamedTuple):
 
 
 @compiled
-def with_care(method: str, gram: Operator, grain: Grain, coef: Columns) -> Any:
-    """That method of the Gram at `coef`, by precise products unless rounding is harmless."""
+def with_care(
+    fn: Callable[[Operator, Columns], T], gram: Operator, grain: Grain, coef: Columns
+) -> T:
+    """`fn(gram, coef)`, by precise products unless rounding is harmless."""
     careful = gram.precise()
     if careful is gram:
-        return getattr(gram, method)(coef)
-    felt = jnp.max(grain.noise(coef)) > grain.harmless
-    precise, plain = (partial(getattr(each, method), coef) for each in (careful, gram))
-    return cond(largest_in_batch(felt.astype(jnp.int32)) > 0, precise, plain)
+        return fn(gram, coef)
+    felt = largest_in_batch((jnp.max(grain.noise(coef)) > grain.harmless).astype(jnp.int32)) > 0
+    return cond(felt, lambda: fn(careful, coef), lambda: fn(gram, coef))
 
 
 def spread_of(target: Columns, mass: Columns, classes: bool) -> Float[Array, ""]:

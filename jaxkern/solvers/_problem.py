@@ -17,6 +17,10 @@ from jaxkern.solvers._grain import Grain, with_care
 Intercept = Float[Array, " m"]
 
 
+def evaluated(gram: Operator, coef: Columns) -> tuple[Columns, Float[Array, ""]]:
+    return gram.evaluate(coef)
+
+
 class Problem(eqx.Module):
     """What a `Solver` is given: checked arrays of one dtype, with a column for each output.
 
@@ -121,7 +125,7 @@ class Problem(eqx.Module):
         """The fitted values and the penalty, by precise products if plain ones would spoil them."""
         if self._grain is None:
             return self._gram.evaluate(coef)
-        return with_care("evaluate", self._gram, self._grain, coef)
+        return with_care(evaluated, self._gram, self._grain, coef)
 
     @property
     def _square(self) -> bool:
