@@ -145,7 +145,7 @@ def _shared_bound(
             return jnp.append(moved, bound), unspent(data, moved, bound)
 
         (point, left), (direction, slope) = jax.jvp(at, (root,), (jnp.ones_like(root),))
-        return point - jnp.where(active, ratio(left, slope), 0) * direction
+        return jnp.where(active, point - ratio(left, slope) * direction, 0)
 
     miss = jnp.where(at_zero < 0, jnp.abs(unspent(data0, found.x, root)), 0)
     cause = first_failure(found.cause, (miss <= inputs.tol, Cause.PENALIZED_STALLED))

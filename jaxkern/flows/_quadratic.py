@@ -77,6 +77,18 @@ def _support(q: Square, b: Vector, g: Norm | Ball, x: Vector, pull: Array) -> Ar
     return jnp.maximum(level, pull) * size
 
 
+def _doubt(q: Square, b: Vector, x: Vector) -> Vector:
+    """A bound on the rounding error of the residual."""
+    return eps(x) * (jnp.abs(b) + mm(jnp.abs(q), jnp.abs(x)))
+
+
+def _is_stationary(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Array:
+    """Whether a long proximal step moves `x` by no more than rounding: it is on the right face."""
+    metric = _metric(q)
+    move = _prox(g, metric, x + (b - mm(q, x)) / metric) - x
+    return jnp.all(jnp.abs(move) <= 4 * (_doubt(q, b, x) / metric + eps(x) * _unit(x)))
+
+
 def _certificate(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Array:
     """The larger of the duality gap and the residual's infeasibility, both made relative."""
     (constrained, level), dual_norm = _parts(g), Norm(dual_exponent(g.p))
@@ -94,7 +106,7 @@ def _certificate(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Array:
 
 def _gap(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Array:
     """The duality gap at its worst over the rounding errors of the residual and of the sums."""
-    residual, doubt = b - mm(q, x), eps(x) * (jnp.abs(b) + mm(jnp.abs(q), jnp.abs(x)))
+    residual, doubt = b - mm(q, x), _doubt(q, b, x)
     support = _support(q, b, g, x, Norm(dual_exponent(g.p))(jnp.abs(residual) + doubt))
     return (
         jnp.maximum(support - dot(x, residual), 0) + dot(jnp.abs(x), doubt) + 2 * eps(x) * support
@@ -155,9 +167,11 @@ def _solve(q: Square, b: Vector, g: Norm | Ball, tol: Array, max_steps: Array) -
         # A proximal gradient step makes zeros and bounds exact.
         settled = _prox(g, spread, s.x + (b - mm(q, s.x)) / spread)
         error = _certificate(q, b, g, settled)
-        done = ((s.count > 0) & (error <= tol)) | (s.count == _POLISHES)
+        # A small gap does not mean the right face, on which the derivative depends.
+        exact = (s.count > 0) & (error <= tol) & _is_stationary(q, b, g, s.x)
+        done = exact | (s.count == _POLISHES)
         x = cond(done, lambda: s.x, lambda: on_face(q, b, g, s.x))
-        best = select(error <= s.error, (settled, error), (s.best, s.error))
+        best = select(exact | (error <= s.error), (settled, error), (s.best, s.error))
         return _Polish(s.count + 1, x, *best, done)
 
     nothing = jnp.full((), jnp.inf, b.dtype)

@@ -127,6 +127,20 @@ def test_units_and_trivial_problems(norm, form):
     assert fit.steps == 0 and not fit.coef.any()
 
 
+def test_float32_finds_the_face_that_the_derivative_needs():
+    @jax.jit
+    @jax.grad
+    def slope(scale, x, y):
+        gram = jnp.exp(-scale * jnp.sum((x[:, None] - x) ** 2, 2))
+        return jnp.sum(penalized_predictions(gram, y, np.inf, 2.0, ridge=0.1).fitted[:5])
+
+    for seed in range(100, 140):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=(30, 2))
+        given = [np.float32(a) for a in (0.5, x, np.sin(2 * x[:, 0]) + 0.2 * rng.normal(size=30))]
+        assert_allclose(slope(*given), slope(*map(np.float64, given)), rtol=0.02, atol=2e-3)
+
+
 def test_the_step_limit_is_reported():
     gram = np.exp(-((np.arange(N)[:, None] - np.arange(N)) ** 2) / 200)
     fit = penalized(gram, Y, np.inf, radius=100)
@@ -179,3 +193,10 @@ def test_derivative_of_a_shared_bound():
 
     point = np.array([0.1, 3.0, 1.0, 0.3])
     assert_allclose(jax.jit(jax.grad(loss))(point), difference(loss, point), rtol=1e-5)
+
+
+def test_a_bound_of_zero_does_not_move():
+    def total(y):
+        return penalized_predictions(K, y, np.inf, 2.0, cross_gram=CROSS, ridge=0.1).fitted.sum()
+
+    assert not jax.grad(total)(0 * Y).any()
