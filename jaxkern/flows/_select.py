@@ -30,7 +30,7 @@ from jaxkern._selection.folds import as_given, make_folds
 from jaxkern.flows._descend import Descent, RuleName, descent
 from jaxkern.flows._loop import Settings, run, settings
 from jaxkern.flows._rules import Matrix, Problem, Spectrum
-from jaxkern.flows._shared import Centred, centred
+from jaxkern.flows._shared import Centred, centred, level
 from jaxkern.grams._base import Dense
 from jaxkern.grams._matrix_free import input_kernel
 from jaxkern.kernels._base import Kernel
@@ -171,7 +171,7 @@ def _lengthscale(kernel: Any) -> Array:
 
 
 def _fold(
-    matrix: Array, y: Array, data: Centred, rows: Array, options: Settings, rotate: bool
+    matrix: Array, sample: Sample, data: Centred, rows: Array, options: Settings, rotate: bool
 ) -> tuple[Array, Array]:
     """The least validation error and its step, with `rows` held out."""
     target, counts = data.y, jnp.ones_like(data.y) if data.counts is None else data.counts
@@ -179,7 +179,9 @@ def _fold(
         counts.at[rows].set(0, mode="drop"),
         counts.at[rows].get(mode="fill", fill_value=0),
     )
-    held = jnp.where(rows[:, None] >= 0, held, 0)
+    held, y = jnp.where(rows[:, None] >= 0, held, 0), sample.y
+    if sample.intercept:  # The held-out rows must have no say in it.
+        target = target - level(target, train, robust=options.rule == "sign")
     held, rows = held / held.sum(), jnp.clip(rows, 0, len(y) - 1)
     rates = options.step_size, options.momentum
     if rotate:  # Gradient steps commute with rotations, so only the held-out rows need a product.
@@ -198,22 +200,24 @@ def _fold(
 def _search(
     kernels: Kernel,
     x: Array,
-    y: Array,
+    sample: Sample,
     data: Centred,
     members: Array,
     options: Settings,
     alike: bool,
 ) -> tuple[Array, Array]:
     """Every fold of every kernel. `alike` says that all columns have the same mask."""
-    rotate = alike and options.rule == "gradient" and len(y) <= _DIAGONALISED
+    rotate = alike and options.rule == "gradient" and len(x) <= _DIAGONALISED
 
     def candidate(lengthscale: Array) -> tuple[Array, Array]:
         matrix = eqx.tree_at(_lengthscale, kernels, lengthscale)._matrix(x, x)
         return by_platform(
             lambda: jax.lax.map(
-                lambda rows: _fold(matrix, y, data, rows, options, rotate), members
+                lambda rows: _fold(matrix, sample, data, rows, options, rotate), members
             ),
-            lambda: jax.vmap(lambda rows: _fold(matrix, y, data, rows, options, False))(members),
+            lambda: jax.vmap(lambda rows: _fold(matrix, sample, data, rows, options, False))(
+                members
+            ),
         )
 
     return jax.lax.map(candidate, _lengthscale(kernels))
@@ -265,7 +269,7 @@ def _select(
         return eqx.tree_at(lambda o: o.max_steps, options, jnp.where(valid, steps, 0))
 
     kernels = eqx.tree_at(_lengthscale, kernel, lengthscales)
-    search = constant((kernels, x, sample.y, data, members, limited(options.max_steps), alike))
+    search = constant((kernels, x, sample, data, members, limited(options.max_steps), alike))
     scores, best_steps = lane_by_lane(_search, *search)
     index, steps = _choice(scores, best_steps, options.absolute)
     kernel = eqx.tree_at(_lengthscale, kernel, lengthscales[index])

@@ -69,14 +69,16 @@ class Centred(NamedTuple):
     cause: Int[Array, ""]
 
 
+def level(y: Columns, counts: Columns | None, robust: bool) -> Float[Array, " m"]:
+    """Each column's median if `robust`, and otherwise its mean."""
+    found = jax.vmap(median if robust else mean, 1)(y, counts)
+    return found if counts is None else jnp.where(jnp.any(counts > 0, 0), found, 0)
+
+
 def centred(sample: Sample, robust: bool) -> Centred:
-    """The intercept is each column's median if `robust`, and otherwise its mean."""
     cause = sample.cause()
     y, counts = replace_unless(cause == 0, (sample.observed, sample.counts), 1.0)
-    centre = jnp.zeros_like(y[0])
-    if sample.intercept:
-        centre = jax.vmap(median if robust else mean, 1)(y, counts)
-        centre = centre if counts is None else jnp.where(jnp.any(counts > 0, 0), centre, 0)
+    centre = level(y, counts, robust) if sample.intercept else jnp.zeros_like(y[0])
     y = y - centre
     return Centred(y if sample.mask is None else y * columns(sample.mask), counts, centre, cause)
 

@@ -37,6 +37,16 @@ def test_follows_the_protocol(rule):
     assert_allclose(model(X), laplace(X / scale, x / scale) @ coef, atol=1e-10)
 
 
+@pytest.mark.parametrize(("rule", "centre"), [("gradient", np.mean), ("sign", np.median)])
+def test_held_out_rows_have_no_say_in_the_intercept(rule, centre):
+    held = LABELS == 0
+    y = Y + 5 * held
+    scores = choose(rule, y, intercept=True).scores
+    y, gram = y - centre(y[~held]), laplace(X / GRID[1], X / GRID[1])
+    path = reference_path(gram[np.ix_(~held, ~held)], y[~held], rule, 400)
+    assert_allclose(scores[1, 0], reference_stop(path, gram[np.ix_(held, ~held)], y[held], 30)[1])
+
+
 def test_a_diverging_candidate_is_reported_and_not_chosen():
     model = choose("gradient", step_size=0.2, throw=False)
     assert model.status == Status.DIVERGED and np.isinf(model.scores[2]).all()
