@@ -191,6 +191,8 @@ def count(x: Any, name: str) -> Any:
     most = 2**31 - 2  # Loops count to one beyond their limit.
     if isinstance(x, int | float | np.number) or (isinstance(x, np.ndarray) and x.shape == ()):
         x = min(np.asarray(x).item(), most) if x >= 0 else -1
+        if x != int(x):
+            warnings.warn(f"`{name}` counts steps, so {x} is taken as {int(x)}.", stacklevel=3)
     elif isinstance(x, jax.Array) and x.dtype != np.int32:
         wide = x.astype(float_dtype())
         x = jnp.where(wide >= most, most, jnp.where(wide >= 0, x.astype(np.int32), -1))
@@ -243,10 +245,11 @@ class Sample(eqx.Module):
 
     @property
     def counts(self) -> Columns | None:
-        """How many times each entry counts, or None if all count once."""
+        """How many times each entry counts, or None if all count once. Zeros have no derivative."""
         if self.weights is None and self.mask is None:
             return None
-        counts = jnp.broadcast_to(self.row_weights[:, None], columns(self.y).shape)
+        weights = jnp.where(self.row_weights == 0, 0, self.row_weights)
+        counts = jnp.broadcast_to(weights[:, None], columns(self.y).shape)
         return counts if self.mask is None else jnp.where(columns(self.mask), counts, 0)
 
     @property

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxkern._core.arrays import columns, constant, is_traced, ratio
-from jaxkern._core.averages import mean, median
+from jaxkern._core.arrays import columns, constant, is_traced, positive_or_one, ratio
+from jaxkern._core.averages import median
 from jaxkern._core.checks import Sample, as_labels, one_of, split_missing
 from jaxkern._core.status import Cause, first_failure
 from jaxkern._inputs import Inputs
@@ -120,11 +120,17 @@ def _risk(inputs: Inputs, rows: Array, predicted: Array, loss: Loss) -> Float[Ar
     return jnp.where(jnp.any(problem.mass > 0), risk, jnp.nan)
 
 
+def _mean(values: Array, weights: Array) -> Float[Array, ""]:
+    """A value of weight zero may be anything. If it is finite, that weight has a derivative."""
+    values = jnp.where((weights > 0) | jnp.isfinite(values), values, 0)
+    return jnp.sum(ratio(weights, jnp.sum(weights)) * values)
+
+
 def _as_it_is(inputs: Inputs, rows: Array, value: Float[Array, ""]) -> Float[Array, ""]:
     """A metric's single number for a fold, which can leave no row out."""
     if inputs.mask is not None:
         raise ValueError("With a `mask`, `metric` must return a value for each entry or row.")
-    if inputs.weights is not None and len(rows) > 1:
+    if inputs.weights is not None:
         warnings.warn(
             "`metric` returns one number, so a fold's rows count alike in its score, even those of "
             "weight zero. For `weights` to count, return a value for each row.",
@@ -162,8 +168,7 @@ def score(
             if inputs.gram.quadrature is None:
                 raise ValueError("`metric='integrated'` is for curves, on a separable Gram.")
             weights = weights * inputs.gram.quadrature
-        average = ratio(jnp.sum(jnp.where(weights > 0, weights * values, 0)), jnp.sum(weights))
-        return jnp.where(jnp.any(weights > 0), average, jnp.nan)
+        return jnp.where(jnp.any(weights > 0), _mean(values, weights), jnp.nan)
 
     sizes = sorted(set(folds.sizes))
     which = jnp.searchsorted(jnp.array(sizes), jnp.sum(scored(members, len(inputs.y))))
@@ -181,10 +186,11 @@ def combine(
 
     A fold with nothing observed has no say. If the folds are single `rows`, their weights count.
     """
-    n, counts = len(sample.y), sample.row_counts
-    counts = jnp.ones(n, scores.dtype) if counts is None else counts
+    n, counts = len(sample.y), sample.row_weights
+    counts = counts / positive_or_one(constant(jnp.max(counts)))
+    counts = counts if sample.mask is None else counts * jnp.any(columns(sample.mask), 1)
     held = jnp.sum(jnp.where(scored(members, n), counts[jnp.clip(members, 0, n - 1)], 0), 1)
-    empty, live = (held == 0) & jnp.isnan(scores), counts > 0
+    empty, live = (held == 0) & ~jnp.isfinite(scores), counts > 0
     untrained = jnp.sum((members < n) & live[jnp.minimum(members, n - 1)], 1) == jnp.sum(live)
     causes = jnp.where((causes != 0) & untrained & jnp.any(live), Cause.EMPTY_FOLD, causes)
     causes = first_failure(
@@ -192,7 +198,7 @@ def combine(
     )
     shares = jnp.where(empty, 0, held if rows else jnp.ones_like(held)).reshape(-1, len(held))
     values = jnp.where((causes == 0) & ~empty, scores, 0).reshape(shares.shape)
-    value = jax.vmap(mean if aggregate == "mean" else median)(values, shares)
+    value = jax.vmap(_mean if aggregate == "mean" else median)(values, shares)
     return jnp.where(jnp.all(causes == 0, -1), value.reshape(scores.shape[:-1]), jnp.inf), causes
 
 

@@ -158,7 +158,7 @@ def _leave_one_out(
     cells = np.array(list(np.ndindex(shape)), np.int32).reshape(math.prod(shape), len(shape))
 
     def of_cell(index: Any, each: Array) -> Array:
-        at = cell(inputs, index)
+        at = dataclasses.replace(cell(inputs, index), weights=None)  # They weigh the scores.
         return jax.vmap(lambda i, row: score(at, folds, i, row[None], metric))(folds.members, each)
 
     scores = jax.vmap(of_cell)(cells, predictions.reshape(-1, *inputs.y.shape))

@@ -128,7 +128,7 @@ def search(
     """Cross-validate over the parameters of `kernel`, `loss` and `lam`, and refit at the best.
 
     Each kernel is factorised once, and its fits start from their neighbours. Derivatives of the
-    model are those of the refit, with the choice held fixed.
+    model are those of the refit, with the choice held fixed, even if the default `lam` follows `x`.
 
     Args:
         kernel: The first axis of each `lengthscale`, `period`, `offset` and `scale` is a grid. So

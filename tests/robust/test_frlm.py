@@ -162,3 +162,10 @@ def test_errors_name_the_cause():
 def test_real_data(data):
     table = np.loadtxt(data / "rent.csv", delimiter=",", skiprows=1)[:30]
     assert_same(robust.frlm(table[:, :3], table[:, 3]), reference.frlm(table[:, :3], table[:, 3]))
+
+
+def test_a_dropped_row_has_no_derivative_in_its_weight():
+    x, y = np.random.default_rng(0).normal(size=(2, 12))
+    weights = 1.0 * (np.arange(12) != 3)
+    gradient = jax.grad(lambda w: robust.frlm(x, y, weights=w, intercept=True).coef[0])(weights)
+    assert np.array_equal(gradient != 0, weights != 0)

@@ -153,3 +153,13 @@ def test_leave_one_out_where_one_curve_alone_observes_a_point():
     expected = refit(np.arange(len(y)) == 1, y, L.Square(), 0.03, OUTPUTS, **options)
     np.testing.assert_allclose(found[1], expected[0], atol=1e-7)
     assert abs(found[0]).max() < 2 * abs(y).max()
+
+
+@pytest.mark.parametrize("run", [jk.cross_validate, jk.leave_one_out])
+def test_a_weight_of_zero_has_the_derivative_from_above(run):
+    def score(t):
+        weights = (np.arange(len(Y)) != 3) + t * np.eye(len(Y))[3]
+        return run(GRAM, Y, L.Square(), 0.03, weights=weights).score
+
+    both = jax.jit(jax.value_and_grad(score))
+    assert both(0.0)[1] == pytest.approx(float(both(1e-7)[0] - both(0.0)[0]) / 1e-7, rel=1e-4)
