@@ -20,7 +20,7 @@ from jaxkern._core.arrays import (
 )
 from jaxkern._core.attach import differentiate_as, forward_only
 from jaxkern._core.batching import lane_by_lane
-from jaxkern._core.checks import Sample, as_array, length
+from jaxkern._core.checks import Sample, as_array, length, unused
 from jaxkern._core.compilation import compiled, varying_like
 from jaxkern._core.loops import REPEAT_LIMIT, repeat
 from jaxkern._core.memory import require_room
@@ -106,7 +106,9 @@ def descend(
         validation: `(kernel(x_val, x), y_val)`. The iterate with the least mean squared error on
             it is returned.
         patience: Stop after this many steps without a better validation error.
-        weights: One for each row. Weight 2 repeats a row, and weight 0 drops it.
+        weights: One for each row. Weight 2 repeats a row, and weight 0 drops it. An Optax rule
+            sees each coefficient over the root of its weight. That equals repeating for SGD and
+            L-BFGS, but not for a rule that scales each entry apart, such as Adam.
         mask: Booleans of shape (n,) or that of `y`, true where `y` is observed.
         intercept: Whether to descend from the median of `y` for sign steps, or else from its mean,
             rather than from zero.
@@ -123,6 +125,8 @@ def descend(
     """
     gram, sample = training_set(gram, y, weights, mask, intercept)
     options = settings(rule, step_size, max_steps, patience, momentum, nesterov, sample.y.dtype)
+    if validation is None and (is_traced(patience) or patience != 100):
+        unused("patience", "without `validation`")
     held = None if validation is None else _validation_set(validation, sample.y)
     path = None if path_every is None else _path_layout(path_every, max_steps, sample.y)
     return checked(descent(gram, sample, options, held, path), throw)
@@ -191,7 +195,9 @@ def descent(
 
     if rule.smooth:
         training = problem._replace(grams=problem.grams[:1], targets=problem.targets[:1], held=None)
-        total = differentiate_as(total, _replay, rule, training, steps, cause)
+        # Targets of zero take no step, but any near them would take all.
+        taken = options.max_steps if held is None else steps
+        total = differentiate_as(total, _replay, rule, training, taken, cause)
         total = total if rule.reversible else forward_only(total, _FORWARD_ONLY)
     coef = gate(cause, problem.step_size) * total
     # A failed lane must bring only finite numbers to a Gram that other lanes share.

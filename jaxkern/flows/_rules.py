@@ -287,7 +287,9 @@ def _transformed(
             coef = coef.reshape(y.shape) * root
             return dot(coef, gram.matmul(coef) / 2 - y)
 
-        grad, value = -(root * residual).reshape(shape), -dot(coef, y + residual) / 2
+        # A rule such as Adam has no derivative at a gradient of zero, so cut out what is dropped.
+        grad = -kept(root * residual, counts).reshape(shape)
+        value = -dot(coef, y + residual) / 2
         move, new = rule.update(
             grad,
             state,
@@ -296,7 +298,7 @@ def _transformed(
             grad=grad,
             value_fn=objective,
         )
-        move = jnp.asarray(move, y.dtype).reshape(y.shape) * root
+        move = kept(jnp.asarray(move, y.dtype).reshape(y.shape), counts) * root
         return move, jax.tree.map(lambda a, b: jnp.array(a, b.dtype), new, state)
 
     example = (start, zero, zero, problem.grams[0], y, problem.counts)

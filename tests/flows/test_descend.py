@@ -183,3 +183,26 @@ def test_sign_steps_on_many_rows_read_few_of_them():
         coef += 0.01 * np.sign(y - gram @ coef)
     found = jk.flows.descend(gram, y, "sign", max_steps=300)
     np.testing.assert_allclose(found.coef, coef, atol=1e-12)
+
+
+def test_adam_has_a_derivative_under_a_mask():
+    seen, rule = np.arange(N) != 3, optax.adam(0.05)
+
+    def total(scale, rows=slice(None), **mask):
+        return descend(scale * K[rows][:, rows], Y[rows], rule, max_steps=5, **mask).coef.sum()
+
+    expected = (total(1 + 1e-6, seen) - total(1 - 1e-6, seen)) / 2e-6
+    for mode in jax.grad, jax.jacfwd:
+        assert mode(total)(1.0, mask=seen) == pytest.approx(float(expected), rel=1e-5)
+
+
+def test_a_linear_rule_has_the_same_derivative_at_zero_targets():
+    gradient = jax.jit(jax.grad(lambda y: descend(K, y, max_steps=50).fitted.sum()))
+    assert_allclose(gradient(0 * Y), gradient(Y))
+
+
+def test_arguments_that_cannot_be_followed_warn():
+    with pytest.warns(UserWarning, match="`patience` has no effect"):
+        descend(K, Y, patience=3)
+    with pytest.warns(UserWarning, match="is taken as 50"):
+        assert descend(K, Y, max_steps=50.7).steps == 50
