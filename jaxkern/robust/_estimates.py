@@ -5,8 +5,8 @@ from typing import Any, Literal, get_args
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxkern._core.arrays import Scalar, all_finite, cast, constant, replace_unless
-from jaxkern._core.averages import Counts, median
+from jaxkern._core.arrays import Scalar, all_finite, cast, constant, eps, replace_unless
+from jaxkern._core.averages import Counts, counted, median
 from jaxkern._core.checks import (
     Sample,
     as_array,
@@ -15,12 +15,13 @@ from jaxkern._core.checks import (
     number,
     one_of,
     split_missing,
+    unused,
 )
 from jaxkern._core.compilation import compiled
 from jaxkern._core.roots import Root
 from jaxkern._core.status import Cause, Outcome, checked, first_failure
 from jaxkern.robust._chi import Chi, Sign
-from jaxkern.robust._equations import Search, disperse, locate
+from jaxkern.robust._equations import Search, disperse, locate, standardise
 from jaxkern.robust._rho import Gudermannian, Rho
 from jaxkern.robust._rule import Pivot, Rule, centre, require_functions
 
@@ -99,9 +100,13 @@ def _location(
     scale, rule, init = replace_unless(cause == 0, (scale, rule, init), 1.0)
     if scale is not None:
         # Newton's method starts at the median, which is near the root at any scale.
-        start = centre(values, rule.pivot, counts) if search.fixed_point else median(values, counts)
+        middle = median(values, counts)
+        start = centre(values, rule.pivot, counts) if search.fixed_point else middle
         root = locate(values, scale, rule.rho, counts, start if init is None else init, search)
-        return _conclude(cause, root)
+        # If ψ is flat at every value, the roots fill the gap that has the median at its middle.
+        slopes = rule.rho.curvature(constant(standardise(values - root.value, scale)))
+        flat = root.done & (jnp.sum(counted(slopes, counts)) < 8 * eps(values))
+        return _conclude(cause, root._replace(value=jnp.where(flat, middle, root.value)))
     spread = rule.spread(values, counts)
     if hold_scale:
         spread = spread._replace(scale=constant(spread.scale))
@@ -136,7 +141,8 @@ def location(
 ) -> Any:
     """The M-estimate of location: the θ with Σ ψ((values − θ)/scale) = 0.
 
-    It moves from the median to the mean as `scale` grows. Derivatives are implicit.
+    It moves from the median to the mean as `scale` grows. Where the roots fill an interval, it is
+    the median. Derivatives are implicit.
 
     Args:
         values: A vector.
@@ -216,6 +222,9 @@ def scale(
             '`method="fixed_point"` cannot converge on the jump of `Sign()`. Pass a continuous '
             "`chi` such as `Geman()`, or leave `method` out."
         )
+    for name, given in {"init": init, "tol": tol, "max_steps": max_steps}.items():
+        if given is not None and isinstance(chi, Sign):
+            unused(name, "with `Sign()`, whose scale is a median and takes no steps")
     if pivot is None or (isinstance(pivot, str) and pivot not in ("mean", "median")):
         raise ValueError(f'`pivot` must be "mean", "median" or a number; got {pivot!r}.')
     about: Any = pivot if isinstance(pivot, str) else number(pivot, "pivot", dtype)

@@ -174,3 +174,15 @@ def test_optax_training_ignores_errant_rows():
 
     (w, _), _ = jax.lax.scan(step, (jnp.zeros(()), optimiser.init(jnp.zeros(()))), length=300)
     assert abs(w - 2) < 0.2 < abs(x @ y / (x @ x) - 2)
+
+
+def test_a_location_between_two_far_groups_is_the_median():
+    values = np.array([0.0, 1, 2, 3, 10, 11, 12, 13])
+    value, gradient = jax.value_and_grad(lambda v: robust.location(v, 0.01, init=4.0))(values)
+    assert value == 6.5
+    assert_allclose(gradient, [0, 0, 0, 0.5, 0.5, 0, 0, 0])
+
+
+def test_the_median_distance_has_no_use_for_a_search():
+    with pytest.warns(UserWarning, match="`tol` has no effect"):
+        robust.scale(NORMAL, tol=0.1)
