@@ -28,6 +28,7 @@ from jaxkern._solve import as_start, solve_inputs
 from jaxkern.convex import ConvexFunction
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._matrix_free import input_kernel
+from jaxkern.grams._nystrom import Among
 from jaxkern.kernels._base import AnyKernel, Storage
 from jaxkern.solvers._base import Solver
 from jaxkern.solvers._driver import Iterate
@@ -129,6 +130,8 @@ def design_and_sample(
     x = as_points(x)
     sample = as_sample(y, len(x), x, weights, mask, intercept)
     dtype = sample.y.dtype
+    if isinstance(centres, int) and (counts := sample.row_counts) is not None:
+        centres = Among(centres, counts > 0)
     return Design(cast(kernel, dtype), as_array(x, "x", dtype), storage, centres), sample
 
 
@@ -175,7 +178,7 @@ def fit(
         kernel: From `jk.kernels`. A `regularizer` needs `Linear()`.
         x: One input a row. A 1-D array is n scalar inputs.
         gram: "dense", "matrix_free" (exact, in memory linear in n) or "nystrom" (approximate).
-        centres: For "nystrom": the centres, or how many to choose.
+        centres: For "nystrom": the centres, or how many to choose from the rows that count.
 
     Examples:
         >>> x = jnp.linspace(0, 1, 20)

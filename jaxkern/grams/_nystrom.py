@@ -2,13 +2,13 @@
 
 import copy
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxkern._core.arrays import (
     Columns,
@@ -40,6 +40,13 @@ if TYPE_CHECKING:
 _CANDIDATES = 8  # Centres are chosen among this many rows for each, or a few thousand.
 
 
+class Among(NamedTuple):
+    """As `centres`: how many to choose, and the rows that may serve."""
+
+    size: int
+    eligible: Bool[Array, " n"]
+
+
 class Nystrom(LowRank):
     """The Gram of the functions spanned by the kernel at a few centres, for millions of rows.
 
@@ -68,10 +75,11 @@ class Nystrom(LowRank):
     def __init__(self, kernel: "Kernel", x: ArrayLike, centres: Any, cache: float = 2e9) -> None:
         self.x = float_points(x)
         self.kernel = cast(input_kernel(kernel), self.x.dtype)
+        centres, eligible = centres if isinstance(centres, Among) else (centres, None)
         if np.ndim(centres) == 0:
             if centres != int(centres) or int(centres) < 1:
                 raise ValueError(f"`centres` must be points or a positive count; got {centres}.")
-            centres = self.x[_choose(constant(self.kernel), constant(self.x), int(centres))]
+            centres = self.x[_choose(*constant((self.kernel, self.x)), int(centres), eligible)]
         self.centres = as_pair(self.x, centres)[1].astype(self.x.dtype)
         self.cache = cache
 
@@ -184,7 +192,9 @@ def _prepared(gram: Nystrom) -> Nystrom:
 
 
 @compiled
-def _choose(kernel: "Kernel", x: Points, count: int) -> Int[Array, " count"]:
+def _choose(
+    kernel: "Kernel", x: Points, count: int, eligible: Array | None
+) -> Int[Array, " count"]:
     n, pool = len(x), max(_CANDIDATES * count, 4096)
     if count >= n:
         return jnp.arange(n)
@@ -192,4 +202,5 @@ def _choose(kernel: "Kernel", x: Points, count: int) -> Int[Array, " count"]:
     if n > pool:  # One row from each of `pool` equal stretches.
         starts = np.arange(pool, dtype=np.int64) * n // pool
         rows = starts + ((1 - probe(pool, jnp.float32)) * (n // pool)).astype(jnp.int32)
-    return rows[pivoted_cholesky(MatrixFree(kernel, x[rows]), count)[1][:count]]
+    eligible = None if eligible is None else eligible[rows]
+    return rows[pivoted_cholesky(MatrixFree(kernel, x[rows]), count, eligible)[1][:count]]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxkern._core.arrays import IN_BOUNDS, eps, mm, positive_or_one, probe, take_rows
 from jaxkern._core.loops import fori_loop
@@ -20,10 +20,13 @@ class _State(NamedTuple):
     pivots: Int[Array, " r"]
 
 
-def pivoted_cholesky(gram: Gram, rank: int) -> tuple[Float[Array, "n r"], Int[Array, " r"]]:
+def pivoted_cholesky(
+    gram: Gram, rank: int, eligible: Bool[Array, " n"] | None = None
+) -> tuple[Float[Array, "n r"], Int[Array, " r"]]:
     """A factor with LLᵀ ≤ gram and its pivots, for r = `rank` rounded up to whole blocks.
 
-    Pivots are drawn in proportion to the diagonal of the remainder, from a fixed sequence.
+    Pivots are drawn in proportion to the diagonal of the remainder, from a fixed sequence. Rows
+    that are not `eligible` come last.
     """
     diagonal = gram.diagonal()
     n, dtype = gram.size, diagonal.dtype
@@ -52,6 +55,7 @@ def pivoted_cholesky(gram: Gram, rank: int) -> tuple[Float[Array, "n r"], Int[Ar
         )
 
     size = rounds * block
+    diagonal = diagonal if eligible is None else jnp.where(eligible, diagonal, -jnp.inf)
     first = _State(jnp.zeros((size, n), dtype), diagonal, jnp.zeros(size, jnp.int32))
     factor, _, pivots = fori_loop(rounds, add_block, first)
     return factor.T, pivots

@@ -95,3 +95,11 @@ def test_dependent_centres_in_float32(float32):
     penalty = cross[:100] + 2e-7 * 120 * np.eye(100)
     expected = cross @ np.linalg.solve(cross.T @ cross + 2000 * 1e-5 * penalty, cross.T @ y)
     np.testing.assert_allclose(model(x), expected, atol=5e-3)
+
+
+def test_centres_are_chosen_among_the_rows_that_count():
+    x, _, y = problem(40)
+    seen = np.arange(40) % 2 == 0
+    x = x + 50 * ~seen[:, None]
+    model = jk.fit(K.Gaussian(), x, y, L.Square(), 0.1, mask=seen, gram="nystrom", centres=10)
+    assert len(np.unique(model.x, axis=0)) == 10 and model.x.max() < 10
