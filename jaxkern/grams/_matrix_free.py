@@ -27,12 +27,12 @@ def kernel_cause(kernel: "Kernel", x: Points) -> Int[Array, ""]:
     )
 
 
-def input_kernel(kernel: Any) -> "Kernel":
+def input_kernel(kernel: Any, name: str = "kernel") -> "Kernel":
     if isinstance(kernel, type):
-        raise TypeError(f"`kernel` must be an instance: write `{kernel.__name__}(...)`.")
+        raise TypeError(f"`{name}` must be an instance: write `{kernel.__name__}(...)`.")
     if not hasattr(kernel, "pair"):
         raise TypeError(
-            f"`kernel` must be a kernel of two points, such as `jk.kernels.Gaussian(1.0)`; got "
+            f"`{name}` must be a kernel of two points, such as `jk.kernels.Gaussian(1.0)`; got "
             f"{type(kernel).__name__}. Wrap a function in `jk.kernels.FromFunction`."
         )
     return kernel

@@ -118,7 +118,7 @@ class Longitudinal(MatrixKernel):
 
     def __check_init__(self) -> None:
         input_kernel(self.input_kernel)
-        input_kernel(self.output_kernel)
+        input_kernel(self.output_kernel, "output_kernel")
 
     def _matrix(self, x: Points, z: Points) -> Matrix:
         times = self.output_kernel._matrix(x[:, -1:], z[:, -1:])

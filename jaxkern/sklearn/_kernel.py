@@ -282,10 +282,15 @@ class CurveRegressor(Regressor, _Solved):
             raise ValueError(f"`theta` must have a point for each of the {m} columns of `y`.")
         uneven = self.theta is not None and theta.ndim == 1
         measure = np.asarray(grams.trapezoid(theta)) if uneven else np.full(m, 1 / m)
+        if not np.all(measure > 0):
+            raise ValueError("The points of `theta` must be distinct.")
         output = widened(self.output_kernel) or kernels.Laplace(
             float(np.ptp(theta, 0).max()) / 10 or 1.0
         )
-        outputs, loss = np.asarray(input_kernel(output)(theta)), chosen_loss(self.loss)
+        outputs, loss = (
+            np.asarray(input_kernel(output, "output_kernel")(theta)),
+            chosen_loss(self.loss),
+        )
         task = Task(x, y, weights, loss, bool(self.intercept), False, outputs, measure)
         inner, self.lam_, *_ = choose(as_kernel(self.kernel), self.lam, task)
         kernel = kernels.Separable(inner, output, theta, measure, self.rank)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxkern import flows, grams, kernels, losses, regularizers, robust
 from jaxkern._core.checks import complete, unused
+from jaxkern._core.status import SolveError
 from jaxkern._selection.cross_validation import cross_validate
 from jaxkern.kernels._tensor import TensorKernel
 from jaxkern.sklearn._base import Regressor, in_own_precision
@@ -27,7 +28,7 @@ class DescentRegressor(Regressor):
     Args:
         rule: "sign" is robust, "coordinate" sparse, and "gradient" close to ridge regression.
             The first is validated by the absolute error, and the others by the squared.
-        kernel: One with a lengthscale. The default is Gaussian.
+        kernel: One with a lengthscale, which `lengthscales` replaces. The default is Gaussian.
         lengthscales: The candidates. The default is eight, in proportion to the features' spread.
         folds: The number of folds.
         step_size: The default is 1/n for "gradient", and otherwise a hundredth of the typical
@@ -64,6 +65,8 @@ class DescentRegressor(Regressor):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit, and keep `model_`, `intercept_` and `support_`."""
         x, y, weights = self._training(X, y, sample_weight)
+        if not np.issubdtype(np.asarray(self.folds).dtype, np.number) or np.ndim(self.folds):
+            raise TypeError(f"`folds` must be a number of folds; got {self.folds!r}.")
         if len(x) < self.folds:
             raise ValueError(f"{self.folds} folds need as many rows; got n_samples = {len(x)}.")
         # Copies of a row go together, or they would validate each other.
@@ -160,6 +163,8 @@ class LpRegressor(Regressor):
             )
         if isinstance(kernel, TensorKernel) and self.p not in (4 / 3, kernel.q / (kernel.q - 1)):
             unused("p", "with a tensor kernel, whose order q implies p = q / (q − 1)")
+        if linear and not 1 < self.p <= 2:
+            raise SolveError(f"`p` must lie in (1, 2]; got {self.p}.")
         task = Task(x, y, weights, chosen_loss(self.loss), bool(self.intercept))
         if self.lam is None:
             self.lam_ = _matching_lam(task, self.p) if linear else _validated_lam(task, kernel)

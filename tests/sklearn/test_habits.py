@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse import csr_array
 from sklearn.base import clone
-from sklearn.model_selection import GridSearchCV, cross_val_predict
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict
 from sklearn.svm import SVC, SVR
 
 import jaxkern as jk
@@ -105,3 +105,14 @@ def test_a_float64_model_keeps_its_digits_where_jax_has_none(float32):
     assert_allclose(estimator.model_(x), estimator.predict(x), atol=1e-6)
     with pytest.warns(UserWarning, match="fitted in float64"):
         jax.jit(lambda x: estimator.model_(x))(x)
+
+
+def test_messages_name_the_estimators_own_arguments():
+    for name, estimator in {
+        "theta": jk.sklearn.CurveRegressor(theta=[1, 1]),
+        "output_kernel": jk.sklearn.CurveRegressor(output_kernel="rbf"),
+        "p": LpRegressor(p=1.0),
+        "folds": DescentRegressor(folds=KFold(3)),
+    }.items():
+        with pytest.raises((ValueError, TypeError, jk.SolveError), match=f"`{name}` must"):
+            estimator.fit(X, X)
