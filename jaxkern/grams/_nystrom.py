@@ -32,12 +32,13 @@ from jaxkern._core.status import Cause, first_failure
 from jaxkern.grams._base import Features, LowRank
 from jaxkern.grams._matrix_free import MatrixFree, input_kernel, kernel_cause
 from jaxkern.grams._operator import Operator, Quadratic
-from jaxkern.grams._pivoted import pivoted_cholesky
+from jaxkern.grams._pivoted import BLOCK, pivoted_cholesky
 
 if TYPE_CHECKING:
     from jaxkern.kernels._base import Kernel
 
 _CANDIDATES = 8  # Centres are chosen among this many rows for each, or a few thousand.
+_ROUNDS = 15  # The fewest in which they are chosen.
 
 
 class Among(NamedTuple):
@@ -202,5 +203,11 @@ def _choose(
     if n > pool:  # One row from each of `pool` equal stretches.
         starts = np.arange(pool, dtype=np.int64) * n // pool
         rows = starts + ((1 - probe(pool, jnp.float32)) * (n // pool)).astype(jnp.int32)
-    eligible = None if eligible is None else eligible[rows]
-    return rows[pivoted_cholesky(MatrixFree(kernel, x[rows]), count, eligible)[1][:count]]
+        if eligible is not None:  # The stretches are of those rows, which may then come up twice.
+            ranks = jnp.cumsum(eligible, dtype=jnp.int32)
+            places = (rows * (ranks[-1] / n)).astype(jnp.int32)
+            rows = jnp.minimum(jnp.searchsorted(ranks, places + 1), n - 1)
+            eligible = jnp.diff(places, prepend=-1) > 0
+    # The pivots of one block do not see each other, so a few centres want small blocks.
+    block = min(max(count // _ROUNDS, 1), BLOCK)
+    return rows[pivoted_cholesky(MatrixFree(kernel, x[rows]), count, eligible, block)[1][:count]]

@@ -11,7 +11,7 @@ from jaxkern._core.arrays import IN_BOUNDS, eps, mm, positive_or_one, probe, tak
 from jaxkern._core.loops import fori_loop
 from jaxkern.grams._base import Gram
 
-_BLOCK = 64  # Pivots a round: enough for matrix products to run at full speed.
+BLOCK = 64  # Pivots a round: enough for matrix products to run at full speed.
 
 
 class _State(NamedTuple):
@@ -21,7 +21,7 @@ class _State(NamedTuple):
 
 
 def pivoted_cholesky(
-    gram: Gram, rank: int, eligible: Bool[Array, " n"] | None = None
+    gram: Gram, rank: int, eligible: Bool[Array, " n"] | None = None, block: int = BLOCK
 ) -> tuple[Float[Array, "n r"], Int[Array, " r"]]:
     """A factor with LLᵀ ≤ gram and its pivots, for r = `rank` rounded up to whole blocks.
 
@@ -30,7 +30,7 @@ def pivoted_cholesky(
     """
     diagonal = gram.diagonal()
     n, dtype = gram.size, diagonal.dtype
-    rounds = -(-min(rank, n) // _BLOCK)
+    rounds = -(-min(rank, n) // block)
     block = -(-min(rank, n) // rounds)
     noise = 8 * eps(diagonal) * jnp.max(diagonal)
 

@@ -103,3 +103,12 @@ def test_centres_are_chosen_among_the_rows_that_count():
     x = x + 50 * ~seen[:, None]
     model = jk.fit(K.Gaussian(), x, y, L.Square(), 0.1, mask=seen, gram="nystrom", centres=10)
     assert len(np.unique(model.x, axis=0)) == 10 and model.x.max() < 10
+
+
+def test_centres_cover_the_few_rows_that_count_among_many():
+    x = np.linspace(0, 100, 50_000)
+    seen, options = x < 0.2, dict(gram="nystrom", centres=30)
+    model = jk.fit(K.Gaussian(0.01), x, np.sin(100 * x), L.Square(), 1e-6, mask=seen, **options)
+    centres = np.unique(model.x)
+    assert len(centres) == 30 and centres.max() < 0.2
+    assert np.diff(np.r_[0, centres, 0.2]).max() < 0.02  # Uniform draws leave larger holes.
