@@ -11,7 +11,7 @@ from jaxkern._core.parameters import widened
 from jaxkern.grams._matrix_free import input_kernel
 from jaxkern.kernels._base import AnyKernel, Precomputed
 from jaxkern.sklearn._padding import padded_rows
-from jaxkern.sklearn._rows import spread, varying
+from jaxkern.sklearn._rows import spreads, varying
 
 _FACTORS = 2.0 ** np.arange(2.5, -5, -1)
 _PROFILES = {
@@ -57,8 +57,9 @@ def candidates(kernel: Any, x: np.ndarray, rows: np.ndarray, shares: np.ndarray)
         padded = np.resize(points, (padded_rows(len(rows)), *points.shape[1:]))
         yield kernel, 0, np.asarray(kernel(padded))[: len(rows), : len(rows)]
         return
-    each, alike = (spread(x[rows], shares, each) for each in (True, False))
-    for scales in [each] if np.allclose(each, alike, rtol=0.25, atol=0) else [each, alike]:
+    each, alike = (spreads(x[rows], shares, each) for each in (True, False))
+    alike = [a for a in alike if not any(np.allclose(b, a, rtol=0.25, atol=0) for b in each)]
+    for scales in each + alike:
         distances = euclidean_distances(_centred(points) / scales)
         for factor in _FACTORS:
             gram = _PROFILES[kernel](distances / factor)

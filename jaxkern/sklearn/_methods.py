@@ -19,7 +19,7 @@ from jaxkern.sklearn._defaults import (
     chosen_loss,
 )
 from jaxkern.sklearn._padding import padded_fit, padded_rows, support
-from jaxkern.sklearn._rows import distinct, spread, typical, weighted_median
+from jaxkern.sklearn._rows import distinct, spreads, typical, weighted_median
 
 
 class DescentRegressor(Regressor):
@@ -81,7 +81,8 @@ class DescentRegressor(Regressor):
         step_size = defaults.get(self.rule, 0.01 * size if self.rule == "coordinate" else 0.01)
         lengthscales = complete(self.lengthscales, "lengthscales")
         if lengthscales is None:
-            lengthscales = np.geomspace(1 / 16, 2, 8)[:, None] * spread(x[rows], counts)
+            factors = np.geomspace(1 / 16, 2, 8)[:, None]
+            lengthscales = np.vstack([factors * scales for scales in spreads(x[rows], counts)])
         padded = np.arange(padded_rows(n))
         model = flows.select(
             kernel() if isinstance(kernel, type) else kernel,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_FAR = 50  # Typical deviations beyond which a value is a stray, if few are.
+_FAR = 50  # Typical deviations beyond which a value may be a stray.
 
 
 def varying(x: np.ndarray) -> np.ndarray:
@@ -39,17 +39,25 @@ def typical(residuals: np.ndarray, weights: np.ndarray) -> float:
     return float(weighted_median(size[size > 0], weights[size > 0])) if size.any() else 1.0
 
 
-def _variances(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Without strays, which would stretch a lengthscale until the other rows looked alike."""
+def _without_strays(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A weight for each entry: zero for a column's far values, if they are few."""
     sizes, weights = np.abs(x - weighted_median(x, weights)), weights[:, None]
     near = weights * (sizes <= _FAR * weighted_median(sizes, weights * (sizes > 0)))
-    weights = np.where(near.sum(0) >= 0.9 * weights.sum(), near, weights)
-    return np.average((x - np.average(x, 0, weights)) ** 2, 0, weights)
+    return np.where(near.sum(0) >= 0.9 * weights.sum(), near, weights)
 
 
-def spread(x: np.ndarray, weights: np.ndarray, each: bool = True) -> np.ndarray:
-    """Lengthscales that make a typical squared distance 2: for `each` column, or one for all."""
+def spreads(x: np.ndarray, weights: np.ndarray, each: bool = True) -> list[np.ndarray]:
+    """Lengthscales that make a typical squared distance 2: for `each` column, or one for all.
+
+    A few far values may be the signal, or strays beside which the other rows look alike. If they
+    stretch a lengthscale much, a second set leaves them out.
+    """
     used, x = varying(x), x.astype(float)
-    variances = _variances(x, weights)
-    scales = np.sqrt(variances * used.sum() if each else variances[used].sum())
-    return np.where(used, scales, 1e6 * np.maximum(np.abs(x).max(0), 1))
+
+    def under(weights: np.ndarray) -> np.ndarray:
+        variances = np.average((x - np.average(x, 0, weights)) ** 2, 0, weights)
+        scales = np.sqrt(variances * used.sum() if each else variances[used].sum())
+        return np.where(used, scales, 1e6 * np.maximum(np.abs(x).max(0), 1))
+
+    whole, near = under(weights), under(_without_strays(x, weights))
+    return [whole, near] if np.any(whole > 4 * near) else [whole]

@@ -65,3 +65,11 @@ def test_one_far_row_does_not_capture_the_lengthscale(far):
     stray = np.r_[[[far, 0]], X[1:]]
     clean, spoilt = (KernelRegressor().fit(x, Y).score(NEW, TRUTH) for x in (X, stray))
     assert spoilt > 0.95 * clean > 0.8
+
+
+def test_a_few_far_values_may_be_the_signal():
+    def data(x):
+        x = np.c_[np.where(np.arange(60) % 12, 0.01 * x[:, 0], 5 + x[:, 0]), x[:, 1]]
+        return x, x[:, 0] + np.sin(x[:, 1])
+
+    assert jk.sklearn.DescentRegressor("gradient").fit(*data(X)).score(*data(NEW)) > 0.9
