@@ -104,8 +104,8 @@ def _location(
         start = centre(values, rule.pivot, counts) if search.fixed_point else middle
         root = locate(values, scale, rule.rho, counts, start if init is None else init, search)
         # If ψ is flat at every value, the roots fill the gap that has the median at its middle.
-        slopes = rule.rho.curvature(constant(standardise(values - root.value, scale)))
-        flat = root.done & (jnp.sum(counted(slopes, counts)) < 8 * eps(values))
+        slopes = rule.rho.curvature(constant(standardise(values - middle, scale)))
+        flat = root.done & (jnp.sum(counted(slopes, counts)) < eps(values) ** 2)
         return _conclude(cause, root._replace(value=jnp.where(flat, middle, root.value)))
     spread = rule.spread(values, counts)
     if hold_scale:

@@ -183,6 +183,15 @@ def test_a_location_between_two_far_groups_is_the_median():
     assert_allclose(gradient, [0, 0, 0, 0.5, 0.5, 0, 0, 0])
 
 
+def test_only_a_flat_psi_gives_the_median(float32):
+    values = np.array([0.0, 1, 2, 3, 10, 30, 50, 90])
+    for scale in 0.1, 0.2, 0.5, 1.0, 2.0:
+        assert robust.location(values, scale, rho=robust.Huber()) == 6.5
+    psi = PSIS["al"][1]
+    root = optimize.brentq(lambda theta: psi((values - theta) / 0.015).sum(), 3, 10)
+    assert robust.location(values, 0.015, rho=robust.Algebraic()) == pytest.approx(root, rel=0.02)
+
+
 def test_the_median_distance_has_no_use_for_a_search():
     with pytest.warns(UserWarning, match="`tol` has no effect"):
         robust.scale(NORMAL, tol=0.1)
