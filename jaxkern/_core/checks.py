@@ -65,8 +65,9 @@ def complete(x: Any, name: str) -> Any:
 def as_labels(x: Any, name: str) -> np.ndarray:
     """Labels of any kind, of which none is missing, None or NaN."""
     x = complete(x, name)
-    each = np.asarray(x, object)  # A list of strings would turn NaN into one.
-    _refuse((each != each) | np.equal(each, np.array(None)), name)
+    if np.asarray(x).dtype.kind in "fOU":
+        each = np.asarray(x, object)  # A list of strings would turn NaN into one.
+        _refuse((each != each) | np.equal(each, np.array(None)), name)
     return np.asarray(x)
 
 
