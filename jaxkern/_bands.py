@@ -4,16 +4,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxkern._core.arrays import all_finite, cast, columns, eps, replace_unless
-from jaxkern._core.checks import (
-    Sample,
-    as_array,
-    as_float,
-    as_sample,
-    number,
-    split_missing,
-    traced,
-)
+from jaxkern._core.checks import Sample, as_array, as_float, as_sample, number, traced
 from jaxkern._core.compilation import compiled
+from jaxkern._core.missing import split_missing
 from jaxkern._core.status import Cause, Outcome, checked, first_failure, require_single
 
 

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxkern._core.arrays import all_finite, columns
-from jaxkern._core.checks import Sample, as_array, as_labels, as_points, as_sample
+from jaxkern._core.checks import Sample, as_array, as_points, as_sample
 from jaxkern._core.compilation import compiled
+from jaxkern._core.missing import as_labels
 from jaxkern._core.status import Cause, checked, first_failure
 from jaxkern._fit import Model, fit
 from jaxkern.kernels._base import Storage

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxkern._core.arrays import safe_sqrt
-from jaxkern._core.checks import as_float, float_points, missing_as_nan
+from jaxkern._core.checks import as_float, float_points
 from jaxkern._core.compilation import numpy_rules
+from jaxkern._core.missing import missing_as_nan
 from jaxkern.convex._projections import dual_exponent, norm
 from jaxkern.grams._base import as_any_gram, checked_part
 from jaxkern.grams._operator import Quadratic

@@ -21,54 +21,10 @@ from jaxkern._core.arrays import (
     positive_or_one,
     totals,
 )
+from jaxkern._core.missing import complete, split_missing
 from jaxkern._core.status import Cause, first_failure
 
 Points = Float[Array, "n ..."]
-
-
-def split_missing(x: Any) -> tuple[Any, np.ndarray | None]:
-    """The values, and where a masked array or a nullable type of pandas marks any as missing."""
-    if type(x) in (list, tuple) and any(map(np.ma.isMaskedArray, x)):
-        return split_missing(np.ma.stack(x))
-    if np.ma.isMaskedArray(x):
-        return (x.filled(0), np.ma.getmaskarray(x)) if np.ma.is_masked(x) else (x.data, None)
-    if hasattr(x, "isna") and hasattr(x, "to_numpy"):
-        dtypes = list(x.dtypes) if x.ndim == 2 else [x.dtype]
-        nullable = [not isinstance(dtype, np.dtype) or dtype.kind == "O" for dtype in dtypes]
-        missing = np.asarray(x.isna()) & nullable
-        if missing.any():
-            single = all(str(dtype).lower() == "float32" for dtype in dtypes)
-            values = np.where(missing, 0, np.asarray(x.astype(object)))
-            return values.astype(np.float32) if single else values, missing
-    return x, None
-
-
-def missing_as_nan(x: Any) -> Any:
-    values, missing = split_missing(x)
-    if missing is None:
-        return x
-    return np.where(missing, np.nan, values if values.dtype.kind == "f" else values.astype(float))
-
-
-def _refuse(missing: Any, name: str) -> None:
-    if missing is not None and np.any(missing):
-        raise ValueError(f"`{name}` has {np.sum(missing)} missing values. Drop or impute them.")
-
-
-def complete(x: Any, name: str) -> Any:
-    """The values of `split_missing`, where there is no mask to take the missing ones."""
-    x, missing = split_missing(x)
-    _refuse(missing, name)
-    return x
-
-
-def as_labels(x: Any, name: str) -> np.ndarray:
-    """Labels of any kind, of which none is missing, None or NaN."""
-    x = complete(x, name)
-    if np.asarray(x).dtype.kind in "fOU":
-        each = np.asarray(x, object)  # A list of strings would turn NaN into one.
-        _refuse((each != each) | np.equal(each, np.array(None)), name)
-    return np.asarray(x)
 
 
 def _read(x: Any, name: str) -> Any:

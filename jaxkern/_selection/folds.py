@@ -13,7 +13,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxkern._core.arrays import columns, constant, is_traced, positive_or_one, ratio
 from jaxkern._core.averages import median
-from jaxkern._core.checks import Sample, as_labels, one_of, split_missing
+from jaxkern._core.checks import Sample, one_of
+from jaxkern._core.missing import as_labels, split_missing
 from jaxkern._core.status import Cause, first_failure
 from jaxkern._inputs import Inputs
 from jaxkern.losses._base import Loss

@@ -11,17 +11,10 @@ import optax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxkern._core.arrays import all_finite, cast, constant, float_dtype, ratio, select
-from jaxkern._core.checks import (
-    Sample,
-    as_points,
-    as_sample,
-    count,
-    length,
-    number,
-    split_missing,
-)
+from jaxkern._core.checks import Sample, as_points, as_sample, count, length, number
 from jaxkern._core.compilation import compiled
 from jaxkern._core.loops import scan
+from jaxkern._core.missing import split_missing
 from jaxkern._core.status import Cause, Outcome, checked, first_failure
 from jaxkern._inputs import Inputs, as_inputs, gram_and_sample, pose, with_gram
 from jaxkern._selection import progress as bars

@@ -20,10 +20,11 @@ from jaxkern._core.arrays import (
     replace_unless,
 )
 from jaxkern._core.batching import lane_by_lane
-from jaxkern._core.checks import Sample, as_array, as_points, one_of, split_missing, unused
+from jaxkern._core.checks import Sample, as_array, as_points, one_of, unused
 from jaxkern._core.compilation import by_platform, compiled, in_precision_of
 from jaxkern._core.linalg import eigh
 from jaxkern._core.memory import require_room
+from jaxkern._core.missing import split_missing
 from jaxkern._core.status import Cause, Outcome, checked, first_failure, require_single
 from jaxkern._fit import design_and_sample, predict
 from jaxkern._selection.folds import as_given, make_folds

@@ -7,17 +7,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkern._core.arrays import Scalar, all_finite, cast, constant, eps, replace_unless
 from jaxkern._core.averages import Counts, counted, median
-from jaxkern._core.checks import (
-    Sample,
-    as_array,
-    as_sample,
-    count,
-    number,
-    one_of,
-    split_missing,
-    unused,
-)
+from jaxkern._core.checks import Sample, as_array, as_sample, count, number, one_of, unused
 from jaxkern._core.compilation import compiled
+from jaxkern._core.missing import split_missing
 from jaxkern._core.roots import Root
 from jaxkern._core.status import Cause, Outcome, checked, first_failure
 from jaxkern.robust._chi import Chi, Sign

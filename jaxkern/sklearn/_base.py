@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxkern._core.checks import complete, missing_as_nan
+from jaxkern._core.missing import complete, missing_as_nan
 from jaxkern._core.parameters import named_parameters, with_parameter
 from jaxkern.sklearn._candidates import as_kernel
 from jaxkern.sklearn._padding import padded_call, support

@@ -11,7 +11,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
 from jaxkern import grams, kernels, losses
-from jaxkern._core.checks import complete, missing_as_nan
+from jaxkern._core.missing import complete, missing_as_nan
 from jaxkern._core.parameters import widened
 from jaxkern.grams._matrix_free import input_kernel
 from jaxkern.losses._base import VectorLoss

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from jaxkern import flows, grams, kernels, losses, regularizers, robust
-from jaxkern._core.checks import complete, unused
+from jaxkern._core.checks import unused
+from jaxkern._core.missing import complete
 from jaxkern._core.status import SolveError
 from jaxkern._selection.cross_validation import cross_validate
 from jaxkern.kernels._tensor import TensorKernel
