@@ -15,17 +15,9 @@ from jaxkern._core.status import Cause, Outcome, checked, first_failure
 from jaxkern._inputs import Inputs, as_inputs, gram_and_sample, pose, with_gram
 from jaxkern._selection import progress as bars
 from jaxkern._selection import ridge
-from jaxkern._selection.folds import (
-    Folds,
-    Metric,
-    as_given,
-    check_scoring,
-    combine,
-    make_folds,
-    score,
-    without,
-)
+from jaxkern._selection.folds import Folds, as_given, make_folds, without
 from jaxkern._selection.grid import cell, first_cell, grid_plan, grid_shape, loss_has_grid, walk
+from jaxkern._selection.scores import Metric, check_scoring, combine, score
 from jaxkern._solution import Solution
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram

@@ -1,27 +1,20 @@
-"""Folds of the rows, and the score of a fold's predictions."""
+"""Folds of the rows, from every way of naming them."""
 
 import dataclasses
-import warnings
-from collections.abc import Callable, Iterator
-from typing import Any, Literal
+from collections.abc import Iterator
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
-from jaxkern._core.arrays import columns, constant, is_traced, positive_or_one, ratio
-from jaxkern._core.averages import median
+from jaxkern._core.arrays import is_traced
 from jaxkern._core.checks import Sample, one_of
 from jaxkern._core.missing import as_labels, split_missing
-from jaxkern._core.status import Cause, first_failure
 from jaxkern._inputs import Inputs
-from jaxkern.losses._base import Loss
-from jaxkern.solvers._problem import make_problem
 
-Metric = Callable[[Array, Array], Array] | Literal["loss", "integrated"]
-AGGREGATES = ("mean", "median")
 _DEFAULT_FOLDS = 5
 
 
@@ -92,15 +85,6 @@ def _from_split(pair: Any, n: int) -> np.ndarray:
     raise ValueError(f"Each split in `folds` must be a pair of distinct row indices below {n}.")
 
 
-def check_scoring(metric: Any, aggregate: Any) -> None:
-    one_of(aggregate, "aggregate", AGGREGATES)
-    if not (metric is None or callable(metric) or metric in ("loss", "integrated")):
-        raise ValueError(
-            f"`metric` must be 'loss', 'integrated' or a function of `y` and the predictions; got "
-            f"{metric!r}."
-        )
-
-
 def without(inputs: Inputs, members: Int[Array, " longest"]) -> Inputs:
     """The training problem of a fold: weight zero drops a row, and keeps the factorisation."""
     weights = inputs.row_weights
@@ -108,99 +92,6 @@ def without(inputs: Inputs, members: Int[Array, " longest"]) -> Inputs:
     return dataclasses.replace(
         inputs, weights=weights.at[members].set(invalid[members], mode="drop")
     )
-
-
-def _risk(inputs: Inputs, rows: Array, predicted: Array, loss: Loss) -> Float[Array, ""]:
-    """The mean of `loss` on those rows, as the objective has it."""
-    labels, weights = columns(inputs.y[rows]), inputs.row_weights[rows]
-    mask = None if inputs.mask is None else columns(inputs.mask[rows])
-    labels = labels if mask is None else jnp.where(mask, labels, loss.placeholder(labels))
-    shares = ratio(weights, jnp.sum(weights))
-    problem = make_problem(inputs.gram, loss, labels, shares, mask, inputs.lam, False)
-    risk = problem.risk(problem.residual(columns(predicted)))
-    return jnp.where(jnp.any(problem.mass > 0), risk, jnp.nan)
-
-
-def _mean(values: Array, weights: Array) -> Float[Array, ""]:
-    """A value of weight zero may be anything. If it is finite, that weight has a derivative."""
-    values = jnp.where((weights > 0) | jnp.isfinite(values), values, 0)
-    return jnp.sum(ratio(weights, jnp.sum(weights)) * values)
-
-
-def _as_it_is(inputs: Inputs, rows: Array, value: Float[Array, ""]) -> Float[Array, ""]:
-    """A metric's single number for a fold, which can leave no row out."""
-    if inputs.mask is not None:
-        raise ValueError("With a `mask`, `metric` must return a value for each entry or row.")
-    if inputs.weights is not None:
-        warnings.warn(
-            "`metric` returns one number, so a fold's rows count alike in its score, even those of "
-            "weight zero. For `weights` to count, return a value for each row.",
-            stacklevel=2,
-        )
-    return jnp.where(jnp.any(inputs.row_weights[rows] > 0), value, jnp.nan)
-
-
-def score(
-    inputs: Inputs, folds: Folds, members: Array, predictions: Array, metric: Metric | None
-) -> Float[Array, ""]:
-    """The metric on one fold, whose rows `members` have these predictions. NaN if none counts."""
-
-    def of_size(size: int) -> Array:
-        rows, predicted = members[:size], predictions[:size]
-        if metric == "loss":
-            return _risk(inputs, rows, predicted, inputs.loss)
-        y = inputs.y[rows]
-        seen = jnp.ones(y.shape, bool) if inputs.mask is None else inputs.mask[rows]
-        # An unobserved entry is a perfect prediction, where the metric may have no derivative.
-        predicted = jnp.where(seen, predicted, constant(predicted))
-        y = jnp.where(seen, y, predicted)
-        values = metric(y, predicted) if callable(metric) else (y - predicted) ** 2
-        values = jnp.asarray(values).astype(y.dtype)
-        if values.ndim == 0:
-            return _as_it_is(inputs, rows, values)
-        if values.shape == rows.shape:
-            seen = jnp.any(seen.reshape(size, -1), 1)
-        if values.shape != seen.shape:
-            raise ValueError(
-                f"`metric` must return a number, or one for each entry or row; got {values.shape}."
-            )
-        weights = (seen.T * inputs.row_weights[rows]).T
-        if metric == "integrated":
-            if inputs.gram.quadrature is None:
-                raise ValueError("`metric='integrated'` is for curves, on a separable Gram.")
-            weights = weights * inputs.gram.quadrature
-        return jnp.where(jnp.any(weights > 0), _mean(values, weights), jnp.nan)
-
-    sizes = sorted(set(folds.sizes))
-    which = jnp.searchsorted(jnp.array(sizes), jnp.sum(scored(members, len(inputs.y))))
-    return jax.lax.switch(which, [lambda size=size: of_size(size) for size in sizes])
-
-
-def scored(members: Array, n: int) -> Array:
-    return (members >= 0) & (members < n)
-
-
-def combine(
-    sample: Sample, members: Array, scores: Array, causes: Array, aggregate: str, rows: bool = False
-) -> tuple[Array, Array]:
-    """Over the last axis: the score, which is infinite if any fold failed, and each fold's cause.
-
-    A fold with nothing observed has no say. If the folds are single `rows`, their weights count.
-    """
-    n, counts = len(sample.y), sample.row_weights
-    counts = counts / positive_or_one(constant(jnp.max(counts)))
-    counts = counts if sample.mask is None else counts * jnp.any(columns(sample.mask), 1)
-    held = jnp.sum(jnp.where(scored(members, n), counts[jnp.clip(members, 0, n - 1)], 0), 1)
-    empty, live = (held == 0) & ~jnp.isfinite(scores), counts > 0
-    untrained = jnp.sum((members < n) & live[jnp.minimum(members, n - 1)], 1) == jnp.sum(live)
-    causes = jnp.where((causes != 0) & untrained & jnp.any(live), Cause.EMPTY_FOLD, causes)
-    causes = first_failure(
-        causes, (jnp.any(held > 0), Cause.EMPTY_FOLD), (empty | jnp.isfinite(scores), Cause.METRIC)
-    )
-    shares = jnp.where(empty, 0, held if rows else jnp.ones_like(held)).reshape(-1, len(held))
-    values = jnp.where((causes == 0) & ~empty, scores, 0).reshape(shares.shape)
-    value = jax.vmap(_mean if aggregate == "mean" else median)(values, shares)
-    return jnp.where(jnp.all(causes == 0, -1), value.reshape(scores.shape[:-1]), jnp.inf), causes
 
 
 def as_given(y: Any, sample: Sample) -> Any:

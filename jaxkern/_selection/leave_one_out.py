@@ -22,8 +22,9 @@ from jaxkern._selection.cross_validation import (
     summarize,
     warn_if_incomparable,
 )
-from jaxkern._selection.folds import Folds, Metric, check_scoring, score, without
+from jaxkern._selection.folds import Folds, without
 from jaxkern._selection.grid import cell, first_cell, grid_plan, grid_shape, walk
+from jaxkern._selection.scores import Metric, check_scoring, score
 from jaxkern._solution import Solution
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram

@@ -23,8 +23,9 @@ from jaxkern._selection.cross_validation import (
     summarize,
     warn_if_incomparable,
 )
-from jaxkern._selection.folds import Metric, as_given, check_scoring, make_folds
+from jaxkern._selection.folds import as_given, make_folds
 from jaxkern._selection.grid import cell, first_cell, loss_has_grid
+from jaxkern._selection.scores import Metric, check_scoring
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram
 from jaxkern.kernels._base import AnyKernel, Storage

@@ -18,17 +18,9 @@ from jaxkern._core.missing import split_missing
 from jaxkern._core.status import Cause, Outcome, checked, first_failure
 from jaxkern._inputs import Inputs, as_inputs, gram_and_sample, pose, with_gram
 from jaxkern._selection import progress as bars
-from jaxkern._selection.folds import (
-    Folds,
-    Metric,
-    as_given,
-    check_scoring,
-    combine,
-    make_folds,
-    score,
-    without,
-)
+from jaxkern._selection.folds import Folds, as_given, make_folds, without
 from jaxkern._selection.grid import cold_start, next_start
+from jaxkern._selection.scores import Metric, check_scoring, combine, score
 from jaxkern._solve import solve_inputs
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.solvers._base import Solver
