@@ -59,6 +59,11 @@ def _prox(g: Norm | Ball, metric: Vector, x: Vector) -> Vector:
     return g.under(metric).prox(x)
 
 
+def _step(q: Square, b: Vector, g: Norm | Ball, metric: Vector, x: Vector) -> Vector:
+    """A proximal gradient step, of length 1 / `metric`."""
+    return _prox(g, metric, x + (b - mm(q, x)) / metric)
+
+
 def objective(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Array:
     return dot(x, mm(q, x) / 2 - b) + (0 if isinstance(g, Ball) else g(x))
 
@@ -85,7 +90,7 @@ def _doubt(q: Square, b: Vector, x: Vector) -> Vector:
 def _is_stationary(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Array:
     """Whether a long proximal step moves `x` by no more than rounding: it is on the right face."""
     metric = _metric(q)
-    move = _prox(g, metric, x + (b - mm(q, x)) / metric) - x
+    move = _step(q, b, g, metric, x) - x
     return jnp.all(jnp.abs(move) <= 4 * (_doubt(q, b, x) / metric + eps(x) * _unit(x)))
 
 
@@ -165,7 +170,7 @@ def _solve(q: Square, b: Vector, g: Norm | Ball, tol: Array, max_steps: Array) -
 
     def polish(s: _Polish) -> _Polish:
         # A proximal gradient step makes zeros and bounds exact.
-        settled = _prox(g, spread, s.x + (b - mm(q, s.x)) / spread)
+        settled = _step(q, b, g, spread, s.x)
         error = _certificate(q, b, g, settled)
         # A small gap does not mean the right face, on which the derivative depends.
         exact = (s.count > 0) & (error <= tol) & _is_stationary(q, b, g, s.x)
