@@ -1,6 +1,5 @@
 """The intercept where the optimum does not determine it."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -21,9 +20,7 @@ def central(problem: Problem, dual: Columns, fitted: Columns, intercept: Interce
     if vertex is not None:
         return _of_interval(problem, residual, intercept, *vertex)
     if problem._polyhedral and problem._loss._has_classes:
-        pieces = jax.vmap(problem._loss._pieces)(problem._labels)
-        assert pieces is not None
-        scores = pieces.offsets - residual
+        scores = problem._pieces.offsets - residual
         on_top = (problem.mass > 0) & (problem._labels - dual > eps(dual) ** 0.5)
         intercept = _of_light(problem, scores, intercept, on_top)
         intercept = _of_polytope(problem, residual, scores, intercept, on_top)

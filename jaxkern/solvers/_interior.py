@@ -15,7 +15,6 @@ from jaxtyping import Array, Float
 
 from jaxkern._core.arrays import Columns, ratio, totals
 from jaxkern._core.loops import cond, scan
-from jaxkern.losses._base import Pieces
 from jaxkern.solvers._base import Factorizing, Goal
 from jaxkern.solvers._certificate import Candidate, Feasible, offer_if, proximal_step
 from jaxkern.solvers._driver import Iterate, origin
@@ -68,7 +67,7 @@ class InteriorPoint(Factorizing):
         return factorize(problem, self.rank)
 
     def init(self, problem: Problem, prepared: Factorization, start: Iterate | None) -> _State:
-        slopes = _pieces(problem).slopes
+        slopes = problem._pieces.slopes
         values = _values(problem, problem.residual(jnp.zeros_like(problem.target)))
         below = jnp.max(values, 1, keepdims=True) - values
         spread = ratio(*problem._totals(jnp.max(below, 1), jnp.ones_like(below[:, 0])))
@@ -118,13 +117,7 @@ class InteriorPoint(Factorizing):
         return Iterate(state.estimate.dual, state.estimate.coef, state.intercept, extra)
 
     def _no_extra(self, problem: Problem) -> Array:
-        return jnp.zeros((2, *_pieces(problem).offsets.shape), problem.lam.dtype)
-
-
-def _pieces(problem: Problem) -> Pieces:
-    pieces = jax.vmap(problem._loss._pieces)(problem._split(problem._labels))
-    assert pieces is not None
-    return pieces
+        return jnp.zeros((2, *problem._pieces.offsets.shape), problem.lam.dtype)
 
 
 def _left(problem: Problem, shares: PerPiece, slacks: PerPiece) -> Float[Array, ""]:
@@ -152,18 +145,18 @@ def _near(problem: Problem, state: _State, goal: Goal) -> Array:
 
 
 def _mix(problem: Problem, shares: PerPiece) -> Columns:
-    return problem._join(_across(shares[:, :, None] * _pieces(problem).slopes))
+    return problem._join(_across(shares[:, :, None] * problem._pieces.slopes))
 
 
 def _linear(problem: Problem, residual: Columns) -> PerPiece:
     """The pieces' linear parts, less a term that they share and that would only add rounding."""
     if problem.elementwise:
-        return _pieces(problem).slopes[:, :, 0] * problem._split(residual)
+        return problem._pieces.slopes[:, :, 0] * problem._split(residual)
     return -residual
 
 
 def _values(problem: Problem, residual: Columns) -> PerPiece:
-    return _linear(problem, residual) + _pieces(problem).offsets
+    return _linear(problem, residual) + problem._pieces.offsets
 
 
 def _newton_system(
@@ -187,7 +180,7 @@ def _newton_system(
         return _across(pairs * (v[:, :, None] - v[:, None]), 2)[..., 0]
 
     if problem.elementwise:
-        hessian = _mix(problem, spread(_pieces(problem).slopes[:, :, 0]))
+        hessian = _mix(problem, spread(problem._pieces.slopes[:, :, 0]))
         curvature = Diagonal(problem.coef(hessian))
 
         def residual_for(v: PerPiece) -> Columns:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxkern._core.arrays import Columns, positive_or_one, ratio, totals
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._operator import Operator, Quadratic
-from jaxkern.losses._base import Loss
+from jaxkern.losses._base import Loss, Pieces
 from jaxkern.solvers._grain import Grain, with_care
 
 Intercept = Float[Array, " m"]
@@ -130,6 +130,13 @@ class Problem(eqx.Module):
     @property
     def _square(self) -> bool:
         return self._loss._is_square
+
+    @property
+    def _pieces(self) -> Pieces:
+        """Of each term of a piecewise-linear loss."""
+        pieces = jax.vmap(self._loss._pieces)(self._split(self._labels))
+        assert pieces is not None
+        return pieces
 
     @property
     def _present(self) -> Bool[Array, " m"]:
