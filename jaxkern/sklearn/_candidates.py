@@ -57,7 +57,7 @@ def candidates(kernel: Any, x: np.ndarray, rows: np.ndarray, shares: np.ndarray)
         padded = np.resize(points, (padded_rows(len(rows)), *points.shape[1:]))
         yield kernel, 0, np.asarray(kernel(padded))[: len(rows), : len(rows)]
         return
-    each, alike = (spreads(x[rows], shares, each) for each in (True, False))
+    each, alike = spreads(x[rows], shares)
     alike = [a for a in alike if not any(np.allclose(b, a, rtol=0.25, atol=0) for b in each)]
     for scales in each + alike:
         distances = euclidean_distances(_centred(points) / scales)

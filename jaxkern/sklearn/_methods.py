@@ -83,7 +83,7 @@ class DescentRegressor(Regressor):
         lengthscales = complete(self.lengthscales, "lengthscales")
         if lengthscales is None:
             factors = np.geomspace(1 / 16, 2, 8)[:, None]
-            lengthscales = np.vstack([factors * scales for scales in spreads(x[rows], counts)])
+            lengthscales = np.vstack([factors * scales for scales in spreads(x[rows], counts)[0]])
         padded = np.arange(padded_rows(n))
         model = flows.select(
             kernel() if isinstance(kernel, type) else kernel,

@@ -46,18 +46,21 @@ def _without_strays(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.where(near.sum(0) >= 0.9 * weights.sum(), near, weights)
 
 
-def spreads(x: np.ndarray, weights: np.ndarray, each: bool = True) -> list[np.ndarray]:
-    """Lengthscales that make a typical squared distance 2: for `each` column, or one for all.
+def spreads(x: np.ndarray, weights: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Lengthscales that make a typical squared distance 2: for each column, and one for all.
 
     A few far values may be the signal, or strays beside which the other rows look alike. If they
     stretch a lengthscale much, a second set leaves them out.
     """
     used, x = varying(x), x.astype(float)
+    idle = 1e6 * np.maximum(np.abs(x).max(0), 1)
+    variances = [
+        np.average((x - np.average(x, 0, w)) ** 2, 0, w)
+        for w in (weights, _without_strays(x, weights))
+    ]
 
-    def under(weights: np.ndarray) -> np.ndarray:
-        variances = np.average((x - np.average(x, 0, weights)) ** 2, 0, weights)
-        scales = np.sqrt(variances * used.sum() if each else variances[used].sum())
-        return np.where(used, scales, 1e6 * np.maximum(np.abs(x).max(0), 1))
+    def sets(squares: list[np.ndarray]) -> list[np.ndarray]:
+        whole, near = (np.where(used, np.sqrt(each), idle) for each in squares)
+        return [whole, near] if np.any(whole > 4 * near) else [whole]
 
-    whole, near = under(weights), under(_without_strays(x, weights))
-    return [whole, near] if np.any(whole > 4 * near) else [whole]
+    return sets([v * used.sum() for v in variances]), sets([v[used].sum() for v in variances])
