@@ -42,7 +42,10 @@ def _risk(inputs: Inputs, rows: Array, predicted: Array, loss: Loss) -> Float[Ar
 
 
 def _mean(values: Array, weights: Array) -> Float[Array, ""]:
-    """A value of weight zero may be anything. If it is finite, that weight has a derivative."""
+    """A value of weight zero may be anything. If it is finite, that weight has a derivative.
+
+    `averages.mean` cannot test for that, since it also averages tangents.
+    """
     values = jnp.where((weights > 0) | jnp.isfinite(values), values, 0)
     return jnp.sum(ratio(weights, jnp.sum(weights)) * values)
 
@@ -107,7 +110,7 @@ def combine(
 
     A fold with nothing observed has no say. If the folds are single `rows`, their weights count.
     """
-    n, counts = len(sample.y), sample.row_weights
+    n, counts = len(sample.y), sample.row_weights  # `row_counts` has no derivative at zero.
     counts = counts / positive_or_one(constant(jnp.max(counts)))
     counts = counts if sample.mask is None else counts * jnp.any(columns(sample.mask), 1)
     held = jnp.sum(jnp.where(scored(members, n), counts[jnp.clip(members, 0, n - 1)], 0), 1)

@@ -81,7 +81,7 @@ def _location_tangent(args: tuple, root: Array, tangents: tuple) -> Array:
     d_values, d_scale, d_rho, d_counts = with_zeros(args, tangents)
     u = standardise(values - root, scale)
     slopes = counted(rho.curvature(u), counts)
-    # Where ψ is flat at every value, the roots fill an interval: follow the weighted mean.
+    # Where ψ is flat at every value, keep this finite. `location` then returns the median instead.
     flat = jnp.sum(slopes) < eps(u) ** 2
     slopes = jnp.where(flat, counted(rho.weight(u), counts), slopes)
     d_psi = jax.jvp(lambda f, c: jnp.sum(counted(f.psi(u), c)), (rho, counts), (d_rho, d_counts))[1]
