@@ -24,7 +24,8 @@ class Bands(Outcome):
     def __call__(self, predictions: ArrayLike) -> tuple[Array, Array]:
         """`predictions` less and plus the radius."""
         require_single(self)
-        values, row = as_float(predictions, "predictions"), self.radius.shape
+        values = as_float(predictions, "predictions")
+        row = self.radius.shape
         if row and values.shape[1:] != row:
             raise ValueError(f"`predictions` must have rows of shape {row}; got {values.shape}.")
         return _edges(values, self.radius)
@@ -38,7 +39,8 @@ def _edges(values: Array, radius: Array) -> tuple[Array, Array]:
 @compiled
 def _calibrate(sample: Sample, predictions: Array, coverage: Array, scale: Array) -> Bands:
     seen = jnp.ones(sample.y.shape, bool) if sample.mask is None else sample.mask
-    predictions, live = jnp.where(seen, predictions, 0), jnp.any(columns(seen), 1)
+    predictions = jnp.where(seen, predictions, 0)
+    live = jnp.any(columns(seen), 1)
     n = jnp.sum(live)
     # A product that is whole up to rounding must not be rounded up.
     rank = jnp.ceil((n + 1) * coverage * (1 - 2 * eps(coverage))).astype(jnp.int32)
@@ -91,7 +93,8 @@ def conformal(
         )
     sample = as_sample(y, shape[0], predictions, None, mask, False)
     dtype = sample.y.dtype
-    widths, level = traced(scale, "scale", dtype), number(coverage, "coverage", dtype)
+    widths = traced(scale, "scale", dtype)
+    level = number(coverage, "coverage", dtype)
     if widths.shape not in ((), shape[1:]):
         raise ValueError(f"`scale` must be a number or one for each column; got {widths.shape}.")
     return checked(_calibrate(sample, cast(predictions, dtype), level, widths), throw)

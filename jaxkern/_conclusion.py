@@ -38,7 +38,8 @@ def conclude(
     problem, offset, target, _ = posed
     fixed = constant(problem)
     pulled = fixed if target is None else dataclasses.replace(fixed, target=target)
-    best, last = found.best.point, found.last
+    best = found.best.point
+    last = found.last
     point = Point(fixed.coef(best.dual), best.intercept)
     coef, intercept = differentiable(problem, point, best.fitted, factor, tol)
     values = best.fitted, best.penalty
@@ -68,7 +69,8 @@ def conclude(
     def shaped(x: Array) -> Array:
         return x.reshape((*x.shape[:-1], *row))
 
-    primal, curves = _primal(problem, coef), problem._gram.quadrature is not None
+    primal = _primal(problem, coef)
+    curves = problem._gram.quadrature is not None
     fields: dict[str, Any] = dict(
         dual=shaped(problem.observed(_dual(problem, best.dual, coef, residual))),
         coef=shaped(coef),
@@ -101,7 +103,8 @@ def _is_definite(problem: Problem, point: Candidate) -> Array | bool:
     """Whether the solution's squared norm is no further below zero than rounding explains."""
     if not problem.ridge:
         return True
-    trace, coef = problem._quadratic.sizes(point.dual.shape[1])[0], problem.coef(point.dual)
+    trace = problem._quadratic.sizes(point.dual.shape[1])[0]
+    coef = problem.coef(point.dual)
     return ~(point.penalty < -ROUNDING * trace * totals(coef**2)[0])
 
 

@@ -78,13 +78,15 @@ def screen_gram(gram: AnyGram) -> Int[Array, ""]:
 def with_gram(inputs: Inputs, gram: AnyGram, cause: Array | None = None) -> Inputs:
     """`cause` is the Gram's, if known. A Gram is too large to copy: only its derivative is cut."""
     cause = screen_gram(gram) if cause is None else cause
-    gram, regularizer = gate(cause, gram), inputs.regularizer
+    gram = gate(cause, gram)
+    regularizer = inputs.regularizer
     if regularizer is None:
         operator = gram._operator()
     else:
         regularizer, cause = _screen_regularizer(regularizer, cause)
         operator = Regularized(gram._features(), regularizer)
-    shape, grid = inputs.y.shape, operator.quadrature
+    shape = inputs.y.shape
+    grid = operator.quadrature
     if grid is not None and shape[1:] != grid.shape:
         raise ValueError(
             f"`y` must have shape ({gram.size}, {len(grid)}), one column for each point of the "
@@ -103,7 +105,8 @@ def _screen_regularizer(regularizer: ConvexFunction, cause: Array) -> tuple[Conv
 @compiled
 def _screen_loss(loss: Loss, y: Array, mask: Array | None) -> tuple[Loss, Columns, Array]:
     """The loss in its canonical form, the labels, and the cause if either is invalid."""
-    y, mask = columns(y), None if mask is None else columns(mask)
+    y = columns(y)
+    mask = None if mask is None else columns(mask)
     y = y if mask is None else jnp.where(mask, y, loss.placeholder(y))
     cause = first_failure(
         (all_finite(y), Cause.Y), (loss._valid(), Cause.LOSS), loss._label_cause(y, mask)
@@ -130,7 +133,9 @@ def pose(inputs: Inputs) -> Posed:
 
 @compiled
 def _pose(inputs: Inputs, cause: Array) -> Posed:
-    labels, lam, weights = inputs.y, inputs.lam, inputs.weights
+    labels = inputs.y
+    lam = inputs.lam
+    weights = inputs.weights
     checks = ((lam > 0) & jnp.isfinite(lam), Cause.LAM), inputs.weights_cause()
     cause = first_failure(inputs.gram_cause, cause, *checks)
     labels, loss = gate(cause, (labels, inputs.loss))

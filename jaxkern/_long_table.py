@@ -36,10 +36,12 @@ def _positions(ids: Any, x: Any) -> Array:
 @compiled
 def _rows(x: Array, ids: Array, times: Array, sample: Sample) -> tuple[Array, Array, Array]:
     """The points, weights that give each curve an equal share, and the cause."""
-    rows, n = ids.astype(jnp.int32), len(x)
+    rows = ids.astype(jnp.int32)
+    n = len(x)
     valid = jnp.all((rows == ids) & (rows >= 0) & (rows < n))
     seen = jnp.ones(len(ids), bool) if sample.mask is None else jnp.any(columns(sample.mask), 1)
-    rows, times = jnp.clip(rows, 0, n - 1), jnp.where(seen[:, None], times, 0)
+    rows = jnp.clip(rows, 0, n - 1)
+    times = jnp.where(seen[:, None], times, 0)
     counts = jnp.zeros(n, x.dtype).at[rows].add(seen.astype(x.dtype))
     cause = first_failure((valid, Cause.IDS), (all_finite(times), Cause.TIMES))
     points = jnp.where(cause == 0, jnp.hstack([x[rows], times]), jnp.nan)
@@ -93,7 +95,9 @@ def fit_curves(
             "`kernel` must be `jk.kernels.Longitudinal(input_kernel, output_kernel)`; got "
             f"{type(kernel).__name__}."
         )
-    ids, x, times = _positions(ids, x), as_points(x), as_points(times, "times")
+    ids = _positions(ids, x)
+    x = as_points(x)
+    times = as_points(times, "times")
     if x.ndim != 2:
         raise ValueError(f"`x` must have shape (curves, features); got {x.shape}.")
     if times.shape != (len(ids), 1):

@@ -48,7 +48,8 @@ def _predict(fit: Quantiles, x: Array, theta: Array | None) -> Array:
 @compiled
 def _fit(design: Design, inputs: Inputs, solver: Solver | None) -> Quantiles:
     gram, cause = build_gram(design)
-    inputs, levels = with_gram(inputs, gram, cause), inputs.loss._numbers["tau"]
+    levels = inputs.loss._numbers["tau"]
+    inputs = with_gram(inputs, gram, cause)
     solutions = walk(inputs, grid_plan(inputs, solver), lambda solution, _: solution)
     points, coef = jax.vmap(
         lambda s: gram._expansion(design.x, s.coef, s.primal), out_axes=(None, 0)

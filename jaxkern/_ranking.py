@@ -40,7 +40,8 @@ def rank_features(
         raise ValueError(f"`rank_features` needs one output; `y` had shape {solution.coef.shape}.")
     x, kernel = (model.x, model.kernel) if isinstance(model, Model) else (None, None)
     if isinstance(kernel, TensorKernel) and kernel._degree and x is not None:
-        d, degree = x.shape[1], kernel._degree
+        d = x.shape[1]
+        degree = kernel._degree
         count = count_multisets(d, degree)
         require_room(
             count * (degree + 2), np.float64, f"Ranking {count:,} monomials", "Lower the degree."
@@ -53,7 +54,8 @@ def rank_features(
         weights = (orderings ** (1 / kernel.q) * sums) ** (kernel.q - 1)
     elif x is None and solution.primal is not None:
         weights = np.asarray(jnp.ravel(solution.primal))
-        d, monomials = len(weights), np.arange(len(weights))[:, None]
+        d = len(weights)
+        monomials = np.arange(len(weights))[:, None]
     else:
         raise ValueError(
             "`rank_features` needs a model with `Linear`, `LinearTensor` or "

@@ -75,7 +75,8 @@ class Solution(Outcome):
 
     def _of_rows(self, rows: Any) -> "Solution":
         """With its arrays cut to those training rows."""
-        names, last = ("dual", "coef", "fitted", "_readout"), self._resume
+        names = ("dual", "coef", "fitted", "_readout")
+        last = self._resume
         parts = jax.tree.map(lambda x: x[rows], {name: getattr(self, name) for name in names})
         resume = Iterate(last.dual[rows], last.coef[rows], last.intercept)
         return dataclasses.replace(self, _resume=resume, **parts)

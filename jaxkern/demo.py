@@ -47,10 +47,13 @@ def _main() -> None:
 
     def evaluate(loss: Any, lam: Array) -> tuple[Array, tuple[Array, Array]]:
         model = jk.fit(kernel, x[:100], corrupted.y, loss, lam)
-        predicted, solution = model(x[100:]), model.solution
+        predicted = model(x[100:])
+        solution = model.solution
         return jnp.mean((predicted - y[100:]) ** 2), (predicted, solution.gap / solution.objective)
 
-    lams, huber, fits = jnp.logspace(-6, -2.5, 8), jk.losses.Huber(0.1), {}
+    lams = jnp.logspace(-6, -2.5, 8)
+    huber = jk.losses.Huber(0.1)
+    fits = {}
     print(f"{'loss':8}{'lam':>9}{'test error':>12}{'relative gap':>14}")
     for name, loss in {"square": jk.losses.Square(), "Huber": huber}.items():
         errors, (predicted, gaps) = jax.jit(jax.vmap(evaluate, (None, 0)))(loss, lams)

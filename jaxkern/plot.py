@@ -39,7 +39,8 @@ def curves(
         >>> print(len(ax.lines))
         3
     """
-    ax, values = _axes(ax), np.atleast_2d(y)
+    ax = _axes(ax)
+    values = np.atleast_2d(y)
     flagged = np.zeros(len(values), bool)
     if outliers is not None:
         flagged[np.asarray(outliers)] = True
@@ -76,7 +77,8 @@ def band(
             raise ValueError(
                 f"`{name}` must have one value for each of `x`. Draw one curve a call."
             )
-    ax, order = _axes(ax), np.argsort(values["x"])
+    ax = _axes(ax)
+    order = np.argsort(values["x"])
     along, low, high, *middle = (each[order] for each in values.values())
     region = ax.fill_between(along, low, high, alpha=0.25, lw=0, label=label)
     if middle:
@@ -118,7 +120,8 @@ def path(grid: ArrayLike, values: ArrayLike, *, label: str = "lam", ax: Axes | N
         >>> print(jk.plot.path([0.1, 0.01], [[0, 1], [1, 2]]).get_xlabel())
         lam
     """
-    ax, values = _axes(ax), np.asarray(values)
+    ax = _axes(ax)
+    values = np.asarray(values)
     ax.semilogx(np.asarray(grid), values.reshape(len(values), -1), lw=0.9)
     ax.set(xlabel=label, ylabel="coefficient")
     return ax
@@ -146,12 +149,14 @@ def cross_validation(
             axes |= of_loss
         result = result.validation
     score = np.ma.masked_invalid(np.asarray(result.score))
-    names, grids = list(axes), [np.asarray(grid) for grid in axes.values()]
+    names = list(axes)
+    grids = [np.asarray(grid) for grid in axes.values()]
     if score.ndim not in (1, 2) or tuple(map(len, grids)) != score.shape:
         raise ValueError(
             f"Name one or two axes whose lengths match the grid's shape, {score.shape}."
         )
-    ax, scales = _axes(ax), ["log" if (grid > 0).all() else "linear" for grid in grids]
+    ax = _axes(ax)
+    scales = ["log" if (grid > 0).all() else "linear" for grid in grids]
     best = [grid[int(i)] for grid, i in zip(grids, result.best_index, strict=True)]
     if score.ndim == 1:
         ax.plot(grids[0], score, marker=".")
@@ -185,7 +190,8 @@ def sparsity(solution: Solution | Model, *, ax: Axes | None = None) -> Axes:
         >>> print(jk.plot.sparsity(jk.solve(gram, y, jk.losses.Square(), 0.01)).get_ylabel())
         dual
     """
-    ax, dual = _axes(ax), np.asarray(_solution(solution).dual)
+    ax = _axes(ax)
+    dual = np.asarray(_solution(solution).dual)
     dual = dual.reshape(len(dual), -1)
     if dual.shape[1] == 1:
         ax.stem(dual[:, 0], markerfmt=".", basefmt="k-")

@@ -62,7 +62,8 @@ def totals(*terms: Array, maxima: Sequence[Array] = (), axis: int | None = None)
 
     XLA compiles each reduction apart, which is most of the wait for a solver. These share one.
     """
-    arrays, split = jnp.broadcast_arrays(*constant((*terms, *maxima))), len(terms)
+    arrays = jnp.broadcast_arrays(*constant((*terms, *maxima)))
+    split = len(terms)
     if math.prod(arrays[0].shape) > _ONE_PASS:
         return [(jnp.sum if k < split else jnp.max)(a, axis) for k, a in enumerate(arrays)]
 

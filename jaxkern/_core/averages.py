@@ -47,9 +47,12 @@ def _flip_negatives(bits: Array) -> Array:
 
 def _middle_pair(values: Array, counts: Counts) -> tuple[Array, Array]:
     values = stored(kept(values, counts, jnp.inf))
-    total, least, slack = values.size, 1, 0
+    total = values.size
+    least = 1
+    slack = 0
     if counts is not None:
-        total, least = jnp.sum(counts), jnp.min(kept(counts, counts, jnp.inf))
+        total = jnp.sum(counts)
+        least = jnp.min(kept(counts, counts, jnp.inf))
         slack = 4 * eps(counts) * total
 
     def excess(below: Array) -> Array:
@@ -91,6 +94,7 @@ def median(values: Float[Array, " n"], counts: Counts) -> Float[Array, ""]:
 
 
 def _median_tangent(args: tuple[Array, Counts], _: Array, tangents: Any) -> Array:
-    values, counts = stored(constant(args[0])), args[1]
+    values = stored(constant(args[0]))
+    counts = args[1]
     ties = (counted((values == x).astype(x.dtype), counts) for x in _middle_pair(values, counts))
     return sum(mean(tangents[0], tie) for tie in ties) / jnp.asarray(2, values.dtype)

@@ -55,7 +55,8 @@ def require_room(
         devices = math.prod(
             size for axis, size in mesh.shape.items() if axis not in mesh.manual_axes
         )
-    size, limit = entries * np.dtype(dtype).itemsize, capacity(devices)
+    size = entries * np.dtype(dtype).itemsize
+    limit = capacity(devices)
     if 2 * size > limit:
         raise MemoryError(
             f"{what} takes {size / 1e9:,.1f} GB, and twice that to build, but memory holds "

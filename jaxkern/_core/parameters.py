@@ -76,7 +76,8 @@ def named_parameters(node: Any, prefix: str) -> Iterator[tuple[str, Any]]:
     """The public fields of a module and of those within it, named as scikit-learn would."""
     for field in dataclasses.fields(node) if isinstance(node, eqx.Module) else ():
         if not field.name.startswith("_"):
-            name, value = f"{prefix}__{field.name}", getattr(node, field.name)
+            name = f"{prefix}__{field.name}"
+            value = getattr(node, field.name)
             yield name, value
             yield from named_parameters(value, name)
 

@@ -32,16 +32,19 @@ def precise_product(
 
     In float32 it gains about 12 − ½ log₂ n bits on a plain product.
     """
-    (n, m), bits = v.shape, jnp.finfo(v.dtype).nmant
+    n, m = v.shape
+    bits = jnp.finfo(v.dtype).nmant
     grid = 2.0 ** ((bits - n.bit_length()) // 2)
-    left, right = _power_of_two(left)[:, None], _power_of_two(right) / grid
+    left = _power_of_two(left)[:, None]
+    right = _power_of_two(right) / grid
     v = left * v
     unit = _power_of_two(jnp.sum(jnp.abs(v), 0)) * (2 * grid / 2**bits)
     v = v / unit
 
     def term(indices: Array, part: Array) -> Array:
         block = rows(indices) / take_rows(left, indices) / right
-        coarse, whole = jnp.round(block), jnp.round(part)
+        coarse = jnp.round(block)
+        whole = jnp.round(part)
         parts = jnp.block([[whole, part - whole], [jnp.zeros_like(part), part]])
         return transposed_product(jnp.concatenate([coarse, block - coarse]), parts)
 

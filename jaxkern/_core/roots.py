@@ -61,9 +61,11 @@ def find_root(
         if not newton:
             slope = jnp.where(count == 0, slope, (value - s.last_value) / (s.x - s.last))
         above = jnp.where(jnp.isnan(value), s.x > (start if low == -jnp.inf else low), value > 0)
-        lower, upper = jnp.where(above, s.low, s.x), jnp.where(above, s.x, s.high)
+        lower = jnp.where(above, s.low, s.x)
+        upper = jnp.where(above, s.x, s.high)
         step = jnp.where(value == 0, 0, -value / slope)
-        bracketed, found = jnp.isfinite(upper - lower), jnp.abs(value) <= tolerance
+        bracketed = jnp.isfinite(upper - lower)
+        found = jnp.abs(value) <= tolerance
         stride = jnp.where(count == 0, reach, 8 * move)
         # A secant has measured its slope along the way, so it is believed much further out.
         limit = jnp.where(bracketed, s.older_move / 2, stride * (1 if newton else 100))

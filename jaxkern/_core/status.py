@@ -46,7 +46,8 @@ class Cause(enum.IntEnum):
 
     def __new__(cls, number: int, message: str = "") -> "Cause":
         cause = int.__new__(cls, number)
-        cause._value_, cause.message = number, message
+        cause._value_ = number
+        cause.message = message
         return cause
 
     # fmt: off

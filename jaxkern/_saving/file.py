@@ -34,7 +34,8 @@ def save(path: str | os.PathLike[str], model: Any) -> None:
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"The order is `save(path, model)`; got {type(path).__name__} as `path`.")
-    path, encode = Path(os.path.realpath(path)), Encoder()
+    path = Path(os.path.realpath(path))
+    encode = Encoder()
     description = {"format": "jaxkern", "version": VERSION, "model": encode(model)}
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder of `path` does not exist: {path.parent}")
@@ -51,7 +52,8 @@ def _replacing(path: Path) -> Iterator[IO[bytes]]:
     old = path.stat() if path.exists() else None
     if old is not None and not (path.is_file() or path.is_dir()):
         raise OSError(f"`path` must be an ordinary file; got {path}.")
-    partial, mode = path.with_name(f".{uuid.uuid4().hex}.tmp"), 0o666 if old is None else 0o600
+    partial = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    mode = 0o666 if old is None else 0o600
     try:
         with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             yield file
@@ -78,7 +80,8 @@ def _check_sizes(archive: zipfile.ZipFile, size: int) -> None:
 
 
 def _read_array(archive: zipfile.ZipFile, index: int) -> np.ndarray:
-    npy, info = np.lib.format, archive.getinfo(f"{index}.npy")
+    npy = np.lib.format
+    info = archive.getinfo(f"{index}.npy")
     with archive.open(info) as member:
         first = npy.read_magic(member) == (1, 0)
         shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(

@@ -61,7 +61,8 @@ class Encoder:
             raise TypeError("Cannot save a random key. Save `jax.random.key_data(key)`.")
         if np.ma.isMaskedArray(node):
             raise TypeError("Cannot save a masked array. Save its `data` and its `mask`.")
-        array, extra = np.asarray(node), {}
+        array = np.asarray(node)
+        extra = {}
         if array.dtype.kind in "OT":
             return {"objects": [self(x) for x in array.flat], "shape": array.shape}
         if array.dtype.type.__module__.startswith("ml_dtypes"):  # NumPy's files know no bfloat16.

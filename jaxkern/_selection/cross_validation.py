@@ -114,7 +114,8 @@ def _by_solves(
 @compiled
 def _in_closed_form(moving: Inputs, folds: Folds, metric: Metric | None) -> tuple[Array, Array]:
     inputs = constant(moving)
-    gram, y = pose(first_cell(inputs)).problem._quadratic, inputs.y
+    gram = pose(first_cell(inputs)).problem._quadratic
+    y = inputs.y
     factored = ridge.diagonalize(inputs, gram.inputs.dense(), columns(y))
 
     def one(members: Array, lam: Array) -> tuple[Array, Bool[Array, ""]]:
@@ -132,7 +133,8 @@ def _in_closed_form(moving: Inputs, folds: Folds, metric: Metric | None) -> tupl
 
 
 def _has_closed_form(inputs: Inputs, solver: Solver | None, metric: Metric | None) -> bool:
-    gram, unset = inputs.gram, (solver, inputs.mask, inputs.max_steps, inputs.gram.quadrature)
+    gram = inputs.gram
+    unset = (solver, inputs.mask, inputs.max_steps, inputs.gram.quadrature)
     # The closed form does not predict rows of weight zero, which a user's metric might read.
     return (
         inputs.loss._is_square

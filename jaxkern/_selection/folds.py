@@ -44,7 +44,8 @@ def make_folds(folds: Any, y: Array, dealt: bool = False) -> Folds:
     elif np.ndim(folds) == 0:
         if not isinstance(np.asarray(folds).item(), int | float) or folds not in range(2, n + 1):
             raise ValueError(f"`folds` must be a count between 2 and the {n} rows; got {folds}.")
-        rows, folds = np.arange(n), int(np.asarray(folds))
+        rows = np.arange(n)
+        folds = int(np.asarray(folds))
         groups = [rows[k::folds] for k in range(folds)] if dealt else np.array_split(rows, folds)
     else:
         if np.shape(folds) != (n,):

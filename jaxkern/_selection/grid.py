@@ -50,7 +50,8 @@ def loss_has_grid(inputs: Inputs) -> bool:
 
 def cell(inputs: Inputs, index: Any) -> Inputs:
     """`inputs` at one point of the grid."""
-    indices, is_axis = iter(index), _is_axis(inputs.loss)
+    indices = iter(index)
+    is_axis = _is_axis(inputs.loss)
     lam = jnp.asarray(inputs.lam)[next(indices)] if inputs.lam.ndim else inputs.lam
     loss = jax.tree.map(lambda x: x[next(indices)] if is_axis(x) else x, inputs.loss)
     return dataclasses.replace(inputs, lam=lam, loss=loss)
@@ -79,7 +80,8 @@ def grid_plan(inputs: Inputs, solver: Solver | None, folds: int = 1) -> Plan:
 
 def cold_start(inputs: Inputs, plan: Plan) -> Iterate:
     """The start from zero, in the form in which this solver leaves its iterates."""
-    (problem, offset, _, _), solver = pose(constant(inputs)), plan.rescue or plan.solver
+    problem, offset, _, _ = pose(constant(inputs))
+    solver = plan.rescue or plan.solver
     last = zeros_as(
         lambda: solver.iterate(problem, solver.init(problem, solver.prepare(problem), None))
     )

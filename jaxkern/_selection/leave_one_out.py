@@ -40,7 +40,8 @@ def _matrix(gram: Quadratic, dtype: Any) -> Array:
 
 
 def _by_solves(inputs: Inputs) -> tuple[Array, Array]:
-    plan, axes = grid_plan(inputs, None), len(grid_shape(inputs))
+    plan = grid_plan(inputs, None)
+    axes = len(grid_shape(inputs))
 
     def one(i: Array) -> tuple[Array, Array]:
         return walk(without(inputs, i), plan, lambda s, _: (s.fitted[i], s._cause))
@@ -52,7 +53,8 @@ def _by_solves(inputs: Inputs) -> tuple[Array, Array]:
 def _exact(inputs: Inputs) -> tuple[Array, Array]:
     causes = input_causes(constant(inputs), jnp.array(True))
     inputs = gate(jnp.min(causes), inputs)
-    y, gram = inputs.y, inputs.gram.local(inputs.y)
+    y = inputs.y
+    gram = inputs.gram.local(inputs.y)
     lams = jnp.where(causes.ravel() == 0, inputs.lam.ravel(), 1)
     residuals = ridge.single_residuals(inputs, gram, _matrix(gram, y.dtype), lams)
     finite = jnp.all(jnp.isfinite(residuals), -1).reshape(*inputs.lam.shape, -1)
@@ -83,7 +85,8 @@ def _undetermined(blocks: Array) -> Array:
 
 def _newton_step(matrix: Array, blocks: Array, coef: Array, intercept: bool) -> Array:
     """How each row's own prediction moves when the row is dropped, to first order."""
-    (n, m), identity = coef.shape, jnp.eye(coef.shape[1], dtype=coef.dtype)
+    n, m = coef.shape
+    identity = jnp.eye(coef.shape[1], dtype=coef.dtype)
     system = einsum("iab,ibk->iak", blocks, matrix.reshape(n, m, -1)).reshape(n * m, -1)
     system = system + jnp.eye(n * m, dtype=coef.dtype)
     # The responses of the predictions to a force on each entry, and to a shift of the intercept.
@@ -92,11 +95,13 @@ def _newton_step(matrix: Array, blocks: Array, coef: Array, intercept: bool) -> 
     shift = both[:, -m:].reshape(n, m, m)
     # The same at each row, once its own curvature is gone.
     dropped = jnp.linalg.solve(identity - mm(own, blocks), jnp.concatenate([own, shift], 2))
-    own, free = dropped[..., :m], dropped[..., m:]
+    own = dropped[..., :m]
+    free = dropped[..., m:]
     change = mm(own, coef[..., None])
     if intercept:  # Where nothing holds it the step would be infinite, so there it stays.
         pull = mm(blocks, shift)
-        stiffness, flat = jnp.sum(pull, 0), _undetermined(blocks)
+        stiffness = jnp.sum(pull, 0)
+        flat = _undetermined(blocks)
         unit = positive_or_one(constant(jnp.max(stiffness)))
         force = mm(identity - flat, mm(free.mT, coef[..., None]))
         change += mm(free, jnp.linalg.solve(stiffness - mm(pull.mT, free) + unit * flat, force))
@@ -104,8 +109,10 @@ def _newton_step(matrix: Array, blocks: Array, coef: Array, intercept: bool) -> 
 
 
 def _approximate(problem: Problem, solution: Solution) -> Array:
-    gram, (n, m) = problem._quadratic, problem.target.shape
-    fitted, coef = solution.fitted.reshape(n, m), solution.coef.reshape(n, m)
+    gram = problem._quadratic
+    n, m = problem.target.shape
+    fitted = solution.fitted.reshape(n, m)
+    coef = solution.coef.reshape(n, m)
     residual = problem.observed(problem._loss.target(problem._labels) - fitted)
     curvature = curvature_of(problem, linearize(problem, residual)[1])
     matrix = _matrix(gram, coef.dtype)
@@ -134,7 +141,9 @@ def _approximate(problem: Problem, solution: Solution) -> Array:
 def _leave_one_out(
     gram: AnyGram, inputs: Inputs, metric: Metric | None
 ) -> tuple[Array, Array, Array]:
-    shape, n, inputs = grid_shape(inputs), len(inputs.y), with_gram(inputs, gram)
+    shape = grid_shape(inputs)
+    n = len(inputs.y)
+    inputs = with_gram(inputs, gram)
     problem = pose(first_cell(inputs)).problem
     if not (problem.smooth and problem.ridge):
         raise ValueError(

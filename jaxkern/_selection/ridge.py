@@ -60,11 +60,14 @@ def fold_residuals(
     rows = ridge.vectors.at[members].get(mode="fill", fill_value=0)
     weights = ridge.weights.at[members].get(mode="fill", fill_value=0)
     inverse = _inverse(ridge.values, lam * (jnp.sum(ridge.weights) - jnp.sum(weights)))
-    block, coef = symmetric_product(rows, inverse), mm(rows * inverse, ridge.y)
+    block = symmetric_product(rows, inverse)
+    coef = mm(rows * inverse, ridge.y)
     if ridge.ones is not None:
         scaled = inverse * ridge.ones
-        column, total = mm(rows, scaled)[:, None], jnp.sum(scaled * ridge.ones)
-        block, coef = block - column * column.T / total, coef - column * mm(scaled, ridge.y) / total
+        column = mm(rows, scaled)[:, None]
+        total = jnp.sum(scaled * ridge.ones)
+        block = block - column * column.T / total
+        coef = coef - column * mm(scaled, ridge.y) / total
     block = block + jnp.diag(members >= len(ridge.values))  # Padding.
     residuals = cho_solve((jnp.linalg.cholesky(block, symmetrize_input=False), True), coef)
     return ratio(residuals, jnp.sqrt(weights)[:, None])
@@ -75,8 +78,11 @@ def _by_sylvester(matrix: Array, y: Columns, weights: Array, lams: Array, ridge:
 
     Column i of Z is row i of its own P, so that (weighted Gram) Z + Z diag(penalties) = I.
     """
-    root, rest = safe_sqrt(weights)[:, None], jnp.sum(weights) - weights
-    unit, vectors, ones = root / jnp.linalg.norm(root), ridge.vectors, ridge.ones
+    root = safe_sqrt(weights)[:, None]
+    rest = jnp.sum(weights) - weights
+    unit = root / jnp.linalg.norm(root)
+    vectors = ridge.vectors
+    ones = ridge.ones
 
     def centred(z: Array) -> Array:
         return z if ones is None else z - unit * mm(unit.T, z)
@@ -109,7 +115,9 @@ def single_residuals(inputs: Inputs, gram: Quadratic, matrix: Array, lams: Array
     """
     moving = matrix, columns(inputs.y), inputs.row_weights, lams
     (matrix, y, _, lams), inputs, gram = constant((moving, inputs, gram))
-    gains, rotation, root = jnp.ones(1, y.dtype), None, 1
+    gains = jnp.ones(1, y.dtype)
+    rotation = None
+    root = 1
     if gram.outputs is not None and gram.measure is not None:
         root = jnp.sqrt(gram.measure)
         gains, rotation = eigh(root[:, None] * gram.outputs * root)

@@ -32,7 +32,8 @@ def check_scoring(metric: Any, aggregate: Any) -> None:
 
 def _risk(inputs: Inputs, rows: Array, predicted: Array, loss: Loss) -> Float[Array, ""]:
     """The mean of `loss` on those rows, as the objective has it."""
-    labels, weights = columns(inputs.y[rows]), inputs.row_weights[rows]
+    labels = columns(inputs.y[rows])
+    weights = inputs.row_weights[rows]
     mask = None if inputs.mask is None else columns(inputs.mask[rows])
     labels = labels if mask is None else jnp.where(mask, labels, loss.placeholder(labels))
     shares = ratio(weights, jnp.sum(weights))
@@ -69,7 +70,8 @@ def score(
     """The metric on one fold, whose rows `members` have these predictions. NaN if none counts."""
 
     def of_size(size: int) -> Array:
-        rows, predicted = members[:size], predictions[:size]
+        rows = members[:size]
+        predicted = predictions[:size]
         if metric == "loss":
             return _risk(inputs, rows, predicted, inputs.loss)
         y = inputs.y[rows]
@@ -110,11 +112,13 @@ def combine(
 
     A fold with nothing observed has no say. If the folds are single `rows`, their weights count.
     """
-    n, counts = len(sample.y), sample.row_weights  # `row_counts` has no derivative at zero.
+    n = len(sample.y)
+    counts = sample.row_weights  # `row_counts` has no derivative at zero.
     counts = counts / positive_or_one(constant(jnp.max(counts)))
     counts = counts if sample.mask is None else counts * jnp.any(columns(sample.mask), 1)
     held = jnp.sum(jnp.where(scored(members, n), counts[jnp.clip(members, 0, n - 1)], 0), 1)
-    empty, live = (held == 0) & ~jnp.isfinite(scores), counts > 0
+    empty = (held == 0) & ~jnp.isfinite(scores)
+    live = counts > 0
     untrained = jnp.sum((members < n) & live[jnp.minimum(members, n - 1)], 1) == jnp.sum(live)
     causes = jnp.where((causes != 0) & untrained & jnp.any(live), Cause.EMPTY_FOLD, causes)
     causes = first_failure(

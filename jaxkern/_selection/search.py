@@ -56,7 +56,8 @@ class Search(Outcome):
 
 def _axes(design: Design) -> dict[int, int]:
     """For each leaf of the kernel that is a grid, its length."""
-    axes, features = {}, design.x.shape[-1]
+    axes = {}
+    features = design.x.shape[-1]
     for i, (path, leaf) in enumerate(jax.tree.leaves_with_path(design.kernel)):
         name = getattr(path[-1], "name", None)
         if name not in _GRIDS or not np.ndim(leaf):
@@ -151,7 +152,8 @@ def search(
     """
     check_scoring(metric, aggregate)
     design, sample = design_and_sample(kernel, x, y, gram, centres, weights, mask, intercept)
-    splits, shape = make_folds(folds, as_given(y, sample)), tuple(_axes(design).values())
+    splits = make_folds(folds, as_given(y, sample))
+    shape = tuple(_axes(design).values())
     inputs = as_inputs(sample, loss, 1.0 if lam is None else lam, regularizer, tol, max_steps)
     if lam is None:
         middle = build_gram(_kernel_at(design, [size // 2 for size in shape]))[0]

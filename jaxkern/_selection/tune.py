@@ -193,7 +193,8 @@ def tune(
         True
     """
     check_scoring(metric, aggregate)
-    steps, n = length(steps, "steps", 1), len(as_points(split_missing(y)[0], "y"))
+    steps = length(steps, "steps", 1)
+    n = len(as_points(split_missing(y)[0], "y"))
     sample = as_sample(y, n, params, weights, mask, intercept)
     free, fixed = eqx.partition(cast(constant(params), sample.y.dtype), eqx.is_inexact_array)
     if not jax.tree.leaves(free):

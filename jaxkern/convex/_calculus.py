@@ -155,7 +155,8 @@ class Compose(Wrapper):
         x = numbers(x)
         inverse = jnp.linalg.inv(self.matrix)
         singular = jnp.linalg.svd(constant(inverse), compute_uv=False)
-        rate, condition = 1 / singular[0] ** 2, singular[0] / singular[-1]
+        rate = 1 / singular[0] ** 2
+        condition = singular[0] / singular[-1]
         momentum = (condition - 1) / (condition + 1)
         needed = (-2 * jnp.log(eps(x)) * condition).astype(jnp.int32)
 
@@ -189,7 +190,8 @@ class SeparableSum(ConvexFunction):
     def __init__(self, functions: Sequence[ConvexFunction], sizes: Sequence[int]) -> None:
         if len(functions) != len(sizes):
             raise ValueError("`functions` and `sizes` must have the same length.")
-        self.functions, self.sizes = tuple(functions), tuple(sizes)
+        self.functions = tuple(functions)
+        self.sizes = tuple(sizes)
 
     def _blocks(self, x: Vector) -> list[tuple[ConvexFunction, Vector]]:
         x = numbers(x)
@@ -244,5 +246,6 @@ def bregman(function: ConvexFunction, u: Vector, v: Vector) -> Value:
         >>> print(jk.convex.bregman(jk.convex.SquaredNorm(), jnp.array([3.0]), jnp.array([1.0])))
         2.0
     """
-    u, v = numbers(u), numbers(v)
+    u = numbers(u)
+    v = numbers(v)
     return function(u) - function(v) - jnp.sum(function.gradient(v) * (u - v))

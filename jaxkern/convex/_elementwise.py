@@ -80,7 +80,8 @@ class Power(Elementwise):
 
     def prox(self, x: Vector, step: Scalar = 1.0) -> Vector:
         x = numbers(x)
-        log_step, p = jnp.log(jnp.asarray(step, x.dtype)), self.p.astype(x.dtype)
+        log_step = jnp.log(jnp.asarray(step, x.dtype))
+        p = self.p.astype(x.dtype)
         return x * jnp.exp(power_shrinkage(log_abs(x), log_step, p))
 
     def conjugate(self) -> ConvexFunction:
@@ -117,7 +118,8 @@ class _BoxSupport(Elementwise):
         return x * self.gradient(x)
 
     def gradient(self, x: Vector) -> Vector:
-        lower, upper = self.box.lower, self.box.upper
+        lower = self.box.lower
+        upper = self.box.upper
         return jnp.where(x > 0, upper, jnp.where(x < 0, lower, clip(0 * x, lower, upper)))
 
     def prox(self, x: Vector, step: Scalar = 1.0) -> Vector:

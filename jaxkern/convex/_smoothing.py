@@ -28,7 +28,8 @@ class MoreauEnvelope(Wrapper):
         return self.function.conjugate().prox(numbers(x) / self.mu, 1 / self.mu)
 
     def prox(self, x: Vector, step: Scalar = 1.0) -> Vector:
-        x, total = numbers(x), self.mu + step
+        x = numbers(x)
+        total = self.mu + step
         return (self.mu * x + step * self.function.prox(x, total)) / total
 
     def conjugate(self) -> ConvexFunction:
@@ -63,7 +64,9 @@ class InfConv(MoreauEnvelope):
             raise ValueError(
                 "One argument of `InfConv` must be `SquaredNorm()`, or a `Scale` of it."
             )
-        self.function, self.mu, self._measure = other, parameter(1 / curvature), None
+        self.function = other
+        self.mu = parameter(1 / curvature)
+        self._measure = None
 
 
 class AddSquare(Wrapper):

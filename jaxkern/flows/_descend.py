@@ -136,7 +136,8 @@ def _validation_set(validation: Any, y: Array) -> tuple[Array, Array]:
     if not isinstance(validation, tuple | list) or len(validation) != 2:
         raise TypeError("`validation` must be the pair `(kernel(x_val, x), y_val)`.")
     matrix = cross_matrix(validation[0], len(y), "validation[0]")
-    values, shape = as_array(validation[1], "validation[1]"), (len(matrix), *y.shape[1:])
+    values = as_array(validation[1], "validation[1]")
+    shape = (len(matrix), *y.shape[1:])
     if values.shape != shape or not values.size:
         raise ValueError(
             f"`validation[1]` must have shape {shape} and not be empty; got {values.shape}."
@@ -154,7 +155,8 @@ def _path_layout(every: int, max_steps: Any, y: Array) -> tuple[int, int]:
 
 def _replay(rule: Rule, problem: Problem, steps: Array, cause: Array) -> Array:
     rule, problem = gate(cause, (rule, problem))
-    steps, step = jnp.where(cause == 0, steps, 0), functools.partial(rule.step, problem)
+    steps = jnp.where(cause == 0, steps, 0)
+    step = functools.partial(rule.step, problem)
     start = varying_like(rule.start(problem), problem)
     return repeat(step, start, steps).total * jnp.where(steps <= REPEAT_LIMIT, 1, jnp.nan)
 
@@ -173,19 +175,26 @@ def descent(
     validation: tuple[Array, Array] | None = None,
     path: tuple[int, int] | None = None,
 ) -> Descent:
-    y, gram_cause, gram = sample.y, screen_gram(gram), gram.prepare()
+    y = sample.y
+    gram_cause = screen_gram(gram)
+    gram = gram.prepare()
     target, counts, intercept, cause = centred(sample, robust=options.rule == "sign")
     stored = gram.stored()
-    grams, targets, held = (gram if stored is None else Matrix(stored),), (target,), None
+    grams = (gram if stored is None else Matrix(stored),)
+    targets = (target,)
+    held = None
     if validation is not None:
-        matrix, values = validation[0], columns(validation[1])
-        grams, targets = (*grams, Matrix(matrix.T)), (target, values - intercept)
+        matrix = validation[0]
+        values = columns(validation[1])
+        grams = (*grams, Matrix(matrix.T))
+        targets = (target, values - intercept)
         held = jnp.full_like(values, 1 / values.size)
     cause = first_failure(
         options.cause, gram_cause, cause, (all_finite(validation), Cause.VALIDATION)
     )
     problem = Problem(grams, targets, counts, held, options.step_size, options.momentum)
-    rule, valid = options.build(problem, y), cause == 0
+    rule = options.build(problem, y)
+    valid = cause == 0
     limits = jnp.where(valid, options.max_steps, 0), options.patience
     end = lane_by_lane(run, *constant((rule, problem)), *limits, path)
     total, steps = (end.point.total, end.steps) if end.best is None else (end.best, end.best_steps)
@@ -202,7 +211,8 @@ def descent(
     coef = gate(cause, problem.step_size) * total
     # A failed lane must bring only finite numbers to a Gram that other lanes share.
     coef = gate(cause, jnp.where((cause == 0) | jnp.isfinite(coef), coef, 0))
-    fitted, error = gate(gram_cause, grams[0]).matmul(coef) + intercept, None
+    fitted = gate(gram_cause, grams[0]).matmul(coef) + intercept
+    error = None
     if held is not None:
         error = validation_error(problem, (gate(cause, targets[-1] - grams[-1].matmul(coef)),))
     coef, fitted, error, intercept = replace_unless(

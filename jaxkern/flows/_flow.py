@@ -100,7 +100,8 @@ def _by_resolvents(matrix: Array, y: Array, t: Array, values: Array, vectors: Ar
     """The flow as a sum of linear solves, which use the eigenbasis but do not differentiate it."""
     dtype = jnp.result_type(y, jnp.complex64)
     nodes, weights = (jnp.asarray(a, dtype) for a in _talbot(28 if eps(y) < 1e-10 else 14))
-    nodes, times = varying_like(nodes, y), t[:, None, None]
+    nodes = varying_like(nodes, y)
+    times = t[:, None, None]
     poles = nodes + constant(times) * values[:, None, None, None]
     solved = jax.lax.custom_linear_solve(
         lambda v: nodes * v + times * _apply(matrix, v),
@@ -115,9 +116,11 @@ def _filtered(matrix: Array, y: Columns, t: Array, weights: Array | None) -> tup
     """The coefficients and fitted values at each time, and the cause."""
     root = 1 if weights is None else safe_sqrt(weights)[:, None]
     # A Gram that `vmap` does not batch must not meet a batched value before it is factorised.
-    weighted, y = root * (root * matrix).T, root * y
+    weighted = root * (root * matrix).T
+    y = root * y
     values, vectors = eigh(constant(weighted))
-    noise, lowest = eps(values) * values[-1], values[0]
+    noise = eps(values) * values[-1]
+    lowest = values[0]
     values = jnp.maximum(values, 0)
     dropped = 0 if weights is None else jnp.sum(weights == 0)  # Each makes an exact zero.
     cause = first_failure(
@@ -158,7 +161,8 @@ def _flow(gram: Gram, sample: Sample, t: Array, momentum: Array) -> Flow:
         )
         coef, fitted = (jnp.moveaxis(x[..., 0], 0, -1) for x in found[:2])
         last = jnp.max(found[2])
-    cause, shape = first_failure(cause, last), t.shape + sample.y.shape
+    cause = first_failure(cause, last)
+    shape = t.shape + sample.y.shape
     values = coef.reshape(shape), (fitted + intercept).reshape(shape), intercept
     coef, fitted, intercept = replace_unless(cause == 0, values, jnp.nan)
     return Flow(cause, coef, fitted, sample.y.ndim, intercept.reshape(sample.y.shape[1:]))

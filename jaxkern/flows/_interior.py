@@ -47,8 +47,10 @@ def interior_point(
     `level` is the penalty or the radius, and `jitter` keeps the factorisation positive. Returns
     the last finite iterate, the number of steps, and whether the loop ended before `max_steps`.
     """
-    n, one = len(b), jnp.ones((), b.dtype)
-    ball, side = constrained and norm == 1, jnp.array([[1], [-1]], b.dtype)
+    n = len(b)
+    one = jnp.ones((), b.dtype)
+    ball = constrained and norm == 1
+    side = jnp.array([[1], [-1]], b.dtype)
 
     def complementarity(s: _Iterate) -> Array:
         return dot(s.slack, s.dual) + s.spare * s.price
@@ -57,7 +59,8 @@ def interior_point(
         s, steps, infeasible, _ = loop
         weight = s.dual / s.slack
         both = weight.sum(0)
-        skew, share = (weight[0] - weight[1]) / both, 2 * weight[::-1] / both
+        skew = (weight[0] - weight[1]) / both
+        share = 2 * weight[::-1] / both
         free = weight[0] * share[0] * 2  # What remains of `both` when u moves with x.
         diagonal = (free if norm == 1 else both) + jitter
         factor = (jax.lax.linalg.cholesky(q + jnp.diag(diagonal), symmetrize_input=False), True)
@@ -68,7 +71,9 @@ def interior_point(
         def direction(goal: Array, spare_goal: Array) -> _Iterate:
             """The step after which, to first order, slack · dual equals `goal`."""
             aim = goal / s.slack
-            right, spare, price = residual - (aim[0] - aim[1]), 0 * one, 0 * one
+            right = residual - (aim[0] - aim[1])
+            spare = 0 * one
+            price = 0 * one
             if norm == 1:
                 excess = aim.sum(0) - s.price
                 x = cho_solve(factor, right + skew * excess)
@@ -76,16 +81,15 @@ def interior_point(
                     used = jnp.sum(excess / both + skew * x)
                     slope = jnp.sum(1 / both) + dot(skew, response)
                     price = (spare_goal + s.price * (used - s.spare)) / (s.spare + s.price * slope)
-                    x, spare = (
-                        x - price * response,
-                        (spare_goal - s.spare * price) / s.price - s.spare,
-                    )
+                    x = x - price * response
+                    spare = (spare_goal - s.spare * price) / s.price - s.spare
                 slack = (excess - price) / both - side * share * x
             elif constrained:
                 x = cho_solve(factor, right)
                 slack = -side * x
             else:
-                x, tilt = cho_solve(factor, right), skew * both
+                x = cho_solve(factor, right)
+                tilt = skew * both
                 bound = (aim.sum() + dot(tilt, x) - level) / (free.sum() + dot(tilt, response))
                 x = x - bound * response
                 x, slack = x + skew * bound, share * bound - side * x
@@ -102,7 +106,8 @@ def interior_point(
         centre = (complementarity(move(guess, 1.0)[0]) / now) ** 3 * now / (2 * n + ball)
         step = direction(centre - guess.slack * guess.dual, centre - guess.spare * guess.price)
         new, length = move(step, 0.99)
-        finite, infeasible = all_finite(new), infeasible * (1 - length)
+        finite = all_finite(new)
+        infeasible = infeasible * (1 - length)
         # At the optimum, this is within a factor of two of the objective.
         size = jnp.abs(dot(s.x, b if constrained else b - residual))
         done = (complementarity(new) <= accuracy * size) & (infeasible <= accuracy)

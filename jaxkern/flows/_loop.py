@@ -148,7 +148,8 @@ def _run(rule: Rule, problem: Problem, max_steps: Array, patience: Array, path_s
         s = while_loop(lambda s: going(s) & (s.steps < end), advance, s)
         return s._replace(point=rule.refresh(problem, s.point))
 
-    point, zero = rule.start(problem), jnp.zeros((), jnp.int32)
+    point = rule.start(problem)
+    zero = jnp.zeros((), jnp.int32)
     first = Run(
         point,
         zero,

@@ -94,7 +94,8 @@ def penalized(
     """
     if (lam is None) == (radius is None):
         raise ValueError("Pass either `lam`, for a penalty, or `radius`, for a constraint.")
-    p, (gram, sample) = exponent(norm), training_set(gram, y, weights, mask, intercept)
+    p = exponent(norm)
+    gram, sample = training_set(gram, y, weights, mask, intercept)
     dtype = sample.y.dtype
     g = (
         Ball(p, number(radius, "radius", dtype))
@@ -145,7 +146,8 @@ class Checked(NamedTuple):
         return q + jnp.diag(diagonal), factor
 
     def each_column(self, fn: Callable[[Array, Array | None], Any]) -> Any:
-        y, counts = self.data.y, self.data.counts
+        y = self.data.y
+        counts = self.data.counts
         return jax.lax.map(lambda a: fn(*a), (y.T, None if counts is None else counts.T))
 
     def overall_cause(self, found: Minimum) -> Array:
@@ -158,7 +160,8 @@ class Checked(NamedTuple):
 def check(
     gram: Gram, sample: Sample, g: Norm | Ball, ridge: Array, tol: Array, max_steps: Array
 ) -> Checked:
-    (matrix, cause), data = screened_matrix(gram, tol.dtype), centred(sample, g.p == math.inf)
+    matrix, cause = screened_matrix(gram, tol.dtype)
+    data = centred(sample, g.p == math.inf)
     cause = first_failure(
         cause,
         data.cause,
@@ -176,7 +179,8 @@ def check(
 def _penalized(
     gram: Gram, sample: Sample, g: Norm | Ball, ridge: Array, tol: Array, max_steps: Array
 ) -> Penalized:
-    inputs, shape = check(gram, sample, g, ridge, tol, max_steps), sample.y.shape
+    inputs = check(gram, sample, g, ridge, tol, max_steps)
+    shape = sample.y.shape
 
     def column(y: Array, counts: Array | None) -> tuple[Minimum, Array, Array]:
         q, factor = inputs.quadratic(counts)
@@ -184,7 +188,8 @@ def _penalized(
         return found, factor * found.x, objective(q, factor * y, inputs.g, found.x)
 
     found, coef, values = inputs.each_column(column)
-    cause, intercept = inputs.overall_cause(found), inputs.data.intercept
+    cause = inputs.overall_cause(found)
+    intercept = inputs.data.intercept
     fitted = (mm(inputs.matrix, coef.T) + intercept).reshape(shape)
     numbers = coef.T.reshape(shape), fitted, values.sum(), found.gap.sum()
     numbers, intercept = replace_unless(has_point(cause), (numbers, intercept), jnp.nan)

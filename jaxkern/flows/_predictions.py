@@ -99,7 +99,8 @@ def penalized_predictions(
 @compiled
 def _shrink(pull: Array, norm: float, level: Array, ridge: Array, intercept: Scalar) -> Array:
     """The f* at which the penalty balances `pull`; `level` is lam for ℓ1 and ‖f‖ for ℓ∞."""
-    sign, size = jnp.sign(pull), jnp.abs(pull)
+    sign = jnp.sign(pull)
+    size = jnp.abs(pull)
     if norm == math.inf:
         return intercept + jnp.where(size >= ridge * level, sign * level, ratio(pull, ridge))
     # At a training point the pull equals lam up to the solver's tolerance.
@@ -113,7 +114,8 @@ def _shared_bound(
 ) -> tuple[Minimum, Array]:
     """The ℓ∞ problem with new points: the bound on |f| at which all multipliers sum to lam."""
     assert isinstance(inputs.g, Norm)
-    q, weights = inputs.quadratic(counts)[0], jnp.ones_like(y) if counts is None else counts
+    q = inputs.quadratic(counts)[0]
+    weights = jnp.ones_like(y) if counts is None else counts
     b = weights * mm(inputs.matrix, weights * y)
     data = (jnp.concatenate([inputs.matrix, new]), y, weights, inputs.g.scale, inputs.ridge)
 
@@ -164,9 +166,12 @@ def _solve(
     tol: Array,
     max_steps: Array,
 ) -> PenalizedPredictions:
-    inputs, shape = check(gram, sample, g, ridge, tol, max_steps), sample.y.shape
+    inputs = check(gram, sample, g, ridge, tol, max_steps)
+    shape = sample.y.shape
     assert isinstance(inputs.g, Norm)
-    lam, finite, (y, counts, intercept, _) = inputs.g.scale, all_finite(new), inputs.data
+    lam = inputs.g.scale
+    finite = all_finite(new)
+    y, counts, intercept, _ = inputs.data
     new = replace_unless(finite, new, 0)
 
     def column(y: Array, counts: Array | None) -> tuple[Minimum, Array]:
@@ -182,7 +187,8 @@ def _solve(
         return _shrink(mm(matrix, coef), g.p, level, inputs.ridge, intercept)
 
     found, level = inputs.each_column(column)
-    coef, fitted = counted(y - found.x.T, counts), found.x.T + intercept
+    coef = counted(y - found.x.T, counts)
+    fitted = found.x.T + intercept
     fitted = fitted if counts is None else jnp.where(counts > 0, fitted, shrunk(inputs.matrix))
     predictions = None if new is None else shrunk(new).reshape(len(new), *shape[1:])
     cause = first_failure(
@@ -192,5 +198,6 @@ def _solve(
     )
     numbers = fitted.reshape(shape), predictions, coef.reshape(shape), found.gap.sum()
     numbers, intercept = replace_unless(has_point(cause), (numbers, intercept), jnp.nan)
-    level, intercept = level.reshape(shape[1:]), intercept.reshape(shape[1:])
+    level = level.reshape(shape[1:])
+    intercept = intercept.reshape(shape[1:])
     return PenalizedPredictions(cause, *numbers, level, inputs.ridge, g.p, len(shape), intercept)

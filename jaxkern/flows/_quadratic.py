@@ -96,11 +96,13 @@ def _is_stationary(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Array:
 
 def _certificate(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Array:
     """The larger of the duality gap and the residual's infeasibility, both made relative."""
-    (constrained, level), dual_norm = _parts(g), Norm(dual_exponent(g.p))
+    constrained, level = _parts(g)
+    dual_norm = Norm(dual_exponent(g.p))
     residual = b - mm(q, x)
     gap = _support(q, b, g, x, dual_norm(residual)) - dot(x, residual)
     # The gap is a difference of terms that dwarf the objective when x is about to vanish.
-    noise, excess = 8 * eps(x) * dot(jnp.abs(x), jnp.abs(b)), 0
+    noise = 8 * eps(x) * dot(jnp.abs(x), jnp.abs(b))
+    excess = 0
     if not constrained:
         excess = jnp.maximum(dual_norm(residual) - level, 0) / jnp.maximum(level, dual_norm(b))
         noise += eps(x) * level * _unit(b) / _unit(q)
@@ -111,7 +113,8 @@ def _certificate(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Array:
 
 def _gap(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Array:
     """The duality gap at its worst over the rounding errors of the residual and of the sums."""
-    residual, doubt = b - mm(q, x), _doubt(q, b, x)
+    residual = b - mm(q, x)
+    doubt = _doubt(q, b, x)
     support = _support(q, b, g, x, Norm(dual_exponent(g.p))(jnp.abs(residual) + doubt))
     return (
         jnp.maximum(support - dot(x, residual), 0) + dot(jnp.abs(x), doubt) + 2 * eps(x) * support
@@ -125,13 +128,15 @@ def on_face(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Vector:
     as a function of `q`, `b` and `g`, so its derivatives are the implicit ones, of every order.
     """
     metric = _metric(q)
-    ahead, root = constant(x + (b - mm(q, x)) / metric), jnp.sqrt(metric)
+    ahead = constant(x + (b - mm(q, x)) / metric)
+    root = jnp.sqrt(metric)
     landed = _prox(g, metric, ahead)
     # The Jacobian of a polyhedral prox is the orthogonal projection on the face.
     project = jax.linearize(
         lambda v: root * _prox(constant(g), metric, ahead + v / root), 0 * root
     )[1]
-    project_rows, eye = jax.vmap(project), jnp.eye(len(x), dtype=x.dtype)
+    project_rows = jax.vmap(project)
+    eye = jnp.eye(len(x), dtype=x.dtype)
     system = project_rows(project_rows(q / root / root[:, None]).T - eye) + eye
     right = project((b - mm(q, landed)) / root - root * (ahead - landed))
     jitter = 4 * eps(x) * jnp.max(jnp.sum(jnp.abs(system), 1))
@@ -152,7 +157,8 @@ def _solve(q: Square, b: Vector, g: Norm | Ball, tol: Array, max_steps: Array) -
     zero = jnp.zeros_like(b)
     pull = Norm(dual_exponent(g.p))(b)
     trivial = (pull == 0) | (level == 0) if constrained else pull <= level
-    curvature, height = _unit(q), _unit(b)
+    curvature = _unit(q)
+    height = _unit(b)
     root = jnp.sqrt(_metric(q))
     spread = root**2 * jnp.maximum(jnp.max(mm(jnp.abs(q), 1 / root) / root), 1)  # It bounds q.
     x, steps, finished = interior_point(

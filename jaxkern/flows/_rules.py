@@ -123,7 +123,8 @@ class Rule(eqx.Module):
         return point._replace(previous=_add(point.residuals, problem.step_size, back))
 
     def step(self, problem: Problem, point: Point) -> Point:
-        coasted, carried = point.residuals, None
+        coasted = point.residuals
+        carried = None
         if problem.momentum is not None:
             assert point.previous is not None and point.velocity is not None
             coasted = _add(coasted, problem.momentum, _add(coasted, -1, point.previous))

@@ -147,7 +147,8 @@ def select(
             "fixed kernel, pass `validation` to `descend`."
         )
     design, sample = design_and_sample(kernel, x, y, "dense", None, weights, mask, intercept)
-    dtype, n = sample.y.dtype, len(sample.y)
+    dtype = sample.y.dtype
+    n = len(sample.y)
     lengthscales = as_array(lengthscales, "lengthscales", dtype)
     if lengthscales.ndim == 0 or lengthscales.size == 0:
         raise ValueError("`lengthscales` must be a list of at least one candidate.")
@@ -175,15 +176,16 @@ def _fold(
     matrix: Array, sample: Sample, data: Centred, rows: Array, options: Settings, rotate: bool
 ) -> tuple[Array, Array]:
     """The least validation error and its step, with `rows` held out."""
-    target, counts = data.y, jnp.ones_like(data.y) if data.counts is None else data.counts
-    train, held = (
-        counts.at[rows].set(0, mode="drop"),
-        counts.at[rows].get(mode="fill", fill_value=0),
-    )
-    held, y = jnp.where(rows[:, None] >= 0, held, 0), sample.y
+    target = data.y
+    counts = jnp.ones_like(data.y) if data.counts is None else data.counts
+    train = counts.at[rows].set(0, mode="drop")
+    held = counts.at[rows].get(mode="fill", fill_value=0)
+    held = jnp.where(rows[:, None] >= 0, held, 0)
+    y = sample.y
     if sample.intercept:  # The held-out rows must have no say in it.
         target = target - level(target, train, robust=options.rule == "sign")
-    held, rows = held / held.sum(), jnp.clip(rows, 0, len(y) - 1)
+    held = held / held.sum()
+    rows = jnp.clip(rows, 0, len(y) - 1)
     rates = options.step_size, options.momentum
     if rotate:  # Gradient steps commute with rotations, so only the held-out rows need a product.
         root = jnp.sqrt(train[:, :1])
@@ -247,7 +249,8 @@ def _select(
     options: Settings,
     alike: bool,
 ) -> Selection:
-    n, data = len(x), centred(sample, robust=options.rule == "sign")
+    n = len(x)
+    data = centred(sample, robust=options.rule == "sign")
     used = jnp.ones(n, bool) if data.counts is None else jnp.any(data.counts > 0, 1)
     x = x if sample.mask is None else jnp.where(jnp.any(columns(sample.mask), 1), x.T, 0).T
     if key is not None:

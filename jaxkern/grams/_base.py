@@ -30,7 +30,8 @@ from jaxkern.grams._operator import Operator, Quadratic
 
 ROUNDING = 5e-7  # The share of the trace by which float32 may push an eigenvalue below zero.
 # Definiteness is tested in full while that costs less than a solve, and beyond on a sample of rows.
-_CHECKED_WHOLE, _CHECKED_PART = 1024, 512
+_CHECKED_WHOLE = 1024
+_CHECKED_PART = 512
 
 
 class AnyGram(eqx.Module):
@@ -199,7 +200,8 @@ class Dense(Gram):
             return first_failure((all_finite(diagonal), Cause.GRAM))
         # uᵀKv against vᵀKu, since a product with the transpose makes XLA copy the matrix.
         u, v = (probe(self.size, diagonal.dtype, k * self.size) - 0.5 for k in (1, 0))
-        right, left = mm(self.matrix, v), mm(self.matrix, u)
+        right = mm(self.matrix, v)
+        left = mm(self.matrix, u)
         skew, squares, unfinite, largest, negative = totals(
             u * right - v * left, right**2 + left**2, 0 * right, maxima=(diagonal, -diagonal)
         )

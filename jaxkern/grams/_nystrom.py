@@ -196,7 +196,8 @@ def _prepared(gram: Nystrom) -> Nystrom:
 def _choose(
     kernel: "Kernel", x: Points, count: int, eligible: Array | None
 ) -> Int[Array, " count"]:
-    n, pool = len(x), max(_CANDIDATES * count, 4096)
+    n = len(x)
+    pool = max(_CANDIDATES * count, 4096)
     if count >= n:
         return jnp.arange(n)
     rows = jnp.arange(n)

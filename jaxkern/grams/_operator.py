@@ -100,7 +100,8 @@ class Quadratic(Operator):
     def rounding(self, coef: Columns, fitted: Columns) -> tuple[Array, Array]:
         # Each term of a product is at most the roots of two diagonal entries times a coefficient.
         root = jnp.sqrt(jnp.abs(self.diagonal()))
-        terms, axis = eps(coef) / 2 * root * coef, 0 if self.outputs is None else None
+        terms = eps(coef) / 2 * root * coef
+        axis = 0 if self.outputs is None else None
         total, squares = totals(jnp.abs(terms), terms**2, axis=axis)
         # A model with explicit weights rounds this sum once, and the solver corrects most of that.
         share = 1 / 8 if self.inputs._has_weights else 1

@@ -29,7 +29,8 @@ def pivoted_cholesky(
     that are not `eligible` come last.
     """
     diagonal = gram.diagonal()
-    n, dtype = gram.size, diagonal.dtype
+    n = gram.size
+    dtype = diagonal.dtype
     rounds = -(-min(rank, n) // block)
     block = -(-min(rank, n) // rounds)
     noise = 8 * eps(diagonal) * jnp.max(diagonal)
@@ -43,7 +44,8 @@ def pivoted_cholesky(
         vectors, values = jax.lax.linalg.eigh(take_rows(rows.T, new), symmetrize_input=False)
         # An eigenvalue that is too small by its rounding would take more than the Gram has.
         error = noise + 8 * eps(diagonal) * values[-1]
-        usable, raised = values > error, values + error + 3 * noise
+        usable = values > error
+        raised = values + error + 3 * noise
         scale = jnp.where(usable, jax.lax.rsqrt(jnp.where(usable, raised, 1)), 0)
         rows = mm((vectors * scale).T, rows)
         put = functools.partial(

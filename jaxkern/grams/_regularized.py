@@ -67,7 +67,8 @@ class Regularized(Operator):
         return self.features._expand(weights), self.regularizer(weights)
 
     def local(self, coef: Columns) -> Quadratic:
-        phi, scores = self.features.phi, self.features._project(coef)
+        phi = self.features.phi
+        scores = self.features._project(coef)
         slopes = jax.jvp(self.link, (scores,), (jnp.ones_like(scores),))[1]
         scaled = phi * safe_sqrt(slopes).T[:, None]
         if phi.shape[1] > phi.shape[0]:

@@ -38,7 +38,8 @@ def multisets(n: int, size: int) -> tuple[np.ndarray, np.ndarray]:
     tuples = itertools.combinations_with_replacement(range(n), size)
     flat = np.fromiter(itertools.chain.from_iterable(tuples), np.int32)
     indices = flat.reshape(count_multisets(n, size), size)
-    orderings, run = np.ones(len(indices)), np.ones(len(indices))
+    orderings = np.ones(len(indices))
+    run = np.ones(len(indices))
     for k in range(1, size):
         run = np.where(indices[:, k] == indices[:, k - 1], run + 1, 1)
         orderings = orderings * (k + 1) / run
@@ -72,8 +73,11 @@ def _quadratic_form(x: Inputs, coef: Float[Array, " n"], q: int) -> Float[Array,
 @compiled
 def tensor_predict(kernel: "TensorKernel", x: Inputs, coef: Columns, new: Inputs) -> Columns:
     """The model at `new`, a block of points at a time."""
-    half, (n, d), coef = kernel.q // 2, x.shape, columns(coef)
-    left_size, right_size = count_multisets(n, half), count_multisets(n, half - 1)
+    half = kernel.q // 2
+    n, d = x.shape
+    coef = columns(coef)
+    left_size = count_multisets(n, half)
+    right_size = count_multisets(n, half - 1)
     if kernel._degree == 2 and d <= left_size * right_size:
         forms = [_quadratic_form(x, column, kernel.q) for column in coef.T]
         width = d
@@ -87,8 +91,10 @@ def tensor_predict(kernel: "TensorKernel", x: Inputs, coef: Columns, new: Inputs
         def one(point: Array) -> Array:
             return mm(monomial_features(kernel, point[None])[0], weights)
     else:
-        left, right = products(x, half), products(x, half - 1)
-        left_powers, right_powers = _powers(coef, half), _powers(coef, half - 1)
+        left = products(x, half)
+        right = products(x, half - 1)
+        left_powers = _powers(coef, half)
+        right_powers = _powers(coef, half - 1)
         width = left_size * right_size
 
         def one(point: Array) -> Array:
@@ -221,7 +227,8 @@ class Tensor(AnyGram):
         return TensorCross(self.kernel, *as_pair(self.x, x))
 
     def _operator(self) -> Operator:
-        q, values = self.kernel.q, self._values
+        q = self.kernel.q
+        values = self._values
         if values is None:
             return Quadratic(Dense(mm(self.x, self.x.T) ** 2)) if q == 2 else Bilinear(self.x, q)
         if self.route == "tensor":
@@ -241,7 +248,8 @@ class Tensor(AnyGram):
 
 def _costs(kernel: "TensorKernel", n: int, d: int) -> dict[str, tuple[int, int]]:
     """For each route, the time of a typical solve in matrix-product flops, and the entries held."""
-    side, read = count_multisets(n, kernel.q // 2), 25  # Reading a number costs about 25 flops.
+    side = count_multisets(n, kernel.q // 2)
+    read = 25  # Reading a number costs about 25 flops.
     costs = {"tensor": (side**2 * (2 * d + 20 * read), side**2 + side * d)}
     if kernel._degree is not None:
         entries = n * count_multisets(d, kernel._degree)

@@ -88,7 +88,8 @@ class Kernel(AnyKernel):
     def __mul__(self, other: "Kernel | ArrayLike") -> "Kernel":
         return _Product(self, other) if isinstance(other, Kernel) else _Scaled(self, other)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
     __array_ufunc__ = None  # NumPy numbers then defer to `__rmul__`.
 
     def _matrix(self, x: Points, z: Points) -> Matrix:
@@ -113,7 +114,8 @@ class Kernel(AnyKernel):
 
     def _expand(self, new: Points, points: Points | None, coef: Array) -> Columns:
         new, z = as_pair(new, points)
-        kernel, coef = cast(self, z.dtype), columns(coef)
+        kernel = cast(self, z.dtype)
+        coef = columns(coef)
         return map_blocks(lambda block: product(kernel._matrix(block, z), coef), new, len(z))
 
 

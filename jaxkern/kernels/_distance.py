@@ -51,8 +51,10 @@ def squared_distances(
     if exact:
         return _by_chunks(x, z)
     centre = jnp.mean(z, 0)
-    a, b = x - centre, z - centre
-    left, right = jnp.sum(a**2, 1)[:, None], jnp.sum(b**2, 1)
+    a = x - centre
+    b = z - centre
+    left = jnp.sum(a**2, 1)[:, None]
+    right = jnp.sum(b**2, 1)
 
     def by_product() -> Array:
         squared = left + right - 2 * mm(a, b.T)
@@ -70,7 +72,8 @@ def _jvp(
     exact: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     centre = _ordinary_row(constant(primals[1]))
-    x, z = primals[0] - centre, primals[1] - centre
+    x = primals[0] - centre
+    z = primals[1] - centre
     dx, dz = tangents
     half = jnp.sum(x * dx, 1)[:, None] + jnp.sum(z * dz, 1) - mm(dx, z.T) - mm(x, dz.T)
     return squared_distances(*primals, exact), 2 * half

@@ -45,7 +45,8 @@ class _Radial(_Standard):
 
     def _matrix(self, x: Points, z: Points) -> Matrix:
         _check_features(self.lengthscale, "lengthscale", x)
-        x, z = columns(x / self.lengthscale), columns(z / self.lengthscale)
+        x = columns(x / self.lengthscale)
+        z = columns(z / self.lengthscale)
         return self._profile(squared_distances(x, z, self._has_cusp))
 
     def _valid(self) -> Bool[Array, ""]:

@@ -40,7 +40,8 @@ class _Term(_Shape):
         return jnp.where(x > 0, self.high, jnp.where(x < 0, self.low, 0))
 
     def entries(self, x: Vector) -> Vector:
-        slope, x = self.gradient(x), _shrink(x, self.tube)
+        slope = self.gradient(x)
+        x = _shrink(x, self.tube)
         return slope * (x - slope / 2 if self.smooth else x)
 
     def prox(self, x: Vector, step: Scalar = 1.0) -> Vector:

@@ -85,7 +85,8 @@ class Geman(Chi):
     def __init__(self, p: int = 2, beta: Scalar | None = None) -> None:
         if p not in (1, 2):
             raise ValueError(f"`p` must be 1 or 2; got {p!r}.")
-        self.p, self._beta = int(p), optional_parameter(beta)
+        self.p = int(p)
+        self._beta = optional_parameter(beta)
 
     def rise(self, u: Float[Array, "..."]) -> Float[Array, "..."]:
         power = jnp.minimum(jnp.abs(u), (4 / eps(u)) ** (1 / self.p)) ** self.p
@@ -106,7 +107,8 @@ class SquaredPsi(_OfPsi):
     """χ(u) = ψ(u)² − β with the ψ of `rho`, the paper's `pq` and Huber's Proposal 2."""
 
     def __init__(self, rho: Rho = LogCosh(), beta: Scalar | None = None) -> None:
-        self.rho, self._beta = rho, optional_parameter(beta)
+        self.rho = rho
+        self._beta = optional_parameter(beta)
 
     def rise(self, u: Float[Array, "..."]) -> Float[Array, "..."]:
         return self.rho.psi(u) ** 2
@@ -116,7 +118,8 @@ class LogPsi(_OfPsi):
     """χ(u) = log(1 + ψ(u)²) − β with the ψ of `rho`, the paper's `lq`."""
 
     def __init__(self, rho: Rho = LogCosh(), beta: Scalar | None = None) -> None:
-        self.rho, self._beta = rho, optional_parameter(beta)
+        self.rho = rho
+        self._beta = optional_parameter(beta)
 
     def rise(self, u: Float[Array, "..."]) -> Float[Array, "..."]:
         return jnp.log1p(self.rho.psi(u) ** 2)
@@ -128,7 +131,8 @@ class Tukey(Chi):
     c: Float[Array, ""] = eqx.field(kw_only=True)
 
     def __init__(self, c: Scalar = 1.547, beta: Scalar | None = None) -> None:
-        self.c, self._beta = parameter(c), optional_parameter(beta)
+        self.c = parameter(c)
+        self._beta = optional_parameter(beta)
 
     def rise(self, u: Float[Array, "..."]) -> Float[Array, "..."]:
         c = self.c.astype(u.dtype)

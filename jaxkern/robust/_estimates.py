@@ -50,7 +50,8 @@ def _search(method: str, tol: Any, max_steps: Any, dtype: Any) -> Search:
 def _screen(
     sample: Sample, valid: Any, search: Search, finite: Any, positive: Array | None
 ) -> tuple[Array, Counts, Int[Array, ""]]:
-    values, counts = sample.observed[:, 0], sample.row_counts
+    values = sample.observed[:, 0]
+    counts = sample.row_counts
     tol, max_steps = search.limits(values)
     cause = first_failure(
         (all_finite(values), Cause.VALUES),
@@ -159,7 +160,8 @@ def location(
     """
     sample = _sample(values, weights, mask, "values")
     dtype = sample.y.dtype
-    given, start = number(scale, "scale", dtype), number(init, "init", dtype)
+    given = number(scale, "scale", dtype)
+    start = number(init, "init", dtype)
     search = _search(method, tol, max_steps, dtype)
     estimate = _location(sample, given, Rule(rho, Sign(), pivot), start, search, False)
     return _deliver(estimate, throw, full_output)

@@ -65,7 +65,8 @@ class _Ridge(Problem):
         return solve_inputs(dataclasses.replace(self.inputs, weights=weights), self.plan, start)
 
     def assess(self, fit: Solution) -> tuple[Array, Array]:
-        squares, measure = self.residuals(fit) ** 2, self.inputs.gram.quadrature
+        squares = self.residuals(fit) ** 2
+        measure = self.inputs.gram.quadrature
         penalty = jnp.sum(self.inputs.lam * fit.coef * (fit.fitted - fit.intercept))
         return jnp.sum(squares if measure is None else squares * measure, 1), penalty
 
@@ -86,7 +87,8 @@ def _fit(
     tol: Array,
     max_steps: int | None,
 ) -> KernelFit:
-    (gram, gram_cause), rule = build_gram(design), cast(rule, tol.dtype)
+    gram, gram_cause = build_gram(design)
+    rule = cast(rule, tol.dtype)
     inputs = with_gram(inputs, gram, gram_cause)
     weights, cause = first_weights(init, inputs, rule, tol)
     rule, weights, counts = replace_unless(cause == 0, (rule, weights, inputs.row_counts), 1.0)
@@ -158,6 +160,7 @@ def fit(
             f"{type(kernel).__name__}."
         )
     design, sample = design_and_sample(kernel, x, y, gram, centres, weights, mask, intercept)
-    inputs, least = as_inputs(sample, Square(), lam), number(tol, "tol", sample.y.dtype)
+    inputs = as_inputs(sample, Square(), lam)
+    least = number(tol, "tol", sample.y.dtype)
     result = _fit(design, inputs, Rule(rho, chi, pivot), init, least, step_limit(max_steps))
     return checked(result, throw)

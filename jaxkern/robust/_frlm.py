@@ -119,13 +119,20 @@ def _frlm(
     tol: Array,
     max_steps: int | None,
 ) -> LinearFit:
-    dtype, n, outputs, intercept = x.dtype, len(x), sample.y.shape[1:], sample.intercept
-    rule, mask = cast(rule, dtype), None if sample.mask is None else columns(sample.mask).T
+    dtype = x.dtype
+    n = len(x)
+    outputs = sample.y.shape[1:]
+    intercept = sample.intercept
+    rule = cast(rule, dtype)
+    mask = None if sample.mask is None else columns(sample.mask).T
     weights, cause = first_weights(init, sample, rule, tol)
     cause = first_failure((all_finite(x), Cause.X), cause)
-    ok, given = cause == 0, (x, sample.observed, sample.row_counts, rule, weights)
+    ok = cause == 0
+    given = (x, sample.observed, sample.row_counts, rule, weights)
     x, y, counts, rule, weights = replace_unless(ok, given, 1.0)
-    x, y = kept(x.T, counts).T, kept(y.T, counts).T  # Dropped rows must not add to the rank.
+    # Dropped rows must not add to the rank.
+    x = kept(x.T, counts).T
+    y = kept(y.T, counts).T
 
     unit = positive_or_one(constant(jnp.max(jnp.abs(y))))
     sizes = constant(jnp.max(jnp.abs(x), axis=0))
@@ -135,11 +142,13 @@ def _frlm(
         middle = row + jax.vmap(mean, (1, None))(x - row, counts)
         x = kept((x - middle).T, counts).T
     basis = find_basis(x, sizes)
-    features, live = mm(basis.whiten.T, x.T), basis.live
+    features = mm(basis.whiten.T, x.T)
+    live = basis.live
     rounding = mm(sizes, jnp.abs(basis.whiten))
     if intercept:
         features = jnp.vstack([features, jnp.full(n, 1 / math.sqrt(n), dtype)])
-        live, rounding = jnp.append(live, True), jnp.append(rounding, 1 / math.sqrt(n))
+        live = jnp.append(live, True)
+        rounding = jnp.append(rounding, 1 / math.sqrt(n))
 
     problem = _LeastSquares(counts, features, live, y.T / unit, rounding, mask)
     path, stop = reweight(problem, rule, weights, tol, max_steps)
@@ -203,7 +212,8 @@ def frlm(
     """
     x = _design(x)
     sample = as_sample(y, len(x), x, weights, mask, intercept)
-    x, least = as_array(x, "x", sample.y.dtype), number(tol, "tol", sample.y.dtype)
+    x = as_array(x, "x", sample.y.dtype)
+    least = number(tol, "tol", sample.y.dtype)
     return checked(
         _frlm(x, sample, Rule(rho, chi, pivot), init, least, step_limit(max_steps)), throw
     )

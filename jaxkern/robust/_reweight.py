@@ -98,7 +98,8 @@ def first_weights(
     init: Any, sample: Sample, rule: Rule, tol: Array
 ) -> tuple[Array, Int[Array, ""]]:
     """The weights to start from, and the cause if any of these arguments is invalid."""
-    n, dtype = len(sample.y), sample.y.dtype
+    n = len(sample.y)
+    dtype = sample.y.dtype
     if init is not None and not (isinstance(init, Reweighted) and init.weights.shape == (n,)):
         raise ValueError(f"`init` must be an earlier result of this function for {n} rows.")
     weights = jnp.ones(n, dtype) if init is None else constant(init.weights.astype(dtype))
@@ -123,7 +124,8 @@ def _visit(
         offset = (last.location - last.spread.pivot) / last.spread.scale
         start = spread.pivot + spread.scale * jnp.where(jnp.abs(offset) < 2, offset, 0)
     root = rule.objective(losses, spread, problem.counts, start)
-    objective, failure = root.value + penalty, problem.failure(fit)
+    objective = root.value + penalty
+    failure = problem.failure(fit)
     cause = first_failure(failure, (root.done & jnp.isfinite(objective), Cause.OVERFLOW))
     return _Point(fit, weights, losses, spread, root.value, objective), cause
 
@@ -184,7 +186,8 @@ def _replay(problem: Problem, rule: Rule, path: Path, weights: Array, accepted: 
 
         return cond(index <= final, take, lambda: (fits, jnp.zeros((), weights.dtype)))
 
-    final, indices = largest_in_batch(accepted) + 1, jnp.arange(len(path.history) + 1)
+    final = largest_in_batch(accepted) + 1
+    indices = jnp.arange(len(path.history) + 1)
     (previous, last), objectives = scan(turn, (path.fit, path.fit), indices)
     history = objectives[jnp.minimum(indices[:-1], accepted) + 1]
     return Path(last, jnp.where(accepted > 0, judge(previous)[1], weights), history)

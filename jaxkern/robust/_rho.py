@@ -43,7 +43,8 @@ class Rho(eqx.Module):
         u = as_float(u, "u")
         edge = jax.lax.stop_gradient(eps(u) ** 0.25 * jnp.asarray(self.knee, u.dtype))
         small = jnp.abs(u) < edge
-        near, far = jnp.where(small, u, 0), jnp.where(small, 1, u)
+        near = jnp.where(small, u, 0)
+        far = jnp.where(small, 1, u)
         # Near zero, ψ′ = 1 − a·u² to working precision, and so ψ(u)/u = 1 − a·u²/3.
         third = (1 - self.curvature(edge)) / (3 * edge**2)
         return jnp.where(small, 1 - third * near**2, self.psi(far) / far)

@@ -29,7 +29,8 @@ def centre(values: Array, pivot: Pivot, counts: Counts) -> Float[Array, ""]:
     # Rounding may put the mean of equal values beside them, which would give them a scale.
     average = mean(values, counts)
     fixed, values = constant((average, values))
-    low, high = jnp.min(kept(values, counts, jnp.inf)), jnp.max(kept(values, counts, -jnp.inf))
+    low = jnp.min(kept(values, counts, jnp.inf))
+    high = jnp.max(kept(values, counts, -jnp.inf))
     return average + (jnp.clip(fixed, low, high) - fixed)
 
 

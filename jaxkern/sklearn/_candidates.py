@@ -72,8 +72,10 @@ def by_relevance(
     kernel: Any, points: np.ndarray, shares: np.ndarray, coef: np.ndarray
 ) -> Iterator[Any]:
     """`candidates` whose lengthscales are longer where the fit with `kernel` is flatter."""
-    used, scales = varying(points), np.asarray(kernel.lengthscale, float)
-    profile, z = _PROFILES[type(kernel)], _centred(points) / scales
+    used = varying(points)
+    scales = np.asarray(kernel.lengthscale, float)
+    profile = _PROFILES[type(kernel)]
+    z = _centred(points) / scales
     d = euclidean_distances(z)
     pull = (profile(d + 1e-6) - profile(d)) / (1e-6 * np.where(d > 1e-6, d, np.inf)) * coef[:, 0]
     slopes = np.sqrt(shares @ (pull.sum(1)[:, None] * z - pull @ z) ** 2)

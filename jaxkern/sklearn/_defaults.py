@@ -26,7 +26,10 @@ _SAMPLE = 800  # An eigendecomposition of this size takes a tenth of a second.
 _CLIP = 2.5  # Robust standard deviations beyond which a residual is pulled in.
 _GROSS = 2  # Times that, beyond which its row is left out.
 _ROUNDS = 5
-_FREEDOM, _OCTAVE, _DECADE = 12, 8, 16  # Set on the data of `benchmarks.defaults`.
+# Set on the data of `benchmarks.defaults`.
+_FREEDOM = 12
+_OCTAVE = 8
+_DECADE = 16
 _TIE = 1e-3  # A rougher fit must be better by this share.
 
 
@@ -98,14 +101,19 @@ def _pilot(
     task: Task, ridges: list[Any], shares: np.ndarray, y: np.ndarray, target: np.ndarray, limit: Any
 ) -> _Pilot:
     """Of the ridge fits to `target`, that of least Huber loss on `y`, with its knee at `limit`."""
-    gains, forth, back = np.ones(1), None, None
+    gains = np.ones(1)
+    forth = None
+    back = None
     if task.outputs is not None and task.measure is not None:
         root = np.sqrt(task.measure)
         gains, basis = np.linalg.eigh(root[:, None] * task.outputs * root)
-        gains, forth, back = np.maximum(gains, 0), root[:, None] * basis, basis.T / root
+        gains = np.maximum(gains, 0)
+        forth = root[:, None] * basis
+        back = basis.T / root
     # Rounding bounds `lam` from below, and the more so the fewer the rows.
     least = 2e-4 / min(len(y), 400) ** 0.5 if task.x.dtype == np.float32 else 1e-9
-    levels, best = gains.max() * 10 ** np.arange(0.5, np.log10(least), -1 / 3), None
+    levels = gains.max() * 10 ** np.arange(0.5, np.log10(least), -1 / 3)
+    best = None
     # Whatever the fit, an outlier costs about this much, which would drown the rest.
     excess = np.clip(y - target, -limit, limit)
     constant_part = (excess * (2 * (y - target) - excess))[:, None]
@@ -144,7 +152,8 @@ def _limit(residuals: np.ndarray, shares: np.ndarray) -> np.ndarray:
 
 def choose(kernel: Any, lam: float | None, task: Task, robust: bool = False) -> Choice:
     """`lam` if it is None, and the lengthscales if `kernel` is a class."""
-    x, y = task.x, task.y.reshape(len(task.x), -1).astype(float)
+    x = task.x
+    y = task.y.reshape(len(task.x), -1).astype(float)
     if lam is not None and not isinstance(kernel, type):
         return Choice(kernel, lam, 1.0, np.arange(0), y[:0])
     points = x[:, :: -(-len(x) // 64)] if isinstance(kernel, Precomputed) else x
@@ -163,7 +172,9 @@ def _on_rows(
     robust: bool,
     screened: bool = False,
 ) -> Choice:
-    x, shares, sampled = task.x, weights / weights.sum(), len(rows) / population
+    x = task.x
+    shares = weights / weights.sum()
+    sampled = len(rows) / population
     y = task.y.reshape(len(x), -1)[rows].astype(float)
     ridges = [
         (k, o, RidgePath(g, shares, task.intercept))
@@ -177,10 +188,12 @@ def _on_rows(
         chosen = max(pilot.lam * sampled * np.clip(200 / len(y), 0.1, 1), pilot.least)
         return Choice(pilot.kernel, float(chosen) if lam is None else lam, 1.0, rows, pilot.coef)
     centre = weighted_median(y, shares)
-    residuals, y = y - centre, y - centre * task.intercept
+    residuals = y - centre
+    y = y - centre * task.intercept
     far = np.full((len(spaced), y.shape[1]), 1e6 * typical(residuals, shares))
     robust = robust or abs(_influence(task, 4 * far)).sum() <= 2 * abs(_influence(task, far)).sum()
-    pilot, target = None, y
+    pilot = None
+    target = y
     limit = of_targets = _limit(residuals, shares) if robust else np.inf
     for turn in range(_ROUNDS if robust else 1):
         limit = _limit(residuals, shares) if turn else limit
@@ -202,7 +215,8 @@ def _on_rows(
         # These lengthscales have seen the rows that score them, so they must first win by a margin.
         if other.score >= pilot.score - margin * abs(pilot.score):
             break
-        pilot, residuals = other, other.residuals
+        pilot = other
+        residuals = other.residuals
     slope = _slope(task, np.clip(residuals, -limit, limit)[spaced])
     chosen = slope * max(pilot.lam * sampled, pilot.least)  # More rows want less of a penalty.
     return Choice(pilot.kernel, float(chosen) if lam is None else lam, slope, rows, pilot.coef)

@@ -209,7 +209,8 @@ class KernelClassifier(ClassifierMixin, _Solved):
 
 def _without_gaps(y: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """For choosing the defaults: the median curve, plus each curve's interpolated deviation."""
-    grid, used = np.arange(y.shape[1]), seen.any(0)
+    grid = np.arange(y.shape[1])
+    used = seen.any(0)
     middle = np.interp(grid, grid[used], np.nanmedian(y[:, used], 0))
     filled = [
         np.interp(grid, grid[s], (row - middle)[s]) if s.any() else 0 * middle
@@ -268,13 +269,15 @@ class CurveRegressor(Regressor, _Solved):
     @in_own_precision
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit, and keep `model_` and `lam_`."""
-        seen, y = None, missing_as_nan(y)
+        seen = None
+        y = missing_as_nan(y)
         if y is not None and np.asarray(y).ndim == 2:
             y = np.asarray(y, float)
             seen = ~np.isnan(y)
             y = _without_gaps(y, seen) if seen.any() else y
         x, y, weights = self._training(X, y, sample_weight)
-        self._row_shape, y = y.shape[1:], y.reshape(len(y), -1)
+        self._row_shape = y.shape[1:]
+        y = y.reshape(len(y), -1)
         m = y.shape[1]
         theta = np.linspace(0, 1, m) if self.theta is None else complete(self.theta, "theta")
         theta = np.asarray(theta, float)
@@ -287,10 +290,8 @@ class CurveRegressor(Regressor, _Solved):
         output = widened(self.output_kernel) or kernels.Laplace(
             float(np.ptp(theta, 0).max()) / 10 or 1.0
         )
-        outputs, loss = (
-            np.asarray(input_kernel(output, "output_kernel")(theta)),
-            chosen_loss(self.loss),
-        )
+        outputs = np.asarray(input_kernel(output, "output_kernel")(theta))
+        loss = chosen_loss(self.loss)
         task = Task(x, y, weights, loss, bool(self.intercept), False, outputs, measure)
         inner, self.lam_, *_ = choose(as_kernel(self.kernel), self.lam, task)
         kernel = kernels.Separable(inner, output, theta, measure, self.rank)

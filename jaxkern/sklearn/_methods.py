@@ -73,11 +73,14 @@ class DescentRegressor(Regressor):
         # Copies of a row go together, or they would validate each other.
         rows, totals, sets = distinct(x, y, weights)
         if len(rows) < 2:  # Then `y` less its median is zero, and any two folds will do.
-            rows, totals = np.r_[rows, rows], np.r_[totals, totals]
-        n, counts = len(rows), totals / totals.mean()
+            rows = np.r_[rows, rows]
+            totals = np.r_[totals, totals]
+        n = len(rows)
+        counts = totals / totals.mean()
         self.intercept_ = weighted_median(y[rows], counts)
         y = y - self.intercept_
-        size, kernel = typical(y[rows], counts), as_kernel(self.kernel)
+        size = typical(y[rows], counts)
+        kernel = as_kernel(self.kernel)
         defaults = {"gradient": 1 / n, "sign": 0.01 * size * min(1, 100 / n)}
         step_size = defaults.get(self.rule, 0.01 * size if self.rule == "coordinate" else 0.01)
         lengthscales = complete(self.lengthscales, "lengthscales")
@@ -176,7 +179,8 @@ class LpRegressor(Regressor):
         options: Any = {"intercept": self.intercept, "tol": self.tol, "regularizer": penalty}
         self.model_ = padded_fit(kernel, x, y, task.loss, self.lam_, weights, **options)
         solution: Any = self.model_.solution
-        self.intercept_, self.support_ = solution.intercept, support(solution.coef)
+        self.intercept_ = solution.intercept
+        self.support_ = support(solution.coef)
         if linear:
             self.coef_ = solution.primal.T
         return self
@@ -194,7 +198,8 @@ def _validated_lam(task: Task, kernel: Any) -> float:
     unit = typical(y - np.median(y, 0), weights) ** (2 - kernel.q / (kernel.q - 1))
     lams = choose(kernels.Linear(), None, task).slope * unit * np.logspace(0, -5, 11)
     options: Any = {"weights": weights, "intercept": task.intercept, "metric": "loss"}
-    gram, folds = grams.Tensor(kernel, task.x[rows]), np.arange(len(rows)) % 5
+    gram = grams.Tensor(kernel, task.x[rows])
+    folds = np.arange(len(rows)) % 5
     return float(cross_validate(gram, y, task.loss, lams, folds=folds, **options).best_lam)
 
 
@@ -238,7 +243,8 @@ class FRLMRegressor(Regressor):
             if self.lam is not None:
                 unused("lam", "without a `kernel`: the linear model has no penalty")
             self.model_ = jax.device_get(robust.frlm(x, y, **options))
-            self.coef_, self.intercept_ = self.model_.coef.T, self.model_.intercept
+            self.coef_ = self.model_.coef.T
+            self.intercept_ = self.model_.intercept
         else:
             task = Task(x, y, weights, losses.Square(), bool(self.intercept))
             kernel, lam, *_ = choose(as_kernel(self.kernel), self.lam, task, robust=True)

@@ -11,7 +11,9 @@ from jaxkern.kernels import Gaussian, Linear, Separable
 from jaxkern.kernels._base import Precomputed
 from jaxkern.kernels._tensor import TensorKernel
 
-_SMALL, _LARGE, _COLUMNS = 256, 4096, 16
+_SMALL = 256
+_LARGE = 4096
+_COLUMNS = 16
 
 
 def padded_rows(n: int) -> int:
@@ -51,23 +53,31 @@ def padded_fit(
     **options: Any,
 ) -> Model:
     """`fit` with NumPy leaves. Its expansion keeps only the rows that have a coefficient."""
-    (n, d), y, dense = x.shape, y.astype(x.dtype), options.get("gram", "dense") == "dense"
-    wide, points = None, x
+    n, d = x.shape
+    y = y.astype(x.dtype)
+    dense = options.get("gram", "dense") == "dense"
+    wide = None
+    points = x
     if dense and _pads(kernel):
         wide = _with_columns(kernel, d) if d < _COLUMNS and n <= _SMALL else None
         points = _pad(x) if wide is None else np.pad(_pad(x), ((0, 0), (0, _COLUMNS - d)))
-        y, weights, mask = _pad(y), _pad(weights, "constant"), None if mask is None else _pad(mask)
+        y = _pad(y)
+        weights = _pad(weights, "constant")
+        mask = None if mask is None else _pad(mask)
     model = fit(wide or kernel, points, y, loss, lam, weights=weights, mask=mask, **options)
     model, kernel = jax.device_get((model, kernel))
     solution = model.solution._of_rows(slice(n)) if len(points) > n else model.solution
-    kept, coef = model.x, model._coef
+    kept = model.x
+    coef = model._coef
     if kept is None and solution.primal is not None:
-        solution, coef = dataclasses.replace(solution, primal=solution.primal[:d]), coef[:d]
+        solution = dataclasses.replace(solution, primal=solution.primal[:d])
+        coef = coef[:d]
     elif isinstance(getattr(kernel, "input_kernel", kernel), Precomputed):
         kept = None
     elif options.get("gram") != "nystrom":
         rows = support(coef) if coef.any() else [0]
-        kept, coef = x[rows], coef[rows]
+        kept = x[rows]
+        coef = coef[rows]
     return Model(kernel, kept, solution, coef)  # pyright: ignore[reportArgumentType]
 
 
@@ -77,6 +87,7 @@ def support(coef: Any) -> np.ndarray:
 
 def padded_call(model: Any, x: np.ndarray, **options: Any) -> np.ndarray:
     if isinstance(model, Model) and model.x is not None and _pads(model.kernel):
-        points, coef = np.asarray(model.x), np.asarray(model._coef)
+        points = np.asarray(model.x)
+        coef = np.asarray(model._coef)
         model = dataclasses.replace(model, x=_pad(points), _coef=_pad(coef, "constant"))
     return np.array(model(_pad(x), **options))[: len(x)]

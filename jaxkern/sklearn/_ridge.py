@@ -7,7 +7,8 @@ class RidgePath:
     """The ridge fits on one Gram."""
 
     def __init__(self, gram: np.ndarray, shares: np.ndarray, intercept: bool) -> None:
-        self.root, self.unit = np.sqrt(shares)[:, None], float(shares @ np.diagonal(gram)) or 1.0
+        self.root = np.sqrt(shares)[:, None]
+        self.unit = float(shares @ np.diagonal(gram)) or 1.0
         if intercept:
             gram = gram - shares @ gram
             gram = gram - (gram @ shares)[:, None]
@@ -17,7 +18,8 @@ class RidgePath:
 
     def fits(self, y: np.ndarray, lams: np.ndarray, gains: np.ndarray) -> tuple[np.ndarray, ...]:
         """The coefficients, leave-one-out residuals and leverages, as (rows, lams, columns)."""
-        inverse, n = 1 / (self.values[:, None, None] * gains + lams[:, None]), len(y)
+        inverse = 1 / (self.values[:, None, None] * gains + lams[:, None])
+        n = len(y)
         spectrum = inverse * (self.vectors.T @ (self.root * y))[:, None]
         coef = (self.vectors @ spectrum.reshape(n, -1)).reshape(spectrum.shape)
         own = (self.vectors**2 @ inverse.reshape(n, -1)).reshape(inverse.shape)

@@ -17,7 +17,8 @@ def distinct(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndar
 
     They are sorted, so the order of the rows has no say. A row of weight zero is in set −1.
     """
-    live, sets = np.flatnonzero(weights), np.full(len(x), -1)
+    live = np.flatnonzero(weights)
+    sets = np.full(len(x), -1)
     table = np.column_stack([x[live][:, varying(x[live])], y[live]])
     _, first, inverse = np.unique(table, return_index=True, return_inverse=True, axis=0)
     sets[live] = inverse.ravel()
@@ -41,7 +42,8 @@ def typical(residuals: np.ndarray, weights: np.ndarray) -> float:
 
 def _without_strays(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """A weight for each entry: zero for a column's far values, if they are few."""
-    sizes, weights = np.abs(x - weighted_median(x, weights)), weights[:, None]
+    sizes = np.abs(x - weighted_median(x, weights))
+    weights = weights[:, None]
     near = weights * (sizes <= _FAR * weighted_median(sizes, weights * (sizes > 0)))
     return np.where(near.sum(0) >= 0.9 * weights.sum(), near, weights)
 
@@ -52,7 +54,8 @@ def spreads(x: np.ndarray, weights: np.ndarray) -> tuple[list[np.ndarray], list[
     A few far values may be the signal, or strays beside which the other rows look alike. If they
     stretch a lengthscale much, a second set leaves them out.
     """
-    used, x = varying(x), x.astype(float)
+    used = varying(x)
+    x = x.astype(float)
     idle = 1e6 * np.maximum(np.abs(x).max(0), 1)
     variances = [
         np.average((x - np.average(x, 0, w)) ** 2, 0, w)

@@ -82,7 +82,8 @@ class APGD(Factorizing):
             )
             start = dual_iterate(problem, problem.dual(ridge.coef), ridge.intercept)
         start = origin(problem) if start is None else start
-        dual, fitted = start.dual, problem.fitted(problem.coef(start.dual))
+        dual = start.dual
+        fitted = problem.fitted(problem.coef(start.dual))
         age = jnp.zeros_like(problem.lam)
         return _State(dual, fitted, dual, fitted, start.intercept, age, lipschitz_constant(problem))
 
@@ -92,7 +93,8 @@ class APGD(Factorizing):
         momentum = jnp.maximum(state.age - 1, 0) / (state.age + 2)
         ahead = state.dual + momentum * (state.dual - state.last_dual)
         fitted = state.fitted + momentum * (state.fitted - state.last_fitted)
-        residual, mass = problem.residual(fitted, state.intercept), problem.mass
+        residual = problem.residual(fitted, state.intercept)
+        mass = problem.mass
 
         def attempt(count: Count, lipschitz: Array) -> _Search:
             candidate = propose(problem, ahead, residual, 1 / lipschitz, state.intercept)
@@ -109,7 +111,8 @@ class APGD(Factorizing):
         if self.backtracking:
             search = while_loop(too_long, lambda s: attempt(s.count, 2 * s.lipschitz), search)
         _, lipschitz, candidate = search
-        dual, age = candidate.dual, state.age + 1
+        dual = candidate.dual
+        age = state.age + 1
         if self.restart:
             age = jnp.where(dot(mass * (ahead - dual), dual - state.dual) > 0, 0, age)
         new = _State(

@@ -100,7 +100,8 @@ def proximal_step(problem: Problem, dual: Columns, residual: Columns, step: Arra
 
 def _imbalance(problem: Problem, dual: Columns, step: Array, shift: Intercept) -> Probe:
     """Minus the weighted sum of each column, a bound on its slope, and its rounding error."""
-    weighted, origin = problem.mass * dual, 0
+    weighted = problem.mass * dual
+    origin = 0
     if problem._loss._dual_is_a_difference:
         origin = problem.mass * jnp.abs(problem._labels)
     excess, size, slope = totals(weighted, jnp.abs(weighted) + origin, problem.mass * step, axis=0)
@@ -195,7 +196,8 @@ def conjugates(problem: Problem, dual: Columns, witness: Columns) -> Float[Array
 
 def certify(problem: Problem, candidate: Candidate) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The primal value, and the gap as a sum of the terms' Fenchel-Young gaps."""
-    dual, residual = candidate.dual, problem.residual(candidate.fitted, candidate.intercept)
+    dual = candidate.dual
+    residual = problem.residual(candidate.fitted, candidate.intercept)
     losses = problem._losses(residual)
     gaps = (
         losses + conjugates(problem, dual, candidate.witness) - problem._integrals(dual * residual)
@@ -203,7 +205,8 @@ def certify(problem: Problem, candidate: Candidate) -> tuple[Float[Array, ""], F
     risk, gap = problem._totals(losses, gaps)
     if problem.intercept:
         # What imbalance rounding left could hide an error of the intercept's order of size.
-        mass, sizes = problem.mass, jnp.abs(residual) + jnp.abs(candidate.fitted)
+        mass = problem.mass
+        sizes = jnp.abs(residual) + jnp.abs(candidate.fitted)
         excess, size, total = totals(mass * dual, mass * sizes, mass, axis=0)
         gap = gap + jnp.sum(jnp.abs(excess) * ratio(size, total))
     objective = risk + problem.lam * candidate.penalty

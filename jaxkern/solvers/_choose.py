@@ -51,7 +51,9 @@ def make_plan(problem: Problem, solver: Solver | None, solves: int = 1) -> Plan:
 def _default(problem: Problem, solves: int) -> Plan:
     if not problem.ridge:
         return Plan(ProximalNewton(), None)
-    sure, inputs, m = ridge_solver(problem), problem._quadratic.inputs, problem.target.shape[1]
+    sure = ridge_solver(problem)
+    inputs = problem._quadratic.inputs
+    m = problem.target.shape[1]
     features = inputs._low_rank()
     if WorkingSet().objection(problem) is None:
         if inputs._entries_are_stored and tuning.repays_eigenbasis(inputs.size, solves):

@@ -66,7 +66,8 @@ class _Sweep(NamedTuple):
 
 def _row_prox(problem: Problem, i: Array, x: Float[Array, " m"], step: Array) -> Array:
     """`dual_prox` for row i alone."""
-    labels, parts = problem._split(problem._labels[i][None]), problem._split(x[None])
+    labels = problem._split(problem._labels[i][None])
+    parts = problem._split(x[None])
 
     def one(label: Array, part: Array) -> Array:
         return problem._function(label).conjugate().prox(part, step)
@@ -104,7 +105,8 @@ class BlockCoordinate(Solver):
     def _schedule(self, active: Array, count: Array) -> Int[Array, " n"]:
         """n rows from among the active ones, in sweeps."""
         n = len(active)
-        size, position = jnp.maximum(jnp.sum(active), 1), jnp.arange(n)
+        size = jnp.maximum(jnp.sum(active), 1)
+        position = jnp.arange(n)
         rows = jnp.flatnonzero(active, size=n)
         if self.order == "cyclic":
             return rows[position % size]
@@ -117,7 +119,8 @@ class BlockCoordinate(Solver):
     def step(
         self, problem: Problem, prepared: None, state: _State, goal: Goal
     ) -> tuple[_State, Candidate]:
-        tracker, scale = _tracker(problem), problem.mass / problem.lam
+        tracker = _tracker(problem)
+        scale = problem.mass / problem.lam
         # The method of multipliers balances the dual: it adds `penalty` to every Gram entry.
         penalty = 0.1 * jnp.mean(tracker.norms) + 1e-30 if problem.intercept else 0.0
         norms = tracker.norms + penalty

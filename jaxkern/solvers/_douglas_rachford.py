@@ -112,10 +112,13 @@ def _smoothers(problem: Problem, basis: Spectral) -> Callable[[Array], Smoother]
 
     It is applied to a correction, so its error slows the iteration and does not move its limit.
     """
-    gram, intercept, r = problem._quadratic, problem.intercept, len(basis.values)
+    gram = problem._quadratic
+    intercept = problem.intercept
+    r = len(basis.values)
     if gram.inputs._low_rank() is not None or r * r * (problem.target.shape[1] + _READ) < _LARGE:
         return functools.partial(basis.smoother, gram, intercept)
-    ranks, (single, rough) = [r // 8, r // 4, r // 2, r], cast((gram, basis), jnp.float32)
+    ranks = [r // 8, r // 4, r // 2, r]
+    single, rough = cast((gram, basis), jnp.float32)
     versions = [rough.leading(rank) for rank in ranks]
     tails = jnp.max(basis.values, 1)[r - 1 - np.array(ranks[:-1])]
 
@@ -134,8 +137,11 @@ def _smoothers(problem: Problem, basis: Spectral) -> Callable[[Array], Smoother]
 
 def _iterate(problem: Problem, basis: Spectral, state: _State, weights: Array, goal: Goal) -> _Loop:
     """Iterate on the correction to the last candidate, so that rounding shrinks with the error."""
-    gram, live, n = problem._quadratic, problem.mass > 0, len(weights)
-    measure, safe = 1 if gram.measure is None else gram.measure, positive_or_one(weights)
+    gram = problem._quadratic
+    live = problem.mass > 0
+    n = len(weights)
+    measure = 1 if gram.measure is None else gram.measure
+    safe = positive_or_one(weights)
     base = jnp.where(live, weights * state.last.dual, 0)
     base_residual = problem.target - state.last.intercept - state.last.fitted
 
@@ -174,5 +180,6 @@ def _iterate(problem: Problem, basis: Spectral, state: _State, weights: Array, g
         short = (s.count <= state.rounds // 8) | (s.error > 10 * fall * s.first_error)
         return (goal.count > 0) & (s.count < _ROUNDS) & short
 
-    u, zero = jnp.where(live, weights * state.dual, 0), 0 * state.rho
+    u = jnp.where(live, weights * state.dual, 0)
+    zero = 0 * state.rho
     return while_loop(unfinished, advance, _Loop(0, u, state.residual, state.rho, zero, zero))

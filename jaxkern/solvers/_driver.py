@@ -96,7 +96,8 @@ def run(
 
     def advance(loop: _Loop) -> _Loop:
         insist = (loop.count == 0) | (loop.count == stopping.max_steps) | (loop.idle > 0)
-        least, insist = loop.rule.gap(loop.best), loop.rule.insist(insist)
+        least = loop.rule.gap(loop.best)
+        insist = loop.rule.insist(insist)
         wanted = allowed(loop.best, stopping.tol)
         goal = Goal(
             loop.count, loop.best.gap, loop.best.objective, wanted, insist | (loop.count < history)
@@ -155,7 +156,8 @@ def run(
     rule = LeastGap() if problem._grain is None else Settling(infinity)
     first = _Loop(0, solver.init(problem, prepared, start), blank, infinity, 0, False, rule, gaps)
     loop = while_loop(unfinished, advance, varying_like(first, problem, stopping))
-    best, stalled = loop.best, loop.idle >= solver.patience
+    best = loop.best
+    stalled = loop.idle >= solver.patience
     converged = is_converged(loop)
     if zero.dtype == jnp.float64:  # The last digits are no reason to fail at a step limit.
         near = jnp.sqrt(stopping.good) * jnp.sqrt(stopping.fallback)

@@ -56,7 +56,8 @@ class DualGradient(Solver):
     def step(
         self, problem: Problem, prepared: None, state: _State, goal: Goal
     ) -> tuple[_State, Candidate]:
-        residual, mass = problem.residual(state.fitted, state.intercept), problem.mass
+        residual = problem.residual(state.fitted, state.intercept)
+        mass = problem.mass
 
         def attempt(search: _Search) -> _Search:
             step = search.step * jnp.where(search.count > 0, self.shrink, self.grow)

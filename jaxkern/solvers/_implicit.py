@@ -104,7 +104,8 @@ def _without_ridge(
     dual is not determined.
     """
     assert right.c is not None and right.total is not None
-    zero, wanted = jnp.zeros_like(right.c), right.total
+    zero = jnp.zeros_like(right.c)
+    wanted = right.total
 
     def advance(s: _Refinement) -> _Refinement:
         assert s.right.c is not None
@@ -146,13 +147,15 @@ def _solve_tangent(
 ) -> Point:
     gram = problem._quadratic
     if problem.smooth:
-        curvature, kink = curvature_of(problem, linearize(problem, residual)[1]), None
+        curvature = curvature_of(problem, linearize(problem, residual)[1])
+        kink = None
     else:
         curvature = _kink_curvature(problem, problem.dual(point.coef) + step * residual, step)
         kink = ratio(problem.lam, problem.mass * step)
     # The solve is linear, so work at unit size, where squares neither overflow nor vanish.
     size = jnp.maximum(*totals(maxima=(jnp.abs(right.coef), jnp.abs(right.intercept))))
-    xi, total = ratio(right.coef, size), ratio(right.intercept, size)
+    xi = ratio(right.coef, size)
+    total = ratio(right.intercept, size)
     # In a column with no curvature nothing determines the intercept, so it stays.
     bent = jnp.any(curvature(probe(xi.size, xi.dtype).reshape(xi.shape)) != 0, 0)
     held = bent if problem.intercept else True
@@ -174,7 +177,8 @@ def _solve_tangent(
         return _without_ridge(gram, solve, side, accuracy, ridge)
 
     found = with_system(problem, factor, curvature, use)
-    coef, intercept = found.coef, held * found.intercept if problem.intercept else total
+    coef = found.coef
+    intercept = held * found.intercept if problem.intercept else total
     if transpose:
         # This is xi − fitted. That cancels where the curvature is large, and `slack` has not
         # converged where there is none.

@@ -15,7 +15,8 @@ def central(problem: Problem, dual: Columns, fitted: Columns, intercept: Interce
     It depends on the solver only through the pieces of the loss that `dual` points to, and its
     derivatives are those of the returned point.
     """
-    residual, dual = problem.target - fitted, constant(dual)
+    residual = problem.target - fitted
+    dual = constant(dual)
     vertex = problem._loss._vertex(problem._labels, dual)
     if vertex is not None:
         return _of_interval(problem, residual, intercept, *vertex)
@@ -32,12 +33,15 @@ def _of_interval(
     problem: Problem, residual: Columns, intercept: Intercept, slope: Array, low: Array, high: Array
 ) -> Intercept:
     """Each term has that `slope` from `low` to `high`. If the slopes balance, the sum is flat."""
-    live, weighted = problem.mass > 0, problem.mass * slope
+    live = problem.mass > 0
+    weighted = problem.mass * slope
     ends = [jnp.where(live, x, -jnp.inf) for x in (residual - high, low - residual)]
     excess, size, least, most = totals(weighted, jnp.abs(weighted), maxima=ends, axis=0)
     flat = (jnp.abs(excess) <= 8 * eps(size) * size) & (least < -most)
     least, most = differentiate_as([least, most], lambda ends: [jnp.max(x, 0) for x in ends], ends)
-    below, above = jnp.isfinite(least), jnp.isfinite(most)  # With one class, only one end is.
+    # With one class, only one end is.
+    below = jnp.isfinite(least)
+    above = jnp.isfinite(most)
     middle = ratio(jnp.where(below, least, 0) - jnp.where(above, most, 0), 1.0 * below + above)
     return jnp.where(flat & (below | above), middle.astype(intercept.dtype), intercept)
 
@@ -68,7 +72,8 @@ def _of_polytope(
     This bounds each difference of two intercepts. The result is the mean of the points at which one
     intercept is as high, or as low, as it can be beside the others.
     """
-    live, m = problem.mass > 0, len(intercept)
+    live = problem.mass > 0
+    m = len(intercept)
     margins = jnp.where(on_top[:, None], scores[:, None] - scores[:, :, None], jnp.inf)
 
     def through(bounds: Array, k: Array) -> tuple[Array, None]:
@@ -102,9 +107,11 @@ def fill_unobserved(problem: Problem, intercept: Intercept) -> Intercept:
     """
     if problem.mask is None or problem._gram.quadrature is None:
         return intercept
-    outputs, seen = problem._quadratic.outputs, jnp.any(problem.mass > 0, 0)
+    outputs = problem._quadratic.outputs
+    seen = jnp.any(problem.mass > 0, 0)
     assert outputs is not None
-    root, index = jnp.sqrt(positive_or_one(jnp.diagonal(outputs))), jnp.arange(len(seen))
+    root = jnp.sqrt(positive_or_one(jnp.diagonal(outputs)))
+    index = jnp.arange(len(seen))
     apart = -jnp.log(jnp.clip(outputs / root / root[:, None], eps(root), 1))
     apart += 4 * eps(root) * (1 + apart) * jnp.abs(index - index[:, None])  # Order breaks ties.
     to_seen = jnp.where(seen, apart, jnp.inf)

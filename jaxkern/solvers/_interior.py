@@ -101,7 +101,8 @@ class InteriorPoint(Factorizing):
             lambda: (state, fitted),
             lambda: _mehrotra(problem, prepared, state, fitted, goal),
         )
-        dual, intercept = state.estimate.dual, state.estimate.intercept
+        dual = state.estimate.dual
+        intercept = state.estimate.intercept
 
         def point() -> Feasible:
             step = problem.steps(problem._quadratic.sizes()[1])
@@ -163,7 +164,9 @@ def _newton_system(
     problem: Problem, prepared: Factorization, state: _State, residual: Columns
 ) -> Callable[[PerPiece, Accuracy], _Direction]:
     """The map from the wanted change in share · slack to the Newton direction."""
-    shares, slacks, gram = state.shares, state.slacks, problem._quadratic
+    shares = state.shares
+    slacks = state.slacks
+    gram = problem._quadratic
     live = (problem._term_weights > 0)[:, None]
     # A proximal term keeps the system within the dtype's range as slacks vanish.
     limit = largest_curvature(problem)
@@ -224,7 +227,8 @@ def _mehrotra(
     problem: Problem, prepared: Factorization, state: _State, fitted: Columns, goal: Goal
 ) -> tuple[_State, Columns]:
     """One step, and the fitted values of its estimate."""
-    shares, slacks = state.shares, state.slacks
+    shares = state.shares
+    slacks = state.slacks
     direction = _newton_system(problem, prepared, state, problem.residual(fitted, state.intercept))
     left = _left(problem, shares, slacks)
     leeway = _leeway(problem)
@@ -244,7 +248,8 @@ def _mehrotra(
     t = jnp.minimum(t, 1)
     t_slacks = jnp.minimum(t_slacks, t)
     # Mixed apart, since a dual near zero is the difference of shares near a half.
-    dual, shares = _mix(problem, shares) + _mix(problem, affine.shares), shares + t * full.shares
+    dual = _mix(problem, shares) + _mix(problem, affine.shares)
+    shares = shares + t * full.shares
     slacks = slacks + t_slacks * full.slacks
     # The first steps restore feasibility, which may raise the products.
     early = jnp.where(left > 1e-3 * jnp.abs(goal.objective), 60, 15)

@@ -58,7 +58,8 @@ class Newton(Factorizing):
         return factorize(problem, self.rank)
 
     def init(self, problem: Problem, prepared: Factorization, start: Iterate | None) -> _State:
-        zero, one = jnp.zeros_like(problem.target), jnp.ones_like(problem.lam)
+        zero = jnp.zeros_like(problem.target)
+        one = jnp.ones_like(problem.lam)
         if start is None:  # Full damping makes the first step the ridge solution.
             return _State(zero, zero[0], zero, one, one, _LOOSE * one)
         coef = start.coef
@@ -74,10 +75,12 @@ class Newton(Factorizing):
     def step(
         self, problem: Problem, prepared: Factorization, state: _State, goal: Goal
     ) -> tuple[_State, Candidate]:
-        old, move = state, _ridge_step if problem._square else _newton_step
+        old = state
+        move = _ridge_step if problem._square else _newton_step
         state = cond(goal.count > 0, lambda: move(problem, prepared, old), lambda: old)
         residual = problem.residual(state.fitted, state.intercept)
-        gradient, dual = problem.gradient(residual), problem.dual(state.coef)
+        gradient = problem.gradient(residual)
+        dual = problem.dual(state.coef)
         risk, least_gap = problem._totals(
             problem._losses(residual),
             problem._integrals((gradient - dual) ** 2) / (2 * problem.smoothness),
@@ -118,7 +121,8 @@ def _direction(
 
 
 def _moved(problem: Problem, state: _State, step: Step, t: Scalar) -> _State:
-    coef, intercept = state.coef + t * step.coef, state.intercept + t * step.intercept
+    coef = state.coef + t * step.coef
+    intercept = state.intercept + t * step.intercept
     return state._replace(coef=coef, intercept=intercept, fitted=problem._evaluate(coef)[0])
 
 
@@ -132,7 +136,8 @@ def _ridge_step(problem: Problem, factor: Factorization, state: _State) -> _Stat
 def _newton_step(problem: Problem, factor: Factorization, state: _State) -> _State:
     residual = problem.residual(state.fitted, state.intercept)
     gradient, hessian = linearize(problem, residual)
-    damping, bound = state.damping, problem.smoothness
+    damping = state.damping
+    bound = problem.smoothness
     excess = problem.coef(gradient) - state.coef
 
     def damped(u: Columns) -> Columns:
@@ -144,7 +149,8 @@ def _newton_step(problem: Problem, factor: Factorization, state: _State) -> _Sta
 
     # The slope cannot judge a step this small, or one within the Gram's null space. Such a step
     # is taken whole, unless it ends on a slope that is well above rounding.
-    judged, uphill = progress >= eps(progress), ~(decrement > 0)
+    judged = progress >= eps(progress)
+    uphill = ~(decrement > 0)
     noise = 2 * jnp.abs(decrement) + eps(progress) ** 0.5 * jnp.abs(state.merit) / problem.lam
     tolerance = jnp.where(judged & ~uphill, 0.1 * decrement, noise)
 
@@ -155,7 +161,8 @@ def _newton_step(problem: Problem, factor: Factorization, state: _State) -> _Sta
 
     # An exact step points downhill. If a loose one does not, solve again more tightly. If a tight
     # one does not, its slope is rounding error from a large excess in that null space.
-    uphill, tight = judged & uphill, by_precision(progress, 1e-4, 1e-3)
+    uphill = judged & uphill
+    tight = by_precision(progress, 1e-4, 1e-3)
     t, _, found = find_root(slope, jnp.ones_like(decrement), low=0, reach=9.0, max_steps=30)
     # Rounding can make the penalty seem concave along the step, and the search run off without end.
     t = jnp.where(found, t, jnp.minimum(t, 1))

@@ -28,14 +28,14 @@ def central_target(problem: Problem) -> Intercept:
     """The mean of each column's ordinary targets. It is exact for a constant column."""
     if problem._loss._has_classes:  # The best intercept of one with no row is −∞.
         return jnp.where(problem._present, jnp.zeros_like(problem.target[0]), _ABSENT)
-    moving, problem = (problem.target, problem.mass), constant(problem)
-    target, ordinary = problem.target, problem.mass > 0
+    moving = (problem.target, problem.mass)
+    problem = constant(problem)
+    target = problem.target
+    ordinary = problem.mass > 0
     if not problem._square:  # Under the square loss the far ones have their full say.
         ordinary &= jnp.abs(target) <= _far(problem)
-    mass, extremes = (
-        problem.mass * ordinary,
-        [jnp.where(ordinary, x, -jnp.inf) for x in (target, -target)],
-    )
+    mass = problem.mass * ordinary
+    extremes = [jnp.where(ordinary, x, -jnp.inf) for x in (target, -target)]
     moment, total, high, low = totals(mass * target, mass, maxima=extremes, axis=0)
     centre = jnp.where(total > 0, jnp.clip(ratio(moment, total), -low, high), 0)
     # An intercept that nothing determines stays here, so it must move as this does.
@@ -53,8 +53,10 @@ def pull_in(problem: Problem) -> Columns | None:
     """
     if problem._square or not (problem.elementwise and problem.ridge):
         return None
-    target, mass = problem.target, problem.mass
-    up, down = problem.gradient(jnp.abs(target)), problem.gradient(-jnp.abs(target))
+    target = problem.target
+    mass = problem.mass
+    up = problem.gradient(jnp.abs(target))
+    down = problem.gradient(-jnp.abs(target))
     steepest = jnp.where(mass > 0, jnp.maximum(jnp.abs(up), jnp.abs(down)), 0)
     slope, largest = totals(maxima=(steepest, problem._quadratic.diagonal()))
     limit = jnp.maximum(_far(problem), 16 * largest * slope / problem.lam)

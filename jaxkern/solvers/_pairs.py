@@ -51,8 +51,10 @@ def pair_steps(
     table = jnp.stack([coef, residual, *box])
     if not balanced:  # An unbounded row with no kernel takes up the sum of the others.
         spare = jnp.array([0, 0, -jnp.inf, jnp.inf, 0], table.dtype)
-        table, block = jnp.column_stack([table, spare]), jnp.pad(block, (0, 1))
-    box, diagonal = Box(*table[2:]), jnp.diagonal(block)
+        table = jnp.column_stack([table, spare])
+        block = jnp.pad(block, (0, 1))
+    box = Box(*table[2:])
+    diagonal = jnp.diagonal(block)
     index = jnp.arange(len(block), dtype=jnp.int32)
     least = jnp.maximum(4 * eps(block) * jnp.max(diagonal), tiny(block))
 
@@ -63,7 +65,10 @@ def pair_steps(
         gain = _at(up, i) - down
         curvature = jnp.maximum(_at(diagonal, i) + diagonal - 2 * _at(block, i), least)
         j = jax.lax.argmax(jnp.where(gain > 0, gain * (gain / curvature), -1), 0, jnp.int32)
-        ai, aj, high, low = _at(a, i), _at(a, j), _at(box.high, i), _at(box.low, j)
+        ai = _at(a, i)
+        aj = _at(a, j)
+        high = _at(box.high, i)
+        low = _at(box.low, j)
         # A step stops at zero if the tube has a kink there.
         top = jnp.where((ai < 0) & (_at(box.tube, i) > 0), jnp.minimum(high, 0), high)
         bottom = jnp.where((aj > 0) & (_at(box.tube, j) > 0), jnp.maximum(low, 0), low)

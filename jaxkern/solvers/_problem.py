@@ -107,10 +107,8 @@ class Problem(eqx.Module):
     def steps(self, norm: Array) -> Array:
         """Proximal steps for α that amount to the step 1 / `norm` for the coefficients."""
         # The weights sum to one, so this floor is far below the largest.
-        weights, measure = (
-            jnp.maximum(self.weights, 1e-12 / len(self.weights)),
-            self._gram.quadrature,
-        )
+        weights = jnp.maximum(self.weights, 1e-12 / len(self.weights))
+        measure = self._gram.quadrature
         weights = weights if measure is None else weights / len(measure)
         return self.lam / (weights[:, None] * positive_or_one(norm))
 
@@ -159,7 +157,8 @@ class Problem(eqx.Module):
 
     def _function(self, label: Array) -> ConvexFunction:
         """One term of the loss, as a function of its residual."""
-        function, measure = self._loss.term(label), self._gram.quadrature
+        function = self._loss.term(label)
+        measure = self._gram.quadrature
         return function if self.elementwise or measure is None else function.under(measure)
 
     def _each_term(self, fn: Callable[..., Any], *arrays: Columns) -> Any:

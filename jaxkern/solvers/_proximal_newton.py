@@ -86,7 +86,8 @@ class ProximalNewton(Solver):
         if hessian is None:
             local = problem._gram.local(coef)
         else:
-            period, old = int(problem._gram.hessian_cost), hessian
+            period = int(problem._gram.hessian_cost)
+            old = hessian
             hessian = cond(
                 goal.count % period == period - 1,
                 lambda: problem._gram.local(coef).inputs.dense(),
@@ -106,7 +107,8 @@ class ProximalNewton(Solver):
             hessian = _bfgs(hessian, move[:, 0], change[:, 0])
         offered = new._replace(dual=new.dual / ease)
         if not has_conjugate(problem):  # Its value needs a witness, which only a whole step has.
-            partial, count = t < ease, goal.count.astype(t.dtype)
+            partial = t < ease
+            count = goal.count.astype(t.dtype)
             offered = offered._replace(
                 penalty=jnp.where(partial, jnp.inf, new.penalty),
                 merit=jnp.where(partial & (t > 0), -count, 0),
@@ -153,7 +155,8 @@ def _ridge_solution(
     model = dataclasses.replace(problem, _gram=local)
     target = problem.target - current.fitted + model._evaluate(start.coef)[0]
     model = dataclasses.replace(model, target=target)
-    solver, tol = ridge_solver(model), by_precision(target, 1e-15, 1e-7) * jnp.ones_like(goal.gap)
+    solver = ridge_solver(model)
+    tol = by_precision(target, 1e-15, 1e-7) * jnp.ones_like(goal.gap)
     gap = certify(problem, current)[1]
     enough = jnp.maximum(
         0.1 * goal.wanted, jnp.where(careful, 0, 1e-4 * jnp.minimum(gap, goal.gap))
@@ -170,8 +173,10 @@ def _line_search(
 
     The growth of the smooth term is modelled as a power of t.
     """
-    dual, witness = current.dual, current.witness
-    coef, move = problem.coef(dual), problem.coef(aim.dual - dual)
+    dual = current.dual
+    witness = current.witness
+    coef = problem.coef(dual)
+    move = problem.coef(aim.dual - dual)
     rise = problem._total(
         conjugates(problem, aim.dual, aim.witness) - conjugates(problem, dual, witness)
     )

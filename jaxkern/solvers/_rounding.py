@@ -13,7 +13,8 @@ from jaxkern.solvers._problem import Intercept, Problem
 
 # The typical error that is allowed, as a share of the spread of y. On random problems the largest
 # error at new points is up to six times the typical one, and on a kink up to ten times.
-_SMOOTH, _KINK = 1.7e-3, 1e-3
+_SMOOTH = 1.7e-3
+_KINK = 1e-3
 _LOOSE_GAP = 1e-4  # By default, a larger relative gap is accepted only if rounding explains it.
 
 
@@ -31,7 +32,9 @@ class _Errors(NamedTuple):
 
 
 def rounding(problem: Problem, best: Best, offset: Intercept, tol: Array) -> Rounding:
-    point, dual, mass = best.point, best.point.dual, problem.mass
+    point = best.point
+    dual = best.point.dual
+    mass = problem.mass
     bound, typical = problem._gram.rounding(problem.coef(dual), point.fitted)
     residual = problem.residual(point.fitted, point.intercept)
     sizes = jnp.abs(problem.target) + jnp.abs(point.fitted) + jnp.abs(point.intercept + offset)
@@ -61,7 +64,8 @@ def rounding(problem: Problem, best: Best, offset: Intercept, tol: Array) -> Rou
         maxima=[jnp.where(mass > 0, typical, -jnp.inf)],
     )
     scores = jnp.sqrt(jnp.maximum(ratio(scores, total), 1)) / 2 if problem.smooth else 0.5
-    grain, classes = problem._grain, problem._loss._has_classes
+    grain = problem._grain
+    classes = problem._loss._has_classes
     spread = spread_of(problem.target, mass, classes) if grain is None else grain.spread
     errors = _Errors(slack, explained, noise, jnp.where(spread > 0, spread, scores))
     return (_smooth if problem.smooth else _kinked)(problem, best, tol, errors)
@@ -70,7 +74,8 @@ def rounding(problem: Problem, best: Best, offset: Intercept, tol: Array) -> Rou
 def _smooth(problem: Problem, best: Best, tol: Array, errors: _Errors) -> Rounding:
     """The gap is about half the squared error of the predictions, so it measures what is left."""
     slack, explained, noise, spread = errors
-    size, limit = jnp.abs(best.objective), _SMOOTH * spread
+    size = jnp.abs(best.objective)
+    limit = _SMOOTH * spread
     left = jnp.sqrt(2 * jnp.maximum(best.gap - tol * size - explained, 0) / problem.smoothness)
     # Far above the rounding it is the slow tail of a first-order solver, which it overstates.
     precise = noise + jnp.minimum(left, 20 * noise) <= limit
@@ -80,8 +85,10 @@ def _smooth(problem: Problem, best: Best, tol: Array, errors: _Errors) -> Roundi
 
 def _kinked(problem: Problem, best: Best, tol: Array, errors: _Errors) -> Rounding:
     slack, explained, noise, spread = errors
-    size, level = jnp.abs(best.objective), jnp.maximum(tol, _LOOSE_GAP)
-    allowed, limit = level * size + explained, _KINK * spread
+    size = jnp.abs(best.objective)
+    level = jnp.maximum(tol, _LOOSE_GAP)
+    allowed = level * size + explained
+    limit = _KINK * spread
     if not problem.ridge or problem._quadratic.inputs._has_weights:
         # Explicit weights are what the gap was computed from, so rounding does not inflate it.
         allowed = jnp.minimum(allowed, level * jnp.maximum(size, spread / 2))

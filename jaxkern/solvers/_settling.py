@@ -60,14 +60,17 @@ class Settling(NamedTuple):
         return self.least
 
     def choose(self, problem: Problem, best: Best, new: Best, ties: Array) -> tuple[Self, Array]:
-        grain, old, point = problem._grain, best.point, new.point
+        grain = problem._grain
+        old = best.point
+        point = new.point
         assert grain is not None
         noise = grain.noise(problem.coef(point.dual))
         blur = problem.smoothness * noise**2 if problem.smooth else noise
         move = problem.observed(point.fitted + point.intercept - old.fitted - old.intercept)
         sizes = [noise, *map(jnp.abs, (move, point.dual - old.dual, point.dual))]
         blur, noise, move, turn, dual = totals(problem.mass * blur, maxima=sizes)
-        size, felt = jnp.abs(new.objective), ties & (noise > grain.harmless)
+        size = jnp.abs(new.objective)
+        felt = ties & (noise > grain.harmless)
         # A fit that nearly interpolates has an objective no larger than its rounding.
         sane = new.gap < size / 10 + _STILL * grain.harmless
         tie = sane & (new.gap <= self.least + blur + 8 * eps(size) * size)

@@ -59,8 +59,10 @@ class WorkingSet(Solver):
         return None if problem._polyhedral else "needs a built-in piecewise-linear loss"
 
     def init(self, problem: Problem, prepared: None, start: Iterate | None) -> _State:
-        residual, zero = problem.target, 0 * problem.lam
-        coef, intercept = jnp.zeros_like(residual), zero
+        residual = problem.target
+        zero = 0 * problem.lam
+        coef = jnp.zeros_like(residual)
+        intercept = zero
         if start is not None:
             box = _box(problem)
             coef = jnp.clip(problem.coef(start.dual), box.low[:, None], box.high[:, None])
@@ -69,14 +71,17 @@ class WorkingSet(Solver):
                 off = jnp.abs(plus - minus) > 4 * eps(coef) * plus
                 scale = jnp.where(coef > 0, ratio(minus, plus), ratio(plus, minus))
                 coef *= jnp.where(off, jnp.minimum(scale, 1), 1)
-            residual, intercept = residual - problem.fitted(coef), start.intercept[0]
+            residual = residual - problem.fitted(coef)
+            intercept = start.intercept[0]
         rows = jnp.arange(min(_SIZE, len(coef)), dtype=jnp.int32)
         return _State(coef[:, 0], residual[:, 0], rows, intercept, zero, zero, zero)
 
     def step(
         self, problem: Problem, prepared: None, state: _State, goal: Goal
     ) -> tuple[_State, Candidate]:
-        box, tol, first_gap = _box(problem), ratio(goal.wanted, goal.objective), state.gap
+        box = _box(problem)
+        tol = ratio(goal.wanted, goal.objective)
+        first_gap = state.gap
         # Enough sets to visit each row once or twice, and to outweigh the product that certifies.
         sets = jnp.where(goal.count > 0, 8 + len(state.coef) // _NEW, 1)
 
@@ -89,21 +94,25 @@ class WorkingSet(Solver):
             return carry[0] + 1, _assessed(problem, box, _improved(problem, box, carry[1]))
 
         state = while_loop(unfinished, advance, (0, state))[1]
-        dual, intercept = problem.dual(state.coef[:, None]), state.intercept[None]
+        dual = problem.dual(state.coef[:, None])
+        intercept = state.intercept[None]
         # The loss has a conjugate, so the certificate reads no witness.
         point = Feasible(dual, state.residual[:, None], intercept)
         if problem._quadratic.inputs._entries_are_stored:
-            found, exact = offer(problem, point, intercept), True
+            found = offer(problem, point, intercept)
+            exact = True
         else:
             # A product costs as much as all the sets of a step, so the updates stand in for it
             # until they say that the end is near. Their candidate is never the best.
             near = state.gap <= jnp.maximum(tol, 1e3 * eps(dual)) * state.objective
-            exact, moved = goal.insist | near, jnp.any(dual != 0)
+            exact = goal.insist | near
+            moved = jnp.any(dual != 0)
             penalty = jnp.where(moved, jnp.inf, 0 * tol)
             blank = Candidate(dual, point.witness, intercept, 0 * dual, penalty)
             found = cond(exact & moved, lambda: offer(problem, point, intercept), lambda: blank)
         residual = jnp.where(exact, (problem.target - found.fitted)[:, 0], state.residual)
-        merit, estimate = state.gap - state.objective, ratio(state.gap, state.objective)
+        merit = state.gap - state.objective
+        estimate = ratio(state.gap, state.objective)
         return state._replace(residual=residual), found._replace(merit=merit, estimate=estimate)
 
     def iterate(self, problem: Problem, state: _State) -> Iterate:
@@ -128,7 +137,9 @@ def _assessed(problem: Problem, box: Box, s: _State) -> _State:
         low, high = (jnp.where(a > -jnp.inf, a, -b) for a, b in ((top, bottom), (bottom, top)))
         intercept = jnp.where(count > 0, ratio(total, count), jnp.nan_to_num((low - high) / 2))
     else:
-        intercept, top, bottom = 0 * count, jnp.maximum(top, 0), jnp.maximum(bottom, 0)
+        intercept = 0 * count
+        top = jnp.maximum(top, 0)
+        bottom = jnp.maximum(bottom, 0)
     residual = s.residual - intercept
     beyond = residual - jnp.clip(residual, -box.tube, box.tube)
     losses = jnp.maximum(box.high * beyond, box.low * beyond)
@@ -145,7 +156,8 @@ def _largest(scores: Vector, count: int) -> Int[Array, " count"]:
 
 def _next_rows(box: Box, s: _State) -> Int[Array, " size"]:
     """Those that gain most by rising and by falling, and the rows that stay."""
-    stay, (up, down) = s.rows[: _SIZE - _NEW], box.slopes(s.coef, s.residual)
+    stay = s.rows[: _SIZE - _NEW]
+    up, down = box.slopes(s.coef, s.residual)
     gains = jnp.stack([up - s.intercept, s.intercept - down]) / positive_or_one(s.violation)
     gains = jnp.clip(gains, -1e30, 1e30).at[:, stay].set(-jnp.inf, **IN_BOUNDS)
     rising = _largest(gains[0], _NEW // 2)
@@ -166,7 +178,8 @@ def _improved(problem: Problem, box: Box, s: _State) -> _State:
 
     position = jnp.arange(_SIZE, dtype=jnp.float32) / _SIZE
     moved = _largest((new != old) - position, _SIZE)
-    moved_rows, change = take_rows(rows, moved), take_rows(new - old, moved)
+    moved_rows = take_rows(rows, moved)
+    change = take_rows(new - old, moved)
 
     def subtract(k: Array, residual: Vector) -> Vector:
         at, by = (jax.lax.dynamic_slice_in_dim(x, k * _CHUNK, _CHUNK) for x in (moved_rows, change))

@@ -25,7 +25,8 @@ class Cholesky(NamedTuple):
         identity = jnp.eye(len(matrix), dtype=bool)
 
         def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            jitter, scaled = carry[0], root * matrix * root.T
+            jitter = carry[0]
+            scaled = root * matrix * root.T
             raised = jnp.where(identity, 1 + (1 + jitter) * scaled, scaled)
             return 100 * jitter, jax.lax.linalg.cholesky(raised.T, symmetrize_input=False).T
 

@@ -24,7 +24,8 @@ T = TypeVar("T")
 
 def wants_eigenbasis(problem: Problem) -> bool:
     """Whether the Gram has one, and this problem repays it."""
-    gram, (n, m) = problem._quadratic, problem.target.shape
+    gram = problem._quadratic
+    n, m = problem.target.shape
     features = gram.inputs._low_rank()
     if features is not None:
         return features._shared and (m > 1 or n * features._width**2 > tuning.COSTLY_MOMENT)
@@ -35,13 +36,17 @@ def wants_eigenbasis(problem: Problem) -> bool:
 
 def factorize(problem: Problem, rank: int | None = None) -> Factorization:
     """`rank` forces a low-rank preconditioner of that rank on a Gram that has no factor."""
-    gram, like, elementwise = problem._quadratic, problem.target, problem.elementwise
-    (n, m), features = like.shape, gram.inputs._low_rank()
+    gram = problem._quadratic
+    like = problem.target
+    elementwise = problem.elementwise
+    n, m = like.shape
+    features = gram.inputs._low_rank()
     if problem.smooth and (rank is None or features is not None) and wants_eigenbasis(problem):
         return spectral(gram, problem.intercept, like.dtype)
     if features is not None:
         return _woodbury(gram, like, elementwise, features._width, 0)
-    matrix, independent = gram.inputs.stored(), elementwise and gram.outputs is None
+    matrix = gram.inputs.stored()
+    independent = elementwise and gram.outputs is None
     if matrix is not None and rank is None and independent and n <= _direct_rows(problem):
         return Direct(None if matrix is gram.inputs.stored() else matrix)
     if rank is None and independent:
@@ -63,7 +68,8 @@ def _direct_rows(problem: Problem) -> int:
 
 @compiled
 def _woodbury(gram: Quadratic, like: Columns, elementwise: bool, rank: int, block: int) -> Woodbury:
-    m, exact = like.shape[1], gram.inputs._low_rank() is not None
+    m = like.shape[1]
+    exact = gram.inputs._low_rank() is not None
     factor = None if exact else Features(pivoted_cholesky(gram.inputs, rank)[0])
     captured = (gram.inputs if factor is None else factor).diagonal()[:, None]
     basis = None if elementwise else jnp.eye(m, dtype=like.dtype)
@@ -81,7 +87,8 @@ def with_system(
     problem: Problem, factor: Factorization | None, curvature: Curvature, use: Callable[[Solve], T]
 ) -> T:
     """`use` of one system's solver. Without a `factor`, few rows with curvature save making one."""
-    gram, (n, m) = problem._quadratic, problem.target.shape
+    gram = problem._quadratic
+    n, m = problem.target.shape
 
     def by(factor: Factorization) -> T:
         return use(factor.system(gram, curvature, problem.intercept))
@@ -91,6 +98,7 @@ def with_system(
     plain = m == 1 and gram.outputs is None and gram.inputs._low_rank() is None
     if problem.smooth or not plain or n <= tuning.DIRECT_ROWS:
         return by(factorize(problem))
-    size, free = tuning.free_rows(n), jnp.sum(curvature(jnp.ones_like(problem.target)) > 0)
+    size = tuning.free_rows(n)
+    free = jnp.sum(curvature(jnp.ones_like(problem.target)) > 0)
     few = largest_in_batch(free) <= size
     return cond(few, lambda: by(Active(size)), lambda: by(factorize(problem)))

@@ -99,7 +99,8 @@ class Laplacians(Blocks):
         matrix = (matrix + matrix.T) / 2 * (1 - jnp.eye(len(matrix), dtype=matrix.dtype))
         matrix -= jnp.diag(jnp.sum(matrix, 1))
         root = safe_sqrt(jnp.diagonal(matrix))
-        scale, null = ratio(1, root)[:, None], ratio(root, jnp.linalg.norm(root))
+        scale = ratio(1, root)[:, None]
+        null = ratio(root, jnp.linalg.norm(root))
         values, vectors = jnp.linalg.eigh(scale * matrix * scale.T + jnp.outer(null, null))
         vectors = scale * vectors
         return mm(vectors / jnp.maximum(values, 16 * eps(matrix)), vectors.T)

@@ -84,13 +84,16 @@ class Approximate(Factorization):
             like = c if g is None else g
             assert like is not None
             zero = jnp.zeros_like(like)
-            c, total = zero if c is None else c, zero[0] if total is None else total
+            c = zero if c is None else c
+            total = zero[0] if total is None else total
             precondition: Preconditioner = (
                 _constrained(inverse, curvature, like, coupled)
                 if intercept
                 else lambda residual, e: (inverse(residual), 0)
             )
-            u, coef, residual = zero, zero, c
+            u = zero
+            coef = zero
+            residual = c
             if g is not None:
                 # Start with most of g cancelled: Gg is large where the Gram is ill-conditioned.
                 u = -curvature.lift(g, scale)
@@ -111,7 +114,9 @@ class Approximate(Factorization):
                 image = p + gram.apply(hp)
                 step = jnp.where(full, 1, ratio(energy, dot(image, hp)))
                 step = jnp.where(step > 0, step, 0)
-                coef, u, residual = s.coef + step * hp, s.u + step * p, residual - step * image
+                coef = s.coef + step * hp
+                u = s.u + step * p
+                residual = residual - step * image
                 fitted = c - u - residual
                 bent, work, error = totals(
                     fitted * curvature(fitted), coef * fitted, residual * curvature(residual)

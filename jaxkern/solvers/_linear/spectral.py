@@ -60,7 +60,8 @@ class _Steps(NamedTuple):
         return by_precision(self.even, 1e-10, 1e-4) / self.even
 
     def run(self, coef: Columns, fitted: Columns, residual: Columns, enough: Scalar) -> _Loop:
-        jitter, accuracy = self.jitter, self.accuracy
+        jitter = self.jitter
+        accuracy = self.accuracy
 
         def advance(s: _Loop) -> _Loop:
             if self.project:
@@ -83,7 +84,8 @@ class _Steps(NamedTuple):
             large = s.energy > enough + accuracy.relative**2 * s.first_energy
             return (s.count == 0) | ((s.count < accuracy.max_steps) & large)
 
-        zero, nothing = jnp.zeros_like(coef), jnp.zeros((), coef.dtype)
+        zero = jnp.zeros_like(coef)
+        nothing = jnp.zeros((), coef.dtype)
         start = _Loop(0, coef, fitted, residual, zero, zero, nothing, nothing)
         return while_loop(unfinished, advance, varying_like(start, jitter))
 
@@ -101,7 +103,8 @@ class Spectral(Factorization):
 
     def smoother(self, gram: Quadratic, intercept: bool, mean: Array) -> Smoother:
         """G(I + mean · G)⁻¹. The intercept is an eigenvector of infinite value."""
-        features, measure = gram.inputs._low_rank(), gram.measure
+        features = gram.inputs._low_rank()
+        measure = gram.measure
         shrink = 1 / (1 + mean * self.values)
 
         def apply(residual: Columns) -> Columns:
@@ -125,7 +128,8 @@ class Spectral(Factorization):
         return Spectral(self.basis[:, top], self.basis_t[top], self.output_basis, self.values[top])
 
     def system(self, gram: Quadratic, curvature: Curvature, intercept: bool) -> Solve:
-        n, measure = gram.inputs.size, 1 if gram.measure is None else gram.measure
+        n = gram.inputs.size
+        measure = 1 if gram.measure is None else gram.measure
 
         def solve(right: Right, accuracy: Accuracy) -> Step:
             g, c, total = right
@@ -139,19 +143,22 @@ class Spectral(Factorization):
             signs = jnp.sign(probe(residual.size, residual.dtype) - 0.5).reshape(residual.shape)
             mean = jnp.mean(signs * curvature(signs) / measure)
             mean = jnp.maximum(mean, tiny(mean) ** 0.25 / (1e-30 + jnp.max(self.values)))
-            ridge, even = self.smoother(gram, intercept, mean), mean * measure
+            ridge = self.smoother(gram, intercept, mean)
+            even = mean * measure
             steps = _Steps(curvature, ridge, even, accuracy, intercept and not accuracy.repeated)
             s = steps.run(coef, fitted, residual, accuracy.absolute)
             # Where G is negligible the residual is itself the missing step.
             rest = self.smoother(gram, intercept, _STIFF * mean)(s.residual)
-            fitted, level = s.fitted - steps.jitter * (s.coef - coef) + rest, zero[0]
+            fitted = s.fitted - steps.jitter * (s.coef - coef) + rest
+            level = zero[0]
             coef = s.coef + s.residual - _STIFF * even * rest
             if not accuracy.repeated:
                 # The steps cancel along the leading eigenvectors of G, which f has kept and δ lost.
                 drift = fitted - gram.apply(coef)
                 drift -= jnp.mean(drift, 0) if intercept else 0
                 drift -= ridge(even * drift)
-                coef, fitted = coef + even * drift, fitted - drift
+                coef = coef + even * drift
+                fitted = fitted - drift
             if intercept:
                 level = jnp.mean(fitted - gram.apply(coef), 0)
             slack = -fitted if c is None else c - fitted

@@ -34,10 +34,8 @@ class Direct(Approximate):
 
     def inverse(self, gram: Quadratic, curvature: Curvature) -> Inverse:
         assert isinstance(curvature, Diagonal)
-        entries, matrix = (
-            curvature.entries,
-            gram.inputs.dense() if self.matrix is None else self.matrix,
-        )
+        entries = curvature.entries
+        matrix = gram.inputs.dense() if self.matrix is None else self.matrix
         return _by_column(lambda j: Cholesky.of(matrix, entries[:, j]), entries.shape[1])
 
 
@@ -95,7 +93,8 @@ class Woodbury(Approximate):
     def _with_block(
         self, gram: Quadratic, factor: Features, entries: Array, extra: Array
     ) -> Inverse:
-        sizes, matrix = entries * extra, gram.inputs.stored()
+        sizes = entries * extra
+        matrix = gram.inputs.stored()
         assert matrix is not None
         shrink = 1 / (1 + sizes)
 
@@ -135,7 +134,8 @@ def _curve_core(factor: LowRank, entries: Columns, basis: Array, diagonal: Array
 
     The rough part of an output kernel is nearly diagonal, so it is eliminated column by column.
     """
-    (m, q), r = basis.shape, factor._width
+    m, q = basis.shape
+    r = factor._width
 
     def column(j: Array) -> tuple[Cholesky, Array]:
         moment = factor._moment(entries[:, j])
@@ -156,7 +156,8 @@ def _curve_core(factor: LowRank, entries: Columns, basis: Array, diagonal: Array
 
 def _joint_core(factor: LowRank, product: Inverse, basis: Array) -> Inverse:
     """F(I + FᵀHF)⁻¹Fᵀ for F = L ⊗ basis."""
-    q, r = basis.shape[1], factor._width
+    q = basis.shape[1]
+    r = factor._width
     weights = compress(product, basis, factor.size)
     left, right = np.triu_indices(q)
     moments = jax.lax.map(
