@@ -15,7 +15,7 @@ from sklearn.kernel_ridge import KernelRidge
 import jaxkern as jk
 from benchmarks._common import CASP_GAMMA, CASP_LENGTHSCALE, casp, once, run, target, timed
 from benchmarks._curves_data import DTI_KERNEL, dti, dti_training, synthetic
-from jaxkern._inputs import as_inputs, gram_and_sample, pose, with_gram
+from jaxkern._inputs import as_inputs, build_problem, gram_and_sample, with_gram
 from jaxkern._solve import solve_inputs
 from jaxkern.solvers._choose import make_plan
 
@@ -183,7 +183,7 @@ def grid(args):
     def mapped(gram):
         inputs = as_inputs(gram_and_sample(gram, y, None, None, False)[1], L.Huber(1.0), 1, tol=TOL)
         inputs = with_gram(inputs, gram)
-        plan = make_plan(pose(inputs).problem, None)
+        plan = make_plan(build_problem(inputs).problem, None)
         return jax.lax.map(
             lambda a: solve_inputs(replace(inputs, loss=L.Huber(a[1]), lam=a[0]), plan).fitted,
             (lams, kappas),

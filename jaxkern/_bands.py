@@ -7,7 +7,7 @@ from jaxkern._core.arrays import all_finite, cast, columns, eps, replace_unless
 from jaxkern._core.checks import Sample, as_array, as_float, as_sample, number, traced
 from jaxkern._core.compilation import compiled
 from jaxkern._core.missing import split_missing
-from jaxkern._core.status import Cause, Outcome, checked, first_failure, require_single
+from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed, require_single
 
 
 class Bands(Outcome):
@@ -97,4 +97,4 @@ def conformal(
     level = number(coverage, "coverage", dtype)
     if widths.shape not in ((), shape[1:]):
         raise ValueError(f"`scale` must be a number or one for each column; got {widths.shape}.")
-    return checked(_calibrate(sample, cast(predictions, dtype), level, widths), throw)
+    return raise_if_failed(_calibrate(sample, cast(predictions, dtype), level, widths), throw)

@@ -6,19 +6,19 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._core.arrays import constant, replace_unless, totals
+from jaxkern._core.arrays import replace_unless, stop_gradient, totals
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.compilation import compiled
 from jaxkern._core.status import Cause, first_failure, has_point
-from jaxkern._inputs import Posed
+from jaxkern._inputs import TransformedProblem
 from jaxkern._solution import Solution
 from jaxkern.grams._base import ROUNDING
 from jaxkern.grams._operator import Operator
 from jaxkern.solvers._certificate import Candidate
 from jaxkern.solvers._driver import Run
-from jaxkern.solvers._grain import with_care
+from jaxkern.solvers._grain import with_compensated_product
 from jaxkern.solvers._implicit import Point, differentiable
-from jaxkern.solvers._intercept import central, fill_unobserved
+from jaxkern.solvers._intercept import fill_unobserved, middle_intercept
 from jaxkern.solvers._linear.system import Factorization
 from jaxkern.solvers._outliers import same_optimum
 from jaxkern.solvers._problem import Problem, evaluated
@@ -27,7 +27,7 @@ from jaxkern.solvers._rounding import rounding
 
 @compiled
 def conclude(
-    posed: Posed,
+    transformed: TransformedProblem,
     found: Run,
     factor: Factorization | None,
     tol: Array,
@@ -35,8 +35,8 @@ def conclude(
     row: tuple[int, ...],
 ) -> Solution:
     """`strict` says that `tol` is the user's."""
-    problem, offset, target, _ = posed
-    fixed = constant(problem)
+    problem, offset, target, _ = transformed
+    fixed = stop_gradient(problem)
     pulled = fixed if target is None else dataclasses.replace(fixed, target=target)
     best = found.best.point
     last = found.last
@@ -45,14 +45,14 @@ def conclude(
     values = best.fitted, best.penalty
     fitted, penalty = differentiate_as(values, evaluated, problem._gram, coef)
     if problem.intercept:
-        intercept = central(problem, best.dual, fitted, intercept)
+        intercept = middle_intercept(problem, best.dual, fitted, intercept)
     residual = problem.residual(fitted, intercept)
     same = target is None or same_optimum(fixed, pulled, best.fitted + best.intercept)
     slack, imprecise, at_floor = rounding(pulled, found.best, offset, tol)
     if problem.intercept and problem._polyhedral and not problem.elementwise:
         # The middle of the intercepts is as good as the solver's only up to that solver's error.
         risk = fixed.risk(fixed.residual(best.fitted, best.intercept))
-        slack += jnp.maximum(fixed.risk(constant(residual)) - risk, 0)
+        slack += jnp.maximum(fixed.risk(stop_gradient(residual)) - risk, 0)
     stopped = found.cause
     if problem._polyhedral and not strict and slack.dtype == jnp.float32:
         stopped = jnp.where((stopped == Cause.STALLED) & at_floor, 0, stopped)
@@ -95,7 +95,9 @@ def _primal(problem: Problem, coef: Array) -> Array | None:
     """The weights of the features, by the same products as those that were certified."""
     if problem._grain is None:
         return _weights(problem._gram, coef)
-    value = with_care(_weights, *constant((problem._gram, problem._grain, coef)))
+    value = with_compensated_product(
+        _weights, *stop_gradient((problem._gram, problem._grain, coef))
+    )
     return None if value is None else differentiate_as(value, _weights, problem._gram, coef)
 
 
@@ -119,5 +121,5 @@ def _dual(problem: Problem, certified: Array, coef: Array, residual: Array) -> A
             else jnp.where(problem.mass > 0, problem.dual(coef), gradient)
         )
 
-    value = jnp.where(problem.mass > 0, certified, problem.gradient(constant(residual)))
+    value = jnp.where(problem.mass > 0, certified, problem.gradient(stop_gradient(residual)))
     return differentiate_as(value, tracking, problem, coef, residual)

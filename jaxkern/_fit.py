@@ -15,20 +15,20 @@ from jaxkern._core.arrays import (
     all_finite,
     cast,
     columns,
-    constant,
     is_traced,
     replace_unless,
+    stop_gradient,
 )
 from jaxkern._core.checks import Points, Sample, as_array, as_points, as_sample, length, one_of
 from jaxkern._core.compilation import compiled, in_precision_of, staged
-from jaxkern._core.status import Cause, Reporter, checked, first_failure, require_single
+from jaxkern._core.status import Cause, Reporter, first_failure, raise_if_failed, require_single
 from jaxkern._inputs import Inputs, as_inputs, with_gram
 from jaxkern._solution import Solution
 from jaxkern._solve import as_start, solve_inputs
 from jaxkern.convex import ConvexFunction
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._matrix_free import input_kernel
-from jaxkern.grams._nystrom import Among
+from jaxkern.grams._nystrom import EligibleCentres
 from jaxkern.kernels._base import AnyKernel, Storage
 from jaxkern.solvers._base import Solver
 from jaxkern.solvers._driver import Iterate
@@ -131,7 +131,7 @@ def design_and_sample(
     sample = as_sample(y, len(x), x, weights, mask, intercept)
     dtype = sample.y.dtype
     if isinstance(centres, int) and (counts := sample.row_counts) is not None:
-        centres = Among(centres, counts > 0)
+        centres = EligibleCentres(centres, counts > 0)
     return Design(cast(kernel, dtype), as_array(x, "x", dtype), storage, centres), sample
 
 
@@ -142,7 +142,7 @@ def build_gram(design: Design) -> tuple[AnyGram, Int[Array, ""]]:
     cause = first_failure((kernel._valid(), Cause.KERNEL), (all_finite((x, centres)), Cause.X))
     kernel, x = replace_unless(cause == 0, (kernel, x), 1.0)
     gram = kernel._gram(x, storage, centres)
-    return gram, first_failure(cause, constant(gram)._cause(kernel._definite))
+    return gram, first_failure(cause, stop_gradient(gram)._cause(kernel._definite))
 
 
 def assemble(design: Design, gram: AnyGram, solution: Solution) -> Model:
@@ -190,7 +190,7 @@ def fit(
     design, sample = design_and_sample(kernel, x, y, gram, centres, weights, mask, intercept)
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
     model = fit_inputs(design, inputs, solver, as_start(init, sample.y), length(history, "history"))
-    return checked(model, throw)
+    return raise_if_failed(model, throw)
 
 
 @staged

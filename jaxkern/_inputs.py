@@ -11,9 +11,9 @@ from jaxkern._core.arrays import (
     all_finite,
     cast,
     columns,
-    constant,
-    gate,
     replace_unless,
+    stop_gradient,
+    stop_gradient_if_failed,
     totals,
 )
 from jaxkern._core.checks import Sample, as_sample, count, number, require_number, traced
@@ -24,8 +24,8 @@ from jaxkern.grams._base import AnyGram, as_any_gram
 from jaxkern.grams._operator import Operator
 from jaxkern.grams._regularized import Regularized
 from jaxkern.losses._base import Loss, as_loss
-from jaxkern.solvers._grain import Grain, spread_of
-from jaxkern.solvers._outliers import central_target, pull_in
+from jaxkern.solvers._grain import RoundingModel, spread_of
+from jaxkern.solvers._outliers import clipped_target, target_centre
 from jaxkern.solvers._problem import Intercept, Problem, make_problem
 
 
@@ -71,19 +71,19 @@ def gram_and_sample(
 
 
 @compiled
-def screen_gram(gram: AnyGram) -> Int[Array, ""]:
-    return constant(gram)._cause()
+def validate_gram(gram: AnyGram) -> Int[Array, ""]:
+    return stop_gradient(gram)._cause()
 
 
 def with_gram(inputs: Inputs, gram: AnyGram, cause: Array | None = None) -> Inputs:
     """`cause` is the Gram's, if known. A Gram is too large to copy: only its derivative is cut."""
-    cause = screen_gram(gram) if cause is None else cause
-    gram = gate(cause, gram)
+    cause = validate_gram(gram) if cause is None else cause
+    gram = stop_gradient_if_failed(cause, gram)
     regularizer = inputs.regularizer
     if regularizer is None:
         operator = gram._operator()
     else:
-        regularizer, cause = _screen_regularizer(regularizer, cause)
+        regularizer, cause = _validate_regularizer(regularizer, cause)
         operator = Regularized(gram._features(), regularizer)
     shape = inputs.y.shape
     grid = operator.quadrature
@@ -97,13 +97,15 @@ def with_gram(inputs: Inputs, gram: AnyGram, cause: Array | None = None) -> Inpu
 
 
 @compiled
-def _screen_regularizer(regularizer: ConvexFunction, cause: Array) -> tuple[ConvexFunction, Array]:
+def _validate_regularizer(
+    regularizer: ConvexFunction, cause: Array
+) -> tuple[ConvexFunction, Array]:
     valid = regularizer._valid()
     return replace_unless(valid, regularizer, 2.0), first_failure(cause, (valid, Cause.REGULARIZER))
 
 
 @compiled
-def _screen_loss(loss: Loss, y: Array, mask: Array | None) -> tuple[Loss, Columns, Array]:
+def _validate_loss(loss: Loss, y: Array, mask: Array | None) -> tuple[Loss, Columns, Array]:
     """The loss in its canonical form, the labels, and the cause if either is invalid."""
     y = columns(y)
     mask = None if mask is None else columns(mask)
@@ -115,30 +117,32 @@ def _screen_loss(loss: Loss, y: Array, mask: Array | None) -> tuple[Loss, Column
     return replace_unless(cause == 0, loss, 0.5)._canonical(y), y, cause
 
 
-class Posed(NamedTuple):
+class TransformedProblem(NamedTuple):
     problem: Problem
     offset: Intercept  # What was taken out of the target.
     pulled: Columns | None  # The target that the solver is given, if it may differ.
     cause: Int[Array, ""]
 
 
-def pose(inputs: Inputs) -> Posed:
+def build_problem(inputs: Inputs) -> TransformedProblem:
     """Invalid values give way to harmless ones, so that a failed lane spoils no other."""
     for name, value in {"lam": inputs.lam, **inputs.loss._numbers}.items():
         require_number(value, name, "`jax.vmap` or `jk.path`")
-    loss, labels, cause = _screen_loss(inputs.loss, inputs.y, inputs.mask)
-    posed = _pose(dataclasses.replace(inputs, loss=loss, y=labels, tol=None, max_steps=None), cause)
-    return posed._replace(problem=dataclasses.replace(posed.problem, _gram=inputs.gram))
+    loss, labels, cause = _validate_loss(inputs.loss, inputs.y, inputs.mask)
+    transformed = _build_problem(
+        dataclasses.replace(inputs, loss=loss, y=labels, tol=None, max_steps=None), cause
+    )
+    return transformed._replace(problem=dataclasses.replace(transformed.problem, _gram=inputs.gram))
 
 
 @compiled
-def _pose(inputs: Inputs, cause: Array) -> Posed:
+def _build_problem(inputs: Inputs, cause: Array) -> TransformedProblem:
     labels = inputs.y
     lam = inputs.lam
     weights = inputs.weights
     checks = ((lam > 0) & jnp.isfinite(lam), Cause.LAM), inputs.weights_cause()
     cause = first_failure(inputs.gram_cause, cause, *checks)
-    labels, loss = gate(cause, (labels, inputs.loss))
+    labels, loss = stop_gradient_if_failed(cause, (labels, inputs.loss))
     lam, weights = replace_unless(cause == 0, (lam, weights), 1.0)
     if weights is None:
         weights = jnp.full(len(labels), 1 / len(labels), labels.dtype)
@@ -147,16 +151,18 @@ def _pose(inputs: Inputs, cause: Array) -> Posed:
         weights = weights / jnp.sum(weights)
     mask = None if inputs.mask is None else columns(inputs.mask)
     problem = make_problem(inputs.gram, loss, labels, weights, mask, lam, inputs.intercept)
-    offset = central_target(problem) if inputs.intercept else jnp.zeros_like(labels[0])
+    offset = target_centre(problem) if inputs.intercept else jnp.zeros_like(labels[0])
     problem = dataclasses.replace(problem, target=problem.observed(problem.target - offset))
-    fixed = constant(problem)
-    pulled = pull_in(fixed)
+    fixed = stop_gradient(problem)
+    pulled = clipped_target(fixed)
     grain = _grain(fixed, fixed.target if pulled is None else pulled)
     # Returning the Gram would copy it.
-    return Posed(dataclasses.replace(problem, _gram=None, _grain=grain), offset, pulled, cause)
+    return TransformedProblem(
+        dataclasses.replace(problem, _gram=None, _grain=grain), offset, pulled, cause
+    )
 
 
-def _grain(problem: Problem, target: Columns) -> Grain | None:
+def _grain(problem: Problem, target: Columns) -> RoundingModel | None:
     """In ridge regression the rounding of the Gram's own entries is all that matters."""
     if target.dtype == jnp.float64 or (problem._square and problem.ridge):
         return None
@@ -164,4 +170,4 @@ def _grain(problem: Problem, target: Columns) -> Grain | None:
     if diagonal is None:
         return None
     spread = spread_of(target, problem.mass, problem._loss._has_classes)
-    return Grain.of(diagonal, spread)
+    return RoundingModel.of(diagonal, spread)

@@ -11,7 +11,7 @@ from jaxkern._core.arrays import all_finite, columns
 from jaxkern._core.checks import Sample, as_array, as_points, as_sample
 from jaxkern._core.compilation import compiled
 from jaxkern._core.missing import as_labels
-from jaxkern._core.status import Cause, checked, first_failure
+from jaxkern._core.status import Cause, first_failure, raise_if_failed
 from jaxkern._fit import Model, fit
 from jaxkern.kernels._base import Storage
 from jaxkern.kernels._curves import Longitudinal
@@ -123,4 +123,4 @@ def fit_curves(
         centres=centres,
     )
     solution = dataclasses.replace(model.solution, _cause=first_failure(cause, model._cause))
-    return checked(dataclasses.replace(model, solution=solution), throw)
+    return raise_if_failed(dataclasses.replace(model, solution=solution), throw)

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxkern._core.checks import as_array, as_points, require_number
 from jaxkern._core.compilation import compiled
-from jaxkern._core.status import Cause, Outcome, checked, first_failure, require_single
+from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed, require_single
 from jaxkern._fit import Design, Model, build_gram, design_and_sample
 from jaxkern._inputs import Inputs, as_inputs, with_gram
 from jaxkern._selection.grid import grid_plan, walk
@@ -97,4 +97,4 @@ def fit_quantiles(
         raise ValueError(f"`levels` must be a vector such as [0.1, 0.9]; got shape {levels.shape}.")
     inputs = as_inputs(sample, Pinball(levels), lam, None, tol, max_steps)
     require_number(inputs.lam, "lam")
-    return checked(_fit(design, inputs, solver), throw)
+    return raise_if_failed(_fit(design, inputs, solver), throw)

@@ -11,16 +11,23 @@ from jaxkern._conclusion import conclude
 from jaxkern._core.arrays import (
     all_finite,
     cast,
-    constant,
     is_traced,
     select,
+    stop_gradient,
 )
 from jaxkern._core.batching import lane_by_lane
 from jaxkern._core.checks import length, traced
 from jaxkern._core.compilation import compiled, staged
 from jaxkern._core.loops import cond, largest_in_batch
-from jaxkern._core.status import Cause, checked, first_failure, require_single
-from jaxkern._inputs import Inputs, Posed, as_inputs, gram_and_sample, pose, with_gram
+from jaxkern._core.status import Cause, first_failure, raise_if_failed, require_single
+from jaxkern._inputs import (
+    Inputs,
+    TransformedProblem,
+    as_inputs,
+    build_problem,
+    gram_and_sample,
+    with_gram,
+)
 from jaxkern._solution import Solution
 from jaxkern.convex import ConvexFunction
 from jaxkern.grams._base import AnyGram
@@ -79,7 +86,7 @@ def solve(
     gram, sample = gram_and_sample(gram, y, weights, mask, intercept)
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
     solution = _solve(gram, inputs, solver, as_start(init, sample.y), length(history, "history"))
-    return checked(solution, throw)
+    return raise_if_failed(solution, throw)
 
 
 def as_start(init: Any, y: Array) -> Iterate | None:
@@ -105,9 +112,9 @@ def solve_inputs(
     inputs: Inputs, plan: Plan | Solver | None, start: Iterate | None = None, history: int = 0
 ) -> Solution:
     """The stages are compiled apart, so that outside `jit` a rescue is compiled only if needed."""
-    posed = pose(inputs)
-    plan = plan if isinstance(plan, Plan) else make_plan(posed.problem, plan)
-    fixed, start, tol = constant((posed, start, inputs.tol))
+    transformed = build_problem(inputs)
+    plan = plan if isinstance(plan, Plan) else make_plan(transformed.problem, plan)
+    fixed, start, tol = stop_gradient((transformed, start, inputs.tol))
     levels = tolerances(inputs.y.dtype == jnp.float64) if tol is None else [tol] * 3
     levels = [traced(level, "tol", inputs.y.dtype) for level in levels]
 
@@ -116,12 +123,12 @@ def solve_inputs(
         return Stopping(levels[0], levels[1], levels[2], limit)
 
     found = first = _iterate(fixed, plan, start, stopping(plan.solver), history)
-    factor = plan.solver._factorization(posed.problem, plan.prepared)
+    factor = plan.solver._factorization(transformed.problem, plan.prepared)
     if plan.rescue is not None:
         rest = fixed, plan.rescue, factor, start, stopping(plan.rescue), history
         if is_traced(first.cause) or _needs_rescue(np.asarray(first.cause)):
             found = _rescued(first, *rest)
-    return conclude(posed, found, factor, levels[0], tol is not None, inputs.y.shape[1:])
+    return conclude(transformed, found, factor, levels[0], tol is not None, inputs.y.shape[1:])
 
 
 def _needs_rescue(cause: Any) -> Any:
@@ -131,9 +138,13 @@ def _needs_rescue(cause: Any) -> Any:
 
 @compiled
 def _iterate(
-    posed: Posed, plan: Plan, start: Iterate | None, stopping: Stopping, history: int
+    transformed: TransformedProblem,
+    plan: Plan,
+    start: Iterate | None,
+    stopping: Stopping,
+    history: int,
 ) -> Run:
-    problem, offset, target, cause = posed
+    problem, offset, target, cause = transformed
     limits = (stopping.tol >= 0) & (stopping.max_steps >= 0)
     cause = first_failure(
         cause, (limits, Cause.TOL), (start is None or all_finite(start), Cause.INIT)
@@ -163,7 +174,7 @@ def _iterate(
 @compiled
 def _rescued(
     first: Run,
-    posed: Posed,
+    transformed: TransformedProblem,
     solver: Solver,
     factor: Factorization | None,
     start: Iterate | None,
@@ -173,9 +184,9 @@ def _rescued(
     needed = _needs_rescue(first.cause)
 
     def again() -> Run:
-        prepared = solver.prepare(posed.problem) if factor is None else factor
+        prepared = solver.prepare(transformed.problem) if factor is None else factor
         limited = stopping._replace(max_steps=jnp.where(needed, stopping.max_steps, -1))
-        second = _iterate(posed, Plan(solver, prepared), start, limited, history)
+        second = _iterate(transformed, Plan(solver, prepared), start, limited, history)
         # If both fail, the verdict is the second's, and the point is the better one.
         doubted = first.cause == Cause.IMPRECISE  # Which is no failure.
         last = dataclasses.replace(first.last, extra=second.last.extra)

@@ -62,7 +62,7 @@ def totals(*terms: Array, maxima: Sequence[Array] = (), axis: int | None = None)
 
     XLA compiles each reduction apart, which is most of the wait for a solver. These share one.
     """
-    arrays = jnp.broadcast_arrays(*constant((*terms, *maxima)))
+    arrays = jnp.broadcast_arrays(*stop_gradient((*terms, *maxima)))
     split = len(terms)
     if math.prod(arrays[0].shape) > _ONE_PASS:
         return [(jnp.sum if k < split else jnp.max)(a, axis) for k, a in enumerate(arrays)]
@@ -112,7 +112,7 @@ def take_rows(x: Array, indices: Array) -> Array:
     return jnp.asarray(x).at[indices].get(**IN_BOUNDS)
 
 
-def probe(n: int, dtype: DTypeLike, start: Array | int = 0) -> Float[Array, " n"]:
+def pseudorandom(n: int, dtype: DTypeLike, start: Array | int = 0) -> Float[Array, " n"]:
     """Part of a fixed sequence in (0, 1] that has no structure that data would share."""
     index = jnp.arange(1, n + 1, dtype=jnp.uint32) + jnp.asarray(start, jnp.uint32)
     index = index * jnp.uint32(2654435761)
@@ -150,8 +150,8 @@ def map_floats(fn: Callable[[Array], Array], tree: T) -> T:
     return jax.tree.map(lambda x: fn(x) if eqx.is_inexact_array(x) else x, tree)
 
 
-def constant(tree: T) -> T:
-    """`tree` with no derivative."""
+def stop_gradient(tree: T) -> T:
+    """`lax.stop_gradient` for the floating leaves of any pytree."""
     return map_floats(jax.lax.stop_gradient, tree) if is_traced(tree) else tree
 
 
@@ -173,7 +173,7 @@ def replace_unless(ok: Array, tree: T, fill: float) -> T:
     return map_floats(lambda x: jnp.where(ok, x, fill), tree)
 
 
-def gate(cause: Array, tree: T) -> T:
+def stop_gradient_if_failed(cause: Array, tree: T) -> T:
     """`tree` unchanged, passing derivatives only if `cause` is zero.
 
     A failed lane of a `vmap` would otherwise add 0 * NaN to the gradient of a shared input.

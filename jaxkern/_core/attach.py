@@ -14,7 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from jaxkern._core.arrays import constant
+from jaxkern._core.arrays import stop_gradient
 from jaxkern._core.compilation import numpy_rules, varying_like
 
 T = TypeVar("T")
@@ -27,7 +27,7 @@ def attach(value: T, args: Any, rule: Callable[[Any, T, Any], Any]) -> T:
     It runs only under differentiation. It sees None for the leaves of `value` that are not floats.
     """
     floats, rest = eqx.partition(value, eqx.is_inexact_array)
-    values, value_tree = jax.tree.flatten(constant(floats))
+    values, value_tree = jax.tree.flatten(stop_gradient(floats))
     leaves, tree = jax.tree.flatten(args)
     traced = [i for i, leaf in enumerate(leaves) if eqx.is_array(leaf)]
     static = [None if eqx.is_array(leaf) else leaf for leaf in leaves]

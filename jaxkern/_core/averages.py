@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import constant, eps, positive_or_one
+from jaxkern._core.arrays import eps, positive_or_one, stop_gradient
 from jaxkern._core.attach import attach
 from jaxkern._core.loops import while_loop
 
@@ -49,11 +49,11 @@ def _middle_pair(values: Array, counts: Counts) -> tuple[Array, Array]:
     values = stored(kept(values, counts, jnp.inf))
     total = values.size
     least = 1
-    slack = 0
+    allowance = 0
     if counts is not None:
         total = jnp.sum(counts)
         least = jnp.min(kept(counts, counts, jnp.inf))
-        slack = 4 * eps(counts) * total
+        allowance = 4 * eps(counts) * total
 
     def excess(below: Array) -> Array:
         """By how much the flagged entries outweigh the others."""
@@ -62,8 +62,8 @@ def _middle_pair(values: Array, counts: Counts) -> tuple[Array, Array]:
 
     if values.size <= _PAIRWISE_UP_TO:
         ranks = excess(values <= values[:, None])
-        lower = jnp.min(jnp.where(ranks >= -slack, values, jnp.inf))
-        return lower, jnp.min(jnp.where(ranks > slack, values, jnp.inf))
+        lower = jnp.min(jnp.where(ranks >= -allowance, values, jnp.inf))
+        return lower, jnp.min(jnp.where(ranks > allowance, values, jnp.inf))
 
     def to_key(x: Array) -> Array:
         return _flip_negatives(jax.lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}"))
@@ -75,26 +75,28 @@ def _middle_pair(values: Array, counts: Counts) -> tuple[Array, Array]:
         low, high = bounds
         middle = (low & high) + ((low ^ high) >> 1)
         over = excess(values <= to_float(middle))
-        low = jnp.where(over < -slack, middle + 1, jnp.where(over <= least - slack, middle, low))
-        return low, jnp.where(over < -slack, high, middle)
+        low = jnp.where(
+            over < -allowance, middle + 1, jnp.where(over <= least - allowance, middle, low)
+        )
+        return low, jnp.where(over < -allowance, high, middle)
 
     bounds = to_key(jnp.min(values)), to_key(jnp.max(values))
     below = values <= to_float(while_loop(lambda b: b[0] < b[1], halve, bounds)[1])
     lower = jnp.max(jnp.where(below, values, -jnp.inf))
     return lower, jnp.where(
-        excess(below) > slack, lower, jnp.min(jnp.where(below, jnp.inf, values))
+        excess(below) > allowance, lower, jnp.min(jnp.where(below, jnp.inf, values))
     )
 
 
 def median(values: Float[Array, " n"], counts: Counts) -> Float[Array, ""]:
     """The median, as NumPy defines it. Equal values share its derivative by their counts."""
-    counts = constant(counts)
-    lower, upper = _middle_pair(constant(values), counts)
+    counts = stop_gradient(counts)
+    lower, upper = _middle_pair(stop_gradient(values), counts)
     return attach(lower + (upper - lower) / 2, (values, counts), _median_tangent)
 
 
 def _median_tangent(args: tuple[Array, Counts], _: Array, tangents: Any) -> Array:
-    values = stored(constant(args[0]))
+    values = stored(stop_gradient(args[0]))
     counts = args[1]
     ties = (counted((values == x).astype(x.dtype), counts) for x in _middle_pair(values, counts))
     return sum(mean(tangents[0], tie) for tie in ties) / jnp.asarray(2, values.dtype)

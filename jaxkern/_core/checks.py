@@ -15,10 +15,10 @@ from jaxkern._core.arrays import (
     Columns,
     all_finite,
     columns,
-    constant,
     float_dtype,
     is_traced,
     positive_or_one,
+    stop_gradient,
     totals,
 )
 from jaxkern._core.missing import complete, split_missing
@@ -215,7 +215,7 @@ class Sample(eqx.Module):
         if self.counts is None:
             return None
         counts = jnp.max(self.counts, 1)
-        return counts / positive_or_one(constant(jnp.max(counts)))
+        return counts / positive_or_one(stop_gradient(jnp.max(counts)))
 
     def weights_cause(self) -> Int[Array, ""] | int:
         if self.weights is None:

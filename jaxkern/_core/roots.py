@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._core.arrays import Scalar, constant, eps, select
+from jaxkern._core.arrays import Scalar, eps, select, stop_gradient
 from jaxkern._core.attach import attach, tangent_of
 from jaxkern._core.loops import while_loop
 
@@ -116,7 +116,7 @@ def implicit_root(
 ) -> Array:
     """`solve(fn, start)`, with the derivatives of the root of the entrywise `fn`."""
     closure = eqx.filter_closure_convert(fn, start)
-    return attach(solve(constant(closure), constant(start)), closure, _root_tangent)
+    return attach(solve(stop_gradient(closure), stop_gradient(start)), closure, _root_tangent)
 
 
 def _root_tangent(closure: Callable[[Array], Array], root: Array, tangents: Any) -> Array:

@@ -235,7 +235,7 @@ def _raise_when_run(result: T, cause: Array) -> T:
     return jax.tree.map(lambda x: x * one.astype(x.dtype) if eqx.is_array(x) else x, result)
 
 
-def checked(result: T, throw: bool, cause: Any = None) -> T:
+def raise_if_failed(result: T, throw: bool, cause: Any = None) -> T:
     """`result`, after raising the message of a non-zero `cause`, its own by default, if `throw`."""
     cause = result._cause if cause is None else cause  # pyright: ignore[reportAttributeAccessIssue]
     if throw and isinstance(cause, Tracer):

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxkern._core.arrays import all_finite, columns, constant, every
+from jaxkern._core.arrays import all_finite, columns, every, stop_gradient
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.compilation import compiled, staged
-from jaxkern._core.status import Cause, Outcome, checked, first_failure
-from jaxkern._inputs import Inputs, as_inputs, gram_and_sample, pose, with_gram
+from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed
+from jaxkern._inputs import Inputs, as_inputs, build_problem, gram_and_sample, with_gram
 from jaxkern._selection import progress as bars
 from jaxkern._selection import ridge
 from jaxkern._selection.folds import Folds, as_given, make_folds, without
@@ -85,7 +85,7 @@ def warn_if_incomparable(inputs: Inputs, metric: Metric | None) -> None:
 def input_causes(inputs: Inputs, finite: Array) -> Array:
     """The causes of a closed form, whose leading axis runs over `lam` if that is a vector."""
     lams = jnp.atleast_1d(inputs.lam)
-    causes = jax.vmap(lambda lam: pose(dataclasses.replace(inputs, lam=lam)).cause)(lams)
+    causes = jax.vmap(lambda lam: build_problem(dataclasses.replace(inputs, lam=lam)).cause)(lams)
     limits = every(x >= 0 for x in (inputs.tol, inputs.max_steps) if x is not None)
     causes = causes.reshape(*inputs.lam.shape, 1)
     return first_failure(causes, (limits, Cause.TOL), (finite, Cause.STALLED))
@@ -113,8 +113,8 @@ def _by_solves(
 
 @compiled
 def _in_closed_form(moving: Inputs, folds: Folds, metric: Metric | None) -> tuple[Array, Array]:
-    inputs = constant(moving)
-    gram = pose(first_cell(inputs)).problem._quadratic
+    inputs = stop_gradient(moving)
+    gram = build_problem(first_cell(inputs)).problem._quadratic
     y = inputs.y
     factored = ridge.diagonalize(inputs, gram.inputs.dense(), columns(y))
 
@@ -221,4 +221,4 @@ def cross_validate(
     warn_if_incomparable(inputs, metric)
     scores, causes = fold_scores(gram, inputs, splits, solver, metric, progress)
     result, cause = summarize(inputs, splits.members, scores, causes, aggregate)
-    return checked(result, throw, cause)
+    return raise_if_failed(result, throw, cause)

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxkern._core.arrays import constant, select
+from jaxkern._core.arrays import select, stop_gradient
 from jaxkern._core.compilation import compiled, varying_like
 from jaxkern._core.loops import scan, zeros_as
-from jaxkern._core.status import checked
-from jaxkern._inputs import Inputs, as_inputs, gram_and_sample, pose, with_gram
+from jaxkern._core.status import raise_if_failed
+from jaxkern._inputs import Inputs, as_inputs, build_problem, gram_and_sample, with_gram
 from jaxkern._solution import Solution
 from jaxkern._solve import solve_inputs
 from jaxkern.convex._base import ConvexFunction
@@ -75,12 +75,12 @@ def _snake(shape: tuple[int, ...]) -> np.ndarray:
 
 def grid_plan(inputs: Inputs, solver: Solver | None, folds: int = 1) -> Plan:
     solves = folds * math.prod(grid_shape(inputs))
-    return make_plan(pose(first_cell(inputs)).problem, solver, solves)
+    return make_plan(build_problem(first_cell(inputs)).problem, solver, solves)
 
 
 def cold_start(inputs: Inputs, plan: Plan) -> Iterate:
     """The start from zero, in the form in which this solver leaves its iterates."""
-    problem, offset, _, _ = pose(constant(inputs))
+    problem, offset, _, _ = build_problem(stop_gradient(inputs))
     solver = plan.rescue or plan.solver
     last = zeros_as(
         lambda: solver.iterate(problem, solver.init(problem, solver.prepare(problem), None))
@@ -91,7 +91,7 @@ def cold_start(inputs: Inputs, plan: Plan) -> Iterate:
 
 def next_start(solution: Solution, start: Iterate) -> Iterate:
     """The solution if it converged, so that one bad cell spoils no other."""
-    return select(solution.converged, constant(solution._resume), start)
+    return select(solution.converged, stop_gradient(solution._resume), start)
 
 
 def walk(inputs: Inputs, plan: Plan, keep: Callable[[Solution, Inputs], T]) -> T:
@@ -150,7 +150,7 @@ def path(
     gram, sample = gram_and_sample(gram, y, weights, mask, intercept)
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
     solutions, cause = _path(gram, inputs, solver)
-    return checked(solutions, throw, cause)
+    return raise_if_failed(solutions, throw, cause)
 
 
 @compiled

@@ -9,12 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxkern._core.arrays import constant, einsum, eps, gate, mm, positive_or_one, ratio
+from jaxkern._core.arrays import (
+    einsum,
+    eps,
+    mm,
+    positive_or_one,
+    ratio,
+    stop_gradient,
+    stop_gradient_if_failed,
+)
 from jaxkern._core.attach import attach, tangent_of
 from jaxkern._core.compilation import compiled
 from jaxkern._core.memory import require_room
-from jaxkern._core.status import Cause, checked, first_failure
-from jaxkern._inputs import Inputs, as_inputs, gram_and_sample, pose, with_gram
+from jaxkern._core.status import Cause, first_failure, raise_if_failed
+from jaxkern._inputs import Inputs, as_inputs, build_problem, gram_and_sample, with_gram
 from jaxkern._selection import ridge
 from jaxkern._selection.cross_validation import (
     CrossValidation,
@@ -51,8 +59,8 @@ def _by_solves(inputs: Inputs) -> tuple[Array, Array]:
 
 
 def _exact(inputs: Inputs) -> tuple[Array, Array]:
-    causes = input_causes(constant(inputs), jnp.array(True))
-    inputs = gate(jnp.min(causes), inputs)
+    causes = input_causes(stop_gradient(inputs), jnp.array(True))
+    inputs = stop_gradient_if_failed(jnp.min(causes), inputs)
     y = inputs.y
     gram = inputs.gram.local(inputs.y)
     lams = jnp.where(causes.ravel() == 0, inputs.lam.ravel(), 1)
@@ -77,7 +85,7 @@ def _exact_tangent(inputs: Inputs, _: Any, changes: Inputs) -> tuple[Array, None
 
 def _undetermined(blocks: Array) -> Array:
     """For each row, the projection on the intercepts in which no other row has curvature."""
-    blocks = constant(blocks)
+    blocks = stop_gradient(blocks)
     blocks = ratio(blocks, jnp.trace(blocks, axis1=1, axis2=2)[:, None, None])
     values, vectors = jnp.linalg.eigh(jnp.sum(blocks, 0) - blocks)
     return mm(vectors * (values < 8 * len(blocks) * eps(blocks))[:, None], vectors.mT)
@@ -102,7 +110,7 @@ def _newton_step(matrix: Array, blocks: Array, coef: Array, intercept: bool) -> 
         pull = mm(blocks, shift)
         stiffness = jnp.sum(pull, 0)
         flat = _undetermined(blocks)
-        unit = positive_or_one(constant(jnp.max(stiffness)))
+        unit = positive_or_one(stop_gradient(jnp.max(stiffness)))
         force = mm(identity - flat, mm(free.mT, coef[..., None]))
         change += mm(free, jnp.linalg.solve(stiffness - mm(pull.mT, free) + unit * flat, force))
     return -change[..., 0]
@@ -144,7 +152,7 @@ def _leave_one_out(
     shape = grid_shape(inputs)
     n = len(inputs.y)
     inputs = with_gram(inputs, gram)
-    problem = pose(first_cell(inputs)).problem
+    problem = build_problem(first_cell(inputs)).problem
     if not (problem.smooth and problem.ridge):
         raise ValueError(
             "`leave_one_out` needs a smooth loss and the ridge penalty. Use `cross_validate`."
@@ -153,7 +161,7 @@ def _leave_one_out(
         if inputs.weights is None and inputs.gram.quadrature is None:
             predictions, causes = _exact(inputs)
         else:
-            predictions, causes = attach(_exact(constant(inputs)), inputs, _exact_tangent)
+            predictions, causes = attach(_exact(stop_gradient(inputs)), inputs, _exact_tangent)
     else:
         # A fit without a row divides by less total weight, which amounts to a smaller `lam`.
         weights = inputs.row_weights
@@ -162,7 +170,7 @@ def _leave_one_out(
         predictions, causes = walk(
             scaled,
             grid_plan(scaled, None),
-            lambda s, at: (_approximate(pose(at).problem, s), jnp.full(n, s._cause)),
+            lambda s, at: (_approximate(build_problem(at).problem, s), jnp.full(n, s._cause)),
         )
     folds = Folds(jnp.arange(n)[:, None], (1,))
     cells = np.array(list(np.ndindex(shape)), np.int32).reshape(math.prod(shape), len(shape))
@@ -213,4 +221,4 @@ def leave_one_out(
     scores, causes, predictions = _leave_one_out(gram, inputs, metric)
     members = np.arange(gram.size, dtype=np.int32)[:, None]
     result, cause = summarize(inputs, members, scores, causes, aggregate, predictions)
-    return checked(result, throw, cause)
+    return raise_if_failed(result, throw, cause)

@@ -15,11 +15,11 @@ from jaxtyping import Array, Float, Int
 from jaxkern._core.arrays import (
     Columns,
     columns,
-    constant,
     eps,
     mm,
     ratio,
     safe_sqrt,
+    stop_gradient,
     symmetric_product,
 )
 from jaxkern._core.attach import differentiate_as
@@ -88,7 +88,7 @@ def _by_sylvester(matrix: Array, y: Columns, weights: Array, lams: Array, ridge:
         return z if ones is None else z - unit * mm(unit.T, z)
 
     def one(lam: Array) -> Columns:
-        penalty = constant(lam * rest)
+        penalty = stop_gradient(lam * rest)
         inverse = 1 / (ridge.values[:, None] + penalty)
 
         def solve(_: Any, right: Array) -> Array:
@@ -114,7 +114,7 @@ def single_residuals(inputs: Inputs, gram: Quadratic, matrix: Array, lams: Array
     But for curves, they are differentiable.
     """
     moving = matrix, columns(inputs.y), inputs.row_weights, lams
-    (matrix, y, _, lams), inputs, gram = constant((moving, inputs, gram))
+    (matrix, y, _, lams), inputs, gram = stop_gradient((moving, inputs, gram))
     gains = jnp.ones(1, y.dtype)
     rotation = None
     root = 1

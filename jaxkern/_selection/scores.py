@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import columns, constant, positive_or_one, ratio
+from jaxkern._core.arrays import columns, positive_or_one, ratio, stop_gradient
 from jaxkern._core.averages import median
 from jaxkern._core.checks import Sample, one_of
 from jaxkern._core.status import Cause, first_failure
@@ -77,7 +77,7 @@ def score(
         y = inputs.y[rows]
         seen = jnp.ones(y.shape, bool) if inputs.mask is None else inputs.mask[rows]
         # An unobserved entry is a perfect prediction, where the metric may have no derivative.
-        predicted = jnp.where(seen, predicted, constant(predicted))
+        predicted = jnp.where(seen, predicted, stop_gradient(predicted))
         y = jnp.where(seen, y, predicted)
         values = metric(y, predicted) if callable(metric) else (y - predicted) ** 2
         values = jnp.asarray(values).astype(y.dtype)
@@ -114,7 +114,7 @@ def combine(
     """
     n = len(sample.y)
     counts = sample.row_weights  # `row_counts` has no derivative at zero.
-    counts = counts / positive_or_one(constant(jnp.max(counts)))
+    counts = counts / positive_or_one(stop_gradient(jnp.max(counts)))
     counts = counts if sample.mask is None else counts * jnp.any(columns(sample.mask), 1)
     held = jnp.sum(jnp.where(scored(members, n), counts[jnp.clip(members, 0, n - 1)], 0), 1)
     empty = (held == 0) & ~jnp.isfinite(scores)

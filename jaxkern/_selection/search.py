@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxkern import grids
-from jaxkern._core.arrays import constant
+from jaxkern._core.arrays import stop_gradient
 from jaxkern._core.averages import median
 from jaxkern._core.compilation import compiled
-from jaxkern._core.status import Outcome, checked, first_failure
+from jaxkern._core.status import Outcome, first_failure, raise_if_failed
 from jaxkern._fit import Design, Model, build_gram, design_and_sample, fit_inputs
-from jaxkern._inputs import Inputs, as_inputs, pose, with_gram
+from jaxkern._inputs import Inputs, as_inputs, build_problem, with_gram
 from jaxkern._selection import progress as bars
 from jaxkern._selection.cross_validation import (
     CrossValidation,
@@ -84,14 +84,14 @@ def _kernel_at(design: Design, index: Any) -> Design:
 @compiled
 def _default_lams(gram: AnyGram, inputs: Inputs) -> Array:
     """`grids.lams`, times the loss's slope over the residual at the typical size of `y`."""
-    problem = pose(first_cell(with_gram(inputs, gram))).problem
+    problem = build_problem(first_cell(with_gram(inputs, gram))).problem
     if not problem.ridge:
         raise ValueError("Pass `lam`: there is a default grid only for the ridge penalty.")
     size = median(jnp.abs(problem.target).ravel(), (problem.mass * (problem.target != 0)).ravel())
     size = jnp.where((size > 0) & (size < jnp.inf), size, 1)
     slopes = [jnp.abs(problem.gradient(jnp.full_like(problem.target, s))) for s in (size, -size)]
     slope = jnp.mean(slopes[0] + slopes[1]) / (2 * size)
-    return constant(grids.lams(gram) * jnp.where(slope > 0, slope, 1))
+    return stop_gradient(grids.lams(gram) * jnp.where(slope > 0, slope, 1))
 
 
 def _absolute_error(y: Array, prediction: Array) -> Array:
@@ -177,4 +177,4 @@ def search(
     best = validation.best_index
     model = fit_inputs(_kernel_at(design, best), cell(inputs, best[len(shape) :]), solver, None, 0)
     result = Search(first_failure(cause, model._cause), model, validation, jnp.asarray(inputs.lam))
-    return checked(result, throw)
+    return raise_if_failed(result, throw)

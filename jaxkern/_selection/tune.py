@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxkern._core.arrays import all_finite, cast, constant, float_dtype, ratio, select
+from jaxkern._core.arrays import all_finite, cast, float_dtype, ratio, select, stop_gradient
 from jaxkern._core.checks import Sample, as_points, as_sample, count, length, number
 from jaxkern._core.compilation import compiled
 from jaxkern._core.loops import scan
 from jaxkern._core.missing import split_missing
-from jaxkern._core.status import Cause, Outcome, checked, first_failure
-from jaxkern._inputs import Inputs, as_inputs, gram_and_sample, pose, with_gram
+from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed
+from jaxkern._inputs import Inputs, as_inputs, build_problem, gram_and_sample, with_gram
 from jaxkern._selection import progress as bars
 from jaxkern._selection.folds import Folds, as_given, make_folds, without
 from jaxkern._selection.grid import cold_start, next_start
@@ -72,7 +72,7 @@ class _Task(eqx.Module):
 
     def evaluate(self, free: Any, starts: Iterate) -> tuple[Array, tuple[Iterate, Array]]:
         inputs = self.inputs(free)
-        plan = make_plan(pose(inputs).problem, self.solver)
+        plan = make_plan(build_problem(inputs).problem, self.solver)
 
         def one(members: Array, start: Iterate) -> tuple[Array, Iterate, Array]:
             solution = solve_inputs(without(inputs, members), plan, start)
@@ -98,7 +98,7 @@ class _State(NamedTuple):
 def _start(task: _Task, params: Any) -> _State:
     free = task.transform(jnp.log, params)
     inputs = task.inputs(free)
-    start = cold_start(inputs, make_plan(pose(inputs).problem, task.solver))
+    start = cold_start(inputs, make_plan(build_problem(inputs).problem, task.solver))
     starts = jax.tree.map(lambda x: jnp.stack([x] * len(task.folds.sizes)), start)
     zero = jnp.zeros((), inputs.y.dtype)
     return _State(
@@ -196,7 +196,7 @@ def tune(
     steps = length(steps, "steps", 1)
     n = len(as_points(split_missing(y)[0], "y"))
     sample = as_sample(y, n, params, weights, mask, intercept)
-    free, fixed = eqx.partition(cast(constant(params), sample.y.dtype), eqx.is_inexact_array)
+    free, fixed = eqx.partition(cast(stop_gradient(params), sample.y.dtype), eqx.is_inexact_array)
     if not jax.tree.leaves(free):
         raise ValueError("`params` has no floating leaves to tune. Write 1.0, not 1.")
     optimizer = (
@@ -214,7 +214,7 @@ def tune(
         history = jnp.stack(values)
     else:
         state, history = _descend(task, state, steps)
-    return checked(_conclude(task, first, state, history), throw)
+    return raise_if_failed(_conclude(task, first, state, history), throw)
 
 
 @compiled

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._core.arrays import Scalar, constant, eps, mm
+from jaxkern._core.arrays import Scalar, eps, mm, stop_gradient
 from jaxkern._core.attach import attach, tangent_of
 from jaxkern._core.checks import optional_parameter, parameter
 from jaxkern._core.loops import fori_loop
@@ -154,19 +154,19 @@ class Compose(Wrapper):
     def prox(self, x: Vector, step: Scalar = 1.0) -> Vector:
         x = numbers(x)
         inverse = jnp.linalg.inv(self.matrix)
-        singular = jnp.linalg.svd(constant(inverse), compute_uv=False)
+        singular = jnp.linalg.svd(stop_gradient(inverse), compute_uv=False)
         rate = 1 / singular[0] ** 2
         condition = singular[0] / singular[-1]
         momentum = (condition - 1) / (condition + 1)
         needed = (-2 * jnp.log(eps(x)) * condition).astype(jnp.int32)
 
         args = self.function, x, jnp.asarray(step), inverse, rate
-        fixed = constant(args)
+        fixed = stop_gradient(args)
 
         def advance(_: Array, pair: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
             return _forward_backward(fixed, pair[0] + momentum * (pair[0] - pair[1])), pair[0]
 
-        start = constant(mm(self.matrix, x))
+        start = stop_gradient(mm(self.matrix, x))
         v = fori_loop(jnp.minimum(needed, 100_000), advance, (start, start))[0]
         return jnp.where(
             needed <= 100_000, mm(inverse, attach(v, args, _fixed_point_tangent)), jnp.nan

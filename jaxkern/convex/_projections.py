@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._core.arrays import Scalar, constant, eps, ratio, safe_sqrt, tiny
+from jaxkern._core.arrays import Scalar, eps, ratio, safe_sqrt, stop_gradient, tiny
 from jaxkern._core.roots import Probe, find_root, implicit_root
 from jaxkern.convex._base import Value, Vector, integral
 from jaxkern.convex._elementwise import abs_power, clip, log_abs, power_shrinkage
@@ -28,7 +28,7 @@ def norm(x: Vector, p: float, measure: Array | None) -> Value:
     largest = jnp.max(jnp.sign(x) * x)
     if p == math.inf:
         return largest
-    unit = constant(largest)
+    unit = stop_gradient(largest)
     return unit * abs_power(integral(abs_power(ratio(x, unit), p), measure), 1 / p)
 
 
@@ -36,24 +36,24 @@ def threshold(x: Vector, total: Scalar, measure: Array | None = None) -> Value:
     """The t at which the integral of max(x − t, 0) is `total`."""
     x = x.ravel()
     mass = jnp.ones_like(x) if measure is None else measure
-    values, weights, target = constant((x, mass, total))
+    values, weights, target = stop_gradient((x, mass, total))
     # XLA may round two copies of one value differently, so comparisons allow for that.
     top = jnp.max(values)
-    slack = 4 * eps(x) * (jnp.abs(values) + target / jnp.sum(weights))
+    allowance = 4 * eps(x) * (jnp.abs(values) + target / jnp.sum(weights))
     # t is the largest, over all k, of the level that the k largest entries alone would need.
     if x.size <= _PAIRWISE:
-        upper = (values + slack >= values[:, None]) | jnp.eye(x.size, dtype=bool)
+        upper = (values + allowance >= values[:, None]) | jnp.eye(x.size, dtype=bool)
         upper = jnp.where(upper, weights, 0)
         levels = (jnp.sum(upper * values, 1) - target) / jnp.sum(upper, 1)
     else:
         negated, weights = jax.lax.sort((-values, weights), num_keys=1)
         levels = (jnp.cumsum(-negated * weights) - target) / jnp.cumsum(weights)
-    kept = jnp.where((values > jnp.max(levels)) | (values + slack >= top), mass, 0)
+    kept = jnp.where((values > jnp.max(levels)) | (values + allowance >= top), mass, 0)
     return (jnp.sum(kept * x) - total) / jnp.sum(kept)
 
 
 def project_simplex(x: Vector) -> Vector:
-    x = x - constant(jnp.max(x))
+    x = x - stop_gradient(jnp.max(x))
     level = threshold(x, 1.0)
     return jnp.where(x > level, x - level, 0)
 
@@ -73,7 +73,7 @@ def project_ball(x: Vector, p: float, radius: Scalar, measure: Array | None) -> 
         scaled = jnp.where(inside | (radius == 0), 2, ratio(x, jnp.asarray(radius)))
         outer = radius * _project_unit_ball(scaled, p, measure)
     # Rescaling removes the rounding error that a point far outside leaves.
-    outer = outer * constant(ratio(radius, norm(outer, p, measure)))
+    outer = outer * stop_gradient(ratio(radius, norm(outer, p, measure)))
     return jnp.where(inside, x, outer)
 
 
@@ -94,7 +94,7 @@ def _project_unit_ball(x: Vector, p: float, measure: Array | None) -> Vector:
 
     # t = ‖x − u‖ in the dual norm. Shrinking x along its ray gives an estimate of that.
     excess = jnp.maximum(1 - 1 / norm(x, p, measure), eps(x))
-    start = constant(jnp.log(excess * norm(x, dual_exponent(p), measure) + tiny(x)))
+    start = stop_gradient(jnp.log(excess * norm(x, dual_exponent(p), measure) + tiny(x)))
 
     def solve(fn: Callable[[Array], Array], start: Array) -> Array:
         def probe(log_t: Array) -> Probe:

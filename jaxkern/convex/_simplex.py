@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._core.arrays import Scalar, constant, eps
+from jaxkern._core.arrays import Scalar, eps, stop_gradient
 from jaxkern._core.roots import newton_root
 from jaxkern.convex._base import (
     ConvexFunction,
@@ -97,8 +97,8 @@ class SimplexEntropy(ConvexFunction):
     def prox(self, x: Vector, step: Scalar = 1.0) -> Vector:
         # u + step * log(u) = x + step * shift, with the shift at which u sums to one.
         x = numbers(x)
-        sparse = constant(project_simplex(x))
-        scores = (x - constant(jnp.max(x) - jnp.max(sparse))) / step - jnp.log(step)
+        sparse = stop_gradient(project_simplex(x))
+        scores = (x - stop_gradient(jnp.max(x) - jnp.max(sparse))) / step - jnp.log(step)
 
         def point(shift: Array) -> Vector:
             return step * jnp.exp(_log_omega(scores + shift))

@@ -13,10 +13,10 @@ from jaxkern._core.arrays import (
     all_finite,
     cast,
     columns,
-    constant,
-    gate,
     is_traced,
     replace_unless,
+    stop_gradient,
+    stop_gradient_if_failed,
 )
 from jaxkern._core.attach import differentiate_as, forward_only
 from jaxkern._core.batching import lane_by_lane
@@ -24,10 +24,10 @@ from jaxkern._core.checks import Sample, as_array, length, unused
 from jaxkern._core.compilation import compiled, varying_like
 from jaxkern._core.loops import REPEAT_LIMIT, repeat
 from jaxkern._core.memory import require_room
-from jaxkern._core.status import Cause, checked, first_failure
-from jaxkern._inputs import screen_gram
+from jaxkern._core.status import Cause, first_failure, raise_if_failed
+from jaxkern._inputs import validate_gram
 from jaxkern.flows._loop import Settings, run, settings, validation_error
-from jaxkern.flows._rules import Matrix, Problem, Rule
+from jaxkern.flows._rules import DescentTask, Matrix, Rule
 from jaxkern.flows._shared import Expansion, centred, cross_matrix, training_set
 from jaxkern.grams._base import Gram
 
@@ -129,7 +129,7 @@ def descend(
         unused("patience", "without `validation`")
     held = None if validation is None else _validation_set(validation, sample.y)
     path = None if path_every is None else _path_layout(path_every, max_steps, sample.y)
-    return checked(descent(gram, sample, options, held, path), throw)
+    return raise_if_failed(descent(gram, sample, options, held, path), throw)
 
 
 def _validation_set(validation: Any, y: Array) -> tuple[Array, Array]:
@@ -153,11 +153,11 @@ def _path_layout(every: int, max_steps: Any, y: Array) -> tuple[int, int]:
     return rows, int(every)
 
 
-def _replay(rule: Rule, problem: Problem, steps: Array, cause: Array) -> Array:
-    rule, problem = gate(cause, (rule, problem))
+def _replay(rule: Rule, task: DescentTask, steps: Array, cause: Array) -> Array:
+    rule, task = stop_gradient_if_failed(cause, (rule, task))
     steps = jnp.where(cause == 0, steps, 0)
-    step = functools.partial(rule.step, problem)
-    start = varying_like(rule.start(problem), problem)
+    step = functools.partial(rule.step, task)
+    start = varying_like(rule.start(task), task)
     return repeat(step, start, steps).total * jnp.where(steps <= REPEAT_LIMIT, 1, jnp.nan)
 
 
@@ -176,7 +176,7 @@ def descent(
     path: tuple[int, int] | None = None,
 ) -> Descent:
     y = sample.y
-    gram_cause = screen_gram(gram)
+    gram_cause = validate_gram(gram)
     gram = gram.prepare()
     target, counts, intercept, cause = centred(sample, robust=options.rule == "sign")
     stored = gram.stored()
@@ -192,29 +192,31 @@ def descent(
     cause = first_failure(
         options.cause, gram_cause, cause, (all_finite(validation), Cause.VALIDATION)
     )
-    problem = Problem(grams, targets, counts, held, options.step_size, options.momentum)
-    rule = options.build(problem, y)
+    task = DescentTask(grams, targets, counts, held, options.step_size, options.momentum)
+    rule = options.build(task, y)
     valid = cause == 0
     limits = jnp.where(valid, options.max_steps, 0), options.patience
-    end = lane_by_lane(run, *constant((rule, problem)), *limits, path)
+    end = lane_by_lane(run, *stop_gradient((rule, task)), *limits, path)
     total, steps = (end.point.total, end.steps) if end.best is None else (end.best, end.best_steps)
     cause = first_failure(
         cause, (~end.diverged & all_finite(end.point.residuals[0]), Cause.DIVERGED)
     )
 
     if rule.smooth:
-        training = problem._replace(grams=problem.grams[:1], targets=problem.targets[:1], held=None)
+        training = task._replace(grams=task.grams[:1], targets=task.targets[:1], held=None)
         # Targets of zero take no step, but any near them would take all.
         taken = options.max_steps if held is None else steps
         total = differentiate_as(total, _replay, rule, training, taken, cause)
         total = total if rule.reversible else forward_only(total, _FORWARD_ONLY)
-    coef = gate(cause, problem.step_size) * total
+    coef = stop_gradient_if_failed(cause, task.step_size) * total
     # A failed lane must bring only finite numbers to a Gram that other lanes share.
-    coef = gate(cause, jnp.where((cause == 0) | jnp.isfinite(coef), coef, 0))
-    fitted = gate(gram_cause, grams[0]).matmul(coef) + intercept
+    coef = stop_gradient_if_failed(cause, jnp.where((cause == 0) | jnp.isfinite(coef), coef, 0))
+    fitted = stop_gradient_if_failed(gram_cause, grams[0]).matmul(coef) + intercept
     error = None
     if held is not None:
-        error = validation_error(problem, (gate(cause, targets[-1] - grams[-1].matmul(coef)),))
+        error = validation_error(
+            task, (stop_gradient_if_failed(cause, targets[-1] - grams[-1].matmul(coef)),)
+        )
     coef, fitted, error, intercept = replace_unless(
         valid, (coef, fitted, error, intercept), jnp.nan
     )
@@ -224,7 +226,7 @@ def descent(
         path_steps = jnp.minimum(jnp.arange(path[0], dtype=jnp.int32) * path[1], end.steps)
         assert end.path is not None
         iterates = jnp.where((path_steps < end.steps)[:, None, None], end.path, end.point.total)
-        iterates = constant(problem.step_size) * iterates.reshape(-1, *y.shape)
+        iterates = stop_gradient(task.step_size) * iterates.reshape(-1, *y.shape)
     return Descent(
         cause,
         coef.reshape(y.shape),

@@ -10,19 +10,19 @@ from jaxkern._core.arrays import (
     Columns,
     Scalar,
     all_finite,
-    constant,
     einsum,
     eps,
     mm,
     replace_unless,
     safe_sqrt,
+    stop_gradient,
 )
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.checks import Sample, number, traced
 from jaxkern._core.compilation import compiled, varying_like
 from jaxkern._core.linalg import eigh
-from jaxkern._core.status import Cause, checked, first_failure
-from jaxkern.flows._shared import Expansion, centred, screened_matrix, training_set
+from jaxkern._core.status import Cause, first_failure, raise_if_failed
+from jaxkern.flows._shared import Expansion, centred, training_set, validated_matrix
 from jaxkern.grams._base import Gram
 
 
@@ -75,7 +75,7 @@ def gradient_flow(
     gram, sample = training_set(gram, y, weights, mask, intercept)
     dtype = sample.y.dtype
     flow = _flow(gram, sample, traced(t, "t", dtype), number(momentum, "momentum", dtype))
-    return checked(flow, throw)
+    return raise_if_failed(flow, throw)
 
 
 def _talbot(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -102,7 +102,7 @@ def _by_resolvents(matrix: Array, y: Array, t: Array, values: Array, vectors: Ar
     nodes, weights = (jnp.asarray(a, dtype) for a in _talbot(28 if eps(y) < 1e-10 else 14))
     nodes = varying_like(nodes, y)
     times = t[:, None, None]
-    poles = nodes + constant(times) * values[:, None, None, None]
+    poles = nodes + stop_gradient(times) * values[:, None, None, None]
     solved = jax.lax.custom_linear_solve(
         lambda v: nodes * v + times * _apply(matrix, v),
         jnp.broadcast_to(y[:, None, :, None], (len(y), len(t), y.shape[1], len(nodes))) + 0j,
@@ -118,7 +118,7 @@ def _filtered(matrix: Array, y: Columns, t: Array, weights: Array | None) -> tup
     # A Gram that `vmap` does not batch must not meet a batched value before it is factorised.
     weighted = root * (root * matrix).T
     y = root * y
-    values, vectors = eigh(constant(weighted))
+    values, vectors = eigh(stop_gradient(weighted))
     noise = eps(values) * values[-1]
     lowest = values[0]
     values = jnp.maximum(values, 0)
@@ -128,11 +128,11 @@ def _filtered(matrix: Array, y: Columns, t: Array, weights: Array | None) -> tup
         ((jnp.max(t, initial=0) * noise <= 1) | (values[dropped] > 10 * noise), Cause.TOO_LONG),
     )
     t = replace_unless(cause == 0, t, 0)
-    times = constant(t)[:, None]
+    times = stop_gradient(t)[:, None]
     gain = -jnp.expm1(-times * values)
     slow = times * values < eps(values)
     filters = jnp.where(slow, times, gain / jnp.where(slow, 1, values))
-    spectrum = mm(vectors.T, constant(y))
+    spectrum = mm(vectors.T, stop_gradient(y))
     coef, fitted = (
         einsum("ij,tjm->tim", vectors, f[..., None] * spectrum) for f in (filters, gain)
     )
@@ -143,7 +143,7 @@ def _filtered(matrix: Array, y: Columns, t: Array, weights: Array | None) -> tup
 
 @compiled
 def _flow(gram: Gram, sample: Sample, t: Array, momentum: Array) -> Flow:
-    matrix, cause = screened_matrix(gram, t.dtype)
+    matrix, cause = validated_matrix(gram, t.dtype)
     y, counts, intercept, sample_cause = centred(sample, robust=False)
     cause = first_failure(
         cause,

@@ -15,7 +15,7 @@ from jaxkern._core.checks import count, number, unused
 from jaxkern._core.compilation import by_platform, varying_like
 from jaxkern._core.loops import Count, while_loop
 from jaxkern._core.status import Cause, first_failure
-from jaxkern.flows._rules import Point, Problem, Rule, make_rule
+from jaxkern.flows._rules import DescentPoint, DescentTask, Rule, make_rule
 
 _NAMES = ("gradient", "sign", "coordinate")
 
@@ -29,7 +29,7 @@ class Settings(eqx.Module):
     patience: Array
     momentum: Array | None
     nesterov: bool = eqx.field(static=True)
-    absolute: bool = eqx.field(static=True, default=False)  # As in `Problem`.
+    absolute: bool = eqx.field(static=True, default=False)  # As in `DescentTask`.
 
     @property
     def cause(self) -> Array:
@@ -40,8 +40,8 @@ class Settings(eqx.Module):
             ((self.max_steps >= 0) & (self.patience >= 1), Cause.COUNTS),
         )
 
-    def build(self, problem: Problem, y: Array) -> Rule:
-        return make_rule(self.rule, self.nesterov, problem, y.shape)
+    def build(self, task: DescentTask, y: Array) -> Rule:
+        return make_rule(self.rule, self.nesterov, task, y.shape)
 
 
 def settings(
@@ -76,8 +76,8 @@ def settings(
     )
 
 
-class Run(NamedTuple):
-    point: Point
+class DescentRun(NamedTuple):
+    point: DescentPoint
     steps: Count
     diverged: Array
     best: Array | None  # `total` at the least validation error.
@@ -86,50 +86,52 @@ class Run(NamedTuple):
     path: Array | None  # `total` after every so many steps.
 
 
-def validation_error(problem: Problem, residuals: tuple[Array, ...]) -> Array:
-    assert problem.held is not None
+def validation_error(task: DescentTask, residuals: tuple[Array, ...]) -> Array:
+    assert task.held is not None
     residual = residuals[-1]
-    if problem.held_rows is not None:
-        residual = residual.at[problem.held_rows].get(mode="clip", wrap_negative_indices=False)
-    return dot(problem.held, jnp.abs(residual) if problem.absolute else residual**2)
+    if task.held_rows is not None:
+        residual = residual.at[task.held_rows].get(mode="clip", wrap_negative_indices=False)
+    return dot(task.held, jnp.abs(residual) if task.absolute else residual**2)
 
 
 def run(
     rule: Rule,
-    problem: Problem,
+    task: DescentTask,
     max_steps: Array,
     patience: Array,
     path_steps: tuple[int, int] | None = None,
-) -> Run:
+) -> DescentRun:
     """Descend from zero. `path_steps` is the path's length and the steps between its rows."""
 
-    def by(rule: Rule) -> Run:
-        end = _run(rule, problem, max_steps, patience, path_steps)
+    def by(rule: Rule) -> DescentRun:
+        end = _run(rule, task, max_steps, patience, path_steps)
         return end._replace(point=end.point._replace(memory=None))
 
-    on_cpu = rule.on_cpu(problem)
+    on_cpu = rule.on_cpu(task)
     return by(rule) if on_cpu is rule else by_platform(lambda: by(on_cpu), lambda: by(rule))
 
 
-def _run(rule: Rule, problem: Problem, max_steps: Array, patience: Array, path_steps: Any) -> Run:
-    y = problem.targets[0]
-    validating = problem.held is not None
-    growth = rule.growth(problem)
-    ceiling = None if growth is None else growth**2 * dot(problem.counted(y), y)
-    max_steps = jnp.where(jnp.any(problem.counted(y) != 0), max_steps, 0)
+def _run(
+    rule: Rule, task: DescentTask, max_steps: Array, patience: Array, path_steps: Any
+) -> DescentRun:
+    y = task.targets[0]
+    validating = task.held is not None
+    growth = rule.growth(task)
+    ceiling = None if growth is None else growth**2 * dot(task.counted(y), y)
+    max_steps = jnp.where(jnp.any(task.counted(y) != 0), max_steps, 0)
 
-    def going(s: Run) -> Array:
+    def going(s: DescentRun) -> Array:
         patient = s.steps - s.best_steps < patience if validating else True
         return (s.steps < max_steps) & ~s.diverged & patient
 
-    def advance(s: Run) -> Run:
-        s = s._replace(point=rule.step(problem, s.point), steps=s.steps + 1)
+    def advance(s: DescentRun) -> DescentRun:
+        s = s._replace(point=rule.step(task, s.point), steps=s.steps + 1)
         if ceiling is not None:
             residual = s.point.residuals[0]
-            s = s._replace(diverged=~(dot(problem.counted(residual), residual) <= ceiling))
+            s = s._replace(diverged=~(dot(task.counted(residual), residual) <= ceiling))
         if validating:
             assert s.best is not None
-            error = validation_error(problem, s.point.residuals)
+            error = validation_error(task, s.point.residuals)
             # Sign steps end in cycles, where a gain within rounding must not renew the patience.
             better = error < s.best_error * (1 - 16 * eps(y))
             s = s._replace(
@@ -142,21 +144,21 @@ def _run(rule: Rule, problem: Problem, max_steps: Array, patience: Array, path_s
             s = s._replace(path=jax.lax.dynamic_update_index_in_dim(s.path, s.point.total, row, 0))
         return s
 
-    def stretch(s: Run) -> Run:
+    def stretch(s: DescentRun) -> DescentRun:
         # One full product every n steps keeps a step's average cost O(n).
         end = s.steps + jnp.minimum(max(256, len(y)), max_steps - s.steps)
         s = while_loop(lambda s: going(s) & (s.steps < end), advance, s)
-        return s._replace(point=rule.refresh(problem, s.point))
+        return s._replace(point=rule.refresh(task, s.point))
 
-    point = rule.start(problem)
+    point = rule.start(task)
     zero = jnp.zeros((), jnp.int32)
-    first = Run(
+    first = DescentRun(
         point,
         zero,
         jnp.array(False),
         point.total if validating else None,
         zero,
-        validation_error(problem, point.residuals) if validating else jnp.zeros((), y.dtype),
+        validation_error(task, point.residuals) if validating else jnp.zeros((), y.dtype),
         None if path_steps is None else jnp.zeros((path_steps[0], *y.shape), y.dtype),
     )
-    return while_loop(going, stretch if rule.incremental else advance, varying_like(first, problem))
+    return while_loop(going, stretch if rule.incremental else advance, varying_like(first, task))

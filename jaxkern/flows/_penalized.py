@@ -14,18 +14,18 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkern._core.arrays import (
     Scalar,
-    constant,
     mm,
     positive_or_one,
     ratio,
     replace_unless,
+    stop_gradient,
 )
 from jaxkern._core.checks import Sample, count, number
 from jaxkern._core.compilation import compiled
-from jaxkern._core.status import Cause, checked, first_failure, has_point
+from jaxkern._core.status import Cause, first_failure, has_point, raise_if_failed
 from jaxkern.convex import Ball, Norm
 from jaxkern.flows._quadratic import Minimum, minimise, objective
-from jaxkern.flows._shared import Centred, Expansion, centred, screened_matrix, training_set
+from jaxkern.flows._shared import Centred, Expansion, centred, training_set, validated_matrix
 from jaxkern.grams._base import Gram
 
 
@@ -102,7 +102,9 @@ def penalized(
         if lam is None
         else Norm(p, number(lam, "lam", dtype))
     )
-    return checked(_penalized(gram, sample, g, *limits(ridge, tol, max_steps, dtype)), throw)
+    return raise_if_failed(
+        _penalized(gram, sample, g, *limits(ridge, tol, max_steps, dtype)), throw
+    )
 
 
 def exponent(norm: Any) -> float:
@@ -141,7 +143,9 @@ class Checked(NamedTuple):
             return self.matrix + self.ridge * jnp.eye(len(self.matrix), dtype=self.tol.dtype), 1
         factor = counts if self.g.p == math.inf else (counts > 0).astype(counts.dtype)
         q = factor[:, None] * self.matrix * factor
-        idle = positive_or_one(constant(jnp.max(q)))  # Holds the unknown of a dropped row at zero.
+        idle = positive_or_one(
+            stop_gradient(jnp.max(q))
+        )  # Holds the unknown of a dropped row at zero.
         diagonal = jnp.where(counts > 0, self.ridge * ratio(factor**2, counts), idle)
         return q + jnp.diag(diagonal), factor
 
@@ -160,7 +164,7 @@ class Checked(NamedTuple):
 def check(
     gram: Gram, sample: Sample, g: Norm | Ball, ridge: Array, tol: Array, max_steps: Array
 ) -> Checked:
-    matrix, cause = screened_matrix(gram, tol.dtype)
+    matrix, cause = validated_matrix(gram, tol.dtype)
     data = centred(sample, g.p == math.inf)
     cause = first_failure(
         cause,

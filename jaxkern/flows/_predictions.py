@@ -7,13 +7,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxkern._core.arrays import Scalar, all_finite, cast, constant, gate, mm, ratio, replace_unless
+from jaxkern._core.arrays import (
+    Scalar,
+    all_finite,
+    cast,
+    mm,
+    ratio,
+    replace_unless,
+    stop_gradient,
+    stop_gradient_if_failed,
+)
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.averages import counted
 from jaxkern._core.checks import Sample, number
 from jaxkern._core.compilation import compiled
 from jaxkern._core.roots import Probe, find_root
-from jaxkern._core.status import Cause, checked, first_failure, has_point
+from jaxkern._core.status import Cause, first_failure, has_point, raise_if_failed
 from jaxkern.convex import Ball, Norm
 from jaxkern.flows._penalized import Checked, check, exponent, limits
 from jaxkern.flows._quadratic import Minimum, minimise, on_face
@@ -93,7 +102,9 @@ def penalized_predictions(
     dtype = sample.y.dtype
     new = None if cross_gram is None else cast(cross_matrix(cross_gram, gram.size), dtype)
     g = Norm(exponent(norm), number(lam, "lam", dtype))
-    return checked(_solve(gram, sample, g, new, *limits(ridge, tol, max_steps, dtype)), throw)
+    return raise_if_failed(
+        _solve(gram, sample, g, new, *limits(ridge, tol, max_steps, dtype)), throw
+    )
 
 
 @compiled
@@ -106,7 +117,7 @@ def _shrink(pull: Array, norm: float, level: Array, ridge: Array, intercept: Sca
     # At a training point the pull equals lam up to the solver's tolerance.
     unbounded = (ridge == 0) & (size > 1.001 * level)
     shrunk = ratio(jnp.where(size > level, pull - sign * level, 0), ridge)
-    return intercept + jnp.where(unbounded, constant(sign) * jnp.inf, shrunk)
+    return intercept + jnp.where(unbounded, stop_gradient(sign) * jnp.inf, shrunk)
 
 
 def _shared_bound(
@@ -128,7 +139,7 @@ def _shared_bound(
     def boxed(q: Array, b: Array, bound: Array) -> Minimum:
         return minimise(q, b, Ball(math.inf, bound), inputs.tol, max_steps)
 
-    q0, b0, data0, y0, tol = constant((q, b, data, y, inputs.tol))
+    q0, b0, data0, y0, tol = stop_gradient((q, b, data, y, inputs.tol))
     at_zero = jnp.minimum(unspent(data0, 0 * y0, 0.0), 0)
 
     def probe(bound: Array) -> Probe:
@@ -151,7 +162,7 @@ def _shared_bound(
 
     miss = jnp.where(at_zero < 0, jnp.abs(unspent(data0, found.x, root)), 0)
     cause = first_failure(found.cause, (miss <= inputs.tol, Cause.PENALIZED_STALLED))
-    moving = gate(cause, (q, b, data))
+    moving = stop_gradient_if_failed(cause, (q, b, data))
     both = differentiate_as(jnp.append(found.x, root), exact, *moving, root, found.x, at_zero < 0)
     return found._replace(x=both[:-1], cause=cause), both[-1]
 

@@ -9,7 +9,16 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import all_finite, constant, dot, eps, gate, mm, positive_or_one, select
+from jaxkern._core.arrays import (
+    all_finite,
+    dot,
+    eps,
+    mm,
+    positive_or_one,
+    select,
+    stop_gradient,
+    stop_gradient_if_failed,
+)
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.batching import lane_by_lane
 from jaxkern._core.loops import Count, cond, fori_loop, while_loop
@@ -43,12 +52,12 @@ def _parts(g: Norm | Ball) -> tuple[bool, Array]:
 
 
 def _unit(x: Array) -> Array:
-    return positive_or_one(constant(jnp.max(jnp.abs(x))))
+    return positive_or_one(stop_gradient(jnp.max(jnp.abs(x))))
 
 
 def _metric(q: Square) -> Vector:
     """Each entry's own curvature. Weights may spread these over many orders of magnitude."""
-    diagonal = constant(jnp.diagonal(q))
+    diagonal = stop_gradient(jnp.diagonal(q))
     return jnp.where(diagonal > eps(q) ** 2 * _unit(q), diagonal, _unit(q))
 
 
@@ -82,7 +91,7 @@ def _support(q: Square, b: Vector, g: Norm | Ball, x: Vector, pull: Array) -> Ar
     return jnp.maximum(level, pull) * size
 
 
-def _doubt(q: Square, b: Vector, x: Vector) -> Vector:
+def _residual_error(q: Square, b: Vector, x: Vector) -> Vector:
     """A bound on the rounding error of the residual."""
     return eps(x) * (jnp.abs(b) + mm(jnp.abs(q), jnp.abs(x)))
 
@@ -91,7 +100,7 @@ def _is_stationary(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Array:
     """Whether a long proximal step moves `x` by no more than rounding: it is on the right face."""
     metric = _metric(q)
     move = _step(q, b, g, metric, x) - x
-    return jnp.all(jnp.abs(move) <= 4 * (_doubt(q, b, x) / metric + eps(x) * _unit(x)))
+    return jnp.all(jnp.abs(move) <= 4 * (_residual_error(q, b, x) / metric + eps(x) * _unit(x)))
 
 
 def _certificate(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Array:
@@ -114,10 +123,12 @@ def _certificate(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Array:
 def _gap(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Array:
     """The duality gap at its worst over the rounding errors of the residual and of the sums."""
     residual = b - mm(q, x)
-    doubt = _doubt(q, b, x)
-    support = _support(q, b, g, x, Norm(dual_exponent(g.p))(jnp.abs(residual) + doubt))
+    residual_error = _residual_error(q, b, x)
+    support = _support(q, b, g, x, Norm(dual_exponent(g.p))(jnp.abs(residual) + residual_error))
     return (
-        jnp.maximum(support - dot(x, residual), 0) + dot(jnp.abs(x), doubt) + 2 * eps(x) * support
+        jnp.maximum(support - dot(x, residual), 0)
+        + dot(jnp.abs(x), residual_error)
+        + 2 * eps(x) * support
     )
 
 
@@ -128,19 +139,19 @@ def on_face(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Vector:
     as a function of `q`, `b` and `g`, so its derivatives are the implicit ones, of every order.
     """
     metric = _metric(q)
-    ahead = constant(x + (b - mm(q, x)) / metric)
+    ahead = stop_gradient(x + (b - mm(q, x)) / metric)
     root = jnp.sqrt(metric)
     landed = _prox(g, metric, ahead)
     # The Jacobian of a polyhedral prox is the orthogonal projection on the face.
     project = jax.linearize(
-        lambda v: root * _prox(constant(g), metric, ahead + v / root), 0 * root
+        lambda v: root * _prox(stop_gradient(g), metric, ahead + v / root), 0 * root
     )[1]
     project_rows = jax.vmap(project)
     eye = jnp.eye(len(x), dtype=x.dtype)
     system = project_rows(project_rows(q / root / root[:, None]).T - eye) + eye
     right = project((b - mm(q, landed)) / root - root * (ahead - landed))
     jitter = 4 * eps(x) * jnp.max(jnp.sum(jnp.abs(system), 1))
-    factor = (jnp.linalg.cholesky(constant(system + jitter * eye)), True)
+    factor = (jnp.linalg.cholesky(stop_gradient(system + jitter * eye)), True)
 
     def solve(matvec: Callable[[Vector], Vector], right: Vector) -> Vector:
         def refine(_: Array, v: Vector) -> Vector:
@@ -203,7 +214,7 @@ def _solve(q: Square, b: Vector, g: Norm | Ball, tol: Array, max_steps: Array) -
 
 def minimise(q: Square, b: Vector, g: Norm | Ball, tol: Array, max_steps: Array) -> Minimum:
     """The minimum for a positive semi-definite `q`. Only `x` has derivatives."""
-    found = lane_by_lane(_solve, *constant((q, b, g, tol, max_steps)))
+    found = lane_by_lane(_solve, *stop_gradient((q, b, g, tol, max_steps)))
     x = jnp.where(all_finite(found.x), found.x, 0)
-    q, b, g = gate(found.cause, (q, b, g))
+    q, b, g = stop_gradient_if_failed(found.cause, (q, b, g))
     return found._replace(x=differentiate_as(x, on_face, q, b, g, x))

@@ -45,7 +45,7 @@ class Spectrum(eqx.Module):
         return self.values[:, None] * v
 
 
-class Problem(NamedTuple):
+class DescentTask(NamedTuple):
     """The training set, then optionally a validation set, as Grams and targets."""
 
     grams: tuple[Any, ...]
@@ -67,7 +67,7 @@ class Problem(NamedTuple):
         return v if self.counts is None else self.counts * v
 
 
-class Point(NamedTuple):
+class DescentPoint(NamedTuple):
     total: Columns
     residuals: tuple[Array, ...]
     velocity: Columns | None = None
@@ -96,71 +96,71 @@ class Rule(eqx.Module):
     def reversible(self) -> bool:
         return True
 
-    def direction(self, problem: Problem, residual: Columns, memory: Any) -> tuple:
+    def direction(self, task: DescentTask, residual: Columns, memory: Any) -> tuple:
         """The direction, its products with the Grams if they come cheaply, and the memory."""
         raise NotImplementedError
 
-    def on_cpu(self, problem: Problem) -> "Rule":
+    def on_cpu(self, task: DescentTask) -> "Rule":
         """The same steps in the form that is fastest on a CPU."""
         return self
 
-    def growth(self, problem: Problem) -> Array | float | None:
+    def growth(self, task: DescentTask) -> Array | float | None:
         """The most that a stable run can multiply the residual's norm by, if it can diverge."""
         return None
 
-    def start(self, problem: Problem) -> Point:
-        zero = jnp.zeros_like(problem.targets[0])
-        if problem.momentum is None:
-            return Point(zero, problem.targets)
-        return Point(zero, problem.targets, zero, problem.targets)
+    def start(self, task: DescentTask) -> DescentPoint:
+        zero = jnp.zeros_like(task.targets[0])
+        if task.momentum is None:
+            return DescentPoint(zero, task.targets)
+        return DescentPoint(zero, task.targets, zero, task.targets)
 
-    def refresh(self, problem: Problem, point: Point) -> Point:
+    def refresh(self, task: DescentTask, point: DescentPoint) -> DescentPoint:
         """`point` without the rounding error that updates have gathered."""
-        point = point._replace(residuals=problem.residuals(point.total))
+        point = point._replace(residuals=task.residuals(point.total))
         if point.velocity is None:
             return point
-        back = problem.products(point.velocity)
-        return point._replace(previous=_add(point.residuals, problem.step_size, back))
+        back = task.products(point.velocity)
+        return point._replace(previous=_add(point.residuals, task.step_size, back))
 
-    def step(self, problem: Problem, point: Point) -> Point:
+    def step(self, task: DescentTask, point: DescentPoint) -> DescentPoint:
         coasted = point.residuals
         carried = None
-        if problem.momentum is not None:
+        if task.momentum is not None:
             assert point.previous is not None and point.velocity is not None
-            coasted = _add(coasted, problem.momentum, _add(coasted, -1, point.previous))
-            carried = problem.momentum * point.velocity
+            coasted = _add(coasted, task.momentum, _add(coasted, -1, point.previous))
+            carried = task.momentum * point.velocity
         seen = coasted if self.nesterov else point.residuals
-        move, products, memory = self.direction(problem, seen[0], point.memory)
+        move, products, memory = self.direction(task, seen[0], point.memory)
         move = move if carried is None else move + carried
         total = point.total + move
         if products is None:
-            residuals = problem.residuals(total)
+            residuals = task.residuals(total)
         else:
-            residuals = _add(coasted, -problem.step_size, products)
+            residuals = _add(coasted, -task.step_size, products)
         if carried is None:
-            return Point(total, residuals, memory=memory)
-        return Point(total, residuals, move, point.residuals, memory)
+            return DescentPoint(total, residuals, memory=memory)
+        return DescentPoint(total, residuals, move, point.residuals, memory)
 
 
 class Gradient(Rule):
     smooth = True
 
-    def direction(self, problem: Problem, residual: Columns, memory: Any) -> tuple:
-        return problem.counted(residual), None, None
+    def direction(self, task: DescentTask, residual: Columns, memory: Any) -> tuple:
+        return task.counted(residual), None, None
 
-    def growth(self, problem: Problem) -> Array | float:
+    def growth(self, task: DescentTask) -> Array | float:
         # The amplitude at the edge of stability, and a margin for rounding.
-        momentum = 0 if problem.momentum is None else problem.momentum
+        momentum = 0 if task.momentum is None else task.momentum
         return 1.01 * (1 + momentum) / (1 - momentum)
 
 
 class Sign(Rule):
-    def direction(self, problem: Problem, residual: Columns, memory: Any) -> tuple:
-        return problem.counted(_sign(residual)), None, None
+    def direction(self, task: DescentTask, residual: Columns, memory: Any) -> tuple:
+        return task.counted(_sign(residual)), None, None
 
-    def on_cpu(self, problem: Problem) -> Rule:
-        n, m = problem.targets[0].shape
-        sparse = m == 1 and n >= _SPARSE_ROWS and isinstance(problem.grams[0], Matrix)
+    def on_cpu(self, task: DescentTask) -> Rule:
+        n, m = task.targets[0].shape
+        sparse = m == 1 and n >= _SPARSE_ROWS and isinstance(task.grams[0], Matrix)
         return SparseSign(self.nesterov) if sparse else self
 
 
@@ -203,22 +203,22 @@ class SparseSign(Rule):
 
     incremental = True
 
-    def start(self, problem: Problem) -> Point:
-        point = super().start(problem)
-        nothing = (point.total, jax.tree.map(jnp.zeros_like, problem.targets))
+    def start(self, task: DescentTask) -> DescentPoint:
+        point = super().start(task)
+        nothing = (point.total, jax.tree.map(jnp.zeros_like, task.targets))
         return point._replace(memory=(nothing, nothing))
 
-    def refresh(self, problem: Problem, point: Point) -> Point:
-        memory = tuple((signs, problem.products(signs)) for signs, _ in point.memory)
-        return super().refresh(problem, point)._replace(memory=memory)
+    def refresh(self, task: DescentTask, point: DescentPoint) -> DescentPoint:
+        memory = tuple((signs, task.products(signs)) for signs, _ in point.memory)
+        return super().refresh(task, point)._replace(memory=memory)
 
-    def direction(self, problem: Problem, residual: Columns, memory: Any) -> tuple:
+    def direction(self, task: DescentTask, residual: Columns, memory: Any) -> tuple:
         last, (older, products) = memory
-        signs = problem.counted(_sign(residual))
+        signs = task.counted(_sign(residual))
         change = signs - older
 
         def add_row(row: Array, products: tuple) -> tuple:
-            rows = tuple(gram.rows(row[None]).T for gram in problem.grams)
+            rows = tuple(gram.rows(row[None]).T for gram in task.grams)
             return _add(products, _entry(change, row), rows)
 
         products = _for_each(change[:, 0] != 0, add_row, products)
@@ -230,8 +230,8 @@ class Coordinate(Rule):
 
     incremental = True
 
-    def direction(self, problem: Problem, residual: Columns, memory: Any) -> tuple:
-        residual = kept(residual, problem.counts)
+    def direction(self, task: DescentTask, residual: Columns, memory: Any) -> tuple:
+        residual = kept(residual, task.counts)
         size = jnp.abs(residual)
         row = jnp.minimum(_first(size == jnp.max(size, 0)), len(size) - 1)
         if row.size == 1:
@@ -239,7 +239,7 @@ class Coordinate(Rule):
         else:
             picked = jnp.take_along_axis(residual, row[None], 0)
         sign = _sign(picked)
-        products = tuple(sign * gram.rows(row).T for gram in problem.grams)
+        products = tuple(sign * gram.rows(row).T for gram in task.grams)
         return jnp.where(_index(size) == row, sign, 0), products, None
 
 
@@ -256,25 +256,25 @@ class Transformed(Rule):
     def reversible(self) -> bool:
         return not self.loops
 
-    def start(self, problem: Problem) -> Point:
-        return super().start(problem)._replace(memory=self.state)
+    def start(self, task: DescentTask) -> DescentPoint:
+        return super().start(task)._replace(memory=self.state)
 
-    def growth(self, problem: Problem) -> float:
+    def growth(self, task: DescentTask) -> float:
         return 1e3
 
-    def step(self, problem: Problem, point: Point) -> Point:
-        data = problem.grams[0], problem.targets[0], problem.counts
+    def step(self, task: DescentTask, point: DescentPoint) -> DescentPoint:
+        data = task.grams[0], task.targets[0], task.counts
         move, state = self.update(point.memory, point.total, point.residuals[0], *data)
         total = point.total + move
-        return Point(total, problem.residuals(total), memory=state)
+        return DescentPoint(total, task.residuals(total), memory=state)
 
 
 def _transformed(
-    rule: optax.GradientTransformation, problem: Problem, shape: tuple[int, ...]
+    rule: optax.GradientTransformation, task: DescentTask, shape: tuple[int, ...]
 ) -> Transformed:
     """Optax sees coefficients of `shape`, and the objective that line searches ask for."""
     rule = optax.with_extra_args_support(rule)
-    y = problem.targets[0]
+    y = task.targets[0]
     zero = jnp.zeros_like(y)
     start = jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x)), rule.init(zero.reshape(shape)))
 
@@ -302,7 +302,7 @@ def _transformed(
         move = kept(jnp.asarray(move, y.dtype).reshape(y.shape), counts) * root
         return move, jax.tree.map(lambda a, b: jnp.array(a, b.dtype), new, state)
 
-    example = (start, zero, zero, problem.grams[0], y, problem.counts)
+    example = (start, zero, zero, task.grams[0], y, task.counts)
     closure = eqx.filter_closure_convert(update, *example)
     loops = "while[" in str(eqx.filter_make_jaxpr(closure)(*example)[0])
     return Transformed(state=start, update=closure, loops=loops)
@@ -311,9 +311,9 @@ def _transformed(
 def make_rule(
     rule: str | optax.GradientTransformation,
     nesterov: bool,
-    problem: Problem,
+    task: DescentTask,
     shape: tuple[int, ...],
 ) -> Rule:
     if not isinstance(rule, str):
-        return _transformed(rule, problem, shape)
+        return _transformed(rule, task, shape)
     return {"gradient": Gradient, "sign": Sign, "coordinate": Coordinate}[rule](nesterov)

@@ -14,10 +14,10 @@ from jaxkern._core.arrays import (
     Scalar,
     all_finite,
     columns,
-    constant,
-    gate,
     mm,
     replace_unless,
+    stop_gradient,
+    stop_gradient_if_failed,
 )
 from jaxkern._core.batching import lane_by_lane
 from jaxkern._core.checks import Sample, as_array, as_points, one_of, unused
@@ -25,12 +25,12 @@ from jaxkern._core.compilation import by_platform, compiled, in_precision_of
 from jaxkern._core.linalg import eigh
 from jaxkern._core.memory import require_room
 from jaxkern._core.missing import split_missing
-from jaxkern._core.status import Cause, Outcome, checked, first_failure, require_single
+from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed, require_single
 from jaxkern._fit import design_and_sample, predict
 from jaxkern._selection.folds import as_given, make_folds
 from jaxkern.flows._descend import Descent, RuleName, descent
 from jaxkern.flows._loop import Settings, run, settings
-from jaxkern.flows._rules import Matrix, Problem, Spectrum
+from jaxkern.flows._rules import DescentTask, Matrix, Spectrum
 from jaxkern.flows._shared import Centred, centred, level
 from jaxkern.grams._base import Dense
 from jaxkern.grams._matrix_free import input_kernel
@@ -165,7 +165,7 @@ def select(
         unused("key", "when `folds` says which rows go together")
         key = None
     found = _select(design.kernel, design.x, sample, lengthscales, members, key, options, alike)
-    return checked(found, throw)
+    return raise_if_failed(found, throw)
 
 
 def _lengthscale(kernel: Any) -> Array:
@@ -192,11 +192,11 @@ def _fold(
         values, vectors = eigh(root * matrix * root.T)
         vectors = root * vectors
         grams = Spectrum(values), Matrix(mm(matrix[rows], vectors), transposed=True)
-        problem = Problem(grams, (mm(vectors.T, target), target[rows]), None, held, *rates)
+        task = DescentTask(grams, (mm(vectors.T, target), target[rows]), None, held, *rates)
     else:
-        problem = Problem((Matrix(matrix),), (target,), train, held, *rates, rows)
-    problem = problem._replace(absolute=options.absolute)
-    end = run(options.build(problem, y), problem, options.max_steps, options.patience)
+        task = DescentTask((Matrix(matrix),), (target,), train, held, *rates, rows)
+    task = task._replace(absolute=options.absolute)
+    end = run(options.build(task, y), task, options.max_steps, options.patience)
     return jnp.where(end.diverged, jnp.inf, end.best_error), end.best_steps
 
 
@@ -267,13 +267,15 @@ def _select(
         (eqx.tree_at(_lengthscale, kernel, lengthscales[0])._valid(), Cause.KERNEL),
     )
     valid = cause == 0
-    kernel, x, sample, lengthscales = gate(cause, (kernel, x, sample, lengthscales))
+    kernel, x, sample, lengthscales = stop_gradient_if_failed(
+        cause, (kernel, x, sample, lengthscales)
+    )
 
     def limited(steps: Array) -> Settings:
         return eqx.tree_at(lambda o: o.max_steps, options, jnp.where(valid, steps, 0))
 
     kernels = eqx.tree_at(_lengthscale, kernel, lengthscales)
-    search = constant((kernels, x, sample, data, members, limited(options.max_steps), alike))
+    search = stop_gradient((kernels, x, sample, data, members, limited(options.max_steps), alike))
     scores, best_steps = lane_by_lane(_search, *search)
     index, steps = _choice(scores, best_steps, options.absolute)
     kernel = eqx.tree_at(_lengthscale, kernel, lengthscales[index])

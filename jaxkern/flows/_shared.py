@@ -7,13 +7,20 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxkern._core.arrays import Columns, Scalar, columns, gate, mm, replace_unless
+from jaxkern._core.arrays import (
+    Columns,
+    Scalar,
+    columns,
+    mm,
+    replace_unless,
+    stop_gradient_if_failed,
+)
 from jaxkern._core.averages import mean, median
 from jaxkern._core.checks import Sample, as_cross
 from jaxkern._core.compilation import compiled
 from jaxkern._core.memory import require_room
 from jaxkern._core.status import Outcome
-from jaxkern._inputs import gram_and_sample, screen_gram
+from jaxkern._inputs import gram_and_sample, validate_gram
 from jaxkern.grams._base import Gram, as_gram
 
 
@@ -83,9 +90,9 @@ def centred(sample: Sample, robust: bool) -> Centred:
     return Centred(y if sample.mask is None else y * columns(sample.mask), counts, centre, cause)
 
 
-def screened_matrix(gram: Gram, dtype: DTypeLike) -> tuple[Float[Array, "n n"], Int[Array, ""]]:
+def validated_matrix(gram: Gram, dtype: DTypeLike) -> tuple[Float[Array, "n n"], Int[Array, ""]]:
     """The symmetric matrix, or zeros and the cause if it is unusable."""
     require_room(2 * gram.size**2, dtype, "Factorising `gram`", "Use `jk.flows.descend`.")
-    cause = screen_gram(gram)
-    matrix = gate(cause, gram).prepare().dense()
+    cause = validate_gram(gram)
+    matrix = stop_gradient_if_failed(cause, gram).prepare().dense()
     return replace_unless(cause == 0, (matrix + matrix.T) / 2, 0), cause

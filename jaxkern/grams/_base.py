@@ -14,17 +14,17 @@ from jaxkern._core.arrays import (
     Columns,
     all_finite,
     mm,
-    probe,
     product,
+    pseudorandom,
     symmetric_product,
     take_rows,
     totals,
     transposed_product,
 )
 from jaxkern._core.checks import Points, as_float, float_points
+from jaxkern._core.compensated import compensated_product
 from jaxkern._core.compilation import compiled
 from jaxkern._core.linalg import has_cholesky
-from jaxkern._core.precise import precise_product
 from jaxkern._core.status import Cause, first_failure
 from jaxkern.grams._operator import Operator, Quadratic
 
@@ -136,7 +136,7 @@ class Gram(AnyGram):
         return Quadratic(self.prepare())
 
 
-class PreciseRows(Gram):
+class CompensatedRows(Gram):
     """A Gram whose products add up its rows without rounding the sums."""
 
     gram: Gram
@@ -150,7 +150,7 @@ class PreciseRows(Gram):
 
     def matmul(self, v: Columns) -> Columns:
         root = jnp.sqrt(jnp.abs(self.diagonal()))
-        return precise_product(self.gram.rows, root, root, v)
+        return compensated_product(self.gram.rows, root, root, v)
 
 
 def is_definite(matrix: Array) -> Array:
@@ -192,25 +192,25 @@ class Dense(Gram):
         return True
 
     def _precise(self) -> Gram:
-        return PreciseRows(self)
+        return CompensatedRows(self)
 
     def _cause(self, definite: bool = False) -> Int[Array, ""]:
         diagonal = self.diagonal()
         if definite:  # Then no entry exceeds those of the diagonal.
             return first_failure((all_finite(diagonal), Cause.GRAM))
         # uᵀKv against vᵀKu, since a product with the transpose makes XLA copy the matrix.
-        u, v = (probe(self.size, diagonal.dtype, k * self.size) - 0.5 for k in (1, 0))
+        u, v = (pseudorandom(self.size, diagonal.dtype, k * self.size) - 0.5 for k in (1, 0))
         right = mm(self.matrix, v)
         left = mm(self.matrix, u)
         skew, squares, unfinite, largest, negative = totals(
             u * right - v * left, right**2 + left**2, 0 * right, maxima=(diagonal, -diagonal)
         )
         # Loose enough that a finite difference in one entry passes.
-        slack = 1e-3 * (jnp.sqrt(2 * squares) + jnp.abs(largest))
+        allowance = 1e-3 * (jnp.sqrt(2 * squares) + jnp.abs(largest))
         part = checked_part(self.size)
         return first_failure(
             (unfinite == 0, Cause.GRAM),
-            (jnp.abs(skew) <= slack, Cause.ASYMMETRIC),
+            (jnp.abs(skew) <= allowance, Cause.ASYMMETRIC),
             ((negative <= 1e-6 * largest) & is_definite(self.matrix[part, part]), Cause.INDEFINITE),
         )
 
@@ -313,16 +313,16 @@ class Features(LowRank):
         return self
 
     def _precise(self) -> "Features":
-        return _PreciseFeatures(self.phi)
+        return _CompensatedFeatures(self.phi)
 
     def _expansion(self, x: Points, coef: Array, primal: Array | None) -> tuple[None, Array]:
         return None, _projected(self, coef) if primal is None else primal
 
 
-class _PreciseFeatures(Features):
+class _CompensatedFeatures(Features):
     def _project(self, v: Columns) -> Float[Array, "r m"]:
         bounds = jnp.ones_like(v[:, 0]), jnp.max(jnp.abs(self.phi), 0)
-        return precise_product(lambda rows: take_rows(self.phi, rows), *bounds, v)
+        return compensated_product(lambda rows: take_rows(self.phi, rows), *bounds, v)
 
 
 @compiled

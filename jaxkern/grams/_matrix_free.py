@@ -8,7 +8,7 @@ from jaxkern._core.arrays import Columns, all_finite, cast, take_rows, transpose
 from jaxkern._core.blocks import sum_blocks
 from jaxkern._core.checks import Points, float_points
 from jaxkern._core.status import Cause, first_failure
-from jaxkern.grams._base import Gram, PreciseRows, checked_part, is_definite
+from jaxkern.grams._base import CompensatedRows, Gram, checked_part, is_definite
 
 if TYPE_CHECKING:
     from jaxkern.kernels._base import Kernel
@@ -76,7 +76,7 @@ class MatrixFree(Gram):
         return self.kernel._diagonal(self.x)
 
     def _precise(self) -> Gram:
-        return PreciseRows(self)
+        return CompensatedRows(self)
 
     def _cause(self, definite: bool = False) -> Int[Array, ""]:
         return kernel_cause(self.kernel, self.x)

@@ -16,11 +16,11 @@ from jaxkern._core.arrays import (
     by_precision,
     cast,
     columns,
-    constant,
     eps,
     mm,
-    probe,
     product,
+    pseudorandom,
+    stop_gradient,
     symmetric_product,
     transposed_product,
 )
@@ -41,7 +41,7 @@ _CANDIDATES = 8  # Centres are chosen among this many rows for each, or a few th
 _ROUNDS = 15  # The fewest in which they are chosen.
 
 
-class Among(NamedTuple):
+class EligibleCentres(NamedTuple):
     """As `centres`: how many to choose, and the rows that may serve."""
 
     size: int
@@ -76,11 +76,11 @@ class Nystrom(LowRank):
     def __init__(self, kernel: "Kernel", x: ArrayLike, centres: Any, cache: float = 2e9) -> None:
         self.x = float_points(x)
         self.kernel = cast(input_kernel(kernel), self.x.dtype)
-        centres, eligible = centres if isinstance(centres, Among) else (centres, None)
+        centres, eligible = centres if isinstance(centres, EligibleCentres) else (centres, None)
         if np.ndim(centres) == 0:
             if centres != int(centres) or int(centres) < 1:
                 raise ValueError(f"`centres` must be points or a positive count; got {centres}.")
-            centres = self.x[_choose(*constant((self.kernel, self.x)), int(centres), eligible)]
+            centres = self.x[_choose(*stop_gradient((self.kernel, self.x)), int(centres), eligible)]
         self.centres = as_pair(self.x, centres)[1].astype(self.x.dtype)
         self.cache = cache
 
@@ -203,7 +203,7 @@ def _choose(
     rows = jnp.arange(n)
     if n > pool:  # One row from each of `pool` equal stretches.
         starts = np.arange(pool, dtype=np.int64) * n // pool
-        rows = starts + ((1 - probe(pool, jnp.float32)) * (n // pool)).astype(jnp.int32)
+        rows = starts + ((1 - pseudorandom(pool, jnp.float32)) * (n // pool)).astype(jnp.int32)
         if eligible is not None:  # The stretches are of those rows, which may then come up twice.
             ranks = jnp.cumsum(eligible, dtype=jnp.int32)
             places = (rows * (ranks[-1] / n)).astype(jnp.int32)

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import Columns, Scalar, dot, eps, mm, probe, totals
+from jaxkern._core.arrays import Columns, Scalar, dot, eps, mm, pseudorandom, totals
 
 if TYPE_CHECKING:
     from jaxkern.grams._base import Gram
@@ -41,7 +41,7 @@ class Operator(eqx.Module):
 
     def rounding(self, coef: Columns, fitted: Columns) -> tuple[Array, Array]:
         """A bound on the rounding error of `fitted`, and its typical size."""
-        nudge = 8 * eps(coef) * (probe(coef.size, coef.dtype).reshape(coef.shape) - 0.5)
+        nudge = 8 * eps(coef) * (pseudorandom(coef.size, coef.dtype).reshape(coef.shape) - 0.5)
         change = jnp.max(jnp.abs(self.apply(coef * (1 + nudge)) - fitted))
         return change, change / 24  # The nudges are several roundings, and this is their worst.
 
@@ -49,7 +49,7 @@ class Operator(eqx.Module):
         """The diagonal of the Gram that the ridge penalty would give, if there is one."""
         return None
 
-    def precise(self) -> "Operator":
+    def compensated(self) -> "Operator":
         """The same map, by slower products that survive cancellation. It has no derivative."""
         return self
 
@@ -110,7 +110,7 @@ class Quadratic(Operator):
     def ridge_diagonal(self) -> Float[Array, "n #m"]:
         return self.diagonal()
 
-    def precise(self) -> "Quadratic":
+    def compensated(self) -> "Quadratic":
         inputs = self.inputs._precise()
         return self if inputs is self.inputs else Quadratic(inputs, self.outputs, self.measure)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkern._core.arrays import IN_BOUNDS, eps, mm, positive_or_one, probe, take_rows
+from jaxkern._core.arrays import IN_BOUNDS, eps, mm, positive_or_one, pseudorandom, take_rows
 from jaxkern._core.loops import fori_loop
 from jaxkern.grams._base import Gram
 
@@ -37,7 +37,7 @@ def pivoted_cholesky(
 
     def add_block(i: Array, state: _State) -> _State:
         # The winners of an exponential race are a weighted sample without replacement.
-        times = -jnp.log(probe(n, jnp.float32, i * n) * (1 - 1e-6))
+        times = -jnp.log(pseudorandom(n, jnp.float32, i * n) * (1 - 1e-6))
         speeds = jnp.maximum(state.remainder / positive_or_one(noise), 1).astype(jnp.float32)
         new = jax.lax.top_k(jnp.where(state.remainder == -jnp.inf, 0, speeds / times), block)[1]
         rows = gram.rows(new) - mm(take_rows(state.factor.T, new), state.factor)

@@ -78,7 +78,7 @@ class Regularized(Operator):
     def ridge_diagonal(self) -> Float[Array, "n 1"]:
         return self.features.diagonal()[:, None]
 
-    def precise(self) -> "Regularized":
+    def compensated(self) -> "Regularized":
         return Regularized(self.features._precise(), self.regularizer)
 
     def factored(self) -> Factored | None:

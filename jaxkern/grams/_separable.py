@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxkern._core.arrays import Columns, constant, eps, mm, ratio
+from jaxkern._core.arrays import Columns, eps, mm, ratio, stop_gradient
 from jaxkern._core.attach import attach
 from jaxkern._core.checks import Points, as_float
 from jaxkern._core.compilation import compiled
@@ -113,14 +113,14 @@ def _output_side(outputs: Square, measure: Array | None, rank: int | None) -> tu
 
 
 def _leading_projector(matrix: Square, rank: int) -> Square:
-    vectors = eigh(constant(matrix))[1][:, -rank:]
+    vectors = eigh(stop_gradient(matrix))[1][:, -rank:]
     return attach(mm(vectors, vectors.T), matrix, functools.partial(_projector_tangent, rank))
 
 
 def _projector_tangent(rank: int, matrix: Square, projector: Square, tangent: Square) -> Square:
     """Differentiate "P commutes with the matrix", which needs only the gap at `rank`."""
     sign = 2 * projector - jnp.eye(len(matrix), dtype=matrix.dtype)
-    values, vectors = eigh(constant(matrix))
+    values, vectors = eigh(stop_gradient(matrix))
     kept = jnp.arange(len(matrix)) >= len(matrix) - rank
     gaps = jnp.abs(values[:, None] - values)
     gaps = jnp.where(gaps > 8 * eps(values) * values[-1], gaps, 0)

@@ -25,7 +25,7 @@ from jaxkern.grams._regularized import PerColumn, Regularized
 if TYPE_CHECKING:
     from jaxkern.kernels._tensor import TensorKernel
 
-Inputs = Float[Array, "n d"]
+Vectors = Float[Array, "n d"]
 
 
 def count_multisets(n: int, size: int) -> int:
@@ -58,20 +58,20 @@ def _powers(coef: Columns, size: int) -> Array:
     return products(coef, size) * multisets(len(coef), size)[1].astype(coef.dtype)[:, None]
 
 
-def monomial_features(kernel: "TensorKernel", x: Inputs) -> Float[Array, "n features"]:
+def monomial_features(kernel: "TensorKernel", x: Vectors) -> Float[Array, "n features"]:
     """The feature map of a linear or polynomial tensor kernel."""
     assert kernel._degree is not None
     scale = multisets(x.shape[1], kernel._degree)[1] ** (1 / kernel.q)
     return x if kernel._degree == 1 else products(x.T, kernel._degree).T * scale.astype(x.dtype)
 
 
-def _quadratic_form(x: Inputs, coef: Float[Array, " n"], q: int) -> Float[Array, "d d"]:
+def _quadratic_form(x: Vectors, coef: Float[Array, " n"], q: int) -> Float[Array, "d d"]:
     """The matrix W of the degree-two model xᵀWx."""
     return mm(x.T * coef, x) ** (q - 1)
 
 
 @compiled
-def tensor_predict(kernel: "TensorKernel", x: Inputs, coef: Columns, new: Inputs) -> Columns:
+def tensor_predict(kernel: "TensorKernel", x: Vectors, coef: Columns, new: Vectors) -> Columns:
     """The model at `new`, a block of points at a time."""
     half = kernel.q // 2
     n, d = x.shape
@@ -138,7 +138,7 @@ class Packed(Operator):
 class Bilinear(Operator):
     """The polynomial kernel of degree two, whose weights form a d × d matrix."""
 
-    x: Inputs
+    x: Vectors
     q: int = eqx.field(static=True)
 
     def _column(self, coef: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -163,8 +163,8 @@ class TensorCross(eqx.Module):
     """New points, as `sol.predict` takes them for a `Tensor` Gram."""
 
     kernel: "TensorKernel"
-    x: Inputs
-    new: Inputs
+    x: Vectors
+    new: Vectors
 
 
 class Tensor(AnyGram):
@@ -186,7 +186,7 @@ class Tensor(AnyGram):
     """
 
     kernel: "TensorKernel"
-    x: Inputs
+    x: Vectors
     _values: Array | None
     route: str = eqx.field(static=True)
 
@@ -260,7 +260,7 @@ def _costs(kernel: "TensorKernel", n: int, d: int) -> dict[str, tuple[int, int]]
 
 
 @compiled
-def _build(kernel: "TensorKernel", x: Inputs, route: str) -> Array:
+def _build(kernel: "TensorKernel", x: Vectors, route: str) -> Array:
     if route == "features":
         return monomial_features(kernel, x)
     rows = products(x, kernel.q // 2)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import by_precision, constant, eps, mm
+from jaxkern._core.arrays import by_precision, eps, mm, stop_gradient
 from jaxkern._core.compilation import numpy_rules
 from jaxkern._core.loops import cond, largest_in_batch, scan
 
@@ -71,7 +71,7 @@ def squared_distances(
 def _jvp(
     exact: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    centre = _ordinary_row(constant(primals[1]))
+    centre = _ordinary_row(stop_gradient(primals[1]))
     x = primals[0] - centre
     z = primals[1] - centre
     dx, dz = tangents

@@ -5,7 +5,7 @@ That dual is the label less a point of the simplex, which on separable data is n
 
 import jax.numpy as jnp
 
-from jaxkern._core.arrays import Scalar, constant
+from jaxkern._core.arrays import Scalar, stop_gradient
 from jaxkern.convex import ConvexFunction, Simplex
 from jaxkern.convex._base import Value, Vector, prox_by_moreau
 from jaxkern.convex._projections import project_simplex
@@ -35,7 +35,7 @@ class _Conjugate(ConvexFunction):
     def prox(self, x: Vector, step: Scalar = 1.0) -> Vector:
         # The projection only picks the face. The point on it is found without adding the label.
         x = x - step * (1 - self.y)
-        x = x - constant(jnp.min(x))
+        x = x - stop_gradient(jnp.min(x))
         face = project_simplex(self.y - x) > 0
         point = jnp.where(face, x, self.y)
         point -= jnp.where(face, jnp.sum(point) / jnp.sum(face, dtype=x.dtype), 0)

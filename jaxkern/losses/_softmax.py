@@ -7,7 +7,7 @@ near one. So that probability is never formed: it is one less the sum of the oth
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._core.arrays import Scalar, constant, tiny
+from jaxkern._core.arrays import Scalar, stop_gradient, tiny
 from jaxkern._core.roots import newton_root
 from jaxkern.convex import ConvexFunction
 from jaxkern.convex._base import Value, Vector, prox_by_moreau
@@ -73,7 +73,7 @@ class _Conjugate(ConvexFunction):
             level = jnp.where(top, 0, levels) - rest + step * jnp.log1p(-rest)
             return jnp.where(top, 0, entropy_root(level, step))
 
-        unit = constant(jnp.maximum(jnp.sum(others(jnp.zeros_like(x[0]))), tiny(x) ** 0.5))
+        unit = stop_gradient(jnp.maximum(jnp.sum(others(jnp.zeros_like(x[0]))), tiny(x) ** 0.5))
         share = newton_root(lambda u: u - jnp.sum(others(u * unit)) / unit, jnp.zeros_like(unit))
         p = others(share * unit)
         # A short step hardly moves the larger probabilities, so write them as x plus their move.

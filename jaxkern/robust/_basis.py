@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._core.arrays import constant, eps, mm, select
+from jaxkern._core.arrays import eps, mm, select, stop_gradient
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.loops import cond, largest_in_batch
 
@@ -58,12 +58,12 @@ def _find(x: Array, sizes: Array) -> Basis:
 
 def find_basis(x: Float[Array, "n d"], sizes: Float[Array, " d"]) -> Basis:
     """A basis with no derivative. `sizes` are the columns' largest entries before any centring."""
-    return _find(*constant((x, sizes)))
+    return _find(*stop_gradient((x, sizes)))
 
 
 def _rotation(x: Array, basis: Basis) -> Array:
     """The projection of `basis.rows` on the row space of `x`."""
-    left = mm(constant(x), mm(basis.whiten, mm(basis.whiten.T, basis.rows)))
+    left = mm(stop_gradient(x), mm(basis.whiten, mm(basis.whiten.T, basis.rows)))
     span = mm(left.T, x)
     factor = jnp.linalg.cholesky(mm(span, span.T) + jnp.diag(~basis.live))
     return mm(span.T, cho_solve((factor, True), mm(span, basis.rows)))

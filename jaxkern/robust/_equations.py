@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._core.arrays import by_precision, constant, eps, ratio
+from jaxkern._core.arrays import by_precision, eps, ratio, stop_gradient
 from jaxkern._core.attach import attach, with_zeros
 from jaxkern._core.averages import Counts, counted, mean, median
 from jaxkern._core.compilation import varying_like
@@ -17,7 +17,7 @@ from jaxkern.robust._chi import Chi, Sign
 from jaxkern.robust._rho import Rho
 
 
-class Search(eqx.Module):
+class RootFinder(eqx.Module):
     """How to look for a root. None stands for the default of the method and dtype."""
 
     fixed_point: bool = eqx.field(static=True, default=False)
@@ -39,7 +39,7 @@ def _find(
     update: Callable[[Array], Array],
     start: Array,
     unit: Array | float,
-    search: Search,
+    search: RootFinder,
 ) -> Root:
     """The root of a decreasing function, with steps measured in `unit`.
 
@@ -91,16 +91,21 @@ def _location_tangent(args: tuple, root: Array, tangents: tuple) -> Array:
 
 
 def locate(
-    values: Array, scale: Array, rho: Rho, counts: Counts, start: Array, search: Search = Search()
+    values: Array,
+    scale: Array,
+    rho: Rho,
+    counts: Counts,
+    start: Array,
+    search: RootFinder = RootFinder(),
 ) -> Root:
     """The θ with Σ ψ((values − θ)/scale) = 0, for a positive `scale`."""
-    fixed_values, unit, fixed_rho, fixed = constant((values, scale, rho, counts))
+    fixed_values, unit, fixed_rho, fixed = stop_gradient((values, scale, rho, counts))
 
     def equation(theta: Array) -> tuple[Array, Array]:
         u = (fixed_values - theta) / unit
         return mean(fixed_rho.psi(u), fixed), mean(fixed_rho._newton_slope(u), fixed)
 
-    root = _find(equation, lambda value: value, constant(start), unit, constant(search))
+    root = _find(equation, lambda value: value, stop_gradient(start), unit, stop_gradient(search))
     return root._replace(value=attach(root.value, (values, scale, rho, counts), _location_tangent))
 
 
@@ -119,13 +124,13 @@ def disperse(
     chi: Chi,
     counts: Counts,
     start: Array | None = None,
-    search: Search = Search(),
+    search: RootFinder = RootFinder(),
 ) -> Root:
     """The s with Σ χ(deviations/s) = 0, or zero if too few deviations differ from zero."""
     if isinstance(chi, Sign):
         return Root(median(jnp.abs(deviations), counts), jnp.zeros((), jnp.int32), jnp.array(True))
     moving = deviations, chi, counts
-    sizes, fixed_chi, counts, start, search = constant(
+    sizes, fixed_chi, counts, start, search = stop_gradient(
         (jnp.abs(deviations), chi, counts, start, search)
     )
     beta = fixed_chi.beta.astype(sizes.dtype)

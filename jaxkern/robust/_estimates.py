@@ -5,17 +5,17 @@ from typing import Any, Literal, get_args
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxkern._core.arrays import Scalar, all_finite, cast, constant, eps, replace_unless
+from jaxkern._core.arrays import Scalar, all_finite, cast, eps, replace_unless, stop_gradient
 from jaxkern._core.averages import Counts, counted, median
 from jaxkern._core.checks import Sample, as_array, as_sample, count, number, one_of, unused
 from jaxkern._core.compilation import compiled
 from jaxkern._core.missing import split_missing
 from jaxkern._core.roots import Root
-from jaxkern._core.status import Cause, Outcome, checked, first_failure
+from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed
 from jaxkern.robust._chi import Chi, Sign
-from jaxkern.robust._equations import Search, disperse, locate, standardise
+from jaxkern.robust._equations import RootFinder, disperse, locate, standardise
 from jaxkern.robust._rho import Gudermannian, Rho
-from jaxkern.robust._rule import Pivot, Rule, centre, require_functions
+from jaxkern.robust._rule import Pivot, Reweighting, centre, require_functions
 
 Method = Literal["newton", "fixed_point"]
 
@@ -42,13 +42,15 @@ def _sample(values: Any, weights: Any, mask: Any, name: str) -> Sample:
     return as_sample(values, shape[0], None, weights, mask, False, name)
 
 
-def _search(method: str, tol: Any, max_steps: Any, dtype: Any) -> Search:
+def _search(method: str, tol: Any, max_steps: Any, dtype: Any) -> RootFinder:
     one_of(method, "method", get_args(Method))
-    return Search(method == "fixed_point", number(tol, "tol", dtype), count(max_steps, "max_steps"))
+    return RootFinder(
+        method == "fixed_point", number(tol, "tol", dtype), count(max_steps, "max_steps")
+    )
 
 
-def _screen(
-    sample: Sample, valid: Any, search: Search, finite: Any, positive: Array | None
+def _validate(
+    sample: Sample, valid: Any, search: RootFinder, finite: Any, positive: Array | None
 ) -> tuple[Array, Counts, Int[Array, ""]]:
     values = sample.observed[:, 0]
     counts = sample.row_counts
@@ -73,7 +75,7 @@ def _conclude(cause: Array, root: Root) -> Estimate:
 
 
 def _deliver(estimate: Estimate, throw: bool, full_output: bool) -> Array | Estimate:
-    estimate = checked(estimate, throw)
+    estimate = raise_if_failed(estimate, throw)
     if full_output:
         return estimate
     return estimate.value if throw else jnp.where(estimate.converged, estimate.value, jnp.nan)
@@ -83,13 +85,13 @@ def _deliver(estimate: Estimate, throw: bool, full_output: bool) -> Array | Esti
 def _location(
     sample: Sample,
     scale: Array | None,
-    rule: Rule,
+    rule: Reweighting,
     init: Array | None,
-    search: Search,
+    search: RootFinder,
     hold_scale: bool,
 ) -> Estimate:
     rule = cast(rule, sample.y.dtype)
-    values, counts, cause = _screen(sample, rule.valid(), search, init, scale)
+    values, counts, cause = _validate(sample, rule.valid(), search, init, scale)
     scale, rule, init = replace_unless(cause == 0, (scale, rule, init), 1.0)
     if scale is not None:
         # Newton's method starts at the median, which is near the root at any scale.
@@ -97,21 +99,21 @@ def _location(
         start = centre(values, rule.pivot, counts) if search.fixed_point else middle
         root = locate(values, scale, rule.rho, counts, start if init is None else init, search)
         # If ψ is flat at every value, the roots fill the gap that has the median at its middle.
-        slopes = rule.rho.curvature(constant(standardise(values - middle, scale)))
+        slopes = rule.rho.curvature(stop_gradient(standardise(values - middle, scale)))
         flat = root.done & (jnp.sum(counted(slopes, counts)) < eps(values) ** 2)
         return _conclude(cause, root._replace(value=jnp.where(flat, middle, root.value)))
     spread = rule.spread(values, counts)
     if hold_scale:
-        spread = spread._replace(scale=constant(spread.scale))
+        spread = spread._replace(scale=stop_gradient(spread.scale))
     return _conclude(cause, rule.objective(values, spread, counts, init, search))
 
 
 @compiled
 def _scale(
-    sample: Sample, chi: Chi, pivot: Pivot | Array, init: Array | None, search: Search
+    sample: Sample, chi: Chi, pivot: Pivot | Array, init: Array | None, search: RootFinder
 ) -> Estimate:
     chi = cast(chi, sample.y.dtype)
-    values, counts, cause = _screen(sample, chi._valid(), search, pivot, init)
+    values, counts, cause = _validate(sample, chi._valid(), search, pivot, init)
     chi, pivot, init = replace_unless(cause == 0, (chi, pivot, init), 1.0)
     deviations = values - (centre(values, pivot, counts) if isinstance(pivot, str) else pivot)
     return _conclude(cause, disperse(deviations, chi, counts, init, search))
@@ -163,7 +165,7 @@ def location(
     given = number(scale, "scale", dtype)
     start = number(init, "init", dtype)
     search = _search(method, tol, max_steps, dtype)
-    estimate = _location(sample, given, Rule(rho, Sign(), pivot), start, search, False)
+    estimate = _location(sample, given, Reweighting(rho, Sign(), pivot), start, search, False)
     return _deliver(estimate, throw, full_output)
 
 
@@ -260,6 +262,6 @@ def objective(
         22.0 3.0
     """
     sample = _sample(losses, weights, mask, "losses")
-    estimate = _location(sample, None, Rule(rho, chi, pivot), None, Search(), hold_scale)
+    estimate = _location(sample, None, Reweighting(rho, chi, pivot), None, RootFinder(), hold_scale)
     result: Any = _deliver(estimate, throw, False)
     return result

@@ -16,17 +16,23 @@ from jaxkern._core.arrays import (
 )
 from jaxkern._core.checks import number
 from jaxkern._core.compilation import compiled
-from jaxkern._core.status import checked, first_failure, has_point
+from jaxkern._core.status import first_failure, has_point, raise_if_failed
 from jaxkern._fit import Design, Model, assemble, build_gram, design_and_sample
-from jaxkern._inputs import Inputs, as_inputs, pose, with_gram
+from jaxkern._inputs import Inputs, as_inputs, build_problem, with_gram
 from jaxkern._solution import Solution
 from jaxkern._solve import solve_inputs
 from jaxkern.kernels._base import Storage
 from jaxkern.losses import Square
 from jaxkern.robust._chi import Chi, Sign
-from jaxkern.robust._reweight import Problem, Reweighted, first_weights, reweight, step_limit
+from jaxkern.robust._reweight import (
+    Reweighted,
+    WeightedLeastSquares,
+    first_weights,
+    reweight,
+    step_limit,
+)
 from jaxkern.robust._rho import Gudermannian, Rho
-from jaxkern.robust._rule import Pivot, Rule
+from jaxkern.robust._rule import Pivot, Reweighting
 from jaxkern.solvers._choose import Plan, make_plan
 
 
@@ -53,7 +59,7 @@ class KernelFit(Reweighted):
         return self.model(x, theta)
 
 
-class _Ridge(Problem):
+class _Ridge(WeightedLeastSquares):
     inputs: Inputs
     plan: Plan
 
@@ -82,7 +88,7 @@ class _Ridge(Problem):
 def _fit(
     design: Design,
     inputs: Inputs,
-    rule: Rule,
+    rule: Reweighting,
     init: KernelFit | None,
     tol: Array,
     max_steps: int | None,
@@ -92,7 +98,7 @@ def _fit(
     inputs = with_gram(inputs, gram, gram_cause)
     weights, cause = first_weights(init, inputs, rule, tol)
     rule, weights, counts = replace_unless(cause == 0, (rule, weights, inputs.row_counts), 1.0)
-    problem = _Ridge(counts, inputs, make_plan(pose(inputs).problem, None))
+    problem = _Ridge(counts, inputs, make_plan(build_problem(inputs).problem, None))
     path, stop = reweight(problem, rule, weights, tol, max_steps)
     cause = first_failure(gram_cause, cause, stop.cause)
     values = path.weights, path.history, assemble(design, gram, path.fit)
@@ -162,5 +168,5 @@ def fit(
     design, sample = design_and_sample(kernel, x, y, gram, centres, weights, mask, intercept)
     inputs = as_inputs(sample, Square(), lam)
     least = number(tol, "tol", sample.y.dtype)
-    result = _fit(design, inputs, Rule(rho, chi, pivot), init, least, step_limit(max_steps))
-    return checked(result, throw)
+    result = _fit(design, inputs, Reweighting(rho, chi, pivot), init, least, step_limit(max_steps))
+    return raise_if_failed(result, throw)

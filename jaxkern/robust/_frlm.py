@@ -13,29 +13,29 @@ from jaxkern._core.arrays import (
     all_finite,
     cast,
     columns,
-    constant,
     eps,
     mm,
     positive_or_one,
     replace_unless,
+    stop_gradient,
 )
 from jaxkern._core.averages import kept, mean
 from jaxkern._core.checks import Sample, as_array, as_points, as_sample, number
 from jaxkern._core.compilation import compiled, in_precision_of
-from jaxkern._core.status import Cause, checked, first_failure
+from jaxkern._core.status import Cause, first_failure, raise_if_failed
 from jaxkern._solution import affine
 from jaxkern.robust._basis import find_basis, row_space_drift
 from jaxkern.robust._chi import Chi, Sign
 from jaxkern.robust._normal_equations import correction
 from jaxkern.robust._reweight import (
-    Problem,
     Reweighted,
+    WeightedLeastSquares,
     first_weights,
     reweight,
     step_limit,
 )
 from jaxkern.robust._rho import Gudermannian, Rho
-from jaxkern.robust._rule import Pivot, Rule
+from jaxkern.robust._rule import Pivot, Reweighting
 
 
 class LinearFit(Reweighted):
@@ -67,7 +67,7 @@ class LinearFit(Reweighted):
         return affine(x, self.coef, self.intercept)
 
 
-class _LeastSquares(Problem):
+class _LeastSquares(WeightedLeastSquares):
     """Least squares on orthonormal features, where the normal equations lose no precision."""
 
     features: Float[Array, "k n"]
@@ -114,7 +114,7 @@ def _design(x: ArrayLike) -> Array:
 def _frlm(
     x: Array,
     sample: Sample,
-    rule: Rule,
+    rule: Reweighting,
     init: Reweighted | None,
     tol: Array,
     max_steps: int | None,
@@ -134,8 +134,8 @@ def _frlm(
     x = kept(x.T, counts).T
     y = kept(y.T, counts).T
 
-    unit = positive_or_one(constant(jnp.max(jnp.abs(y))))
-    sizes = constant(jnp.max(jnp.abs(x), axis=0))
+    unit = positive_or_one(stop_gradient(jnp.max(jnp.abs(y))))
+    sizes = stop_gradient(jnp.max(jnp.abs(x), axis=0))
     middle = jnp.zeros_like(sizes)
     if intercept:  # By way of one row, so that a constant column becomes exactly zero.
         row = x[0] if counts is None else x[jnp.argmax(counts)]
@@ -214,6 +214,6 @@ def frlm(
     sample = as_sample(y, len(x), x, weights, mask, intercept)
     x = as_array(x, "x", sample.y.dtype)
     least = number(tol, "tol", sample.y.dtype)
-    return checked(
-        _frlm(x, sample, Rule(rho, chi, pivot), init, least, step_limit(max_steps)), throw
+    return raise_if_failed(
+        _frlm(x, sample, Reweighting(rho, chi, pivot), init, least, step_limit(max_steps)), throw
     )

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkern._core.arrays import all_finite, constant, gate, select
+from jaxkern._core.arrays import all_finite, select, stop_gradient, stop_gradient_if_failed
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.averages import Counts, counted, kept
 from jaxkern._core.batching import lane_by_lane, pooled_while
 from jaxkern._core.checks import Sample, length
 from jaxkern._core.loops import cond, largest_in_batch, scan
 from jaxkern._core.status import Cause, Outcome, first_failure, has_point
-from jaxkern.robust._rule import Rule, Spread
+from jaxkern.robust._rule import Reweighting, Spread
 
 _PAPER_STEPS = 50
 
@@ -33,7 +33,7 @@ class Reweighted(Outcome):
         return self.history[..., -1]
 
 
-class Problem(eqx.Module):
+class WeightedLeastSquares(eqx.Module):
     """A model that can be fitted by weighted least squares. A fit is any pytree of arrays."""
 
     counts: Counts
@@ -95,14 +95,14 @@ def step_limit(max_steps: Any) -> int | None:
 
 
 def first_weights(
-    init: Any, sample: Sample, rule: Rule, tol: Array
+    init: Any, sample: Sample, rule: Reweighting, tol: Array
 ) -> tuple[Array, Int[Array, ""]]:
     """The weights to start from, and the cause if any of these arguments is invalid."""
     n = len(sample.y)
     dtype = sample.y.dtype
     if init is not None and not (isinstance(init, Reweighted) and init.weights.shape == (n,)):
         raise ValueError(f"`init` must be an earlier result of this function for {n} rows.")
-    weights = jnp.ones(n, dtype) if init is None else constant(init.weights.astype(dtype))
+    weights = jnp.ones(n, dtype) if init is None else stop_gradient(init.weights.astype(dtype))
     counts = sample.row_counts
     return weights, first_failure(
         sample.cause(),
@@ -114,7 +114,7 @@ def first_weights(
 
 
 def _visit(
-    problem: Problem, rule: Rule, weights: Array, last: _Point | None
+    problem: WeightedLeastSquares, rule: Reweighting, weights: Array, last: _Point | None
 ) -> tuple[_Point, Int[Array, ""]]:
     fit = problem.solve(counted(weights, problem.counts), None if last is None else last.fit)
     losses, penalty = problem.assess(fit)
@@ -130,7 +130,7 @@ def _visit(
     return _Point(fit, weights, losses, spread, root.value, objective), cause
 
 
-def _advance(fixed: tuple[Problem, Rule, Array], descent: _Descent) -> _Descent:
+def _advance(fixed: tuple[WeightedLeastSquares, Reweighting, Array], descent: _Descent) -> _Descent:
     problem, rule, tol = fixed
     last, history, (steps, accepted, _), _ = descent
     new, cause = _visit(problem, rule, rule.weights(last.losses, last.spread, problem.counts), last)
@@ -147,7 +147,11 @@ def _going(fixed: Any, descent: _Descent) -> Bool[Array, ""]:
 
 
 def _descend(
-    problem: Problem, rule: Rule, weights: Array, tol: Array, max_steps: int | None
+    problem: WeightedLeastSquares,
+    rule: Reweighting,
+    weights: Array,
+    tol: Array,
+    max_steps: int | None,
 ) -> tuple[Path, Stop]:
     first, cause = _visit(problem, rule, weights, None)
     history = jnp.full(1 + (_PAPER_STEPS if max_steps is None else max_steps), first.objective)
@@ -160,7 +164,9 @@ def _descend(
     return Path(last.fit, last.weights, history), stop
 
 
-def _replay(problem: Problem, rule: Rule, path: Path, weights: Array, accepted: Array) -> Path:
+def _replay(
+    problem: WeightedLeastSquares, rule: Reweighting, path: Path, weights: Array, accepted: Array
+) -> Path:
     """The accepted steps again, in a loop that can be differentiated and stores only the fits.
 
     Turn i judges fit i − 1 and makes fit i, so that the program holds one copy of the solver.
@@ -194,7 +200,11 @@ def _replay(problem: Problem, rule: Rule, path: Path, weights: Array, accepted: 
 
 
 def reweight(
-    problem: Problem, rule: Rule, weights: Array, tol: Array, max_steps: int | None
+    problem: WeightedLeastSquares,
+    rule: Reweighting,
+    weights: Array,
+    tol: Array,
+    max_steps: int | None,
 ) -> tuple[Path, Stop]:
     """Reweight until the objective stops falling.
 
@@ -202,7 +212,11 @@ def reweight(
     that of the accepted steps with their number held fixed, each of them implicit.
     """
     weights = kept(weights, problem.counts)
-    inputs = *constant((problem, rule, weights, tol)), max_steps
+    inputs = *stop_gradient((problem, rule, weights, tol)), max_steps
     path, stop = _descend(*inputs) if problem.small else lane_by_lane(_descend, *inputs)
-    usable = gate(jnp.where(has_point(stop.cause), 0, stop.cause), (problem, rule))
-    return differentiate_as(path, _replay, *usable, path, constant(weights), stop.accepted), stop
+    usable = stop_gradient_if_failed(
+        jnp.where(has_point(stop.cause), 0, stop.cause), (problem, rule)
+    )
+    return differentiate_as(
+        path, _replay, *usable, path, stop_gradient(weights), stop.accepted
+    ), stop

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._core.arrays import constant
+from jaxkern._core.arrays import stop_gradient
 from jaxkern._core.averages import Counts, kept, mean, median
 from jaxkern._core.checks import one_of
 from jaxkern._core.roots import Root
 from jaxkern.robust._chi import Chi
-from jaxkern.robust._equations import Search, disperse, locate, standardise
+from jaxkern.robust._equations import RootFinder, disperse, locate, standardise
 from jaxkern.robust._rho import Rho
 
 Pivot = Literal["mean", "median"]
@@ -28,7 +28,7 @@ def centre(values: Array, pivot: Pivot, counts: Counts) -> Float[Array, ""]:
         return median(values, counts)
     # Rounding may put the mean of equal values beside them, which would give them a scale.
     average = mean(values, counts)
-    fixed, values = constant((average, values))
+    fixed, values = stop_gradient((average, values))
     low = jnp.min(kept(values, counts, jnp.inf))
     high = jnp.max(kept(values, counts, -jnp.inf))
     return average + (jnp.clip(fixed, low, high) - fixed)
@@ -47,7 +47,7 @@ class Spread(NamedTuple):
     done: Bool[Array, ""]
 
 
-class Rule(eqx.Module):
+class Reweighting(eqx.Module):
     """The choices of the paper's Algorithm 1."""
 
     rho: Rho
@@ -72,7 +72,7 @@ class Rule(eqx.Module):
         spread: Spread,
         counts: Counts,
         start: Array | None = None,
-        search: Search = Search(),
+        search: RootFinder = RootFinder(),
     ) -> Root:
         """The location of the losses. At scale zero it is the pivot, as most of them are."""
         pivot, scale, done = spread

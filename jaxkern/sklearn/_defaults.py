@@ -135,10 +135,10 @@ def _pilot(
             )
         # On few rows one fit among so many wins by luck. Each pays for its degrees of freedom,
         # and for how far it is from the usual lengthscale and from the usual lam of 1 / rows.
-        doubt = _FREEDOM * np.sqrt(np.abs(leverage.mean(2).sum(0))) + _OCTAVE * octaves
-        doubt += _DECADE * np.maximum(-np.log10(levels / gains.max() * len(y)), 0)
-        doubt *= 1 if task.classes else min(12 / len(y), 1)  # Only a few labels decide a score.
-        scores += np.expm1(doubt / len(y)) * (shares @ np.sum(clipped**2, 2))
+        handicap = _FREEDOM * np.sqrt(np.abs(leverage.mean(2).sum(0))) + _OCTAVE * octaves
+        handicap += _DECADE * np.maximum(-np.log10(levels / gains.max() * len(y)), 0)
+        handicap *= 1 if task.classes else min(12 / len(y), 1)  # Only a few labels decide a score.
+        scores += np.expm1(handicap / len(y)) * (shares @ np.sum(clipped**2, 2))
         k = int(np.argmax(scores <= scores.min() + _TIE * abs(scores.min())))
         if best is None or scores[k] < best.score - _TIE * abs(best.score):
             best = _Pilot(scores[k], kernel, lams[k], lams[-1], coef[:, k], left[:, k])
@@ -170,7 +170,7 @@ def _on_rows(
     weights: np.ndarray,
     population: int,
     robust: bool,
-    screened: bool = False,
+    without_outliers: bool = False,
 ) -> Choice:
     x = task.x
     shares = weights / weights.sum()
@@ -204,7 +204,7 @@ def _on_rows(
     # Even pulled in, an outlier is noise that favours too smooth a fit. A row is surely one if it
     # is far from the fit on the scale of the targets too, so start again without those.
     kept = np.mean(abs(residuals) > np.maximum(_GROSS * limit, of_targets), 1) <= 0.5
-    if not screened and 0.5 < kept.mean() < 1:
+    if not without_outliers and 0.5 < kept.mean() < 1:
         return _on_rows(kernel, lam, task, rows[kept], weights[kept], population, robust, True)
     features = varying(x[rows]).sum()
     by_feature = isinstance(kernel, type) and y.shape[1] == 1 and len(y) >= 10 * features

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import Columns, dot, eps, probe, ratio
+from jaxkern._core.arrays import Columns, dot, eps, pseudorandom, ratio
 from jaxkern._core.compilation import varying_like
 from jaxkern._core.loops import Count, fori_loop, while_loop
 from jaxkern.solvers._base import Factorizing, Goal
@@ -14,7 +14,7 @@ from jaxkern.solvers._certificate import Candidate, propose
 from jaxkern.solvers._driver import Iterate, dual_iterate, origin
 from jaxkern.solvers._linear.choose import factorize
 from jaxkern.solvers._linear.curvature import curvature_of
-from jaxkern.solvers._linear.system import Accuracy, Factorization, Right
+from jaxkern.solvers._linear.system import Factorization, LinearTolerance, RightHandSide
 from jaxkern.solvers._problem import Intercept, Problem
 
 
@@ -43,7 +43,7 @@ def lipschitz_constant(problem: Problem) -> Float[Array, ""]:
         norm = jnp.sqrt(dot(v, v))
         return ratio(v, norm), norm
 
-    v = probe(root.size, root.dtype).reshape(root.shape) - 0.4
+    v = pseudorandom(root.size, root.dtype).reshape(root.shape) - 0.4
     norm = fori_loop(20, advance, varying_like((v, jnp.zeros_like(problem.lam)), problem))[1]
     return jnp.where(norm > 0, 1.05 * norm, 1)
 
@@ -78,7 +78,8 @@ class APGD(Factorizing):
                 problem._quadratic, curvature_of(problem, lambda u: u), problem.intercept
             )
             ridge = solve(
-                Right(c=problem.observed(problem.target)), Accuracy(eps(problem.lam) ** 0.6)
+                RightHandSide(c=problem.observed(problem.target)),
+                LinearTolerance(eps(problem.lam) ** 0.6),
             )
             start = dual_iterate(problem, problem.dual(ridge.coef), ridge.intercept)
         start = origin(problem) if start is None else start

@@ -14,7 +14,7 @@ from jaxkern._core.roots import Probe, find_root
 from jaxkern.solvers._problem import Intercept, Problem
 
 
-class Feasible(NamedTuple):
+class DualPoint(NamedTuple):
     dual: Columns
     witness: Columns  # A residual at which `dual` is a subgradient of the loss.
     shift: Intercept  # What was taken from the residual to balance the dual.
@@ -43,7 +43,7 @@ class Candidate(NamedTuple):
     estimate: Float[Array, ""] | None = None
 
 
-class Best(NamedTuple):
+class Certified(NamedTuple):
     """A certified point."""
 
     point: Candidate
@@ -76,10 +76,10 @@ def propose(
         [1.]
     """
     point = proximal_step(problem, dual, residual, step)
-    return offer(problem, point, intercept + point.shift)
+    return make_candidate(problem, point, intercept + point.shift)
 
 
-def proximal_step(problem: Problem, dual: Columns, residual: Columns, step: Array) -> Feasible:
+def proximal_step(problem: Problem, dual: Columns, residual: Columns, step: Array) -> DualPoint:
     """The prox of the loss's conjugate at dual + step · residual.
 
     An intercept constrains the weighted dual to sum to zero. Its multiplier shifts the residual.
@@ -95,7 +95,7 @@ def proximal_step(problem: Problem, dual: Columns, residual: Columns, step: Arra
     elif problem.intercept:
         shift = (_balance_columns if problem.elementwise else _balance_rows)(problem, at, step)
     new = at(shift)
-    return Feasible(new, problem.observed(residual - shift) + (dual - new) / step, shift)
+    return DualPoint(new, problem.observed(residual - shift) + (dual - new) / step, shift)
 
 
 def _imbalance(problem: Problem, dual: Columns, step: Array, shift: Intercept) -> Probe:
@@ -153,24 +153,24 @@ def _balance_rows(problem: Problem, at: Callable[[Array], Columns], step: Array)
     return while_loop(lambda s: (s.count < 30) & s.moving, advance, first).shift
 
 
-def offer(
-    problem: Problem, point: Feasible, intercept: Intercept, merit: Array | None = None
+def make_candidate(
+    problem: Problem, point: DualPoint, intercept: Intercept, merit: Array | None = None
 ) -> Candidate:
     values = problem._evaluate(problem.coef(point.dual))
     return Candidate(point.dual, point.witness, intercept, *values, merit)
 
 
-def offer_if(
+def make_candidate_if(
     promising: Array,
     problem: Problem,
-    point: Callable[[], Feasible],
+    point: Callable[[], DualPoint],
     intercept: Intercept,
     merit: Array,
 ) -> Candidate:
     """`offer`, or a candidate of infinite gap that costs no product with the Gram."""
     zero = jnp.zeros_like(problem.target)
     blank = Candidate(zero, zero, intercept, zero, jnp.full_like(merit, jnp.inf))
-    found = cond(promising, lambda: offer(problem, point(), intercept), lambda: blank)
+    found = cond(promising, lambda: make_candidate(problem, point(), intercept), lambda: blank)
     return found._replace(intercept=intercept, merit=merit)
 
 

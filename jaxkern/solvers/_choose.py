@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from jaxkern._core.arrays import constant
+from jaxkern._core.arrays import stop_gradient
 from jaxkern.solvers import _tuning as tuning
 from jaxkern.solvers._apgd import APGD
 from jaxkern.solvers._base import Solver
@@ -45,7 +45,7 @@ class Plan(NamedTuple):
 def make_plan(problem: Problem, solver: Solver | None, solves: int = 1) -> Plan:
     """For that many `solves` on one Gram."""
     plan = _default(problem, solves) if solver is None else Plan(_fitting(problem, solver), None)
-    return plan._replace(prepared=plan.solver.prepare(constant(problem)))
+    return plan._replace(prepared=plan.solver.prepare(stop_gradient(problem)))
 
 
 def _default(problem: Problem, solves: int) -> Plan:

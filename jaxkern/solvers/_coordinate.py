@@ -12,7 +12,7 @@ from jaxkern._core.arrays import Columns, eps, ratio
 from jaxkern._core.loops import fori_loop
 from jaxkern.grams._base import Features
 from jaxkern.solvers._base import Goal, Solver
-from jaxkern.solvers._certificate import Candidate, offer, proximal_step
+from jaxkern.solvers._certificate import Candidate, make_candidate, proximal_step
 from jaxkern.solvers._driver import Iterate, dual_iterate, origin
 from jaxkern.solvers._problem import Intercept, Problem
 
@@ -161,7 +161,7 @@ class BlockCoordinate(Solver):
         # That can cycle on a kink, so it fades.
         ahead = proximal_step(problem, dual, residual, steps[:, None]).shift
         ahead *= _FADE ** goal.count.astype(ahead.dtype)
-        return _State(dual, intercept + ahead), offer(problem, point, intercept)
+        return _State(dual, intercept + ahead), make_candidate(problem, point, intercept)
 
     def iterate(self, problem: Problem, state: _State) -> Iterate:
         return dual_iterate(problem, state.dual, state.intercept)

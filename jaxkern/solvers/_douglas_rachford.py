@@ -17,7 +17,7 @@ from jaxtyping import Array
 from jaxkern._core.arrays import Columns, cast, positive_or_one, ratio, totals
 from jaxkern._core.loops import Count, fori_loop, largest_in_batch, while_loop
 from jaxkern.solvers._base import Goal, Solver
-from jaxkern.solvers._certificate import Candidate, offer, proximal_step
+from jaxkern.solvers._certificate import Candidate, make_candidate, proximal_step
 from jaxkern.solvers._driver import Iterate, dual_iterate, origin
 from jaxkern.solvers._linear.spectral import Smoother, Spectral, has_eigenbasis, spectral
 from jaxkern.solvers._problem import Problem
@@ -94,7 +94,7 @@ class DouglasRachford(Solver):
         short = problem.lam * len(weights) / positive_or_one(jnp.max(prepared.values))
         step = jnp.where(goal.count > 0, 1 / end.rho, short) / positive_or_one(weights)
         point = proximal_step(problem, problem.observed(dual), problem.observed(end.residual), step)
-        last = offer(problem, point, state.last.intercept)
+        last = make_candidate(problem, point, state.last.intercept)
         if problem.intercept:
             level = jnp.mean(problem.target - last.fitted - end.residual, 0)
             last = last._replace(intercept=jnp.where(goal.count > 0, level, last.intercept))

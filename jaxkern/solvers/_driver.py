@@ -14,7 +14,7 @@ from jaxkern._core.compilation import varying_like
 from jaxkern._core.loops import Count, while_loop
 from jaxkern._core.status import Cause, first_failure
 from jaxkern.solvers._base import Goal, Solver
-from jaxkern.solvers._certificate import Best, Candidate, certify
+from jaxkern.solvers._certificate import Candidate, Certified, certify
 from jaxkern.solvers._problem import Intercept, Problem
 from jaxkern.solvers._settling import LeastGap, Settling
 
@@ -57,7 +57,7 @@ class Stopping(NamedTuple):
 
 
 class Run(NamedTuple):
-    best: Best
+    best: Certified
     last: Iterate
     steps: Int[Array, ""]
     cause: Int[Array, ""]
@@ -67,7 +67,7 @@ class Run(NamedTuple):
 class _Loop(NamedTuple):
     count: Count
     state: Any
-    best: Best
+    best: Certified
     merit: Float[Array, ""]
     idle: Count
     late: Array | bool
@@ -90,7 +90,7 @@ def run(
     # An optimum of zero has no relative gap: below this, values are rounding error.
     floor = precision * jnp.abs(problem._totals(problem._losses(problem.residual(zero)))[0])
 
-    def allowed(best: Best, tol: Array) -> Array:
+    def allowed(best: Certified, tol: Array) -> Array:
         size = jnp.where(jnp.isfinite(best.objective), jnp.abs(best.objective), 0)
         return tol * jnp.maximum(size, floor) + stopping.absolute
 
@@ -107,7 +107,7 @@ def run(
         chex.assert_equal_shape(arrays, custom_message="A `Candidate` is shaped like `target`.")
         objective, gap = certify(problem, candidate)
         merit = gap - objective if candidate.merit is None else candidate.merit
-        result = Best(candidate._replace(merit=None, estimate=None), objective, gap)
+        result = Certified(candidate._replace(merit=None, estimate=None), objective, gap)
         progress = (gap < 0.99 * least) | (merit + 16 * precision * jnp.abs(merit) < loop.merit)
         relative = jnp.fmin(gap, loop.best.gap) / jnp.maximum(jnp.abs(objective), floor)
         relative = relative if candidate.estimate is None else candidate.estimate
@@ -150,7 +150,7 @@ def run(
         )
 
     infinity = jnp.asarray(jnp.inf, zero.dtype)
-    blank = Best(Candidate(zero, zero, zero[0], zero, infinity), infinity, infinity)
+    blank = Certified(Candidate(zero, zero, zero[0], zero, infinity), infinity, infinity)
     # With `jax_debug_nans`, padding of NaN would stop a healthy solve.
     gaps = jnp.full(history, jnp.inf if jax.debug_nans.value else jnp.nan, zero.dtype)
     rule = LeastGap() if problem._grain is None else Settling(infinity)

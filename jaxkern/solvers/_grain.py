@@ -17,15 +17,15 @@ T = TypeVar("T")
 _HARMLESS = 3e-5
 
 
-class Grain(NamedTuple):
+class RoundingModel(NamedTuple):
     roots: Float[Array, "n #m"]  # Of the Gram's diagonal.
     spread: Float[Array, ""]  # Of the targets.
     harmless: Float[Array, ""]  # The rounding that needs no care.
 
     @staticmethod
-    def of(diagonal: Array, spread: Array) -> "Grain":
+    def of(diagonal: Array, spread: Array) -> "RoundingModel":
         harmless = _HARMLESS * jnp.where(spread > 0, spread, 0.5)
-        return Grain(jnp.sqrt(jnp.abs(diagonal)), spread, harmless)
+        return RoundingModel(jnp.sqrt(jnp.abs(diagonal)), spread, harmless)
 
     def noise(self, coef: Columns) -> Float[Array, "n #m"]:
         """The typical error of a plain product with the Gram: a cheap `Operator.rounding`."""
@@ -34,11 +34,11 @@ class Grain(NamedTuple):
 
 
 @compiled
-def with_care(
-    fn: Callable[[Operator, Columns], T], gram: Operator, grain: Grain, coef: Columns
+def with_compensated_product(
+    fn: Callable[[Operator, Columns], T], gram: Operator, grain: RoundingModel, coef: Columns
 ) -> T:
     """`fn(gram, coef)`, by precise products unless rounding is harmless."""
-    careful = gram.precise()
+    careful = gram.compensated()
     if careful is gram:
         return fn(gram, coef)
     felt = largest_in_batch((jnp.max(grain.noise(coef)) > grain.harmless).astype(jnp.int32)) > 0

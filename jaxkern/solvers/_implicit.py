@@ -14,12 +14,12 @@ from jaxtyping import Array
 from jaxkern._core.arrays import (
     Columns,
     by_precision,
-    constant,
     eps,
     mm,
     positive_or_one,
-    probe,
+    pseudorandom,
     ratio,
+    stop_gradient,
     totals,
 )
 from jaxkern._core.attach import attach, differentiate_as, tangent_of
@@ -27,7 +27,7 @@ from jaxkern._core.batching import lane_by_lane
 from jaxkern._core.compilation import varying_like
 from jaxkern._core.loops import Count, while_loop
 from jaxkern.grams._operator import Quadratic
-from jaxkern.solvers._intercept import central
+from jaxkern.solvers._intercept import middle_intercept
 from jaxkern.solvers._linear.choose import with_system
 from jaxkern.solvers._linear.curvature import (
     Blocks,
@@ -38,7 +38,13 @@ from jaxkern.solvers._linear.curvature import (
     largest_curvature,
     linearize,
 )
-from jaxkern.solvers._linear.system import Accuracy, Factorization, Right, Solve, Step
+from jaxkern.solvers._linear.system import (
+    Factorization,
+    LinearSolution,
+    LinearTolerance,
+    RightHandSide,
+    Solve,
+)
 from jaxkern.solvers._problem import Intercept, Problem
 
 # Of refinement, in float64 and float32. Duplicates that move apart would use any number.
@@ -56,13 +62,13 @@ def _optimality(problem: Problem, point: Point, fitted: Columns, step: Array) ->
     fitted = differentiate_as(fitted, lambda gram, coef: gram.apply(coef), problem._gram, coef)
     residual = problem.residual(fitted, intercept)
     gradient = problem.gradient(residual)
-    excess = coef - problem.coef(gradient if problem.smooth else constant(gradient))
+    excess = coef - problem.coef(gradient if problem.smooth else stop_gradient(gradient))
     if not problem.smooth:
         dual = problem.dual(coef)
         move = dual - problem.dual_prox(dual + step * residual, step)
         # The move is zero but for rounding, which a change of `lam` must not multiply. A row of
         # weight zero has no coefficient from which to read its dual.
-        excess = jnp.where(problem.mass > 0, problem.coef(move - constant(move)), excess)
+        excess = jnp.where(problem.mass > 0, problem.coef(move - stop_gradient(move)), excess)
     return Point(excess, jnp.sum(coef, 0) if problem.intercept else intercept)
 
 
@@ -90,14 +96,14 @@ def _kink_curvature(problem: Problem, x: Columns, step: Array) -> Curvature:
 
 class _Refinement(NamedTuple):
     count: Count
-    total: Step
-    right: Right
+    total: LinearSolution
+    right: RightHandSide
     going: Any
 
 
 def _without_ridge(
-    gram: Quadratic, solve: Solve, right: Right, accuracy: Accuracy, ridge: Array
-) -> Step:
+    gram: Quadratic, solve: Solve, right: RightHandSide, tolerance: LinearTolerance, ridge: Array
+) -> LinearSolution:
     """Each round solves for what the `ridge` of `_kink_curvature` absorbed in the last.
 
     In float32 it also takes up the last round's rounding. The fitted values converge even where the
@@ -109,29 +115,29 @@ def _without_ridge(
 
     def advance(s: _Refinement) -> _Refinement:
         assert s.right.c is not None
-        relative = jnp.where(s.count == 0, accuracy.relative, 1e-3)
-        found = solve(s.right, accuracy._replace(relative=relative))
+        relative = jnp.where(s.count == 0, tolerance.relative, 1e-3)
+        found = solve(s.right, tolerance._replace(relative=relative))
         if zero.dtype == jnp.float32:
-            found = found._replace(fitted=gram.precise().apply(found.coef) + found.intercept)
+            found = found._replace(fitted=gram.compensated().apply(found.coef) + found.intercept)
         g = None if right.g is None else zero
         moved = found.coef if s.right.g is None else found.coef - s.right.g
-        found = found._replace(slack=found.slack - ridge * moved)
-        left = s.right.c - found.fitted - found.slack
+        found = found._replace(misfit=found.misfit - ridge * moved)
+        leftover = s.right.c - found.fitted - found.misfit
         total = jax.tree.map(jnp.add, s.total, found)._replace(
-            left=left, error=found.error * jnp.where(s.count == 0, 1, s.total.error)
+            leftover=leftover, error=found.error * jnp.where(s.count == 0, 1, s.total.error)
         )
         sizes = moved, total.coef, ridge * moved, total.fitted
         change, coef, absorbed, fitted = totals(maxima=[jnp.abs(x) for x in sizes])
         going = (change > 1e-4 * coef) & (absorbed > eps(zero) / 4 * fitted)
         # So large a curvature also magnifies rounding in the sum that the intercept holds fixed.
         imbalance = wanted - jnp.sum(total.coef, 0)
-        return _Refinement(s.count + 1, total, Right(g, left, imbalance), going)
+        return _Refinement(s.count + 1, total, RightHandSide(g, leftover, imbalance), going)
 
     def unfinished(s: _Refinement) -> Array:
         return (s.count < by_precision(zero, *_ROUNDS)) & s.going
 
     nothing = jnp.zeros((), zero.dtype)
-    first = _Refinement(0, Step(zero, zero, zero, zero, zero[0], nothing), right, True)
+    first = _Refinement(0, LinearSolution(zero, zero, zero, zero, zero[0], nothing), right, True)
     return while_loop(unfinished, advance, varying_like(first, ridge)).total
 
 
@@ -157,24 +163,24 @@ def _solve_tangent(
     xi = ratio(right.coef, size)
     total = ratio(right.intercept, size)
     # In a column with no curvature nothing determines the intercept, so it stays.
-    bent = jnp.any(curvature(probe(xi.size, xi.dtype).reshape(xi.shape)) != 0, 0)
+    bent = jnp.any(curvature(pseudorandom(xi.size, xi.dtype).reshape(xi.shape)) != 0, 0)
     held = bent if problem.intercept else True
-    total = held * (total - curvature.inert(total[None]))
+    total = held * (total - curvature.null_component(total[None]))
     side = (
-        Right(None, xi, total)
+        RightHandSide(None, xi, total)
         if transpose
-        else Right(xi, None if kink is None else kink * xi, total)
+        else RightHandSide(xi, None if kink is None else kink * xi, total)
     )
     # The point is right to about the root of `tol`, and the transpose cancels some digits more.
-    accuracy = Accuracy(
+    tolerance = LinearTolerance(
         jnp.clip(1e-3 * jnp.sqrt(tol), by_precision(xi, 1e-10, 1e-6), 1e-6), max_steps=10_000
     )
 
-    def use(solve: Solve) -> Step:
+    def use(solve: Solve) -> LinearSolution:
         if kink is None:
-            return solve(side, accuracy)
+            return solve(side, tolerance)
         ridge = kink / largest_curvature(problem)
-        return _without_ridge(gram, solve, side, accuracy, ridge)
+        return _without_ridge(gram, solve, side, tolerance, ridge)
 
     found = with_system(problem, factor, curvature, use)
     coef = found.coef
@@ -183,8 +189,8 @@ def _solve_tangent(
         # This is xi − fitted. That cancels where the curvature is large, and `slack` has not
         # converged where there is none.
         scale = jnp.broadcast_to(positive_or_one(gram.row_sizes()), xi.shape)
-        slack = found.slack + curvature.soften(scale)(found.left)
-        coef = slack if kink is None else slack + kink * coef
+        misfit = found.misfit + curvature.resolvent(scale)(found.leftover)
+        coef = misfit if kink is None else misfit + kink * coef
     size = jnp.where(found.error < 1e-2, size, jnp.nan)  # Never pass off a failed solve.
     return Point(size * coef, size * intercept)
 
@@ -200,9 +206,9 @@ def _tangent(
     args: tuple[Problem, Columns, Factorization | None, Array], point: Point, tangents: Any
 ) -> Point:
     problem, fitted, factor, tol = args
-    fixed, at, fitted = constant((problem, point, fitted))
+    fixed, at, fitted = stop_gradient((problem, point, fitted))
     if fixed.intercept:  # A solver may have left it at the end of an interval, on a kink.
-        move = central(fixed, fixed.dual(at.coef), fitted, at.intercept) - at.intercept
+        move = middle_intercept(fixed, fixed.dual(at.coef), fitted, at.intercept) - at.intercept
         point, at = (p._replace(intercept=p.intercept + move) for p in (point, at))
     residual = fixed.residual(fitted, at.intercept)
     fixed = eqx.tree_at(lambda p: p._gram, fixed, fixed._gram.local(at.coef))

@@ -3,20 +3,30 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._core.arrays import Columns, all_finite, constant, eps, positive_or_one, ratio, totals
+from jaxkern._core.arrays import (
+    Columns,
+    all_finite,
+    eps,
+    positive_or_one,
+    ratio,
+    stop_gradient,
+    totals,
+)
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.loops import scan
 from jaxkern.solvers._problem import Intercept, Problem
 
 
-def central(problem: Problem, dual: Columns, fitted: Columns, intercept: Intercept) -> Intercept:
+def middle_intercept(
+    problem: Problem, dual: Columns, fitted: Columns, intercept: Intercept
+) -> Intercept:
     """The middle of the optimal intercepts where there are many, and elsewhere `intercept`.
 
     It depends on the solver only through the pieces of the loss that `dual` points to, and its
     derivatives are those of the returned point.
     """
     residual = problem.target - fitted
-    dual = constant(dual)
+    dual = stop_gradient(dual)
     vertex = problem._loss._vertex(problem._labels, dual)
     if vertex is not None:
         return _of_interval(problem, residual, intercept, *vertex)
@@ -85,7 +95,7 @@ def _of_polytope(
     bounds = jnp.where(pairs, jnp.min(margins, 0), jnp.inf)  # On intercept j less k.
     # The solver's own intercept breaks them by its error, and so may any cycle.
     error = jnp.maximum(jnp.max(intercept[:, None] - intercept - bounds), 0)
-    noise = constant(
+    noise = stop_gradient(
         4 * error + 8 * eps(error) * (1 + jnp.max(jnp.where(live, jnp.abs(scores), 0)))
     )
     bounds = scan(through, bounds, jnp.arange(m))[0]

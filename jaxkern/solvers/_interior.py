@@ -16,11 +16,11 @@ from jaxtyping import Array, Float
 from jaxkern._core.arrays import Columns, ratio, totals
 from jaxkern._core.loops import cond, scan
 from jaxkern.solvers._base import Factorizing, Goal
-from jaxkern.solvers._certificate import Candidate, Feasible, offer_if, proximal_step
+from jaxkern.solvers._certificate import Candidate, DualPoint, make_candidate_if, proximal_step
 from jaxkern.solvers._driver import Iterate, origin
 from jaxkern.solvers._linear.choose import factorize
 from jaxkern.solvers._linear.curvature import Diagonal, Laplacians, largest_curvature
-from jaxkern.solvers._linear.system import Accuracy, Factorization, Right
+from jaxkern.solvers._linear.system import Factorization, LinearTolerance, RightHandSide
 from jaxkern.solvers._problem import Intercept, Problem
 
 PerPiece = Float[Array, "terms k"]
@@ -104,14 +104,14 @@ class InteriorPoint(Factorizing):
         dual = state.estimate.dual
         intercept = state.estimate.intercept
 
-        def point() -> Feasible:
+        def point() -> DualPoint:
             step = problem.steps(problem._quadratic.sizes()[1])
             # Move the residuals of free terms onto their kinks, so that only bound terms change.
             residual = problem.prox(problem.residual(fitted, intercept) + dual / step, 1 / step)
             return proximal_step(problem, dual, problem.observed(residual), step)
 
         promising = goal.insist | _near(problem, state, goal)
-        return state, offer_if(promising, problem, point, intercept, -state.strides)
+        return state, make_candidate_if(promising, problem, point, intercept, -state.strides)
 
     def iterate(self, problem: Problem, state: _State) -> Iterate:
         extra = jnp.stack([state.shares, state.slacks])
@@ -162,7 +162,7 @@ def _values(problem: Problem, residual: Columns) -> PerPiece:
 
 def _newton_system(
     problem: Problem, prepared: Factorization, state: _State, residual: Columns
-) -> Callable[[PerPiece, Accuracy], _Direction]:
+) -> Callable[[PerPiece, LinearTolerance], _Direction]:
     """The map from the wanted change in share · slack to the Newton direction."""
     shares = state.shares
     slacks = state.slacks
@@ -201,14 +201,14 @@ def _newton_system(
     infeasibility = slacks + _values(problem, residual)
     imbalance = jnp.sum(problem.coef(_mix(problem, shares)), 0)
 
-    def direction(wanted: PerPiece, accuracy: Accuracy) -> _Direction:
+    def direction(wanted: PerPiece, tolerance: LinearTolerance) -> _Direction:
         v = wanted / shares + infeasibility
         c = residual_for(v)
-        step = solve(Right(None, c, -imbalance), accuracy)
+        step = solve(RightHandSide(None, c, -imbalance), tolerance)
         # d magnifies rounding by orders of magnitude, so cancel what c explains, and do so twice.
         v = centre(v - _linear(problem, c))
         v = centre(v - _linear(problem, residual_for(v)))
-        d_shares = spread(v) + spread(_linear(problem, step.slack))
+        d_shares = spread(v) + spread(_linear(problem, step.misfit))
         d_slacks = wanted / shares - d_shares / d + proximal * d_shares
         return _Direction(
             jnp.where(live, d_shares, 0), jnp.where(live, d_slacks, 0), step.fitted, step.intercept
@@ -233,10 +233,10 @@ def _mehrotra(
     left = _left(problem, shares, slacks)
     leeway = _leeway(problem)
     mu = leeway * ratio(left, shares.shape[1] * problem._totals(leeway[:, 0])[0])
-    accuracy = Accuracy(0.0, 0.01 * left / problem.lam, 300)
+    tolerance = LinearTolerance(0.0, 0.01 * left / problem.lam, 300)
 
     def phase(wanted: PerPiece, _: None) -> tuple[PerPiece, _Direction]:
-        d = direction(wanted, accuracy)
+        d = direction(wanted, tolerance)
         t = jnp.minimum(jnp.minimum(*_longest(state, d)), 1)
         reached = _left(problem, shares + t * d.shares, slacks + t * d.slacks)
         return ratio(reached, left) ** 2 * mu - shares * slacks - d.shares * d.slacks, d

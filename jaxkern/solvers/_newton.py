@@ -10,11 +10,16 @@ from jaxkern._core.arrays import Columns, Scalar, by_precision, dot, eps, ratio,
 from jaxkern._core.loops import cond
 from jaxkern._core.roots import Probe, find_root
 from jaxkern.solvers._base import Factorizing, Goal
-from jaxkern.solvers._certificate import Candidate, Feasible, offer_if, proximal_step
+from jaxkern.solvers._certificate import Candidate, DualPoint, make_candidate_if, proximal_step
 from jaxkern.solvers._driver import Iterate
 from jaxkern.solvers._linear.choose import factorize
 from jaxkern.solvers._linear.curvature import curvature_of, linearize
-from jaxkern.solvers._linear.system import Accuracy, Factorization, Right, Step
+from jaxkern.solvers._linear.system import (
+    Factorization,
+    LinearSolution,
+    LinearTolerance,
+    RightHandSide,
+)
 from jaxkern.solvers._problem import Intercept, Problem
 
 _LOOSE = 0.3  # The relative error allowed to the linear solve far from the optimum.
@@ -91,13 +96,13 @@ class Newton(Factorizing):
             goal.insist | (least_gap < 1e3 * goal.wanted) | (least_gap < 1e3 * eps(dual) * merit)
         )
 
-        def point() -> Feasible:
+        def point() -> DualPoint:
             # The gradient would do, but the Gram would magnify the residual's rounding error.
             sparse = jnp.where(gradient == 0, 0, dual)
             trace = jnp.maximum(problem._quadratic.sizes(dual.shape[1])[0], problem.lam)
             return proximal_step(problem, sparse, residual, problem.steps(trace))
 
-        return state._replace(merit=merit), offer_if(
+        return state._replace(merit=merit), make_candidate_if(
             promising, problem, point, state.intercept, merit
         )
 
@@ -115,12 +120,14 @@ def _direction(
     excess: Columns,
     hessian: Any,
     error: Any,
-) -> Step:
+) -> LinearSolution:
     solve = factor.system(problem._quadratic, curvature_of(problem, hessian), problem.intercept)
-    return solve(Right(excess, None, -jnp.sum(state.coef, 0)), Accuracy(error, repeated=True))
+    return solve(
+        RightHandSide(excess, None, -jnp.sum(state.coef, 0)), LinearTolerance(error, repeated=True)
+    )
 
 
-def _moved(problem: Problem, state: _State, step: Step, t: Scalar) -> _State:
+def _moved(problem: Problem, state: _State, step: LinearSolution, t: Scalar) -> _State:
     coef = state.coef + t * step.coef
     intercept = state.intercept + t * step.intercept
     return state._replace(coef=coef, intercept=intercept, fitted=problem._evaluate(coef)[0])

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkern._core.arrays import Columns, constant, positive_or_one, ratio, totals
+from jaxkern._core.arrays import Columns, positive_or_one, ratio, stop_gradient, totals
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.loops import fori_loop
 from jaxkern.solvers._problem import Intercept, Problem
@@ -24,12 +24,12 @@ def _far(problem: Problem) -> Intercept:
     return fori_loop(2, lambda _, limit: beyond(limit), jnp.full_like(size[0], jnp.inf))
 
 
-def central_target(problem: Problem) -> Intercept:
+def target_centre(problem: Problem) -> Intercept:
     """The mean of each column's ordinary targets. It is exact for a constant column."""
     if problem._loss._has_classes:  # The best intercept of one with no row is −∞.
         return jnp.where(problem._present, jnp.zeros_like(problem.target[0]), _ABSENT)
     moving = (problem.target, problem.mass)
-    problem = constant(problem)
+    problem = stop_gradient(problem)
     target = problem.target
     ordinary = problem.mass > 0
     if not problem._square:  # Under the square loss the far ones have their full say.
@@ -46,7 +46,7 @@ def _mean(target: Columns, mass: Columns, used: Array) -> Intercept:
     return ratio(jnp.sum(used * mass * target, 0), jnp.sum(used * mass, 0))
 
 
-def pull_in(problem: Problem) -> Columns | None:
+def clipped_target(problem: Problem) -> Columns | None:
     """The targets with the far ones moved closer, along a linear piece of the loss.
 
     The fit cannot reach them even there, so the solution and the gap are the same.

@@ -20,7 +20,7 @@ _SHARE = 0.02
 _MOST = 512  # or after this many steps.
 
 
-class Box(NamedTuple):
+class CoefBounds(NamedTuple):
     """The bounds on each coefficient, and the weight of its absolute value."""
 
     low: Vector
@@ -45,7 +45,7 @@ def _at(x: Array, i: Array) -> Array:
 
 
 def pair_steps(
-    block: Array, coef: Vector, residual: Vector, box: Box, violation: Array, balanced: bool
+    block: Array, coef: Vector, residual: Vector, box: CoefBounds, violation: Array, balanced: bool
 ) -> Vector:
     """Better coefficients, with the same sum if `balanced`. A `violation` of zero takes no step."""
     table = jnp.stack([coef, residual, *box])
@@ -53,7 +53,7 @@ def pair_steps(
         spare = jnp.array([0, 0, -jnp.inf, jnp.inf, 0], table.dtype)
         table = jnp.column_stack([table, spare])
         block = jnp.pad(block, (0, 1))
-    box = Box(*table[2:])
+    box = CoefBounds(*table[2:])
     diagonal = jnp.diagonal(block)
     index = jnp.arange(len(block), dtype=jnp.int32)
     least = jnp.maximum(4 * eps(block) * jnp.max(diagonal), tiny(block))

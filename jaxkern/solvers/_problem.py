@@ -12,7 +12,7 @@ from jaxkern._core.arrays import Columns, positive_or_one, ratio, totals
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._operator import Operator, Quadratic
 from jaxkern.losses._base import Loss, Pieces
-from jaxkern.solvers._grain import Grain, with_care
+from jaxkern.solvers._grain import RoundingModel, with_compensated_product
 
 Intercept = Float[Array, " m"]
 
@@ -56,7 +56,7 @@ class Problem(eqx.Module):
     elementwise: bool = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
     _polyhedral: bool = eqx.field(static=True)
-    _grain: Grain | None = None  # None where plain products are always precise enough.
+    _grain: RoundingModel | None = None  # None where plain products are always precise enough.
 
     @property
     def ridge(self) -> bool:
@@ -123,7 +123,7 @@ class Problem(eqx.Module):
         """The fitted values and the penalty, by precise products if plain ones would spoil them."""
         if self._grain is None:
             return self._gram.evaluate(coef)
-        return with_care(evaluated, self._gram, self._grain, coef)
+        return with_compensated_product(evaluated, self._gram, self._grain, coef)
 
     @property
     def _square(self) -> bool:

@@ -14,11 +14,11 @@ from jaxkern.solvers._apgd import APGD
 from jaxkern.solvers._base import Goal, Solver
 from jaxkern.solvers._certificate import (
     Candidate,
-    Feasible,
+    DualPoint,
     certify,
     conjugates,
     has_conjugate,
-    offer,
+    make_candidate,
     proximal_step,
 )
 from jaxkern.solvers._driver import Iterate, Stopping, dual_iterate, origin, run
@@ -67,12 +67,12 @@ class ProximalNewton(Solver):
     def init(self, problem: Problem, prepared: None, start: Iterate | None) -> _State:
         n, m = problem.target.shape
         begin = origin(problem) if start is None else start
-        point = Feasible(begin.dual, begin.dual, begin.intercept)
+        point = DualPoint(begin.dual, begin.dual, begin.intercept)
         current = Candidate(
             begin.dual, begin.dual, begin.intercept, 0 * begin.dual, 0 * problem.lam
         )
         if start is not None:
-            current = offer(problem, point, start.intercept)
+            current = make_candidate(problem, point, start.intercept)
         updates = m == 1 and problem._gram.hessian_cost > 2 and n <= 2048
         hessian = jnp.zeros((n, n), point.dual.dtype) if updates else None
         return _State(current, hessian, jnp.ones_like(problem.lam))
@@ -138,7 +138,7 @@ def _bfgs(hessian: Array, move: Array, change: Array) -> Array:
     return jnp.where((curvature > 0) & jnp.all(jnp.isfinite(new)), new, hessian)
 
 
-def _feasible(problem: Problem, current: Candidate) -> tuple[Feasible, Array]:
+def _feasible(problem: Problem, current: Candidate) -> tuple[DualPoint, Array]:
     """The start, moved as little as makes it feasible."""
     dual = current.dual
     residual = problem.residual(current.fitted, current.intercept)
@@ -150,7 +150,7 @@ def _feasible(problem: Problem, current: Candidate) -> tuple[Feasible, Array]:
 
 def _ridge_solution(
     problem: Problem, local: Quadratic, current: Candidate, goal: Goal, careful: Array
-) -> tuple[Feasible, Array]:
+) -> tuple[DualPoint, Array]:
     start = dual_iterate(problem, current.dual, current.intercept)
     model = dataclasses.replace(problem, _gram=local)
     target = problem.target - current.fitted + model._evaluate(start.coef)[0]
@@ -163,11 +163,11 @@ def _ridge_solution(
     )
     stopping = Stopping(tol, 100 * tol, 100 * tol, jnp.int32(solver.max_steps), enough)
     best = run(solver, model, solver.prepare(model), start, stopping).best.point
-    return Feasible(best.dual, best.witness, 0 * best.intercept), best.intercept
+    return DualPoint(best.dual, best.witness, 0 * best.intercept), best.intercept
 
 
 def _line_search(
-    problem: Problem, current: Candidate, aim: Feasible, intercept: Array, goal: Goal
+    problem: Problem, current: Candidate, aim: DualPoint, intercept: Array, goal: Goal
 ) -> tuple[Candidate, Array, Array]:
     """The best point on the segment, its t, and whether the segment starts uphill.
 

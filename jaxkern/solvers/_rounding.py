@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxkern._core.arrays import eps, ratio, totals
 from jaxkern._core.status import Cause, first_failure
-from jaxkern.solvers._certificate import Best
+from jaxkern.solvers._certificate import Certified
 from jaxkern.solvers._grain import spread_of
 from jaxkern.solvers._problem import Intercept, Problem
 
@@ -31,7 +31,7 @@ class _Errors(NamedTuple):
     spread: Float[Array, ""]  # What that is compared with.
 
 
-def rounding(problem: Problem, best: Best, offset: Intercept, tol: Array) -> Rounding:
+def rounding(problem: Problem, best: Certified, offset: Intercept, tol: Array) -> Rounding:
     point = best.point
     dual = best.point.dual
     mass = problem.mass
@@ -71,7 +71,7 @@ def rounding(problem: Problem, best: Best, offset: Intercept, tol: Array) -> Rou
     return (_smooth if problem.smooth else _kinked)(problem, best, tol, errors)
 
 
-def _smooth(problem: Problem, best: Best, tol: Array, errors: _Errors) -> Rounding:
+def _smooth(problem: Problem, best: Certified, tol: Array, errors: _Errors) -> Rounding:
     """The gap is about half the squared error of the predictions, so it measures what is left."""
     slack, explained, noise, spread = errors
     size = jnp.abs(best.objective)
@@ -83,7 +83,7 @@ def _smooth(problem: Problem, best: Best, tol: Array, errors: _Errors) -> Roundi
     return Rounding(slack, first_failure((precise, Cause.IMPRECISE), (small, Cause.STALLED)), False)
 
 
-def _kinked(problem: Problem, best: Best, tol: Array, errors: _Errors) -> Rounding:
+def _kinked(problem: Problem, best: Certified, tol: Array, errors: _Errors) -> Rounding:
     slack, explained, noise, spread = errors
     size = jnp.abs(best.objective)
     level = jnp.maximum(tol, _LOOSE_GAP)

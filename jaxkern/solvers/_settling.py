@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxkern._core.arrays import eps, totals
 from jaxkern._core.loops import Count
 from jaxkern._core.status import Cause
-from jaxkern.solvers._certificate import Best
+from jaxkern.solvers._certificate import Certified
 from jaxkern.solvers._problem import Problem
 
 _WAIT = 3  # Steps that may go astray before the next good candidate.
@@ -26,11 +26,13 @@ _STILL_DUAL = 1e-3  # On a kink the dual can drift along directions that only ne
 class LeastGap(NamedTuple):
     """The plain rule for which candidate to keep and when to stop. It has no state."""
 
-    def gap(self, best: Best) -> Array:
+    def gap(self, best: Certified) -> Array:
         """The gap by which the solve is judged."""
         return best.gap
 
-    def choose(self, problem: Problem, best: Best, new: Best, ties: Array) -> tuple[Self, Array]:
+    def choose(
+        self, problem: Problem, best: Certified, new: Certified, ties: Array
+    ) -> tuple[Self, Array]:
         """The next state, and whether `new` replaces `best`. `ties` lets a larger gap win."""
         return self, new.gap < best.gap
 
@@ -49,17 +51,19 @@ class LeastGap(NamedTuple):
 
 
 class Settling(NamedTuple):
-    """The same methods as `LeastGap`, for a problem with a `Grain`."""
+    """The same methods as `LeastGap`, for a problem with a `RoundingModel`."""
 
     least: Float[Array, ""]  # Of all the gaps.
     wait: Count = 0  # Steps left in which to find a better candidate.
     overtime: Count = 0
     passed: Any = False  # Whether the gap has ever been accepted.
 
-    def gap(self, best: Best) -> Array:
+    def gap(self, best: Certified) -> Array:
         return self.least
 
-    def choose(self, problem: Problem, best: Best, new: Best, ties: Array) -> tuple[Self, Array]:
+    def choose(
+        self, problem: Problem, best: Certified, new: Certified, ties: Array
+    ) -> tuple[Self, Array]:
         grain = problem._grain
         old = best.point
         point = new.point
@@ -96,7 +100,7 @@ class Settling(NamedTuple):
         return otherwise | ((self.wait > 0) & (self.overtime < _OVERTIME))
 
 
-def doubts(problem: Problem, best: Best, tol: Array) -> list[tuple[Array, Cause]]:
+def doubts(problem: Problem, best: Certified, tol: Array) -> list[tuple[Array, Cause]]:
     """Checks on a kink for a solver that does not settle, which call for one that does."""
     grain = problem._grain
     assert grain is not None

@@ -13,9 +13,9 @@ from jaxtyping import Array, Int
 from jaxkern._core.arrays import IN_BOUNDS, eps, mm, positive_or_one, ratio, take_rows, totals
 from jaxkern._core.loops import cond, fori_loop, while_loop
 from jaxkern.solvers._base import Goal, Solver
-from jaxkern.solvers._certificate import Candidate, Feasible, offer
+from jaxkern.solvers._certificate import Candidate, DualPoint, make_candidate
 from jaxkern.solvers._driver import Iterate
-from jaxkern.solvers._pairs import Box, Vector, pair_steps
+from jaxkern.solvers._pairs import CoefBounds, Vector, pair_steps
 from jaxkern.solvers._problem import Problem
 
 _SIZE = 256  # The Gram of this many rows stays in a CPU's cache.
@@ -97,9 +97,9 @@ class WorkingSet(Solver):
         dual = problem.dual(state.coef[:, None])
         intercept = state.intercept[None]
         # The loss has a conjugate, so the certificate reads no witness.
-        point = Feasible(dual, state.residual[:, None], intercept)
+        point = DualPoint(dual, state.residual[:, None], intercept)
         if problem._quadratic.inputs._entries_are_stored:
-            found = offer(problem, point, intercept)
+            found = make_candidate(problem, point, intercept)
             exact = True
         else:
             # A product costs as much as all the sets of a step, so the updates stand in for it
@@ -109,7 +109,9 @@ class WorkingSet(Solver):
             moved = jnp.any(dual != 0)
             penalty = jnp.where(moved, jnp.inf, 0 * tol)
             blank = Candidate(dual, point.witness, intercept, 0 * dual, penalty)
-            found = cond(exact & moved, lambda: offer(problem, point, intercept), lambda: blank)
+            found = cond(
+                exact & moved, lambda: make_candidate(problem, point, intercept), lambda: blank
+            )
         residual = jnp.where(exact, (problem.target - found.fitted)[:, 0], state.residual)
         merit = state.gap - state.objective
         estimate = ratio(state.gap, state.objective)
@@ -120,13 +122,13 @@ class WorkingSet(Solver):
         return Iterate(problem.dual(coef), coef, state.intercept[None])
 
 
-def _box(problem: Problem) -> Box:
+def _box(problem: Problem) -> CoefBounds:
     low, high, tube = problem._loss._box(problem._labels[:, 0])
     scale = problem.mass[:, 0] / problem.lam
-    return Box(scale * low, scale * high, jnp.broadcast_to(tube, scale.shape))
+    return CoefBounds(scale * low, scale * high, jnp.broadcast_to(tube, scale.shape))
 
 
-def _assessed(problem: Problem, box: Box, s: _State) -> _State:
+def _assessed(problem: Problem, box: CoefBounds, s: _State) -> _State:
     up, down = box.slopes(s.coef, s.residual)
     free = up == down
     total, count, top, bottom = totals(
@@ -154,7 +156,7 @@ def _largest(scores: Vector, count: int) -> Int[Array, " count"]:
     return jax.lax.top_k(scores.astype(jnp.float32), count)[1]  # A CPU is slow in float64.
 
 
-def _next_rows(box: Box, s: _State) -> Int[Array, " size"]:
+def _next_rows(box: CoefBounds, s: _State) -> Int[Array, " size"]:
     """Those that gain most by rising and by falling, and the rows that stay."""
     stay = s.rows[: _SIZE - _NEW]
     up, down = box.slopes(s.coef, s.residual)
@@ -165,7 +167,7 @@ def _next_rows(box: Box, s: _State) -> Int[Array, " size"]:
     return jnp.concatenate([rising, falling, stay])
 
 
-def _improved(problem: Problem, box: Box, s: _State) -> _State:
+def _improved(problem: Problem, box: CoefBounds, s: _State) -> _State:
     gram = problem._quadratic.inputs
     if len(s.coef) <= _SIZE:
         block = gram.dense()
@@ -173,7 +175,7 @@ def _improved(problem: Problem, box: Box, s: _State) -> _State:
         return s._replace(coef=new, residual=s.residual - mm(new - s.coef, block))
     rows = _next_rows(box, s)
     old, residual, *bounds = take_rows(jnp.stack([s.coef, s.residual, *box], 1), rows).T
-    box = Box(*bounds)
+    box = CoefBounds(*bounds)
     new = pair_steps(gram._block(rows), old, residual, box, s.violation, problem.intercept)
 
     position = jnp.arange(_SIZE, dtype=jnp.float32) / _SIZE

@@ -25,7 +25,7 @@ class Curvature(eqx.Module):
     @abc.abstractmethod
     def __call__(self, u: Columns) -> Columns: ...
 
-    def inert(self, u: Columns) -> Array | int:
+    def null_component(self, u: Columns) -> Array | int:
         """The part of the columns' means that no intercept changes. Solving for it diverges."""
         return 0
 
@@ -33,11 +33,11 @@ class Curvature(eqx.Module):
         """The pseudo-inverse of a sum of H's products, whose rounding hides its null space."""
         return _pseudo_inverse(matrix, 400)
 
-    def soften(self, extra: Float[Array, "n #m"]) -> Callable[[Columns], Columns]:
+    def resolvent(self, extra: Float[Array, "n #m"]) -> Callable[[Columns], Columns]:
         """The map (I + diag(extra) H)⁻¹, or the identity if H is known only by its products."""
         return lambda u: u
 
-    def lift(self, g: Columns, scale: Array) -> Columns:
+    def preimage(self, g: Columns, scale: Array) -> Columns:
         """A c for which Hc is close to g wherever H is large beside 1 / `scale`."""
         image = self(g)
         size = jnp.sum(image**2 + (g / scale) ** 2, 1, keepdims=True)
@@ -50,11 +50,11 @@ class Diagonal(Curvature):
     def __call__(self, u: Columns) -> Columns:
         return self.entries * u
 
-    def soften(self, extra: Array) -> Callable[[Columns], Columns]:
+    def resolvent(self, extra: Array) -> Callable[[Columns], Columns]:
         shrink = 1 / (1 + extra * self.entries)
         return lambda u: shrink * u
 
-    def lift(self, g: Columns, scale: Array) -> Columns:
+    def preimage(self, g: Columns, scale: Array) -> Columns:
         return g * ratio(self.entries, self.entries**2 + scale**-2)
 
 
@@ -78,7 +78,7 @@ class Blocks(Curvature):
     def invert_total(self, matrix: Array) -> Array:
         return _pseudo_inverse(matrix, 4 * by_precision(matrix, *_BLOCK_RANGE))
 
-    def soften(self, extra: Array) -> Callable[[Columns], Columns]:
+    def resolvent(self, extra: Array) -> Callable[[Columns], Columns]:
         identity = jnp.eye(self.blocks.shape[1], dtype=extra.dtype)
         inverse = jnp.linalg.inv(identity + extra[:, :, None] * self.blocks)
         return lambda u: block_product(inverse, u)
@@ -112,7 +112,7 @@ class Products(Curvature):
     product: Callable[[Columns], Columns]
     present: Bool[Array, " m"] | None  # The classes that have a row, if only differences matter.
 
-    def inert(self, u: Columns) -> Array | int:
+    def null_component(self, u: Columns) -> Array | int:
         if self.present is None:
             return 0
         means = jnp.mean(u, 0)

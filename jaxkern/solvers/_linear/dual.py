@@ -17,7 +17,13 @@ from jaxkern._core.compilation import varying_like
 from jaxkern._core.loops import Count, while_loop
 from jaxkern.grams._operator import Quadratic
 from jaxkern.solvers._linear.curvature import Curvature, Diagonal, Products
-from jaxkern.solvers._linear.system import Accuracy, Factorization, Right, Solve, Step
+from jaxkern.solvers._linear.system import (
+    Factorization,
+    LinearSolution,
+    LinearTolerance,
+    RightHandSide,
+    Solve,
+)
 
 Inverse = Callable[[Columns], Columns]
 Preconditioner = Callable[[Columns, Array | int], tuple[Columns, Array | int]]
@@ -79,7 +85,7 @@ class Approximate(Factorization):
         scale = jnp.maximum(scale, tiny(scale) ** 0.25)
         coupled = gram.outputs is not None or not isinstance(curvature, Diagonal)
 
-        def solve(right: Right, accuracy: Accuracy) -> Step:
+        def solve(right: RightHandSide, tolerance: LinearTolerance) -> LinearSolution:
             g, c, total = right
             like = c if g is None else g
             assert like is not None
@@ -96,12 +102,14 @@ class Approximate(Factorization):
             residual = c
             if g is not None:
                 # Start with most of g cancelled: Gg is large where the Gram is ill-conditioned.
-                u = -curvature.lift(g, scale)
+                u = -curvature.preimage(g, scale)
                 coef = g + curvature(u)
                 residual = c - u - gram.apply(coef)
-            if self.exact and accuracy.repeated:
+            if self.exact and tolerance.repeated:
                 z, b = precondition(residual, total - jnp.sum(coef, 0))
-                return Step(coef + curvature(z), c - u - z, u + z, zero, zero[0] + b, 0 * scale)
+                return LinearSolution(
+                    coef + curvature(z), c - u - z, u + z, zero, zero[0] + b, 0 * scale
+                )
 
             def advance(s: _Loop) -> _Loop:
                 # With an intercept, a first full step gives δ its sum, and later ones keep it.
@@ -127,17 +135,17 @@ class Approximate(Factorization):
                 )
 
             def unfinished(s: _Loop) -> Array:
-                large = s.error > accuracy.absolute + accuracy.relative**2 * s.size
+                large = s.error > tolerance.absolute + tolerance.relative**2 * s.size
                 moving = (s.energy > 0) | (s.count == 1)
-                return (s.count == 0) | ((s.count < accuracy.max_steps) & large & moving)
+                return (s.count == 0) | ((s.count < tolerance.max_steps) & large & moving)
 
             nothing = jnp.zeros((), like.dtype)
             start = _Loop(0, coef, u, zero[0], residual, zero, nothing, nothing, nothing)
             s = while_loop(unfinished, advance, varying_like(start, scale))
             error = safe_sqrt(ratio(s.error, s.size))
             # Without blocks to soften it by, the preconditioner has the best guess at the rest.
-            unknown = isinstance(curvature, Products) and not accuracy.repeated
-            left = inverse(s.residual) if unknown else s.residual
-            return Step(s.coef, c - s.u - s.residual, s.u, left, s.intercept, error)
+            unknown = isinstance(curvature, Products) and not tolerance.repeated
+            leftover = inverse(s.residual) if unknown else s.residual
+            return LinearSolution(s.coef, c - s.u - s.residual, s.u, leftover, s.intercept, error)
 
         return solve

@@ -17,7 +17,7 @@ from jaxkern._core.arrays import (
     dot,
     eps,
     mm,
-    probe,
+    pseudorandom,
     ratio,
     safe_sqrt,
     tiny,
@@ -28,7 +28,13 @@ from jaxkern._core.loops import Count, while_loop
 from jaxkern.grams._base import LowRank
 from jaxkern.grams._operator import Quadratic
 from jaxkern.solvers._linear.curvature import Curvature
-from jaxkern.solvers._linear.system import Accuracy, Factorization, Right, Solve, Step
+from jaxkern.solvers._linear.system import (
+    Factorization,
+    LinearSolution,
+    LinearTolerance,
+    RightHandSide,
+    Solve,
+)
 
 Smoother = Callable[[Columns], Columns]
 _STIFF = 30  # Times the mean curvature: a step under so much overshoots in no direction.
@@ -51,7 +57,7 @@ class _Steps(NamedTuple):
     curvature: Curvature
     ridge: Smoother
     even: Array  # The curvature for which `ridge` solves.
-    accuracy: Accuracy
+    tolerance: LinearTolerance
     project: bool  # Whether to keep the part that no intercept changes out of the residual.
 
     @property
@@ -61,11 +67,11 @@ class _Steps(NamedTuple):
 
     def run(self, coef: Columns, fitted: Columns, residual: Columns, enough: Scalar) -> _Loop:
         jitter = self.jitter
-        accuracy = self.accuracy
+        tolerance = self.tolerance
 
         def advance(s: _Loop) -> _Loop:
             if self.project:
-                s = s._replace(residual=s.residual - self.curvature.inert(s.residual))
+                s = s._replace(residual=s.residual - self.curvature.null_component(s.residual))
             gz = self.ridge(s.residual)
             z = s.residual - self.even * gz
             gz = gz + jitter * z
@@ -81,8 +87,8 @@ class _Steps(NamedTuple):
             return _Loop(s.count + 1, *moved, p, gp, energy, first)
 
         def unfinished(s: _Loop) -> Array:
-            large = s.energy > enough + accuracy.relative**2 * s.first_energy
-            return (s.count == 0) | ((s.count < accuracy.max_steps) & large)
+            large = s.energy > enough + tolerance.relative**2 * s.first_energy
+            return (s.count == 0) | ((s.count < tolerance.max_steps) & large)
 
         zero = jnp.zeros_like(coef)
         nothing = jnp.zeros((), coef.dtype)
@@ -131,7 +137,7 @@ class Spectral(Factorization):
         n = gram.inputs.size
         measure = 1 if gram.measure is None else gram.measure
 
-        def solve(right: Right, accuracy: Accuracy) -> Step:
+        def solve(right: RightHandSide, tolerance: LinearTolerance) -> LinearSolution:
             g, c, total = right
             residual = (0 if g is None else g) + (0 if c is None else curvature(c))
             assert isinstance(residual, Array)
@@ -140,19 +146,21 @@ class Spectral(Factorization):
                 coef = zero + total / n
                 fitted = gram.apply(coef)
                 residual = residual - coef - curvature(fitted)
-            signs = jnp.sign(probe(residual.size, residual.dtype) - 0.5).reshape(residual.shape)
+            signs = jnp.sign(pseudorandom(residual.size, residual.dtype) - 0.5).reshape(
+                residual.shape
+            )
             mean = jnp.mean(signs * curvature(signs) / measure)
             mean = jnp.maximum(mean, tiny(mean) ** 0.25 / (1e-30 + jnp.max(self.values)))
             ridge = self.smoother(gram, intercept, mean)
             even = mean * measure
-            steps = _Steps(curvature, ridge, even, accuracy, intercept and not accuracy.repeated)
-            s = steps.run(coef, fitted, residual, accuracy.absolute)
+            steps = _Steps(curvature, ridge, even, tolerance, intercept and not tolerance.repeated)
+            s = steps.run(coef, fitted, residual, tolerance.absolute)
             # Where G is negligible the residual is itself the missing step.
             rest = self.smoother(gram, intercept, _STIFF * mean)(s.residual)
             fitted = s.fitted - steps.jitter * (s.coef - coef) + rest
             level = zero[0]
             coef = s.coef + s.residual - _STIFF * even * rest
-            if not accuracy.repeated:
+            if not tolerance.repeated:
                 # The steps cancel along the leading eigenvectors of G, which f has kept and δ lost.
                 drift = fitted - gram.apply(coef)
                 drift -= jnp.mean(drift, 0) if intercept else 0
@@ -161,13 +169,13 @@ class Spectral(Factorization):
                 fitted = fitted - drift
             if intercept:
                 level = jnp.mean(fitted - gram.apply(coef), 0)
-            slack = -fitted if c is None else c - fitted
+            misfit = -fitted if c is None else c - fitted
             if g is None:  # That difference cancels there too, so solve for what it misses of δ.
                 enough = eps(coef) * dot(coef, ridge(coef))
-                more = steps.run(zero, zero, coef - curvature(slack), enough)
-                slack += jnp.where(more.energy <= more.first_energy, more.fitted, 0)
+                more = steps.run(zero, zero, coef - curvature(misfit), enough)
+                misfit += jnp.where(more.energy <= more.first_energy, more.fitted, 0)
             error = safe_sqrt(ratio(s.energy, s.first_energy))
-            return Step(coef, fitted, slack, zero, level, error)
+            return LinearSolution(coef, fitted, misfit, zero, level, error)
 
         return solve
 

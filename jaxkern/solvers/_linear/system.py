@@ -12,7 +12,7 @@ from jaxkern.grams._operator import Quadratic
 from jaxkern.solvers._linear.curvature import Curvature
 
 
-class Accuracy(NamedTuple):
+class LinearTolerance(NamedTuple):
     """Stop when the squared error, in the system's energy, is below absolute + relative² · size."""
 
     relative: Scalar
@@ -21,7 +21,7 @@ class Accuracy(NamedTuple):
     repeated: bool = False  # Whether the caller corrects its step, as Newton's method does.
 
 
-class Right(NamedTuple):
+class RightHandSide(NamedTuple):
     """The right-hand side. None stands for zero."""
 
     g: Columns | None = None
@@ -29,16 +29,16 @@ class Right(NamedTuple):
     total: Float[Array, " m"] | None = None
 
 
-class Step(NamedTuple):
+class LinearSolution(NamedTuple):
     coef: Columns  # δ
     fitted: Columns  # f
-    slack: Columns  # c − f, free of cancellation: δ = g + H · slack.
-    left: Columns  # What an unfinished iteration has left of c − f − slack.
+    misfit: Columns  # c − f, free of cancellation: δ = g + H · misfit.
+    leftover: Columns  # What an unfinished iteration has left of c − f − misfit.
     intercept: Float[Array, " m"]  # b
     error: Float[Array, ""]  # The relative error that is left.
 
 
-Solve = Callable[[Right, Accuracy], Step]
+Solve = Callable[[RightHandSide, LinearTolerance], LinearSolution]
 
 
 class Factorization(eqx.Module):

@@ -77,18 +77,18 @@ class Woodbury(Approximate):
         if self.block:
             assert isinstance(factor, Features) and isinstance(curvature, Diagonal)
             return self._with_block(gram, factor, curvature.entries[:, 0], extra[:, 0])
-        soften = curvature.soften(extra)
+        resolvent = curvature.resolvent(extra)
         if self.output_factor is None:
             assert isinstance(curvature, Diagonal)
-            core = _independent_core(factor, soften(curvature.entries))
+            core = _independent_core(factor, resolvent(curvature.entries))
         elif self.output_remainder is not None:
             assert isinstance(curvature, Diagonal)
             core = _curve_core(
-                factor, soften(curvature.entries), self.output_factor, self.output_remainder
+                factor, resolvent(curvature.entries), self.output_factor, self.output_remainder
             )
         else:
-            core = _joint_core(factor, lambda u: curvature(soften(u)), self.output_factor)
-        return lambda v: soften(v - core(curvature(soften(v))))
+            core = _joint_core(factor, lambda u: curvature(resolvent(u)), self.output_factor)
+        return lambda v: resolvent(v - core(curvature(resolvent(v))))
 
     def _with_block(
         self, gram: Quadratic, factor: Features, entries: Array, extra: Array
@@ -112,14 +112,14 @@ class Woodbury(Approximate):
         needed = jnp.sum(sizes > 1) > self.block // 8
         rows, solve, correction = cond(needed, whole, lambda: zeros_as(whole))
 
-        def soften(v: Columns) -> Columns:
+        def resolvent(v: Columns) -> Columns:
             plain = shrink[:, None] * v
             return cond(needed, lambda: plain.at[rows].set(solve(v[rows])), lambda: plain)
 
         moment = factor._moment(entries * shrink) + correction
         core = Cholesky.of(moment)
-        return lambda v: soften(
-            v - factor._expand(core(factor._project(entries[:, None] * soften(v))))
+        return lambda v: resolvent(
+            v - factor._expand(core(factor._project(entries[:, None] * resolvent(v))))
         )
 
 

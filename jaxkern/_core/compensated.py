@@ -22,7 +22,7 @@ def _power_of_two(x: Array) -> Array:
     return jax.lax.reduce_precision(x, jnp.finfo(x.dtype).nexp, 0)
 
 
-def precise_product(
+def compensated_product(
     rows: Callable[[Int[Array, " k"]], Float[Array, "k r"]],
     left: Float[Array, " n"],
     right: Float[Array, " r"],
