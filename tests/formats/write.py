@@ -63,6 +63,7 @@ def parts():
             *(K.Cauchy(2), gaussian, K.Laplace(2), K.Linear(), K.Matern32(2), K.Matern52(2)),
             *(K.Polynomial(3, 2, 0.5), K.Integral(K.Gaussian())),
             2 * gaussian * K.Laplace() + K.Linear(),
+            *(K.Periodic(0.7) + 1.0, K.Longitudinal(K.Gaussian(), K.Laplace())),
             K.Separable(gaussian, K.Laplace(), THETA, ROW, 2),
         ],
         "tensor kernels": [
@@ -93,6 +94,7 @@ def results():
     gaussian, huber, lams = K.Gaussian(), L.Huber(0.1), np.array([0.1, 0.01])
     curves = K.Separable(gaussian, K.Laplace(), THETA, ROW, 2)
     tensor = G.Tensor(K.ExponentialTensor(), X)
+    longitudinal = K.Longitudinal(gaussian, K.Laplace())
     return {
         "models": [
             jk.fit(gaussian, X, Y, huber, 0.01, intercept=True, history=9),
@@ -104,6 +106,10 @@ def results():
             jk.flows.select(gaussian, X, Y, "sign", lengthscales=[0.5, 1], folds=3),
             R.fit(gaussian, X, Y, 0.01, intercept=True),
             R.frlm(X, Y, intercept=True),
+            jk.fit(gaussian, X, Y, L.EpsilonInsensitive(0.3), 0.01).compact(),
+            jk.fit_curves(longitudinal, X[:3, 0], np.arange(12) % 3, X[:, 1], Y, huber, 0.01),
+            jk.fit_quantiles(gaussian, X, Y, [0.2, 0.8], 0.01),
+            jk.search(K.Gaussian([0.5, 1, 2]), X, Y, L.Square(), lams, folds=2),
         ],
         "solutions": [
             jk.solve(G.Separable(GRAM, np.eye(3) + 1), CURVES, huber, 0.01),
@@ -113,6 +119,7 @@ def results():
             jk.flows.penalized_predictions(GRAM, Y, np.inf, 0.1, cross_gram=GRAM[:2], ridge=0.1),
         ],
         "tensor solutions": [(jk.solve(tensor, Y, L.Square(), 0.01), tensor.cross(NEW))],
+        "bands": [jk.conformal(Y, 0 * Y, 0.8)],
         "others": [
             jk.cross_validate(GRAM, Y, L.Huber(lams), lams, folds=2),
             jk.leave_one_out(GRAM, Y, L.Square(), lams),
@@ -139,6 +146,7 @@ USES = {
     "robust functions": lambda f: f(ROW),
     "models": lambda model: model(NEW),
     "solutions": lambda solution: solution.predict(GRAM[:3]),
+    "bands": lambda bands: bands(ROW)[1],
     "tensor solutions": lambda pair: pair[0].predict(pair[1]),
 }
 
