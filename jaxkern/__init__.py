@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from jaxkern import (
+    _moved,
     convex,
     datasets,
     flows,
@@ -15,20 +16,21 @@ from jaxkern import (
     robust,
     solvers,
 )
-from jaxkern._bands import Bands, conformal
+from jaxkern._applications.bands import Bands, conformal
+from jaxkern._applications.long_table import fit_curves
+from jaxkern._applications.quantiles import Quantiles, fit_quantiles
+from jaxkern._applications.ranking import rank_features
 from jaxkern._core.status import SolveError, Status
-from jaxkern._fit import Model, fit
-from jaxkern._long_table import fit_curves
-from jaxkern._quantiles import Quantiles, fit_quantiles
-from jaxkern._ranking import rank_features
 from jaxkern._saving.file import load, save
 from jaxkern._selection.cross_validation import CrossValidation, cross_validate
 from jaxkern._selection.grid import path
 from jaxkern._selection.leave_one_out import leave_one_out
 from jaxkern._selection.search import Search, search
 from jaxkern._selection.tune import Tuned, tune
-from jaxkern._solution import Solution
-from jaxkern._solve import solve
+from jaxkern._solve.fit import fit
+from jaxkern._solve.model import Model
+from jaxkern._solve.pipeline import solve
+from jaxkern._solve.solution import Solution
 
 __all__ = [
     "Bands",
@@ -64,6 +66,8 @@ __all__ = [
     "solvers",
     "tune",
 ]
+
+_moved.install()
 
 
 def __getattr__(name: str) -> ModuleType:

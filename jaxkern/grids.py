@@ -11,8 +11,8 @@ from jaxkern._core.checks import as_float, float_points
 from jaxkern._core.compilation import numpy_rules
 from jaxkern._core.missing import missing_as_nan
 from jaxkern.convex._projections import dual_exponent, norm
-from jaxkern.grams._base import as_any_gram, checked_part
-from jaxkern.grams._operator import Quadratic
+from jaxkern.grams._dense import as_any_gram, checked_part
+from jaxkern.grams._operator import Quadratic, as_operator
 from jaxkern.kernels._distance import squared_distances
 
 __all__ = ["epsilons", "kappas", "lams", "lengthscales", "median_distance"]
@@ -55,7 +55,7 @@ def lams(gram: Any, size: int = 10) -> Float[Array, " size"]:
         >>> print(*(f"{lam:g}" for lam in jk.grids.lams(jnp.eye(4), 2)))
         1 1e-05
     """
-    operator = as_any_gram(gram)._operator()
+    operator = as_operator(as_any_gram(gram))
     if not isinstance(operator, Quadratic):
         raise ValueError("`lams` needs the Gram of an ordinary kernel, not of a tensor kernel.")
     diagonal = numpy_rules()(operator.diagonal)()

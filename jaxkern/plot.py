@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxkern._fit import Model
 from jaxkern._selection.cross_validation import CrossValidation
 from jaxkern._selection.search import Search
-from jaxkern._solution import Solution
+from jaxkern._solve.model import Model
+from jaxkern._solve.solution import Solution
 
 try:
     from matplotlib import pyplot

@@ -1,6 +1,7 @@
 """The public names, which are kept for good, and the direction of imports."""
 
 import ast
+import graphlib
 import importlib
 import inspect
 from pathlib import Path
@@ -23,14 +24,14 @@ MODULES = [
     ".solvers",
 ]
 LAYERS = [
-    {"_core", "_status"},
+    {"_core", "_moved"},
     {"convex", "datasets"},
     {"losses", "regularizers", "grams"},
     {"kernels"},
     {"solvers"},
-    {"_solution", "_conclusion", "_inputs", "_solve", "_fit"},
-    {"flows", "robust", "_selection", "_saving", "_ranking", "grids"},
-    {"_bands", "_long_table", "_quantiles"},
+    {"_solve"},
+    {"flows", "robust", "_selection", "_saving", "grids"},
+    {"_applications"},
     {"sklearn", "plot"},
     {"demo", "__init__"},
 ]
@@ -59,12 +60,38 @@ def test_public_names_are_recorded():
     assert set(public_names()) == recorded
 
 
+def imports():
+    """For each module, the library's modules that it imports, for the type checker too."""
+    root = Path(jaxkern.__file__).parent
+    files = {
+        ".".join(file.relative_to(root.parent).with_suffix("").parts): file
+        for file in root.rglob("*.py")
+    }
+    found = {name: set() for name in files}
+    for name, file in files.items():
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if isinstance(node, ast.Import):
+                wanted = [[alias.name] for alias in node.names]
+            elif isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{name} has a relative import"
+                wanted = [[f"{node.module}.{alias.name}", node.module] for alias in node.names]
+            else:
+                continue
+            for choices in wanted:
+                modules = [m for c in choices for m in (c, f"{c}.__init__") if m in files]
+                found[name].update(modules[:1])
+    return found
+
+
 def test_imports_point_one_way():
     level = {name: k for k, names in enumerate(LAYERS) for name in names}
-    root = Path(jaxkern.__file__).parent
-    for file in root.rglob("*.py"):
-        own = file.relative_to(root).parts[0].removesuffix(".py")
-        for node in ast.parse(file.read_text("utf-8")).body:  # Not those for the type checker.
-            if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("jaxkern"):
-                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert level[name] <= level[own], f"{file} imports {name}"
+    for name, imported in imports().items():
+        above = [m for m in imported if level[m.split(".")[1]] > level[name.split(".")[1]]]
+        assert not above, f"{name} imports {above}"
+
+
+def test_no_imports_form_a_circle():
+    """Inside a folder too, which the layers do not see. The error names the circle."""
+    graph = imports()
+    assert "jaxkern.solvers._base" in graph["jaxkern.solvers._driver"]
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)

@@ -3,6 +3,8 @@
 import importlib
 import inspect
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import equinox as eqx
@@ -88,3 +90,8 @@ def test_pickled_estimators(path, float32):
             np.testing.assert_array_equal(predicted, expected)
     status, error = saved["failure"]
     assert status is jk.Status.STALLED and isinstance(error, jk.SolveError)
+
+
+def test_a_moved_class_unpickles_before_the_library_is_imported():
+    program = "import pickle; print(pickle.loads(b'cjaxkern._fit\\nModel\\n.').__name__)"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "Model"

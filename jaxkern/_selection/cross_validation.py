@@ -12,13 +12,13 @@ from jaxkern._core.arrays import all_finite, columns, every, stop_gradient
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.compilation import compiled, staged
 from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed
-from jaxkern._inputs import Inputs, as_inputs, build_problem, gram_and_sample, with_gram
 from jaxkern._selection import progress as bars
 from jaxkern._selection import ridge
 from jaxkern._selection.folds import Folds, as_given, make_folds, without
 from jaxkern._selection.grid import cell, first_cell, grid_plan, grid_shape, loss_has_grid, walk
 from jaxkern._selection.scores import Metric, check_scoring, combine, score
-from jaxkern._solution import Solution
+from jaxkern._solve.solution import Solution
+from jaxkern._solve.validate import Inputs, as_inputs, build_problem, gram_and_sample, with_gram
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._operator import Quadratic

@@ -13,7 +13,7 @@ from jaxtyping import Array, Int
 from jaxkern._core.arrays import is_traced
 from jaxkern._core.checks import Sample, one_of
 from jaxkern._core.missing import as_labels, split_missing
-from jaxkern._inputs import Inputs
+from jaxkern._solve.validate import Inputs
 
 _DEFAULT_FOLDS = 5
 

@@ -15,15 +15,14 @@ from jaxkern._core.arrays import select, stop_gradient
 from jaxkern._core.compilation import compiled, varying_like
 from jaxkern._core.loops import scan, zeros_as
 from jaxkern._core.status import raise_if_failed
-from jaxkern._inputs import Inputs, as_inputs, build_problem, gram_and_sample, with_gram
-from jaxkern._solution import Solution
-from jaxkern._solve import solve_inputs
+from jaxkern._solve.pipeline import solve_inputs
+from jaxkern._solve.solution import Solution
+from jaxkern._solve.validate import Inputs, as_inputs, build_problem, gram_and_sample, with_gram
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram
 from jaxkern.losses._base import Loss
-from jaxkern.solvers._base import Solver
+from jaxkern.solvers._base import Iterate, Solver, origin
 from jaxkern.solvers._choose import Plan, make_plan
-from jaxkern.solvers._driver import Iterate, origin
 
 T = TypeVar("T")
 

@@ -22,7 +22,6 @@ from jaxkern._core.attach import attach, tangent_of
 from jaxkern._core.compilation import compiled
 from jaxkern._core.memory import require_room
 from jaxkern._core.status import Cause, first_failure, raise_if_failed
-from jaxkern._inputs import Inputs, as_inputs, build_problem, gram_and_sample, with_gram
 from jaxkern._selection import ridge
 from jaxkern._selection.cross_validation import (
     CrossValidation,
@@ -33,7 +32,8 @@ from jaxkern._selection.cross_validation import (
 from jaxkern._selection.folds import Folds, without
 from jaxkern._selection.grid import cell, first_cell, grid_plan, grid_shape, walk
 from jaxkern._selection.scores import Metric, check_scoring, score
-from jaxkern._solution import Solution
+from jaxkern._solve.solution import Solution
+from jaxkern._solve.validate import Inputs, as_inputs, build_problem, gram_and_sample, with_gram
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._operator import Quadratic

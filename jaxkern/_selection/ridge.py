@@ -25,7 +25,7 @@ from jaxkern._core.arrays import (
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.compilation import varying_like
 from jaxkern._core.linalg import eigh
-from jaxkern._inputs import Inputs
+from jaxkern._solve.validate import Inputs
 from jaxkern.grams._operator import Quadratic
 
 

@@ -12,8 +12,8 @@ from jaxkern._core.arrays import columns, positive_or_one, ratio, stop_gradient
 from jaxkern._core.averages import median
 from jaxkern._core.checks import Sample, one_of
 from jaxkern._core.status import Cause, first_failure
-from jaxkern._inputs import Inputs
 from jaxkern._selection.folds import Folds
+from jaxkern._solve.validate import Inputs
 from jaxkern.losses._base import Loss
 from jaxkern.solvers._problem import make_problem
 

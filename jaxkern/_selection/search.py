@@ -14,8 +14,6 @@ from jaxkern._core.arrays import stop_gradient
 from jaxkern._core.averages import median
 from jaxkern._core.compilation import compiled
 from jaxkern._core.status import Outcome, first_failure, raise_if_failed
-from jaxkern._fit import Design, Model, build_gram, design_and_sample, fit_inputs
-from jaxkern._inputs import Inputs, as_inputs, build_problem, with_gram
 from jaxkern._selection import progress as bars
 from jaxkern._selection.cross_validation import (
     CrossValidation,
@@ -26,6 +24,9 @@ from jaxkern._selection.cross_validation import (
 from jaxkern._selection.folds import as_given, make_folds
 from jaxkern._selection.grid import cell, first_cell, loss_has_grid
 from jaxkern._selection.scores import Metric, check_scoring
+from jaxkern._solve.fit import Design, build_gram, design_and_sample, fit_inputs
+from jaxkern._solve.model import Model
+from jaxkern._solve.validate import Inputs, as_inputs, build_problem, with_gram
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram
 from jaxkern.kernels._base import AnyKernel, Storage

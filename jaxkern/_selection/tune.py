@@ -16,16 +16,15 @@ from jaxkern._core.compilation import compiled
 from jaxkern._core.loops import scan
 from jaxkern._core.missing import split_missing
 from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed
-from jaxkern._inputs import Inputs, as_inputs, build_problem, gram_and_sample, with_gram
 from jaxkern._selection import progress as bars
 from jaxkern._selection.folds import Folds, as_given, make_folds, without
 from jaxkern._selection.grid import cold_start, next_start
 from jaxkern._selection.scores import Metric, check_scoring, combine, score
-from jaxkern._solve import solve_inputs
+from jaxkern._solve.pipeline import solve_inputs
+from jaxkern._solve.validate import Inputs, as_inputs, build_problem, gram_and_sample, with_gram
 from jaxkern.convex._base import ConvexFunction
-from jaxkern.solvers._base import Solver
+from jaxkern.solvers._base import Iterate, Solver
 from jaxkern.solvers._choose import make_plan
-from jaxkern.solvers._driver import Iterate
 
 
 class Tuned(Outcome):

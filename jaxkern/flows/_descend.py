@@ -25,7 +25,7 @@ from jaxkern._core.compilation import compiled, varying_like
 from jaxkern._core.loops import REPEAT_LIMIT, repeat
 from jaxkern._core.memory import require_room
 from jaxkern._core.status import Cause, first_failure, raise_if_failed
-from jaxkern._inputs import validate_gram
+from jaxkern._solve.validate import validate_gram
 from jaxkern.flows._loop import Settings, run, settings, validation_error
 from jaxkern.flows._rules import DescentTask, Matrix, Rule
 from jaxkern.flows._shared import Expansion, centred, cross_matrix, training_set

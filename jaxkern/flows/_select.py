@@ -26,14 +26,15 @@ from jaxkern._core.linalg import eigh
 from jaxkern._core.memory import require_room
 from jaxkern._core.missing import split_missing
 from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed, require_single
-from jaxkern._fit import design_and_sample, predict
 from jaxkern._selection.folds import as_given, make_folds
+from jaxkern._solve.fit import design_and_sample
+from jaxkern._solve.model import predict
 from jaxkern.flows._descend import Descent, RuleName, descent
 from jaxkern.flows._loop import Settings, run, settings
 from jaxkern.flows._rules import DescentTask, Matrix, Spectrum
 from jaxkern.flows._shared import Centred, centred, level
-from jaxkern.grams._base import Dense
-from jaxkern.grams._matrix_free import input_kernel
+from jaxkern.grams._dense import Dense
+from jaxkern.grams._kernel_protocols import as_pair_kernel
 from jaxkern.kernels._base import Kernel
 
 # Up to this size a fold's eigenbasis costs less than a few thousand gradient steps.
@@ -141,7 +142,7 @@ def select(
         >>> print(model.kernel)
         Gaussian(lengthscale=0.2)
     """
-    if not hasattr(input_kernel(kernel), "lengthscale"):
+    if not hasattr(as_pair_kernel(kernel), "lengthscale"):
         raise TypeError(
             f"`kernel` must have a `lengthscale` to choose; got {type(kernel).__name__}. For a "
             "fixed kernel, pass `validation` to `descend`."

@@ -20,8 +20,9 @@ from jaxkern._core.checks import Sample, as_cross
 from jaxkern._core.compilation import compiled
 from jaxkern._core.memory import require_room
 from jaxkern._core.status import Outcome
-from jaxkern._inputs import gram_and_sample, validate_gram
-from jaxkern.grams._base import Gram, as_gram
+from jaxkern._solve.validate import gram_and_sample, validate_gram
+from jaxkern.grams._base import Gram
+from jaxkern.grams._dense import as_gram
 
 
 class Expansion(Outcome):

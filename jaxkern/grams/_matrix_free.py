@@ -1,20 +1,17 @@
 """A Gram whose entries are recomputed, a block at a time, in every product."""
 
-from typing import TYPE_CHECKING, Any
-
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkern._core.arrays import Columns, all_finite, cast, take_rows, transposed_product
 from jaxkern._core.blocks import sum_blocks
 from jaxkern._core.checks import Points, float_points
 from jaxkern._core.status import Cause, first_failure
-from jaxkern.grams._base import CompensatedRows, Gram, checked_part, is_definite
+from jaxkern.grams._base import CompensatedRows, Gram
+from jaxkern.grams._dense import checked_part, is_definite
+from jaxkern.grams._kernel_protocols import PairKernel, as_pair_kernel
 
-if TYPE_CHECKING:
-    from jaxkern.kernels._base import Kernel
 
-
-def kernel_cause(kernel: "Kernel", x: Points) -> Int[Array, ""]:
+def kernel_cause(kernel: PairKernel, x: Points) -> Int[Array, ""]:
     definite = True
     if not kernel._definite:
         sample = x[checked_part(len(x))]
@@ -27,17 +24,6 @@ def kernel_cause(kernel: "Kernel", x: Points) -> Int[Array, ""]:
     )
 
 
-def input_kernel(kernel: Any, name: str = "kernel") -> "Kernel":
-    if isinstance(kernel, type):
-        raise TypeError(f"`{name}` must be an instance: write `{kernel.__name__}(...)`.")
-    if not hasattr(kernel, "pair"):
-        raise TypeError(
-            f"`{name}` must be a kernel of two points, such as `jk.kernels.Gaussian(1.0)`; got "
-            f"{type(kernel).__name__}. Wrap a function in `jk.kernels.FromFunction`."
-        )
-    return kernel
-
-
 class MatrixFree(Gram):
     """The exact Gram `kernel(x, x)`, in memory linear in n: each product recomputes it.
 
@@ -47,12 +33,12 @@ class MatrixFree(Gram):
         [1.61 1.61]
     """
 
-    kernel: "Kernel"
+    kernel: PairKernel
     x: Points
 
-    def __init__(self, kernel: "Kernel", x: ArrayLike) -> None:
+    def __init__(self, kernel: PairKernel, x: ArrayLike) -> None:
         self.x = float_points(x)
-        self.kernel = cast(input_kernel(kernel), self.x.dtype)
+        self.kernel = cast(as_pair_kernel(kernel), self.x.dtype)
 
     @property
     def size(self) -> int:

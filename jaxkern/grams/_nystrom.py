@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -29,13 +29,12 @@ from jaxkern._core.checks import Points, as_pair, float_points
 from jaxkern._core.compilation import compiled
 from jaxkern._core.loops import cond
 from jaxkern._core.status import Cause, first_failure
-from jaxkern.grams._base import Features, LowRank
-from jaxkern.grams._matrix_free import MatrixFree, input_kernel, kernel_cause
-from jaxkern.grams._operator import Operator, Quadratic
+from jaxkern.grams._base import LowRank
+from jaxkern.grams._features import Features
+from jaxkern.grams._kernel_protocols import PairKernel, as_pair_kernel
+from jaxkern.grams._matrix_free import MatrixFree, kernel_cause
+from jaxkern.grams._operator import Operator, Quadratic, WithOperator
 from jaxkern.grams._pivoted import BLOCK, pivoted_cholesky
-
-if TYPE_CHECKING:
-    from jaxkern.kernels._base import Kernel
 
 _CANDIDATES = 8  # Centres are chosen among this many rows for each, or a few thousand.
 _ROUNDS = 15  # The fewest in which they are chosen.
@@ -48,7 +47,7 @@ class EligibleCentres(NamedTuple):
     eligible: Bool[Array, " n"]
 
 
-class Nystrom(LowRank):
+class Nystrom(LowRank, WithOperator):
     """The Gram of the functions spanned by the kernel at a few centres, for millions of rows.
 
     The gap of a solution certifies this approximate problem, not the one of the full kernel.
@@ -66,16 +65,16 @@ class Nystrom(LowRank):
         [0.61 0.37]
     """
 
-    kernel: "Kernel"
+    kernel: PairKernel
     x: Points
     centres: Points
     cache: float = eqx.field(static=True)
     _lower: Float[Array, "r r"] | None = None
     _values: Float[Array, "n r"] | None = None
 
-    def __init__(self, kernel: "Kernel", x: ArrayLike, centres: Any, cache: float = 2e9) -> None:
+    def __init__(self, kernel: PairKernel, x: ArrayLike, centres: Any, cache: float = 2e9) -> None:
         self.x = float_points(x)
-        self.kernel = cast(input_kernel(kernel), self.x.dtype)
+        self.kernel = cast(as_pair_kernel(kernel), self.x.dtype)
         centres, eligible = centres if isinstance(centres, EligibleCentres) else (centres, None)
         if np.ndim(centres) == 0:
             if centres != int(centres) or int(centres) < 1:
@@ -194,7 +193,7 @@ def _prepared(gram: Nystrom) -> Nystrom:
 
 @compiled
 def _choose(
-    kernel: "Kernel", x: Points, count: int, eligible: Array | None
+    kernel: PairKernel, x: Points, count: int, eligible: Array | None
 ) -> Int[Array, " count"]:
     n = len(x)
     pool = max(_CANDIDATES * count, 4096)

@@ -6,22 +6,20 @@ For the ridge penalty it is the quadratic form of the Gram.
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkern._core.arrays import Columns, Scalar, dot, eps, mm, pseudorandom, totals
-
-if TYPE_CHECKING:
-    from jaxkern.grams._base import Gram
+from jaxkern.grams._base import AnyGram, Gram
 
 
 class Factored(NamedTuple):
     """An operator as a Gram and a link between the two halves of its product."""
 
-    gram: "Gram"
+    gram: Gram
     link: Callable[[Array], Array]
     slope: Scalar  # A Lipschitz constant of `link`.
 
@@ -76,7 +74,7 @@ class Operator(eqx.Module):
 
 
 class Quadratic(Operator):
-    inputs: "Gram"
+    inputs: Gram
     outputs: Float[Array, "m m"] | None = None
     measure: Float[Array, " m"] | None = None
 
@@ -141,3 +139,18 @@ class Quadratic(Operator):
     @property
     def is_quadratic(self) -> bool:
         return True
+
+
+class WithOperator(AnyGram):
+    """A Gram whose operator is not simply the product with it."""
+
+    @abc.abstractmethod
+    def _operator(self) -> Operator: ...
+
+
+def as_operator(gram: AnyGram) -> Operator:
+    """The map from coefficients to fitted values, under the penalty that `gram` implies."""
+    if isinstance(gram, WithOperator):
+        return gram._operator()
+    assert isinstance(gram, Gram)
+    return Quadratic(gram.prepare())

@@ -6,7 +6,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxkern._core.arrays import Columns, einsum, mm, safe_sqrt
 from jaxkern.convex import ConvexFunction
-from jaxkern.grams._base import Dense, Features, Gram, LowRank
+from jaxkern.grams._base import Gram, LowRank
+from jaxkern.grams._dense import Dense
+from jaxkern.grams._features import Features
 from jaxkern.grams._operator import Factored, Operator, Quadratic
 
 

@@ -15,13 +15,14 @@ from jaxkern._core.checks import Points, as_float
 from jaxkern._core.compilation import compiled
 from jaxkern._core.linalg import eigh
 from jaxkern._core.status import Cause, first_failure
-from jaxkern.grams._base import AnyGram, Dense, Gram, as_gram
-from jaxkern.grams._operator import Quadratic
+from jaxkern.grams._base import Gram
+from jaxkern.grams._dense import Dense, as_gram
+from jaxkern.grams._operator import Quadratic, WithOperator
 
 Square = Float[Array, "m m"]
 
 
-class Separable(AnyGram):
+class Separable(WithOperator):
     """The Gram `inputs ⊗ outputs` for targets that are curves on a grid of m points.
 
     Args:

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax
@@ -18,12 +18,11 @@ from jaxkern._core.compilation import compiled
 from jaxkern._core.memory import require_room
 from jaxkern._core.status import Cause, first_failure
 from jaxkern.convex import Power
-from jaxkern.grams._base import AnyGram, Dense, Features
-from jaxkern.grams._operator import Operator, Quadratic
+from jaxkern.grams._dense import Dense
+from jaxkern.grams._features import Features
+from jaxkern.grams._kernel_protocols import SeriesKernel
+from jaxkern.grams._operator import Operator, Quadratic, WithOperator
 from jaxkern.grams._regularized import PerColumn, Regularized
-
-if TYPE_CHECKING:
-    from jaxkern.kernels._tensor import TensorKernel
 
 Vectors = Float[Array, "n d"]
 
@@ -58,7 +57,7 @@ def _powers(coef: Columns, size: int) -> Array:
     return products(coef, size) * multisets(len(coef), size)[1].astype(coef.dtype)[:, None]
 
 
-def monomial_features(kernel: "TensorKernel", x: Vectors) -> Float[Array, "n features"]:
+def monomial_features(kernel: SeriesKernel, x: Vectors) -> Float[Array, "n features"]:
     """The feature map of a linear or polynomial tensor kernel."""
     assert kernel._degree is not None
     scale = multisets(x.shape[1], kernel._degree)[1] ** (1 / kernel.q)
@@ -71,7 +70,7 @@ def _quadratic_form(x: Vectors, coef: Float[Array, " n"], q: int) -> Float[Array
 
 
 @compiled
-def tensor_predict(kernel: "TensorKernel", x: Vectors, coef: Columns, new: Vectors) -> Columns:
+def tensor_predict(kernel: SeriesKernel, x: Vectors, coef: Columns, new: Vectors) -> Columns:
     """The model at `new`, a block of points at a time."""
     half = kernel.q // 2
     n, d = x.shape
@@ -162,12 +161,12 @@ class Bilinear(Operator):
 class TensorCross(eqx.Module):
     """New points, as `sol.predict` takes them for a `Tensor` Gram."""
 
-    kernel: "TensorKernel"
+    kernel: SeriesKernel
     x: Vectors
     new: Vectors
 
 
-class Tensor(AnyGram):
+class Tensor(WithOperator):
     """The Gram of a tensor kernel, which implies the penalty `Lp(q / (q − 1))`.
 
     It is built once, here, so a grid of `lam` reuses it.
@@ -185,14 +184,14 @@ class Tensor(AnyGram):
         tensor
     """
 
-    kernel: "TensorKernel"
+    kernel: SeriesKernel
     x: Vectors
     _values: Array | None
     route: str = eqx.field(static=True)
 
     def __init__(
         self,
-        kernel: "TensorKernel",
+        kernel: SeriesKernel,
         x: ArrayLike,
         route: Literal["tensor", "features", "matrix"] | None = None,
     ) -> None:
@@ -246,7 +245,7 @@ class Tensor(AnyGram):
         )
 
 
-def _costs(kernel: "TensorKernel", n: int, d: int) -> dict[str, tuple[int, int]]:
+def _costs(kernel: SeriesKernel, n: int, d: int) -> dict[str, tuple[int, int]]:
     """For each route, the time of a typical solve in matrix-product flops, and the entries held."""
     side = count_multisets(n, kernel.q // 2)
     read = 25  # Reading a number costs about 25 flops.
@@ -260,7 +259,7 @@ def _costs(kernel: "TensorKernel", n: int, d: int) -> dict[str, tuple[int, int]]
 
 
 @compiled
-def _build(kernel: "TensorKernel", x: Vectors, route: str) -> Array:
+def _build(kernel: SeriesKernel, x: Vectors, route: str) -> Array:
     if route == "features":
         return monomial_features(kernel, x)
     rows = products(x, kernel.q // 2)

@@ -16,7 +16,8 @@ from jaxkern._core.checks import Points, as_float, as_pair, parameter, require_n
 from jaxkern._core.compilation import compiled
 from jaxkern._core.memory import require_room
 from jaxkern._core.parameters import Parametrised
-from jaxkern.grams._base import AnyGram, Dense, Gram, as_gram
+from jaxkern.grams._base import AnyGram, Gram
+from jaxkern.grams._dense import Dense, as_gram
 
 Matrix = Float[Array, "n k"]
 

@@ -12,7 +12,7 @@ from jaxkern._core.arrays import Columns, all_finite, columns, mm, safe_sqrt
 from jaxkern._core.checks import Points, as_float, as_pair, as_points, optional_parameter, parameter
 from jaxkern._core.loops import scan
 from jaxkern.grams._base import AnyGram
-from jaxkern.grams._matrix_free import input_kernel
+from jaxkern.grams._kernel_protocols import as_pair_kernel
 from jaxkern.kernels._base import AnyKernel, Kernel, Matrix, MatrixKernel, Storage
 from jaxkern.kernels._distance import squared_distances
 
@@ -71,7 +71,9 @@ class Separable(AnyKernel):
         return self.input_kernel(x, z)
 
     def _valid(self) -> Bool[Array, ""]:
-        valid = input_kernel(self.input_kernel)._valid() & input_kernel(self.output_kernel)._valid()
+        valid = (
+            as_pair_kernel(self.input_kernel)._valid() & as_pair_kernel(self.output_kernel)._valid()
+        )
         return valid & all_finite(self.theta)
 
     @property
@@ -117,8 +119,8 @@ class Longitudinal(MatrixKernel):
     offset: Array = eqx.field(converter=parameter, default=10.0)
 
     def __check_init__(self) -> None:
-        input_kernel(self.input_kernel)
-        input_kernel(self.output_kernel, "output_kernel")
+        as_pair_kernel(self.input_kernel)
+        as_pair_kernel(self.output_kernel, "output_kernel")
 
     def _matrix(self, x: Points, z: Points) -> Matrix:
         times = self.output_kernel._matrix(x[:, -1:], z[:, -1:])

@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool
 
 from jaxkern._core.arrays import Columns, columns, mm, safe_sqrt
 from jaxkern._core.checks import Points, as_pair, parameter
-from jaxkern.grams._base import Features, Gram
+from jaxkern.grams._base import Gram
+from jaxkern.grams._features import Features
 from jaxkern.kernels._base import Matrix, MatrixKernel, Storage
 from jaxkern.kernels._distance import squared_distances
 

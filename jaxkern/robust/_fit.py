@@ -17,10 +17,11 @@ from jaxkern._core.arrays import (
 from jaxkern._core.checks import number
 from jaxkern._core.compilation import compiled
 from jaxkern._core.status import first_failure, has_point, raise_if_failed
-from jaxkern._fit import Design, Model, assemble, build_gram, design_and_sample
-from jaxkern._inputs import Inputs, as_inputs, build_problem, with_gram
-from jaxkern._solution import Solution
-from jaxkern._solve import solve_inputs
+from jaxkern._solve.fit import Design, assemble, build_gram, design_and_sample
+from jaxkern._solve.model import Model
+from jaxkern._solve.pipeline import solve_inputs
+from jaxkern._solve.solution import Solution
+from jaxkern._solve.validate import Inputs, as_inputs, build_problem, with_gram
 from jaxkern.kernels._base import Storage
 from jaxkern.losses import Square
 from jaxkern.robust._chi import Chi, Sign

@@ -23,7 +23,7 @@ from jaxkern._core.averages import kept, mean
 from jaxkern._core.checks import Sample, as_array, as_points, as_sample, number
 from jaxkern._core.compilation import compiled, in_precision_of
 from jaxkern._core.status import Cause, first_failure, raise_if_failed
-from jaxkern._solution import affine
+from jaxkern._solve.solution import affine
 from jaxkern.robust._basis import find_basis, row_space_drift
 from jaxkern.robust._chi import Chi, Sign
 from jaxkern.robust._normal_equations import correction

@@ -8,7 +8,7 @@ from sklearn.metrics.pairwise import euclidean_distances
 
 from jaxkern import kernels
 from jaxkern._core.parameters import widened
-from jaxkern.grams._matrix_free import input_kernel
+from jaxkern.grams._kernel_protocols import as_pair_kernel
 from jaxkern.kernels._base import AnyKernel, Precomputed
 from jaxkern.sklearn._padding import padded_rows
 from jaxkern.sklearn._rows import spreads, varying
@@ -28,7 +28,7 @@ def as_kernel(kernel: Any) -> Any:
     """A kernel, or the class of one whose lengthscales are to be chosen."""
     if not isinstance(kernel, str):
         if isinstance(kernel, type) or not isinstance(kernel, AnyKernel | None):
-            input_kernel(kernel)
+            as_pair_kernel(kernel)
         return kernels.Gaussian if kernel is None else widened(kernel)
     known = NAMES | {"linear": kernels.Linear(), "precomputed": Precomputed()}
     if kernel not in known:

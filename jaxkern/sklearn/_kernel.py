@@ -13,7 +13,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from jaxkern import grams, kernels, losses
 from jaxkern._core.missing import complete, missing_as_nan
 from jaxkern._core.parameters import widened
-from jaxkern.grams._matrix_free import input_kernel
+from jaxkern.grams._kernel_protocols import as_pair_kernel
 from jaxkern.losses._base import VectorLoss
 from jaxkern.sklearn._base import (
     Estimator,
@@ -290,7 +290,7 @@ class CurveRegressor(Regressor, _Solved):
         output = widened(self.output_kernel) or kernels.Laplace(
             float(np.ptp(theta, 0).max()) / 10 or 1.0
         )
-        outputs = np.asarray(input_kernel(output, "output_kernel")(theta))
+        outputs = np.asarray(as_pair_kernel(output, "output_kernel")(theta))
         loss = chosen_loss(self.loss)
         task = Task(x, y, weights, loss, bool(self.intercept), False, outputs, measure)
         inner, self.lam_, *_ = choose(as_kernel(self.kernel), self.lam, task)

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxkern._fit import Model, fit
+from jaxkern._solve.fit import fit
+from jaxkern._solve.model import Model
 from jaxkern.kernels import Gaussian, Linear, Separable
 from jaxkern.kernels._base import Precomputed
 from jaxkern.kernels._tensor import TensorKernel

@@ -1,11 +1,10 @@
 """Solvers. `solver=None` picks the fastest that fits, from types and shapes alone."""
 
 from jaxkern.solvers._apgd import APGD
-from jaxkern.solvers._base import Goal, Solver
+from jaxkern.solvers._base import Goal, Iterate, Solver
 from jaxkern.solvers._certificate import Candidate, propose
 from jaxkern.solvers._coordinate import BlockCoordinate
 from jaxkern.solvers._douglas_rachford import DouglasRachford
-from jaxkern.solvers._driver import Iterate
 from jaxkern.solvers._dual_gradient import DualGradient
 from jaxkern.solvers._interior import InteriorPoint
 from jaxkern.solvers._newton import Newton

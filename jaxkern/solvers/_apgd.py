@@ -9,9 +9,8 @@ from jaxtyping import Array, Float
 from jaxkern._core.arrays import Columns, dot, eps, pseudorandom, ratio
 from jaxkern._core.compilation import varying_like
 from jaxkern._core.loops import Count, fori_loop, while_loop
-from jaxkern.solvers._base import Factorizing, Goal
+from jaxkern.solvers._base import Factorizing, Goal, Iterate, dual_iterate, origin
 from jaxkern.solvers._certificate import Candidate, propose
-from jaxkern.solvers._driver import Iterate, dual_iterate, origin
 from jaxkern.solvers._linear.choose import factorize
 from jaxkern.solvers._linear.curvature import curvature_of
 from jaxkern.solvers._linear.system import Factorization, LinearTolerance, RightHandSide

@@ -1,17 +1,44 @@
 """The interface of a solver."""
 
 import abc
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxkern._core.arrays import Columns
 from jaxkern.solvers._certificate import Candidate
 from jaxkern.solvers._linear.system import Factorization
-from jaxkern.solvers._problem import Problem
+from jaxkern.solvers._problem import Intercept, Problem
 
-if TYPE_CHECKING:
-    from jaxkern.solvers._driver import Iterate
+
+class Iterate(eqx.Module):
+    """Where a solve starts or stopped.
+
+    Attributes:
+        dual: Shaped like the problem's `target`.
+        coef: Its coefficients, under the `lam` and weights of the solve that it comes from.
+        intercept: One for each column.
+        extra: An array of a solver's own. It is zero if there is nothing to resume, and may come
+            from another solver.
+    """
+
+    dual: Columns
+    coef: Columns
+    intercept: Intercept
+    extra: Array | None = None
+
+
+def dual_iterate(
+    problem: Problem, dual: Columns, intercept: Intercept, extra: Array | None = None
+) -> Iterate:
+    return Iterate(dual, problem.coef(dual), intercept, extra)
+
+
+def origin(problem: Problem) -> Iterate:
+    zero = jnp.zeros_like(problem.target)
+    return Iterate(zero, zero, zero[0])
 
 
 class Goal(NamedTuple):
@@ -56,7 +83,7 @@ class Solver(eqx.Module):
         return None
 
     @abc.abstractmethod
-    def init(self, problem: Problem, prepared: Any, start: "Iterate | None") -> Any:
+    def init(self, problem: Problem, prepared: Any, start: Iterate | None) -> Any:
         """The first state, which is any pytree of arrays. `start` need not be feasible."""
 
     @abc.abstractmethod
@@ -65,7 +92,7 @@ class Solver(eqx.Module):
     ) -> tuple[Any, Candidate]:
         """The next state, and a candidate."""
 
-    def iterate(self, problem: Problem, state: Any) -> "Iterate | None":
+    def iterate(self, problem: Problem, state: Any) -> Iterate | None:
         """The point from which to resume after the step limit. None is the best candidate."""
         return None
 

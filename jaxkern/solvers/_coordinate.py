@@ -10,10 +10,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxkern._core.arrays import Columns, eps, ratio
 from jaxkern._core.loops import fori_loop
-from jaxkern.grams._base import Features
-from jaxkern.solvers._base import Goal, Solver
+from jaxkern.grams._features import Features
+from jaxkern.solvers._base import Goal, Iterate, Solver, dual_iterate, origin
 from jaxkern.solvers._certificate import Candidate, make_candidate, proximal_step
-from jaxkern.solvers._driver import Iterate, dual_iterate, origin
 from jaxkern.solvers._problem import Intercept, Problem
 
 _ORDERS = ("cyclic", "shuffled", "random")

@@ -16,9 +16,8 @@ from jaxtyping import Array
 
 from jaxkern._core.arrays import Columns, cast, positive_or_one, ratio, totals
 from jaxkern._core.loops import Count, fori_loop, largest_in_batch, while_loop
-from jaxkern.solvers._base import Goal, Solver
+from jaxkern.solvers._base import Goal, Iterate, Solver, dual_iterate, origin
 from jaxkern.solvers._certificate import Candidate, make_candidate, proximal_step
-from jaxkern.solvers._driver import Iterate, dual_iterate, origin
 from jaxkern.solvers._linear.spectral import Smoother, Spectral, has_eigenbasis, spectral
 from jaxkern.solvers._problem import Problem
 

@@ -4,47 +4,18 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import chex
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxkern._core.arrays import Columns, eps, select
+from jaxkern._core.arrays import eps, select
 from jaxkern._core.compilation import varying_like
 from jaxkern._core.loops import Count, while_loop
 from jaxkern._core.status import Cause, first_failure
-from jaxkern.solvers._base import Goal, Solver
+from jaxkern.solvers._base import Goal, Iterate, Solver, dual_iterate
 from jaxkern.solvers._certificate import Candidate, Certified, certify
-from jaxkern.solvers._problem import Intercept, Problem
+from jaxkern.solvers._problem import Problem
 from jaxkern.solvers._settling import LeastGap, Settling
-
-
-class Iterate(eqx.Module):
-    """Where a solve starts or stopped.
-
-    Attributes:
-        dual: Shaped like the problem's `target`.
-        coef: Its coefficients, under the `lam` and weights of the solve that it comes from.
-        intercept: One for each column.
-        extra: An array of a solver's own. It is zero if there is nothing to resume, and may come
-            from another solver.
-    """
-
-    dual: Columns
-    coef: Columns
-    intercept: Intercept
-    extra: Array | None = None
-
-
-def dual_iterate(
-    problem: Problem, dual: Columns, intercept: Intercept, extra: Array | None = None
-) -> Iterate:
-    return Iterate(dual, problem.coef(dual), intercept, extra)
-
-
-def origin(problem: Problem) -> Iterate:
-    zero = jnp.zeros_like(problem.target)
-    return Iterate(zero, zero, zero[0])
 
 
 class Stopping(NamedTuple):

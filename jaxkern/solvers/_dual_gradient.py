@@ -8,9 +8,8 @@ from jaxtyping import Array, Float
 
 from jaxkern._core.arrays import Columns, dot, eps
 from jaxkern._core.loops import Count, while_loop, zeros_as
-from jaxkern.solvers._base import Goal, Solver
+from jaxkern.solvers._base import Goal, Iterate, Solver, dual_iterate, origin
 from jaxkern.solvers._certificate import Candidate, propose
-from jaxkern.solvers._driver import Iterate, dual_iterate, origin
 from jaxkern.solvers._problem import Intercept, Problem
 
 

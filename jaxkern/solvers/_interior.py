@@ -15,9 +15,8 @@ from jaxtyping import Array, Float
 
 from jaxkern._core.arrays import Columns, ratio, totals
 from jaxkern._core.loops import cond, scan
-from jaxkern.solvers._base import Factorizing, Goal
+from jaxkern.solvers._base import Factorizing, Goal, Iterate, origin
 from jaxkern.solvers._certificate import Candidate, DualPoint, make_candidate_if, proximal_step
-from jaxkern.solvers._driver import Iterate, origin
 from jaxkern.solvers._linear.choose import factorize
 from jaxkern.solvers._linear.curvature import Diagonal, Laplacians, largest_curvature
 from jaxkern.solvers._linear.system import Factorization, LinearTolerance, RightHandSide

@@ -9,9 +9,8 @@ from jaxtyping import Array, Float
 from jaxkern._core.arrays import Columns, Scalar, by_precision, dot, eps, ratio, totals
 from jaxkern._core.loops import cond
 from jaxkern._core.roots import Probe, find_root
-from jaxkern.solvers._base import Factorizing, Goal
+from jaxkern.solvers._base import Factorizing, Goal, Iterate
 from jaxkern.solvers._certificate import Candidate, DualPoint, make_candidate_if, proximal_step
-from jaxkern.solvers._driver import Iterate
 from jaxkern.solvers._linear.choose import factorize
 from jaxkern.solvers._linear.curvature import curvature_of, linearize
 from jaxkern.solvers._linear.system import (

@@ -8,10 +8,10 @@ from jaxtyping import Array, Float
 
 from jaxkern._core.arrays import Columns, by_precision, dot, eps, mm, ratio, select
 from jaxkern._core.loops import Count, cond, while_loop
-from jaxkern.grams._base import Dense
+from jaxkern.grams._dense import Dense
 from jaxkern.grams._operator import Quadratic
 from jaxkern.solvers._apgd import APGD
-from jaxkern.solvers._base import Goal, Solver
+from jaxkern.solvers._base import Goal, Iterate, Solver, dual_iterate, origin
 from jaxkern.solvers._certificate import (
     Candidate,
     DualPoint,
@@ -21,7 +21,7 @@ from jaxkern.solvers._certificate import (
     make_candidate,
     proximal_step,
 )
-from jaxkern.solvers._driver import Iterate, Stopping, dual_iterate, origin, run
+from jaxkern.solvers._driver import Stopping, run
 from jaxkern.solvers._interior import InteriorPoint
 from jaxkern.solvers._newton import Newton
 from jaxkern.solvers._problem import Problem

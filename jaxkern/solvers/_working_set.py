@@ -12,9 +12,8 @@ from jaxtyping import Array, Int
 
 from jaxkern._core.arrays import IN_BOUNDS, eps, mm, positive_or_one, ratio, take_rows, totals
 from jaxkern._core.loops import cond, fori_loop, while_loop
-from jaxkern.solvers._base import Goal, Solver
+from jaxkern.solvers._base import Goal, Iterate, Solver
 from jaxkern.solvers._certificate import Candidate, DualPoint, make_candidate
-from jaxkern.solvers._driver import Iterate
 from jaxkern.solvers._pairs import CoefBounds, Vector, pair_steps
 from jaxkern.solvers._problem import Problem
 

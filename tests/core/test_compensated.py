@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxkern as jk
-from jaxkern.grams._base import Dense
+from jaxkern.grams._dense import Dense
 
 K = jk.kernels
 GRAMS = {

@@ -9,7 +9,7 @@ from sklearn.linear_model import Ridge
 from sklearn.svm import SVR
 
 import jaxkern as jk
-from jaxkern.grams._base import Dense
+from jaxkern.grams._dense import Dense
 from jaxkern.grams._pivoted import pivoted_cholesky
 from tests.reference import gaussian, problem
 

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jaxkern._core.arrays import Columns
 from jaxkern._core.compilation import compiled
 from jaxkern._core.loops import cond, largest_in_batch
-from jaxkern.grams._base import Features
+from jaxkern.grams._features import Features
 from jaxkern.grams._operator import Quadratic
 from jaxkern.grams._pivoted import pivoted_cholesky
 from jaxkern.solvers import _tuning as tuning

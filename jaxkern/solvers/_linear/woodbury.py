@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 
 from jaxkern._core.arrays import Columns, by_precision, einsum, mm, take_rows
 from jaxkern._core.loops import cond, zeros_as
-from jaxkern.grams._base import Features, LowRank
+from jaxkern.grams._base import LowRank
+from jaxkern.grams._features import Features
 from jaxkern.grams._operator import Quadratic
 from jaxkern.solvers._linear.cholesky import Cholesky
 from jaxkern.solvers._linear.curvature import Curvature, Diagonal, block_product, compress

@@ -19,13 +19,15 @@ from jaxkern._core.arrays import (
 from jaxkern._core.checks import Sample, as_sample, count, number, require_number, traced
 from jaxkern._core.compilation import compiled
 from jaxkern._core.status import Cause, first_failure
+from jaxkern._solve.targets import clipped_target, target_centre
 from jaxkern.convex._base import ConvexFunction
-from jaxkern.grams._base import AnyGram, as_any_gram
-from jaxkern.grams._operator import Operator
+from jaxkern.grams._base import AnyGram
+from jaxkern.grams._dense import as_any_gram
+from jaxkern.grams._features import as_features
+from jaxkern.grams._operator import Operator, as_operator
 from jaxkern.grams._regularized import Regularized
 from jaxkern.losses._base import Loss, as_loss
 from jaxkern.solvers._grain import RoundingModel, spread_of
-from jaxkern.solvers._outliers import clipped_target, target_centre
 from jaxkern.solvers._problem import Intercept, Problem, make_problem
 
 
@@ -81,10 +83,10 @@ def with_gram(inputs: Inputs, gram: AnyGram, cause: Array | None = None) -> Inpu
     gram = stop_gradient_if_failed(cause, gram)
     regularizer = inputs.regularizer
     if regularizer is None:
-        operator = gram._operator()
+        operator = as_operator(gram)
     else:
         regularizer, cause = _validate_regularizer(regularizer, cause)
-        operator = Regularized(gram._features(), regularizer)
+        operator = Regularized(as_features(gram), regularizer)
     shape = inputs.y.shape
     grid = operator.quadrature
     if grid is not None and shape[1:] != grid.shape:

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxkern._conclusion import conclude
 from jaxkern._core.arrays import (
     all_finite,
     cast,
@@ -20,7 +19,9 @@ from jaxkern._core.checks import length, traced
 from jaxkern._core.compilation import compiled, staged
 from jaxkern._core.loops import cond, largest_in_batch
 from jaxkern._core.status import Cause, first_failure, raise_if_failed, require_single
-from jaxkern._inputs import (
+from jaxkern._solve.conclusion import conclude
+from jaxkern._solve.solution import Solution
+from jaxkern._solve.validate import (
     Inputs,
     TransformedProblem,
     as_inputs,
@@ -28,12 +29,11 @@ from jaxkern._inputs import (
     gram_and_sample,
     with_gram,
 )
-from jaxkern._solution import Solution
 from jaxkern.convex import ConvexFunction
 from jaxkern.grams._base import AnyGram
-from jaxkern.solvers._base import Solver
+from jaxkern.solvers._base import Iterate, Solver
 from jaxkern.solvers._choose import Plan, make_plan
-from jaxkern.solvers._driver import Iterate, Run, Stopping, run
+from jaxkern.solvers._driver import Run, Stopping, run
 from jaxkern.solvers._linear.system import Factorization
 from jaxkern.solvers._settling import doubts
 from jaxkern.solvers._tuning import tolerances

@@ -11,9 +11,9 @@ from jaxkern._core.arrays import mm
 from jaxkern._core.checks import as_cross
 from jaxkern._core.compilation import compiled
 from jaxkern._core.status import Outcome, require_single
-from jaxkern.grams._base import Features
+from jaxkern.grams._features import Features
 from jaxkern.grams._tensor import TensorCross, tensor_predict
-from jaxkern.solvers._driver import Iterate
+from jaxkern.solvers._base import Iterate
 
 
 class Solution(Outcome):

@@ -9,9 +9,10 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxkern._core.checks import as_array, as_points, require_number
 from jaxkern._core.compilation import compiled
 from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed, require_single
-from jaxkern._fit import Design, Model, build_gram, design_and_sample
-from jaxkern._inputs import Inputs, as_inputs, with_gram
 from jaxkern._selection.grid import grid_plan, walk
+from jaxkern._solve.fit import Design, build_gram, design_and_sample
+from jaxkern._solve.model import Model
+from jaxkern._solve.validate import Inputs, as_inputs, with_gram
 from jaxkern.kernels._base import AnyKernel, Storage
 from jaxkern.losses._regression import Pinball
 from jaxkern.solvers._base import Solver

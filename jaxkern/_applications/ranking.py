@@ -9,8 +9,8 @@ import numpy as np
 from jaxkern._core.arrays import mm
 from jaxkern._core.memory import require_room
 from jaxkern._core.status import require_single
-from jaxkern._fit import Model
-from jaxkern._solution import Solution
+from jaxkern._solve.model import Model
+from jaxkern._solve.solution import Solution
 from jaxkern.grams._tensor import count_multisets, multisets, products
 from jaxkern.kernels._tensor import TensorKernel
 

@@ -10,9 +10,10 @@ from jaxkern._core.arrays import replace_unless, stop_gradient, totals
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.compilation import compiled
 from jaxkern._core.status import Cause, first_failure, has_point
-from jaxkern._inputs import TransformedProblem
-from jaxkern._solution import Solution
-from jaxkern.grams._base import ROUNDING
+from jaxkern._solve.solution import Solution
+from jaxkern._solve.targets import same_optimum
+from jaxkern._solve.validate import TransformedProblem
+from jaxkern.grams._dense import ROUNDING
 from jaxkern.grams._operator import Operator
 from jaxkern.solvers._certificate import Candidate
 from jaxkern.solvers._driver import Run
@@ -20,7 +21,6 @@ from jaxkern.solvers._grain import with_compensated_product
 from jaxkern.solvers._implicit import Point, differentiable
 from jaxkern.solvers._intercept import fill_unobserved, middle_intercept
 from jaxkern.solvers._linear.system import Factorization
-from jaxkern.solvers._outliers import same_optimum
 from jaxkern.solvers._problem import Problem, evaluated
 from jaxkern.solvers._rounding import rounding
 

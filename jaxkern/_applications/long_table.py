@@ -12,7 +12,8 @@ from jaxkern._core.checks import Sample, as_array, as_points, as_sample
 from jaxkern._core.compilation import compiled
 from jaxkern._core.missing import as_labels
 from jaxkern._core.status import Cause, first_failure, raise_if_failed
-from jaxkern._fit import Model, fit
+from jaxkern._solve.fit import fit
+from jaxkern._solve.model import Model
 from jaxkern.kernels._base import Storage
 from jaxkern.kernels._curves import Longitudinal
 from jaxkern.solvers._base import Solver

@@ -1,0 +1,1 @@
+"""What is built on `fit` and on selection: quantiles, long tables, bands and rankings."""

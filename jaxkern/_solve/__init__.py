@@ -1,0 +1,1 @@
+"""The stages of a call to `solve` or `fit`. Start at `pipeline.py`."""

@@ -1,0 +1,91 @@
+"""The result of `fit`: a function that predicts at new points."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxkern._core.arrays import (
+    columns,
+    is_traced,
+)
+from jaxkern._core.checks import Points, as_points, length
+from jaxkern._core.compilation import compiled, in_precision_of
+from jaxkern._core.status import Cause, Reporter, first_failure, require_single
+from jaxkern._solve.solution import Solution
+from jaxkern.kernels._base import AnyKernel
+
+
+class Model(Reporter):
+    """A fitted function. Call it on new points.
+
+    Attributes:
+        kernel: The kernel it was fitted with.
+        x: The points of its kernel expansion: the training inputs, or the Nyström centres.
+            None for the linear kernel, whose weights are `solution.primal`.
+        solution: The result of `solve`.
+
+    Examples:
+        >>> x = jnp.linspace(0, 1, 20)
+        >>> kernel, y = jk.kernels.Gaussian(0.2), jnp.sin(6 * x)
+        >>> model = jk.fit(kernel, x, y, jk.losses.SquaredEpsilonInsensitive(0.3), 0.001)
+        >>> print(model(x).shape, len(model.compact().x) < 10)
+        (20,) True
+    """
+
+    kernel: AnyKernel
+    x: Points | None
+    solution: Solution
+    _coef: Float[Array, "points ..."] = eqx.field(repr=False)
+
+    @property
+    def _cause(self) -> Int[Array, ""]:
+        return self.solution._cause
+
+    def __call__(self, x: ArrayLike, theta: ArrayLike | None = None) -> Float[Array, "new ..."]:
+        """Predictions at the rows of `x`; for curves, on the grid `theta` or the training grid.
+
+        Off the training grid the intercept is interpolated linearly.
+        """
+        require_single(self)
+
+        def at_points() -> Array:
+            grid = None if theta is None else as_points(theta, "theta")
+            intercept = self.solution.intercept
+            return predict(self.kernel, as_points(x), self.x, self._coef, intercept, grid)
+
+        return in_precision_of(self._coef, at_points, x, theta)
+
+    def compact(self, size: int | None = None) -> "Model":
+        """The same function without the rows whose coefficients are zero.
+
+        It predicts and saves in proportion to the rest, to which its `solution` is cut too. A
+        linear or Nyström model has no such rows, and is returned as it is.
+
+        Args:
+            size: How many rows to keep, which `jit` and `vmap` need. If the support is larger,
+                the model predicts NaN and its `status` says so.
+        """
+        require_single(self)
+        n = len(self.solution.coef)
+        if self.x is None or len(self.x) != n:
+            return self
+        if size is None and is_traced(self):
+            raise TypeError("Under a JAX transformation `compact` needs a `size`.")
+        used = jnp.any(columns(self._coef) != 0, 1)
+        size = max(int(used.sum()), 1) if size is None else min(length(size, "size", 1), n)
+        rows = jnp.sort(jnp.argsort(~used, stable=True)[:size])
+        cause = first_failure(self._cause, (used.sum() <= size, Cause.SUPPORT))
+        coef = jnp.where(cause == Cause.SUPPORT, jnp.nan, jnp.asarray(self._coef)[rows])
+        solution = dataclasses.replace(jax.device_put(self.solution)._of_rows(rows), _cause=cause)
+        return Model(self.kernel, jnp.asarray(self.x)[rows], solution, coef)
+
+
+@compiled
+def predict(
+    kernel: AnyKernel, new: Points, points: Points | None, coef: Array, intercept: Array, theta: Any
+) -> Array:
+    return kernel._predict(new, points, coef, intercept, theta)

@@ -1,0 +1,115 @@
+"""A Gram whose entries are in memory, and the tests that it is a Gram at all."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxkern._core.arrays import (
+    IN_BOUNDS,
+    Columns,
+    all_finite,
+    mm,
+    product,
+    pseudorandom,
+    take_rows,
+    totals,
+)
+from jaxkern._core.checks import as_float
+from jaxkern._core.linalg import has_cholesky
+from jaxkern._core.status import Cause, first_failure
+from jaxkern.grams._base import AnyGram, CompensatedRows, Gram
+
+ROUNDING = 5e-7  # The share of the trace by which float32 may push an eigenvalue below zero.
+
+
+# Definiteness is tested in full while that costs less than a solve, and beyond on a sample of rows.
+_CHECKED_WHOLE = 1024
+
+
+_CHECKED_PART = 512
+
+
+def is_definite(matrix: Array) -> Array:
+    """Whether no eigenvalue is further below zero than float32 rounding explains."""
+    shift = ROUNDING * jnp.sum(jnp.abs(Dense(matrix).diagonal())) + 1e-30
+    shifted = matrix + shift * jnp.eye(len(matrix), dtype=matrix.dtype)
+    return has_cholesky(shifted)
+
+
+def checked_part(n: int) -> slice:
+    return slice(None, None, 1 if n <= _CHECKED_WHOLE else -(-n // _CHECKED_PART))
+
+
+class Dense(Gram):
+    matrix: Float[Array, "n n"]
+
+    @property
+    def size(self) -> int:
+        return len(self.matrix)
+
+    def matmul(self, v: Columns) -> Columns:
+        return product(self.matrix, v)
+
+    def rows(self, indices: Int[Array, " k"]) -> Float[Array, "k n"]:
+        return take_rows(self.matrix, indices)
+
+    def diagonal(self) -> Float[Array, " n"]:
+        index = np.arange(self.size, dtype=np.int32)
+        return jnp.asarray(self.matrix).at[index, index].get(**IN_BOUNDS)
+
+    def stored(self) -> Float[Array, "n n"]:
+        return self.matrix
+
+    def _block(self, indices: Int[Array, " k"]) -> Float[Array, "k k"]:
+        return jnp.asarray(self.matrix).at[indices[:, None], indices].get(**IN_BOUNDS)
+
+    @property
+    def _entries_are_stored(self) -> bool:
+        return True
+
+    def _precise(self) -> Gram:
+        return CompensatedRows(self)
+
+    def _cause(self, definite: bool = False) -> Int[Array, ""]:
+        diagonal = self.diagonal()
+        if definite:  # Then no entry exceeds those of the diagonal.
+            return first_failure((all_finite(diagonal), Cause.GRAM))
+        # uᵀKv against vᵀKu, since a product with the transpose makes XLA copy the matrix.
+        u, v = (pseudorandom(self.size, diagonal.dtype, k * self.size) - 0.5 for k in (1, 0))
+        right = mm(self.matrix, v)
+        left = mm(self.matrix, u)
+        skew, squares, unfinite, largest, negative = totals(
+            u * right - v * left, right**2 + left**2, 0 * right, maxima=(diagonal, -diagonal)
+        )
+        # Loose enough that a finite difference in one entry passes.
+        allowance = 1e-3 * (jnp.sqrt(2 * squares) + jnp.abs(largest))
+        part = checked_part(self.size)
+        return first_failure(
+            (unfinite == 0, Cause.GRAM),
+            (jnp.abs(skew) <= allowance, Cause.ASYMMETRIC),
+            ((negative <= 1e-6 * largest) & is_definite(self.matrix[part, part]), Cause.INDEFINITE),
+        )
+
+
+def as_gram(gram: Any, name: str = "gram") -> Gram:
+    if isinstance(gram, Gram):
+        return gram
+    if isinstance(gram, eqx.Module):
+        raise TypeError(
+            f"`{name}` must be an (n, n) array or a Gram of the inputs; got {type(gram).__name__}. "
+            "A kernel goes to `fit`, or pass `kernel(x, x)`."
+        )
+    matrix = as_float(gram, name)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(
+            f"`{name}` must be a square matrix; got shape {matrix.shape}. Pass `kernel(x, x)`, or "
+            "`jk.grams.Features(phi)` for explicit features."
+        )
+    return Dense(matrix)
+
+
+def as_any_gram(gram: Any) -> AnyGram:
+    return gram if isinstance(gram, AnyGram) else as_gram(gram)

@@ -1,0 +1,100 @@
+"""The Gram of explicit features."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxkern._core.arrays import (
+    Columns,
+    all_finite,
+    mm,
+    product,
+    symmetric_product,
+    take_rows,
+    transposed_product,
+)
+from jaxkern._core.checks import Points, float_points
+from jaxkern._core.compensated import compensated_product
+from jaxkern._core.compilation import compiled
+from jaxkern._core.status import Cause, first_failure
+from jaxkern.grams._base import AnyGram, LowRank
+
+
+class Features(LowRank):
+    """The Gram `phi @ phi.T` of explicit features, one row a point.
+
+    Examples:
+        >>> print(jk.grams.Features([[1.0, 0.0], [1.0, 2.0]]).dense()[1])
+        [1. 5.]
+    """
+
+    phi: Float[Array, "n d"] = eqx.field(converter=lambda phi: float_points(phi, "phi"))
+
+    def __check_init__(self) -> None:
+        if self.phi.ndim != 2:
+            raise ValueError(f"`phi` must have shape (n, features); got {self.phi.shape}.")
+
+    @property
+    def size(self) -> int:
+        return self.phi.shape[0]
+
+    @property
+    def _width(self) -> int:
+        return self.phi.shape[1]
+
+    def rows(self, indices: Int[Array, " k"]) -> Float[Array, "k n"]:
+        return mm(take_rows(self.phi, indices), self.phi.T)
+
+    def diagonal(self) -> Float[Array, " n"]:
+        return jnp.sum(self.phi**2, 1)
+
+    def stored(self) -> Float[Array, "n n"] | None:
+        return mm(self.phi, self.phi.T) if self._width > self.size else None
+
+    def _block(self, indices: Int[Array, " k"]) -> Float[Array, "k k"]:
+        return mm(take_rows(self.phi, indices), take_rows(self.phi, indices).T)
+
+    def _project(self, v: Columns) -> Float[Array, "r m"]:
+        return transposed_product(self.phi, v)
+
+    def _expand(self, w: Float[Array, "r m"]) -> Columns:
+        return product(self.phi, w)
+
+    def _moment(self, weights: Array, left: Array | int = 0, right: Array | int = 0) -> Array:
+        if self.phi.size > 2**22:  # The strips would be copies.
+            return mm(self.phi.T * weights, self.phi)
+        return symmetric_product(self.phi.T, weights)
+
+    def _low_rank(self) -> LowRank | None:
+        return None if self._width > self.size else self
+
+    def _cause(self, definite: bool = False) -> Int[Array, ""]:
+        return first_failure(
+            (all_finite(self._project(jnp.ones_like(self.phi[:, :1]))), Cause.GRAM)
+        )
+
+    def _precise(self) -> "Features":
+        return _CompensatedFeatures(self.phi)
+
+    def _expansion(self, x: Points, coef: Array, primal: Array | None) -> tuple[None, Array]:
+        return None, _projected(self, coef) if primal is None else primal
+
+
+class _CompensatedFeatures(Features):
+    def _project(self, v: Columns) -> Float[Array, "r m"]:
+        bounds = jnp.ones_like(v[:, 0]), jnp.max(jnp.abs(self.phi), 0)
+        return compensated_product(lambda rows: take_rows(self.phi, rows), *bounds, v)
+
+
+@compiled
+def _projected(gram: Features, coef: Columns) -> Array:
+    return gram._project(coef)
+
+
+def as_features(gram: AnyGram) -> Features:
+    if not isinstance(gram, Features):
+        raise ValueError(
+            "`regularizer` penalises explicit weights, so `gram` must be `jk.grams.Features(phi)`. "
+            "In `fit` use `Linear()`; a tensor kernel implies its own penalty."
+        )
+    return gram

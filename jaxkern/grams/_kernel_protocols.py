@@ -1,0 +1,45 @@
+"""What a Gram asks of a kernel. Kernels make Grams, so they sit above and cannot be imported."""
+
+from typing import Any, Protocol
+
+from jaxtyping import Array, Bool, Float
+
+from jaxkern._core.checks import Points
+
+
+class PairKernel(Protocol):
+    """A `jk.kernels.Kernel`."""
+
+    @property
+    def _definite(self) -> bool: ...
+
+    def _valid(self) -> Bool[Array, ""]: ...
+
+    def _matrix(self, x: Points, z: Points) -> Float[Array, "n k"]: ...
+
+    def _diagonal(self, x: Points) -> Float[Array, " n"]: ...
+
+
+class SeriesKernel(Protocol):
+    """A `jk.kernels.TensorKernel`."""
+
+    @property
+    def q(self) -> int: ...
+
+    @property
+    def _degree(self) -> int | None: ...
+
+    def _valid(self) -> Bool[Array, ""]: ...
+
+    def _series(self, t: Array) -> Array: ...
+
+
+def as_pair_kernel(kernel: Any, name: str = "kernel") -> Any:
+    if isinstance(kernel, type):
+        raise TypeError(f"`{name}` must be an instance: write `{kernel.__name__}(...)`.")
+    if not hasattr(kernel, "pair"):
+        raise TypeError(
+            f"`{name}` must be a kernel of two points, such as `jk.kernels.Gaussian(1.0)`; got "
+            f"{type(kernel).__name__}. Wrap a function in `jk.kernels.FromFunction`."
+        )
+    return kernel
