@@ -37,7 +37,7 @@ class Lp(_Regularizer):
     def function(self) -> ConvexFunction:
         return Power(self.p)
 
-    def _valid(self) -> Bool[Array, ""]:
+    def has_valid_parameters(self) -> Bool[Array, ""]:
         return jnp.all((self.p > 1) & (self.p <= 2))
 
 

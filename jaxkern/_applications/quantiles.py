@@ -49,13 +49,16 @@ def _predict(fit: Quantiles, x: Array, theta: Array | None) -> Array:
 @compiled
 def _fit(design: Design, inputs: Inputs, solver: Solver | None) -> Quantiles:
     gram, cause = build_gram(design)
-    levels = inputs.loss._numbers["tau"]
+    assert isinstance(inputs.loss, Pinball)
+    levels = inputs.loss.tau
     inputs = with_gram(inputs, gram, cause)
     solutions = walk(inputs, grid_plan(inputs, solver), lambda solution, _: solution)
     points, coef = jax.vmap(
         lambda s: gram._expansion(design.x, s.coef, s.primal), out_axes=(None, 0)
     )(solutions)
-    cause = first_failure((inputs.loss._valid(), Cause.LEVELS), jnp.max(solutions._cause))
+    cause = first_failure(
+        (inputs.loss.has_valid_parameters(), Cause.LEVELS), jnp.max(solutions._cause)
+    )
     return Quantiles(cause, levels, Model(design.kernel, points, solutions, coef))
 
 

@@ -39,9 +39,9 @@ def rank_features(
     if solution.coef.size != len(solution.coef):
         raise ValueError(f"`rank_features` needs one output; `y` had shape {solution.coef.shape}.")
     x, kernel = (model.x, model.kernel) if isinstance(model, Model) else (None, None)
-    if isinstance(kernel, TensorKernel) and kernel._degree and x is not None:
+    if isinstance(kernel, TensorKernel) and kernel.monomial_degree and x is not None:
         d = x.shape[1]
-        degree = kernel._degree
+        degree = kernel.monomial_degree
         count = count_multisets(d, degree)
         require_room(
             count * (degree + 2), np.float64, f"Ranking {count:,} monomials", "Lower the degree."

@@ -3,19 +3,34 @@
 import copy
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array, Bool
 
-from jaxkern._core.arrays import float_dtype, is_traced
+from jaxkern._core.arrays import all_finite, float_dtype, is_traced
 
 T = TypeVar("T")
 _PRINTED = 8  # Entries up to which an array prints its values.
 
 
 class Parametrised(eqx.Module):
+    """Base of kernels, losses and convex functions."""
+
+    @property
+    def grid_parameters(self) -> tuple[str, ...]:
+        """The fields in which a selection reads the first axis as a grid of candidates.
+
+        A subclass may simply write `grid_parameters = ("power",)`. Each must hold an array.
+        """
+        return ()
+
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        """Whether the parameters are in range. If not, a fit has the status `INVALID_PARAMETER`."""
+        return all_finite(self)
+
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         self = super().__new__(cls, *args, **kwargs)
         # Without float64, JAX rounds the arguments. An estimator may want them whole later.
@@ -31,6 +46,42 @@ class Parametrised(eqx.Module):
 
     def __sklearn_clone__(self) -> Self:
         return self
+
+
+class GridLeaf(NamedTuple):
+    """A parameter that is among the `grid_parameters` of the module that holds it."""
+
+    position: int  # Among the leaves of the whole tree.
+    path: tuple[str, ...]  # The fields that lead to it. The last is its own name.
+    value: Any
+
+
+def grid_leaves(tree: Parametrised) -> list[GridLeaf]:
+    """The parameters of `tree`, and of the modules within it, that may be grids."""
+
+    def visit(node: Parametrised, prefix: tuple[str, ...]) -> Iterator[tuple[str, ...] | None]:
+        """For each leaf in order, its path if it may be a grid."""
+
+        def is_part(child: Any) -> bool:
+            return child is not node and isinstance(child, Parametrised)
+
+        for keys, child in jax.tree.leaves_with_path(node, is_leaf=is_part):
+            path = (*prefix, *(getattr(key, "name", "") for key in keys))
+            if is_part(child):
+                yield from visit(child, path)
+            else:
+                yield path if path[-1] in node.grid_parameters else None
+
+    found = enumerate(zip(visit(tree, ()), jax.tree.leaves(tree), strict=True))
+    return [GridLeaf(position, path, leaf) for position, (path, leaf) in found if path]
+
+
+def at_grid_point(tree: T, axes: list[GridLeaf], index: Any) -> T:
+    """`tree` with each of `axes` replaced by its candidate at the next entry of `index`."""
+    leaves, structure = jax.tree.flatten(tree)
+    for axis, k in zip(axes, index, strict=False):
+        leaves[axis.position] = axis.value[k]
+    return structure.unflatten(leaves)
 
 
 def _is_double(x: Any) -> bool:

@@ -118,6 +118,11 @@ class Cause(enum.IntEnum):
         "The score has no finite gradient in `params`. Check that `metric` and `build` are "
         "differentiable there."
     )
+    LABELS = 417, "`y` has values that `loss` does not take."
+    PIECES = 418, (
+        "The slopes and kinks of `loss` must be finite and in increasing order, and the slopes "
+        "must run from at most zero to at least zero."
+    )
     STEP_SIZE = 440, "`step_size` must be positive and finite."
     MOMENTUM = 441, "`momentum` must be at least 0 and below 1."
     COUNTS = 442, "`max_steps` must not be negative, and `patience` at least 1."

@@ -20,7 +20,7 @@ from jaxkern._selection.scores import Metric, check_scoring, combine, score
 from jaxkern._solve.solution import Solution
 from jaxkern._solve.validate import Inputs, as_inputs, build_problem, gram_and_sample, with_gram
 from jaxkern.convex._base import ConvexFunction
-from jaxkern.grams._base import AnyGram
+from jaxkern.grams._base import AnyGram, can_be_stored
 from jaxkern.grams._operator import Quadratic
 from jaxkern.solvers._base import Solver
 from jaxkern.solvers._choose import Plan
@@ -114,7 +114,7 @@ def _by_solves(
 @compiled
 def _in_closed_form(moving: Inputs, folds: Folds, metric: Metric | None) -> tuple[Array, Array]:
     inputs = stop_gradient(moving)
-    gram = build_problem(first_cell(inputs)).problem._quadratic
+    gram = build_problem(first_cell(inputs)).problem.quadratic
     y = inputs.y
     factored = ridge.diagonalize(inputs, gram.inputs.dense(), columns(y))
 
@@ -137,12 +137,12 @@ def _has_closed_form(inputs: Inputs, solver: Solver | None, metric: Metric | Non
     unset = (solver, inputs.mask, inputs.max_steps, inputs.gram.quadrature)
     # The closed form does not predict rows of weight zero, which a user's metric might read.
     return (
-        inputs.loss._is_square
+        inputs.loss.is_square
         and isinstance(gram, Quadratic)
         and gram.inputs.size <= EIGENBASIS_ROWS
         and all(x is None for x in unset)
         and (not callable(metric) or inputs.weights is None)
-        and gram.inputs._can_be_stored
+        and can_be_stored(gram.inputs)
     )
 
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike
 from jaxkern._core.arrays import select, stop_gradient
 from jaxkern._core.compilation import compiled, varying_like
 from jaxkern._core.loops import scan, zeros_as
+from jaxkern._core.parameters import GridLeaf, at_grid_point, grid_leaves
 from jaxkern._core.status import raise_if_failed
 from jaxkern._solve.pipeline import solve_inputs
 from jaxkern._solve.solution import Solution
@@ -27,14 +28,14 @@ from jaxkern.solvers._choose import Plan, make_plan
 T = TypeVar("T")
 
 
-def _is_axis(loss: Loss) -> Callable[[Any], bool]:
-    return lambda leaf: any(leaf is x for x in loss._numbers.values()) and leaf.ndim > 0
+def _loss_axes(loss: Loss) -> list[GridLeaf]:
+    return [leaf for leaf in grid_leaves(loss) if np.ndim(leaf.value)]
 
 
 def grid_shape(inputs: Inputs) -> tuple[int, ...]:
     """An axis for `lam` if it is a vector, then one for each such parameter of the loss."""
     axes = [inputs.lam] * (inputs.lam.ndim > 0)
-    axes += filter(_is_axis(inputs.loss), jax.tree.leaves(inputs.loss))
+    axes += [leaf.value for leaf in _loss_axes(inputs.loss)]
     if any(axis.ndim > 1 or axis.size == 0 for axis in axes):
         raise ValueError(
             "`lam` and the loss's parameters must be numbers or non-empty vectors; the grid is "
@@ -50,9 +51,8 @@ def loss_has_grid(inputs: Inputs) -> bool:
 def cell(inputs: Inputs, index: Any) -> Inputs:
     """`inputs` at one point of the grid."""
     indices = iter(index)
-    is_axis = _is_axis(inputs.loss)
     lam = jnp.asarray(inputs.lam)[next(indices)] if inputs.lam.ndim else inputs.lam
-    loss = jax.tree.map(lambda x: x[next(indices)] if is_axis(x) else x, inputs.loss)
+    loss = at_grid_point(inputs.loss, _loss_axes(inputs.loss), indices)
     return dataclasses.replace(inputs, lam=lam, loss=loss)
 
 
@@ -135,9 +135,9 @@ def path(
 ) -> Solution:
     """Solutions over a grid, each started from its neighbour and sharing one factorisation.
 
-    `lam` and each parameter of a built-in loss may be a vector, and the grid is their product.
-    Every array of the result has the grid's axes in front, `lam` first. The keywords are those
-    of `solve`.
+    `lam` and each of the loss's `grid_parameters` may be a vector, and the grid is their product.
+    For a built-in loss those are all its traced parameters. Every array of the result has the
+    grid's axes in front, `lam` first. The keywords are those of `solve`.
 
     Examples:
         >>> x = jnp.linspace(0, 1, 20)

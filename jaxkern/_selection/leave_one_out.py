@@ -117,11 +117,11 @@ def _newton_step(matrix: Array, blocks: Array, coef: Array, intercept: bool) -> 
 
 
 def _approximate(problem: Problem, solution: Solution) -> Array:
-    gram = problem._quadratic
+    gram = problem.quadratic
     n, m = problem.target.shape
     fitted = solution.fitted.reshape(n, m)
     coef = solution.coef.reshape(n, m)
-    residual = problem.observed(problem._loss.target(problem._labels) - fitted)
+    residual = problem.observed(problem.loss.target(problem.labels) - fitted)
     curvature = curvature_of(problem, linearize(problem, residual)[1])
     matrix = _matrix(gram, coef.dtype)
     if problem.elementwise and gram.outputs is None:
@@ -157,7 +157,7 @@ def _leave_one_out(
         raise ValueError(
             "`leave_one_out` needs a smooth loss and the ridge penalty. Use `cross_validate`."
         )
-    if inputs.loss._is_square and inputs.mask is None:
+    if inputs.loss.is_square and inputs.mask is None:
         if inputs.weights is None and inputs.gram.quadrature is None:
             predictions, causes = _exact(inputs)
         else:

@@ -13,6 +13,7 @@ from jaxkern import grids
 from jaxkern._core.arrays import stop_gradient
 from jaxkern._core.averages import median
 from jaxkern._core.compilation import compiled
+from jaxkern._core.parameters import GridLeaf, at_grid_point, grid_leaves
 from jaxkern._core.status import Outcome, first_failure, raise_if_failed
 from jaxkern._selection import progress as bars
 from jaxkern._selection.cross_validation import (
@@ -32,8 +33,7 @@ from jaxkern.grams._base import AnyGram
 from jaxkern.kernels._base import AnyKernel, Storage
 from jaxkern.solvers._base import Solver
 
-_GRIDS = ("lengthscale", "period", "offset", "scale")  # The fields of kernels that may be one.
-_BY_FEATURE = _GRIDS[:2]
+_BY_FEATURE = "lengthscale", "period"  # A vector of these may also mean one value a feature.
 
 
 class Search(Outcome):
@@ -55,31 +55,25 @@ class Search(Outcome):
         return self.model(x, theta)
 
 
-def _axes(design: Design) -> dict[int, int]:
-    """For each leaf of the kernel that is a grid, its length."""
-    axes = {}
+def _axes(design: Design) -> list[GridLeaf]:
+    """The parameters of the kernel that are grids."""
+    axes = [leaf for leaf in grid_leaves(design.kernel) if np.ndim(leaf.value)]
     features = design.x.shape[-1]
-    for i, (path, leaf) in enumerate(jax.tree.leaves_with_path(design.kernel)):
-        name = getattr(path[-1], "name", None)
-        if name not in _GRIDS or not np.ndim(leaf):
-            continue
-        of_inputs = all(getattr(key, "name", None) != "output_kernel" for key in path)
-        if not len(leaf):
+    for _, path, value in axes:
+        name = path[-1]
+        if not len(value):
             raise ValueError(f"The grid of `{name}` is empty.")
-        if name in _BY_FEATURE and of_inputs and leaf.shape == (features,) and features > 1:
+        of_inputs = "output_kernel" not in path
+        if name in _BY_FEATURE and of_inputs and value.shape == (features,) and features > 1:
             raise ValueError(
                 f"`{name}` has as many entries as `x` has features. Shape it ({features}, 1) for "
                 f"a grid of numbers, or (1, {features}) for one value a feature."
             )
-        axes[i] = len(leaf)
     return axes
 
 
 def _kernel_at(design: Design, index: Any) -> Design:
-    leaves, tree = jax.tree.flatten(design.kernel)
-    for k, i in enumerate(_axes(design)):
-        leaves[i] = leaves[i][index[k]]
-    return design._replace(kernel=tree.unflatten(leaves))
+    return design._replace(kernel=at_grid_point(design.kernel, _axes(design), index))
 
 
 @compiled
@@ -101,7 +95,7 @@ def _absolute_error(y: Array, prediction: Array) -> Array:
 
 def _default_metric(inputs: Inputs) -> Metric | None:
     """The squared error would let outliers undo a robust loss, and punish a confident class."""
-    if inputs.loss._is_square:
+    if inputs.loss.is_square:
         return None
     return _absolute_error if loss_has_grid(inputs) else "loss"
 
@@ -134,9 +128,10 @@ def search(
     model are those of the refit, with the choice held fixed, even if the default `lam` follows `x`.
 
     Args:
-        kernel: The first axis of each `lengthscale`, `period`, `offset` and `scale` is a grid. So
-            candidates with one lengthscale a feature have shape (candidates, features).
-        loss: Each parameter of a built-in loss may be a vector.
+        kernel: The first axis of each of its `grid_parameters` is a grid. By default those are
+            `lengthscale`, `period`, `offset` and `scale`. So candidates with one lengthscale a
+            feature have shape (candidates, features).
+        loss: Each of its `grid_parameters` may be a vector, as in `path`.
         lam: A number or a vector. The default is ten values that suit the Gram and the loss.
         folds: As in `cross_validate`, like `aggregate`.
         metric: As in `cross_validate`, but the default suits the loss. It is the squared error for
@@ -154,7 +149,7 @@ def search(
     check_scoring(metric, aggregate)
     design, sample = design_and_sample(kernel, x, y, gram, centres, weights, mask, intercept)
     splits = make_folds(folds, as_given(y, sample))
-    shape = tuple(_axes(design).values())
+    shape = tuple(len(axis.value) for axis in _axes(design))
     inputs = as_inputs(sample, loss, 1.0 if lam is None else lam, regularizer, tol, max_steps)
     if lam is None:
         middle = build_gram(_kernel_at(design, [size // 2 for size in shape]))[0]

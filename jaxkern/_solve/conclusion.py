@@ -43,18 +43,18 @@ def conclude(
     point = Point(fixed.coef(best.dual), best.intercept)
     coef, intercept = differentiable(problem, point, best.fitted, factor, tol)
     values = best.fitted, best.penalty
-    fitted, penalty = differentiate_as(values, evaluated, problem._gram, coef)
+    fitted, penalty = differentiate_as(values, evaluated, problem.operator, coef)
     if problem.intercept:
         intercept = middle_intercept(problem, best.dual, fitted, intercept)
     residual = problem.residual(fitted, intercept)
     same = target is None or same_optimum(fixed, pulled, best.fitted + best.intercept)
     slack, imprecise, at_floor = rounding(pulled, found.best, offset, tol)
-    if problem.intercept and problem._polyhedral and not problem.elementwise:
+    if problem.intercept and problem.piecewise_linear and not problem.elementwise:
         # The middle of the intercepts is as good as the solver's only up to that solver's error.
         risk = fixed.risk(fixed.residual(best.fitted, best.intercept))
         slack += jnp.maximum(fixed.risk(stop_gradient(residual)) - risk, 0)
     stopped = found.cause
-    if problem._polyhedral and not strict and slack.dtype == jnp.float32:
+    if problem.piecewise_linear and not strict and slack.dtype == jnp.float32:
         stopped = jnp.where((stopped == Cause.STALLED) & at_floor, 0, stopped)
     cause = first_failure(
         (~has_point(found.cause) | _is_definite(fixed, best), Cause.INDEFINITE),
@@ -63,14 +63,14 @@ def conclude(
         imprecise,
     )
     intercept = fill_unobserved(problem, intercept + offset) if problem.intercept else 0 * offset
-    if problem._loss.shift_invariant:
+    if problem.loss.shift_invariant:
         intercept = intercept - jnp.mean(intercept)
 
     def shaped(x: Array) -> Array:
         return x.reshape((*x.shape[:-1], *row))
 
     primal = _primal(problem, coef)
-    curves = problem._gram.quadrature is not None
+    curves = problem.operator.quadrature is not None
     fields: dict[str, Any] = dict(
         dual=shaped(problem.observed(_dual(problem, best.dual, coef, residual))),
         coef=shaped(coef),
@@ -80,7 +80,7 @@ def conclude(
         objective=problem.risk(residual) + problem.lam * penalty,
         gap=found.best.gap + slack,
         history=found.history + slack if found.history.size else None,
-        _readout=problem._quadratic.readout(coef) if curves else None,
+        _readout=problem.quadratic.readout(coef) if curves else None,
         _resume=dataclasses.replace(last, intercept=last.intercept + offset),
     )
     fields = replace_unless(has_point(cause), fields, jnp.nan)
@@ -93,19 +93,19 @@ def _weights(gram: Operator, coef: Array) -> Array | None:
 
 def _primal(problem: Problem, coef: Array) -> Array | None:
     """The weights of the features, by the same products as those that were certified."""
-    if problem._grain is None:
-        return _weights(problem._gram, coef)
+    if problem.rounding is None:
+        return _weights(problem.operator, coef)
     value = with_compensated_product(
-        _weights, *stop_gradient((problem._gram, problem._grain, coef))
+        _weights, *stop_gradient((problem.operator, problem.rounding, coef))
     )
-    return None if value is None else differentiate_as(value, _weights, problem._gram, coef)
+    return None if value is None else differentiate_as(value, _weights, problem.operator, coef)
 
 
 def _is_definite(problem: Problem, point: Candidate) -> Array | bool:
     """Whether the solution's squared norm is no further below zero than rounding explains."""
     if not problem.ridge:
         return True
-    trace = problem._quadratic.sizes(point.dual.shape[1])[0]
+    trace = problem.quadratic.sizes(point.dual.shape[1])[0]
     coef = problem.coef(point.dual)
     return ~(point.penalty < -ROUNDING * trace * totals(coef**2)[0])
 

@@ -2,7 +2,7 @@
 
 import operator
 import warnings
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
@@ -13,7 +13,7 @@ from jaxkern._core.arrays import (
     replace_unless,
     stop_gradient,
 )
-from jaxkern._core.checks import Points, Sample, as_array, as_points, as_sample, length, one_of
+from jaxkern._core.checks import Points, Sample, as_array, as_points, as_sample, length
 from jaxkern._core.compilation import compiled, staged
 from jaxkern._core.status import Cause, first_failure, raise_if_failed
 from jaxkern._solve.model import Model
@@ -24,7 +24,7 @@ from jaxkern.convex import ConvexFunction
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._kernel_protocols import as_pair_kernel
 from jaxkern.grams._nystrom import EligibleCentres
-from jaxkern.kernels._base import AnyKernel, Storage
+from jaxkern.kernels._base import AnyKernel, Storage, check_storage
 from jaxkern.solvers._base import Iterate, Solver
 
 
@@ -42,9 +42,7 @@ def design_and_sample(
 ) -> tuple[Design, Sample]:
     if not isinstance(kernel, AnyKernel):
         as_pair_kernel(kernel)
-    one_of(storage, "gram", get_args(Storage))
-    if (storage == "nystrom") != (centres is not None):
-        raise ValueError("`gram='nystrom'` and `centres`, a count or an array, go together.")
+    check_storage(storage, centres)
     if centres is not None:
         if centres is True:
             warnings.warn("`centres=True` means one centre. Pass how many you want.", stacklevel=3)
@@ -61,10 +59,12 @@ def design_and_sample(
 def build_gram(design: Design) -> tuple[AnyGram, Int[Array, ""]]:
     """The Gram, and why it is unusable or zero."""
     kernel, x, storage, centres = design
-    cause = first_failure((kernel._valid(), Cause.KERNEL), (all_finite((x, centres)), Cause.X))
+    cause = first_failure(
+        (kernel.has_valid_parameters(), Cause.KERNEL), (all_finite((x, centres)), Cause.X)
+    )
     kernel, x = replace_unless(cause == 0, (kernel, x), 1.0)
-    gram = kernel._gram(x, storage, centres)
-    return gram, first_failure(cause, stop_gradient(gram)._cause(kernel._definite))
+    gram = kernel.make_gram(x, storage, centres)
+    return gram, first_failure(cause, stop_gradient(gram)._validate(kernel.known_definite))
 
 
 def assemble(design: Design, gram: AnyGram, solution: Solution) -> Model:

@@ -26,13 +26,13 @@ def _far(problem: Problem) -> Intercept:
 
 def target_centre(problem: Problem) -> Intercept:
     """The mean of each column's ordinary targets. It is exact for a constant column."""
-    if problem._loss._has_classes:  # The best intercept of one with no row is −∞.
-        return jnp.where(problem._present, jnp.zeros_like(problem.target[0]), _ABSENT)
+    if problem.loss.has_classes:  # The best intercept of one with no row is −∞.
+        return jnp.where(problem.terms.present_classes, jnp.zeros_like(problem.target[0]), _ABSENT)
     moving = (problem.target, problem.mass)
     problem = stop_gradient(problem)
     target = problem.target
     ordinary = problem.mass > 0
-    if not problem._square:  # Under the square loss the far ones have their full say.
+    if not problem.loss.is_square:  # Under the square loss the far ones have their full say.
         ordinary &= jnp.abs(target) <= _far(problem)
     mass = problem.mass * ordinary
     extremes = [jnp.where(ordinary, x, -jnp.inf) for x in (target, -target)]
@@ -51,14 +51,14 @@ def clipped_target(problem: Problem) -> Columns | None:
 
     The fit cannot reach them even there, so the solution and the gap are the same.
     """
-    if problem._square or not (problem.elementwise and problem.ridge):
+    if problem.loss.is_square or not (problem.elementwise and problem.ridge):
         return None
     target = problem.target
     mass = problem.mass
     up = problem.gradient(jnp.abs(target))
     down = problem.gradient(-jnp.abs(target))
     steepest = jnp.where(mass > 0, jnp.maximum(jnp.abs(up), jnp.abs(down)), 0)
-    slope, largest = totals(maxima=(steepest, problem._quadratic.diagonal()))
+    slope, largest = totals(maxima=(steepest, problem.quadratic.diagonal()))
     limit = jnp.maximum(_far(problem), 16 * largest * slope / problem.lam)
     near = jnp.clip(target, -limit, limit)
     moved = (near != target) & (problem.gradient(near / 4) == jnp.where(target > 0, up, down))

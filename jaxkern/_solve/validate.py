@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -26,7 +27,7 @@ from jaxkern.grams._dense import as_any_gram
 from jaxkern.grams._features import as_features
 from jaxkern.grams._operator import Operator, as_operator
 from jaxkern.grams._regularized import Regularized
-from jaxkern.losses._base import Loss, as_loss
+from jaxkern.losses._base import Loss, as_loss, require_no_grid
 from jaxkern.solvers._grain import RoundingModel, spread_of
 from jaxkern.solvers._problem import Intercept, Problem, make_problem
 
@@ -74,7 +75,7 @@ def gram_and_sample(
 
 @compiled
 def validate_gram(gram: AnyGram) -> Int[Array, ""]:
-    return stop_gradient(gram)._cause()
+    return stop_gradient(gram)._validate()
 
 
 def with_gram(inputs: Inputs, gram: AnyGram, cause: Array | None = None) -> Inputs:
@@ -102,7 +103,7 @@ def with_gram(inputs: Inputs, gram: AnyGram, cause: Array | None = None) -> Inpu
 def _validate_regularizer(
     regularizer: ConvexFunction, cause: Array
 ) -> tuple[ConvexFunction, Array]:
-    valid = regularizer._valid()
+    valid = regularizer.has_valid_parameters()
     return replace_unless(valid, regularizer, 2.0), first_failure(cause, (valid, Cause.REGULARIZER))
 
 
@@ -113,10 +114,24 @@ def _validate_loss(loss: Loss, y: Array, mask: Array | None) -> tuple[Loss, Colu
     mask = None if mask is None else columns(mask)
     y = y if mask is None else jnp.where(mask, y, loss.placeholder(y))
     cause = first_failure(
-        (all_finite(y), Cause.Y), (loss._valid(), Cause.LOSS), loss._label_cause(y, mask)
+        (all_finite(y), Cause.Y),
+        (_has_valid_pieces(loss, y), Cause.PIECES),
+        (loss.has_valid_parameters(), Cause.LOSS),
+        loss._label_cause(y, mask),
     )
     y = jnp.where(cause == 0, y, loss.placeholder(y))
-    return replace_unless(cause == 0, loss, 0.5)._canonical(y), y, cause
+    return replace_unless(cause == 0, loss, 0.5).canonical_form(y), y, cause
+
+
+def _has_valid_pieces(loss: Loss, labels: Columns) -> Array | bool:
+    """Slopes out of order would make the loss concave somewhere, and the gap no bound."""
+    first = labels[0]
+    if not (first.size == 1 or loss.term(first).elementwise):
+        return True
+    if loss.term(first[:1]).as_piecewise_linear() is None:
+        return True
+    valid = jax.vmap(lambda y: loss.term(y).as_piecewise_linear().has_valid_parameters())
+    return jnp.all(valid(labels.reshape(-1, 1)))
 
 
 class TransformedProblem(NamedTuple):
@@ -128,13 +143,15 @@ class TransformedProblem(NamedTuple):
 
 def build_problem(inputs: Inputs) -> TransformedProblem:
     """Invalid values give way to harmless ones, so that a failed lane spoils no other."""
-    for name, value in {"lam": inputs.lam, **inputs.loss._numbers}.items():
-        require_number(value, name, "`jax.vmap` or `jk.path`")
+    require_number(inputs.lam, "lam", "`jax.vmap` or `jk.path`")
+    require_no_grid(inputs.loss, "`jax.vmap` or `jk.path`")
     loss, labels, cause = _validate_loss(inputs.loss, inputs.y, inputs.mask)
     transformed = _build_problem(
         dataclasses.replace(inputs, loss=loss, y=labels, tol=None, max_steps=None), cause
     )
-    return transformed._replace(problem=dataclasses.replace(transformed.problem, _gram=inputs.gram))
+    return transformed._replace(
+        problem=dataclasses.replace(transformed.problem, operator=inputs.gram)
+    )
 
 
 @compiled
@@ -160,16 +177,16 @@ def _build_problem(inputs: Inputs, cause: Array) -> TransformedProblem:
     grain = _grain(fixed, fixed.target if pulled is None else pulled)
     # Returning the Gram would copy it.
     return TransformedProblem(
-        dataclasses.replace(problem, _gram=None, _grain=grain), offset, pulled, cause
+        dataclasses.replace(problem, operator=None, rounding=grain), offset, pulled, cause
     )
 
 
 def _grain(problem: Problem, target: Columns) -> RoundingModel | None:
     """In ridge regression the rounding of the Gram's own entries is all that matters."""
-    if target.dtype == jnp.float64 or (problem._square and problem.ridge):
+    if target.dtype == jnp.float64 or (problem.loss.is_square and problem.ridge):
         return None
-    diagonal = problem._gram.ridge_diagonal()
+    diagonal = problem.operator.ridge_diagonal()
     if diagonal is None:
         return None
-    spread = spread_of(target, problem.mass, problem._loss._has_classes)
+    spread = spread_of(target, problem.mass, problem.loss.has_classes)
     return RoundingModel.of(diagonal, spread)

@@ -12,6 +12,7 @@ from jaxkern.convex._calculus import (
 )
 from jaxkern.convex._elementwise import Box, Power, Relu, SquaredNorm
 from jaxkern.convex._norms import Ball, Norm
+from jaxkern.convex._piecewise import PiecewiseLinear
 from jaxkern.convex._simplex import (
     BinaryEntropy,
     LogSumExp,
@@ -38,6 +39,7 @@ __all__ = [
     "MoreauEnvelope",
     "NegativeEntropy",
     "Norm",
+    "PiecewiseLinear",
     "Power",
     "Relu",
     "Scale",

@@ -1,13 +1,13 @@
 """The interface of a convex function."""
 
 import abc
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._core.arrays import Scalar, all_finite, eps
+from jaxkern._core.arrays import Scalar, eps
 from jaxkern._core.parameters import Parametrised
 
 Vector = Float[Array, "..."]
@@ -89,9 +89,22 @@ class ConvexFunction(Parametrised):
         """The indicator of the domain, if that is a set with no parameters."""
         return None
 
-    def _valid(self) -> Bool[Array, ""]:
-        """Whether the parameters are in range."""
-        return all_finite(self)
+    def as_piecewise_linear(self) -> Any:
+        """The same function as a `PiecewiseLinear`, if it is one.
+
+        As a loss it then runs under `WorkingSet` and `InteriorPoint`.
+        """
+        return None
+
+    def linear_piece(self, slope: Array) -> tuple[Array, Array, Array] | None:
+        """For a function of one number, the linear piece whose slope is nearest to `slope`.
+
+        It returns that piece's slope and its two ends, which may be infinite. A solve uses these
+        to return the middle of the optimal intercepts where there are many. The default reads
+        them from `as_piecewise_linear`.
+        """
+        function = self.as_piecewise_linear()
+        return None if function is None else function.linear_piece(slope)
 
 
 def prox_by_moreau(conjugate: ConvexFunction, x: Vector, step: Scalar) -> Vector:
@@ -157,8 +170,8 @@ class Wrapper(ConvexFunction):
     def elementwise(self) -> bool:
         return self.function.elementwise and has_scalar_parameters(self)
 
-    def _valid(self) -> Bool[Array, ""]:
-        return self.function._valid()
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        return self.function.has_valid_parameters()
 
 
 def has_scalar_parameters(function: ConvexFunction) -> bool:

@@ -57,8 +57,10 @@ class Scale(Wrapper):
     def _quadratic(self) -> Scalar | None:
         return _times(self.function._quadratic, self._gain)
 
-    def _valid(self) -> Bool[Array, ""]:
-        return self.function._valid() & jnp.all((self._gain > 0) & jnp.isfinite(self._gain))
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        return self.function.has_valid_parameters() & jnp.all(
+            (self._gain > 0) & jnp.isfinite(self._gain)
+        )
 
 
 class Translate(Wrapper):
@@ -225,8 +227,8 @@ class SeparableSum(ConvexFunction):
         known = [f.strong_convexity for f in self.functions]
         return None if any(c is None for c in known) else jnp.min(jnp.array(known))
 
-    def _valid(self) -> Bool[Array, ""]:
-        return jnp.all(jnp.stack([f._valid() for f in self.functions]))
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        return jnp.all(jnp.stack([f.has_valid_parameters() for f in self.functions]))
 
 
 def support(indicator: ConvexFunction) -> ConvexFunction:

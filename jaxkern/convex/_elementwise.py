@@ -87,7 +87,7 @@ class Power(Elementwise):
     def conjugate(self) -> ConvexFunction:
         return Power(self.p / (self.p - 1))
 
-    def _valid(self) -> Bool[Array, ""]:
+    def has_valid_parameters(self) -> Bool[Array, ""]:
         return jnp.all((self.p > 1) & jnp.isfinite(self.p))
 
 
@@ -107,8 +107,8 @@ class Box(Elementwise):
     def conjugate(self) -> ConvexFunction:
         return _BoxSupport(self)
 
-    def _valid(self) -> Bool[Array, ""]:
-        return super()._valid() & jnp.all(self.lower <= self.upper)
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        return super().has_valid_parameters() & jnp.all(self.lower <= self.upper)
 
 
 class _BoxSupport(Elementwise):
@@ -128,8 +128,8 @@ class _BoxSupport(Elementwise):
     def conjugate(self) -> ConvexFunction:
         return self.box
 
-    def _valid(self) -> Bool[Array, ""]:
-        return self.box._valid()
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        return self.box.has_valid_parameters()
 
 
 class Relu(Elementwise):

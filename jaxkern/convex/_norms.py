@@ -50,8 +50,8 @@ class Norm(ConvexFunction):
     def elementwise(self) -> bool:
         return self.p == 1 and self._measure is None
 
-    def _valid(self) -> Bool[Array, ""]:
-        return super()._valid() & jnp.all(self.scale >= 0)
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        return super().has_valid_parameters() & jnp.all(self.scale >= 0)
 
 
 class Ball(ConvexFunction):
@@ -79,5 +79,5 @@ class Ball(ConvexFunction):
     def elementwise(self) -> bool:
         return self.p == math.inf and self._measure is None
 
-    def _valid(self) -> Bool[Array, ""]:
-        return super()._valid() & jnp.all(self.radius >= 0)
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        return super().has_valid_parameters() & jnp.all(self.radius >= 0)

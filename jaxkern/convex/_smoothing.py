@@ -47,8 +47,8 @@ class MoreauEnvelope(Wrapper):
         modulus = self.function.strong_convexity
         return None if modulus is None else modulus / (1 + self.mu * modulus)
 
-    def _valid(self) -> Bool[Array, ""]:
-        return self.function._valid() & jnp.all((self.mu > 0) & jnp.isfinite(self.mu))
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        return self.function.has_valid_parameters() & jnp.all((self.mu > 0) & jnp.isfinite(self.mu))
 
 
 class InfConv(MoreauEnvelope):
@@ -102,8 +102,8 @@ class AddSquare(Wrapper):
         modulus = self.function.strong_convexity
         return self.mu if modulus is None else modulus + self.mu
 
-    def _valid(self) -> Bool[Array, ""]:
-        return self.conjugate()._valid()
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        return self.conjugate().has_valid_parameters()
 
 
 def smooth(

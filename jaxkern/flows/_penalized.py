@@ -169,9 +169,9 @@ def check(
     cause = first_failure(
         cause,
         data.cause,
-        (g._valid(), Cause.RADIUS)
+        (g.has_valid_parameters(), Cause.RADIUS)
         if isinstance(g, Ball)
-        else (g._valid() & (g.scale > 0), Cause.LAM),
+        else (g.has_valid_parameters() & (g.scale > 0), Cause.LAM),
         ((ridge >= 0) & jnp.isfinite(ridge), Cause.RIDGE),
         ((tol >= 0) & (max_steps >= 0), Cause.TOL),
     )

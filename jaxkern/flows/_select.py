@@ -214,7 +214,7 @@ def _search(
     rotate = alike and options.rule == "gradient" and len(x) <= _DIAGONALISED
 
     def candidate(lengthscale: Array) -> tuple[Array, Array]:
-        matrix = eqx.tree_at(_lengthscale, kernels, lengthscale)._matrix(x, x)
+        matrix = eqx.tree_at(_lengthscale, kernels, lengthscale).gram_block(x, x)
         return by_platform(
             lambda: jax.lax.map(
                 lambda rows: _fold(matrix, sample, data, rows, options, rotate), members
@@ -265,7 +265,7 @@ def _select(
         ),
         (all_finite(x), Cause.X),
         (all_finite(lengthscales) & jnp.all(lengthscales > 0), Cause.LENGTHSCALES),
-        (eqx.tree_at(_lengthscale, kernel, lengthscales[0])._valid(), Cause.KERNEL),
+        (eqx.tree_at(_lengthscale, kernel, lengthscales[0]).has_valid_parameters(), Cause.KERNEL),
     )
     valid = cause == 0
     kernel, x, sample, lengthscales = stop_gradient_if_failed(
@@ -281,7 +281,7 @@ def _select(
     index, steps = _choice(scores, best_steps, options.absolute)
     kernel = eqx.tree_at(_lengthscale, kernel, lengthscales[index])
     refit = limited(steps)
-    solution = descent(Dense(kernel._matrix(x, x)), sample, refit)
+    solution = descent(Dense(kernel.gram_block(x, x)), sample, refit)
     cause = first_failure(cause, solution._cause, (all_finite(scores), Cause.DIVERGED))
     solution, scores = replace_unless(valid, (solution, scores), jnp.nan)
     return Selection(cause, kernel, x, solution, index, scores, best_steps)

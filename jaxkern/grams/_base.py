@@ -1,4 +1,4 @@
-"""Gram matrices of the inputs: the interface, the dense matrix and explicit features."""
+"""The interface of a Gram matrix of the inputs."""
 
 import abc
 from typing import Any
@@ -25,7 +25,7 @@ class AnyGram(eqx.Module):
     def size(self) -> int:
         """The number of rows, n."""
 
-    def _cause(self, definite: bool = False) -> Int[Array, ""]:
+    def _validate(self, definite: bool = False) -> Int[Array, ""]:
         """Why this Gram is unusable, or zero. `definite` says that it is so by construction."""
         return first_failure((all_finite(self), Cause.GRAM))
 
@@ -74,35 +74,29 @@ class Gram(AnyGram):
         """This Gram after any set-up that its products need. A solve calls it once."""
         return self
 
-    def _block(self, indices: Int[Array, " k"]) -> Float[Array, "k k"]:
+    def submatrix(self, indices: Int[Array, " k"]) -> Float[Array, "k k"]:
+        """The Gram of some rows with each other. The default cuts it out of `rows`."""
         return self.rows(indices)[:, indices]
 
     @property
-    def _entries_are_stored(self) -> bool:
+    def is_in_memory(self) -> bool:
+        """Whether `stored` and `rows` only read memory, so that solvers need not ration them."""
         return False
 
-    @property
-    def _can_be_stored(self) -> bool:
-        return self._entries_are_stored or jax.eval_shape(lambda: self.stored()) is not None
-
-    @property
-    def _has_cheap_rows(self) -> bool:
-        return type(self).rows is not Gram.rows
-
-    def _low_rank(self) -> "LowRank | None":
-        """This Gram, if it has a factor with no more columns than rows."""
+    def as_low_rank(self) -> "LowRank | None":
+        """This Gram as a `LowRank`, if it has a factor with no more columns than rows."""
         return None
 
-    def _weights(self, coef: Columns) -> Array | None:
-        """The weights of the features, if they are explicit."""
+    def feature_weights(self, coef: Columns) -> Array | None:
+        """The weights of the features, if they are explicit. They become `solution.primal`."""
         return None
 
-    @property
-    def _has_weights(self) -> bool:
-        return type(self)._weights is not Gram._weights
+    def compensated(self) -> "Gram":
+        """The same Gram with products whose sums are not rounded, or else this one.
 
-    def _precise(self) -> "Gram":
-        """This Gram with slower products that survive cancellation, if it has them."""
+        In float32 the solvers change to it where the coefficients are so large that a plain
+        product would cancel most of its digits. It may be slow, and needs no derivative.
+        """
         return self
 
 
@@ -124,41 +118,54 @@ class CompensatedRows(Gram):
 
 
 class LowRank(Gram):
-    """ΦΦᵀ, known by products with Φ."""
+    """The Gram ΦΦᵀ, known by products with an n × r factor Φ.
+
+    A subclass writes `size`, `width`, `diagonal`, `project` and `expand`. Solvers then factorise
+    r × r matrices only, and `solution.primal` holds the r weights.
+    """
 
     @property
     @abc.abstractmethod
-    def _width(self) -> int: ...
+    def width(self) -> int:
+        """The number of columns of Φ, r."""
 
     @abc.abstractmethod
-    def _project(self, v: Columns) -> Float[Array, "r m"]:
+    def project(self, v: Columns) -> Float[Array, "r m"]:
         """Φᵀv."""
 
     @abc.abstractmethod
-    def _expand(self, w: Float[Array, "r m"]) -> Columns:
+    def expand(self, w: Float[Array, "r m"]) -> Columns:
         """Φw."""
 
-    @abc.abstractmethod
-    def _moment(
-        self, weights: Float[Array, " n"], left: Array | int = 0, right: Array | int = 0
-    ) -> Float[Array, "r r"]:
-        """Φᵀ diag(weights) Φ. `left` and `right` name output columns, where Φ depends on them."""
+    def moment(self, weights: Float[Array, " n"]) -> Float[Array, "r r"]:
+        """Φᵀ diag(weights) Φ. The default forms Φ, so write this if you have a cheaper way."""
+        phi = self.expand(jnp.eye(self.width, dtype=weights.dtype))
+        return self.project(weights[:, None] * phi)
 
     @property
-    def _shared(self) -> bool:
-        """Whether all output columns have the same Φ."""
-        return True
-
-    @property
-    def _is_whitened(self) -> bool:
-        """Whether a product with Φ includes a triangular solve, which magnifies its rounding."""
+    def magnifies_rounding(self) -> bool:
+        """Whether a product with Φ loses digits, as one that includes a triangular solve does."""
         return False
 
     def matmul(self, v: Columns) -> Columns:
-        return self._expand(self._project(v))
+        return self.expand(self.project(v))
 
-    def _low_rank(self) -> "LowRank | None":
+    def as_low_rank(self) -> "LowRank | None":
         return self
 
-    def _weights(self, coef: Columns) -> Array:
-        return self._project(coef)
+    def feature_weights(self, coef: Columns) -> Array:
+        return self.project(coef)
+
+
+def can_be_stored(gram: Gram) -> bool:
+    """Whether `stored` gives a matrix. Asking for its shape alone adds nothing to the program."""
+    return gram.is_in_memory or jax.eval_shape(lambda: gram.stored()) is not None
+
+
+def has_cheap_rows(gram: Gram) -> bool:
+    """Whether `rows` is the Gram's own, and not the default that takes whole products."""
+    return type(gram).rows is not Gram.rows
+
+
+def has_feature_weights(gram: Gram) -> bool:
+    return type(gram).feature_weights is not Gram.feature_weights

@@ -63,17 +63,17 @@ class Dense(Gram):
     def stored(self) -> Float[Array, "n n"]:
         return self.matrix
 
-    def _block(self, indices: Int[Array, " k"]) -> Float[Array, "k k"]:
+    def submatrix(self, indices: Int[Array, " k"]) -> Float[Array, "k k"]:
         return jnp.asarray(self.matrix).at[indices[:, None], indices].get(**IN_BOUNDS)
 
     @property
-    def _entries_are_stored(self) -> bool:
+    def is_in_memory(self) -> bool:
         return True
 
-    def _precise(self) -> Gram:
+    def compensated(self) -> Gram:
         return CompensatedRows(self)
 
-    def _cause(self, definite: bool = False) -> Int[Array, ""]:
+    def _validate(self, definite: bool = False) -> Int[Array, ""]:
         diagonal = self.diagonal()
         if definite:  # Then no entry exceeds those of the diagonal.
             return first_failure((all_finite(diagonal), Cause.GRAM))

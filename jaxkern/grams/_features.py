@@ -39,7 +39,7 @@ class Features(LowRank):
         return self.phi.shape[0]
 
     @property
-    def _width(self) -> int:
+    def width(self) -> int:
         return self.phi.shape[1]
 
     def rows(self, indices: Int[Array, " k"]) -> Float[Array, "k n"]:
@@ -49,31 +49,29 @@ class Features(LowRank):
         return jnp.sum(self.phi**2, 1)
 
     def stored(self) -> Float[Array, "n n"] | None:
-        return mm(self.phi, self.phi.T) if self._width > self.size else None
+        return mm(self.phi, self.phi.T) if self.width > self.size else None
 
-    def _block(self, indices: Int[Array, " k"]) -> Float[Array, "k k"]:
+    def submatrix(self, indices: Int[Array, " k"]) -> Float[Array, "k k"]:
         return mm(take_rows(self.phi, indices), take_rows(self.phi, indices).T)
 
-    def _project(self, v: Columns) -> Float[Array, "r m"]:
+    def project(self, v: Columns) -> Float[Array, "r m"]:
         return transposed_product(self.phi, v)
 
-    def _expand(self, w: Float[Array, "r m"]) -> Columns:
+    def expand(self, w: Float[Array, "r m"]) -> Columns:
         return product(self.phi, w)
 
-    def _moment(self, weights: Array, left: Array | int = 0, right: Array | int = 0) -> Array:
+    def moment(self, weights: Float[Array, " n"]) -> Float[Array, "r r"]:
         if self.phi.size > 2**22:  # The strips would be copies.
             return mm(self.phi.T * weights, self.phi)
         return symmetric_product(self.phi.T, weights)
 
-    def _low_rank(self) -> LowRank | None:
-        return None if self._width > self.size else self
+    def as_low_rank(self) -> LowRank | None:
+        return None if self.width > self.size else self
 
-    def _cause(self, definite: bool = False) -> Int[Array, ""]:
-        return first_failure(
-            (all_finite(self._project(jnp.ones_like(self.phi[:, :1]))), Cause.GRAM)
-        )
+    def _validate(self, definite: bool = False) -> Int[Array, ""]:
+        return first_failure((all_finite(self.project(jnp.ones_like(self.phi[:, :1]))), Cause.GRAM))
 
-    def _precise(self) -> "Features":
+    def compensated(self) -> "Features":
         return _CompensatedFeatures(self.phi)
 
     def _expansion(self, x: Points, coef: Array, primal: Array | None) -> tuple[None, Array]:
@@ -81,14 +79,14 @@ class Features(LowRank):
 
 
 class _CompensatedFeatures(Features):
-    def _project(self, v: Columns) -> Float[Array, "r m"]:
+    def project(self, v: Columns) -> Float[Array, "r m"]:
         bounds = jnp.ones_like(v[:, 0]), jnp.max(jnp.abs(self.phi), 0)
         return compensated_product(lambda rows: take_rows(self.phi, rows), *bounds, v)
 
 
 @compiled
 def _projected(gram: Features, coef: Columns) -> Array:
-    return gram._project(coef)
+    return gram.project(coef)
 
 
 def as_features(gram: AnyGram) -> Features:

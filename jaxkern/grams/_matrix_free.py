@@ -13,13 +13,13 @@ from jaxkern.grams._kernel_protocols import PairKernel, as_pair_kernel
 
 def kernel_cause(kernel: PairKernel, x: Points) -> Int[Array, ""]:
     definite = True
-    if not kernel._definite:
+    if not kernel.known_definite:
         sample = x[checked_part(len(x))]
-        definite = is_definite(kernel._matrix(sample, sample))
+        definite = is_definite(kernel.gram_block(sample, sample))
     return first_failure(
-        (kernel._valid(), Cause.KERNEL),
+        (kernel.has_valid_parameters(), Cause.KERNEL),
         (all_finite(x), Cause.X),
-        (all_finite(kernel._diagonal(x)), Cause.GRAM),
+        (all_finite(kernel.gram_diagonal(x)), Cause.GRAM),
         (definite, Cause.INDEFINITE),
     )
 
@@ -48,21 +48,21 @@ class MatrixFree(Gram):
         # By blocks of columns, so that rows sharded over devices stay so. With the long axis last,
         # a CPU also evaluates the kernel three times faster.
         def term(block: Points, part: Columns) -> Columns:
-            return transposed_product(self.kernel._matrix(block, self.x), part)
+            return transposed_product(self.kernel.gram_block(block, self.x), part)
 
         return sum_blocks(term, self.x, v, self.size, max(32, min(v.shape[1], 256)))
 
     def rows(self, indices: Int[Array, " k"]) -> Float[Array, "k n"]:
-        return self.kernel._matrix(take_rows(self.x, indices), self.x)
+        return self.kernel.gram_block(take_rows(self.x, indices), self.x)
 
-    def _block(self, indices: Int[Array, " k"]) -> Float[Array, "k k"]:
-        return self.kernel._matrix(take_rows(self.x, indices), take_rows(self.x, indices))
+    def submatrix(self, indices: Int[Array, " k"]) -> Float[Array, "k k"]:
+        return self.kernel.gram_block(take_rows(self.x, indices), take_rows(self.x, indices))
 
     def diagonal(self) -> Float[Array, " n"]:
-        return self.kernel._diagonal(self.x)
+        return self.kernel.gram_diagonal(self.x)
 
-    def _precise(self) -> Gram:
+    def compensated(self) -> Gram:
         return CompensatedRows(self)
 
-    def _cause(self, definite: bool = False) -> Int[Array, ""]:
+    def _validate(self, definite: bool = False) -> Int[Array, ""]:
         return kernel_cause(self.kernel, self.x)

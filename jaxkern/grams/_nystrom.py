@@ -88,11 +88,11 @@ class Nystrom(LowRank, WithOperator):
         return len(self.x)
 
     @property
-    def _width(self) -> int:
+    def width(self) -> int:
         return len(self.centres)
 
     @property
-    def _is_whitened(self) -> bool:
+    def magnifies_rounding(self) -> bool:
         return True
 
     def prepare(self) -> "Nystrom":
@@ -111,16 +111,16 @@ class Nystrom(LowRank, WithOperator):
 
     def _whitener(self) -> Float[Array, "r r"]:
         """`_whiten` as a matrix, whose product keeps the rows on their devices."""
-        return self._whiten(jnp.eye(self._width, dtype=self.x.dtype))
+        return self._whiten(jnp.eye(self.width, dtype=self.x.dtype))
 
     def _cross(self, x: Points) -> Array:
-        return self.kernel._matrix(x, self.centres)
+        return self.kernel.gram_block(x, self.centres)
 
-    def _project(self, v: Columns) -> Array:
+    def project(self, v: Columns) -> Array:
         if self._values is not None:
             return self._whiten(transposed_product(self._values, v))
         total = sum_blocks(
-            lambda x, v: transposed_product(self._cross(x), v), self.x, v, self._width
+            lambda x, v: transposed_product(self._cross(x), v), self.x, v, self.width
         )
         return self._whiten(total)
 
@@ -128,23 +128,23 @@ class Nystrom(LowRank, WithOperator):
         """The coefficients of the kernel at the centres, for the weights w."""
         return self._whiten(w, transpose=True)
 
-    def _expand(self, w: Array) -> Columns:
+    def expand(self, w: Array) -> Columns:
         coef = self._centre_coef(w)
         if self._values is not None:
             return product(self._values, coef)
-        return map_blocks(lambda x: product(self._cross(x), coef), self.x, self._width)
+        return map_blocks(lambda x: product(self._cross(x), coef), self.x, self.width)
 
-    def _moment(self, weights: Array, left: Array | int = 0, right: Array | int = 0) -> Array:
+    def moment(self, weights: Float[Array, " n"]) -> Float[Array, "r r"]:
         inverse = self._whitener()
 
         def moment(transform: Callable[[Array], Array]) -> Array:
             def term(x: Points, weights: Array) -> Array:
                 return symmetric_product(transform(self._cross(x).T), weights)
 
-            return sum_blocks(term, self.x, weights, self._width // 2)
+            return sum_blocks(term, self.x, weights, self.width // 2)
 
         # Whitening last saves two thirds of the work, but squares the centres' condition number.
-        condition = jnp.sum(inverse**2) * jnp.max(self.kernel._diagonal(self.centres))
+        condition = jnp.sum(inverse**2) * jnp.max(self.kernel.gram_diagonal(self.centres))
         return cond(
             condition * eps(inverse) < 1e-8,
             lambda: mm(mm(inverse, moment(lambda block: block)), inverse.T),
@@ -152,13 +152,13 @@ class Nystrom(LowRank, WithOperator):
         )
 
     def rows(self, indices: Int[Array, " k"]) -> Float[Array, "k n"]:
-        return self._expand(self._whiten(self._cross(self.x[indices]).T)).T
+        return self.expand(self._whiten(self._cross(self.x[indices]).T)).T
 
     def diagonal(self) -> Float[Array, " n"]:
         """An upper bound: the diagonal of the full kernel."""
-        return self.kernel._diagonal(self.x)
+        return self.kernel.gram_diagonal(self.x)
 
-    def _cause(self, definite: bool = False) -> Int[Array, ""]:
+    def _validate(self, definite: bool = False) -> Int[Array, ""]:
         cause = kernel_cause(self.kernel, self.centres)
         return first_failure((all_finite(self.x), Cause.X), cause)
 
@@ -174,17 +174,17 @@ def _whitened(gram: Nystrom) -> Features:
 
 @compiled
 def _at_centres(gram: Nystrom, coef: Array, primal: Array | None) -> Array:
-    return gram._centre_coef(gram._project(coef) if primal is None else columns(primal))
+    return gram._centre_coef(gram.project(coef) if primal is None else columns(primal))
 
 
 @compiled
 def _prepared(gram: Nystrom) -> Nystrom:
-    matrix = gram.kernel._matrix(gram.centres, gram.centres)
+    matrix = gram.kernel.gram_block(gram.centres, gram.centres)
     jitter = by_precision(matrix, 1e-13, 2e-7) * (jnp.trace(matrix) + 20 * jnp.max(matrix))
     lower = jnp.linalg.cholesky(
         matrix + (jitter + 1e-30) * jnp.eye(len(matrix), dtype=matrix.dtype)
     )
-    fits = gram.size * gram._width * gram.x.dtype.itemsize <= gram.cache
+    fits = gram.size * gram.width * gram.x.dtype.itemsize <= gram.cache
     prepared = copy.copy(gram)
     object.__setattr__(prepared, "_lower", lower)
     object.__setattr__(prepared, "_values", gram._cross(gram.x) if fits else None)

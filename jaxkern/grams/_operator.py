@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkern._core.arrays import Columns, Scalar, dot, eps, mm, pseudorandom, totals
-from jaxkern.grams._base import AnyGram, Gram
+from jaxkern.grams._base import AnyGram, Gram, has_feature_weights
 
 
 class Factored(NamedTuple):
@@ -93,7 +93,7 @@ class Quadratic(Operator):
         return self
 
     def primal(self, coef: Columns) -> Array | None:
-        return self.inputs._weights(self.readout(coef))
+        return self.inputs.feature_weights(self.readout(coef))
 
     def rounding(self, coef: Columns, fitted: Columns) -> tuple[Array, Array]:
         # Each term of a product is at most the roots of two diagonal entries times a coefficient.
@@ -102,14 +102,14 @@ class Quadratic(Operator):
         axis = 0 if self.outputs is None else None
         total, squares = totals(jnp.abs(terms), terms**2, axis=axis)
         # A model with explicit weights rounds this sum once, and the solver corrects most of that.
-        share = 1 / 8 if self.inputs._has_weights else 1
+        share = 1 / 8 if has_feature_weights(self.inputs) else 1
         return 2 * root * total, share * root * jnp.sqrt(squares)
 
     def ridge_diagonal(self) -> Float[Array, "n #m"]:
         return self.diagonal()
 
     def compensated(self) -> "Quadratic":
-        inputs = self.inputs._precise()
+        inputs = self.inputs.compensated()
         return self if inputs is self.inputs else Quadratic(inputs, self.outputs, self.measure)
 
     def factored(self) -> Factored:

@@ -29,12 +29,8 @@ class PerColumn(LowRank):
         return self.phi.shape[1]
 
     @property
-    def _width(self) -> int:
+    def width(self) -> int:
         return self.phi.shape[2]
-
-    @property
-    def _shared(self) -> bool:
-        return False
 
     def rows(self, indices: Int[Array, " k"]) -> Array:
         raise TypeError("Rows differ between columns.")
@@ -42,14 +38,28 @@ class PerColumn(LowRank):
     def diagonal(self) -> Float[Array, " n"]:
         return jnp.max(jnp.sum(self.phi**2, 2), 0)
 
-    def _project(self, v: Columns) -> Array:
+    def project(self, v: Columns) -> Array:
         return einsum("mnr,nm->rm", self.phi, v)
 
-    def _expand(self, w: Array) -> Columns:
+    def expand(self, w: Array) -> Columns:
         return einsum("mnr,rm->nm", self.phi, w)
 
-    def _moment(self, weights: Array, left: Array | int = 0, right: Array | int = 0) -> Array:
-        return mm(self.phi[left].T * weights, self.phi[right])
+    def moment(self, weights: Array) -> Array:
+        raise TypeError("Moments differ between columns: see `column_moment`.")
+
+
+def is_shared(factor: LowRank) -> bool:
+    """Whether all output columns have the same Φ, so that one eigenbasis serves them all."""
+    return not isinstance(factor, PerColumn)
+
+
+def column_moment(
+    factor: LowRank, weights: Float[Array, " n"], left: Array | int, right: Array | int
+) -> Float[Array, "r r"]:
+    """Φᵀ diag(weights) Φ, with the Φ of the output column `left` and that of the column `right`."""
+    if isinstance(factor, PerColumn):
+        return mm(factor.phi[left].T * weights, factor.phi[right])
+    return factor.moment(weights)
 
 
 class Regularized(Operator):
@@ -62,15 +72,15 @@ class Regularized(Operator):
         return self.regularizer.conjugate().gradient(scores)
 
     def primal(self, coef: Columns) -> Array:
-        return self.link(self.features._project(coef))
+        return self.link(self.features.project(coef))
 
     def evaluate(self, coef: Columns) -> tuple[Columns, Float[Array, ""]]:
         weights = self.primal(coef)
-        return self.features._expand(weights), self.regularizer(weights)
+        return self.features.expand(weights), self.regularizer(weights)
 
     def local(self, coef: Columns) -> Quadratic:
         phi = self.features.phi
-        scores = self.features._project(coef)
+        scores = self.features.project(coef)
         slopes = jax.jvp(self.link, (scores,), (jnp.ones_like(scores),))[1]
         scaled = phi * safe_sqrt(slopes).T[:, None]
         if phi.shape[1] > phi.shape[0]:
@@ -81,7 +91,7 @@ class Regularized(Operator):
         return self.features.diagonal()[:, None]
 
     def compensated(self) -> "Regularized":
-        return Regularized(self.features._precise(), self.regularizer)
+        return Regularized(self.features.compensated(), self.regularizer)
 
     def factored(self) -> Factored | None:
         slope = self.regularizer.conjugate().smoothness

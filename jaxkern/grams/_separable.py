@@ -77,11 +77,11 @@ class Separable(WithOperator):
             self.inputs.prepare(), *_output_side(self.outputs, self.measure, self.rank)
         )
 
-    def _cause(self, definite: bool = False) -> Int[Array, ""]:
+    def _validate(self, definite: bool = False) -> Int[Array, ""]:
         measure = self.measure
         positive = True if measure is None else jnp.all((measure > 0) & jnp.isfinite(measure))
-        outputs = Dense(self.outputs)._cause(definite)
-        return first_failure(self.inputs._cause(definite), outputs, (positive, Cause.MEASURE))
+        outputs = Dense(self.outputs)._validate(definite)
+        return first_failure(self.inputs._validate(definite), outputs, (positive, Cause.MEASURE))
 
     def _expansion(self, x: Points, coef: Array, primal: Array | None) -> tuple[Any, Array]:
         if self.rank is not None:

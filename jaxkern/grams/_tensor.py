@@ -59,9 +59,13 @@ def _powers(coef: Columns, size: int) -> Array:
 
 def monomial_features(kernel: SeriesKernel, x: Vectors) -> Float[Array, "n features"]:
     """The feature map of a linear or polynomial tensor kernel."""
-    assert kernel._degree is not None
-    scale = multisets(x.shape[1], kernel._degree)[1] ** (1 / kernel.q)
-    return x if kernel._degree == 1 else products(x.T, kernel._degree).T * scale.astype(x.dtype)
+    assert kernel.monomial_degree is not None
+    scale = multisets(x.shape[1], kernel.monomial_degree)[1] ** (1 / kernel.q)
+    return (
+        x
+        if kernel.monomial_degree == 1
+        else products(x.T, kernel.monomial_degree).T * scale.astype(x.dtype)
+    )
 
 
 def _quadratic_form(x: Vectors, coef: Float[Array, " n"], q: int) -> Float[Array, "d d"]:
@@ -77,13 +81,16 @@ def tensor_predict(kernel: SeriesKernel, x: Vectors, coef: Columns, new: Vectors
     coef = columns(coef)
     left_size = count_multisets(n, half)
     right_size = count_multisets(n, half - 1)
-    if kernel._degree == 2 and d <= left_size * right_size:
+    if kernel.monomial_degree == 2 and d <= left_size * right_size:
         forms = [_quadratic_form(x, column, kernel.q) for column in coef.T]
         width = d
 
         def one(point: Array) -> Array:
             return jnp.stack([dot(mm(point, form), point) for form in forms])
-    elif kernel._degree and count_multisets(d, kernel._degree) <= left_size * right_size:
+    elif (
+        kernel.monomial_degree
+        and count_multisets(d, kernel.monomial_degree) <= left_size * right_size
+    ):
         weights = mm(monomial_features(kernel, x).T, coef) ** (kernel.q - 1)
         width = len(weights)
 
@@ -97,7 +104,7 @@ def tensor_predict(kernel: SeriesKernel, x: Vectors, coef: Columns, new: Vectors
         width = left_size * right_size
 
         def one(point: Array) -> Array:
-            values = kernel._series(mm(right * point, left.T))
+            values = kernel.series(mm(right * point, left.T))
             return jnp.sum(right_powers * mm(values, left_powers), 0)
 
     return map_blocks(jax.vmap(one), new, width, 1)
@@ -195,7 +202,7 @@ class Tensor(WithOperator):
         x: ArrayLike,
         route: Literal["tensor", "features", "matrix"] | None = None,
     ) -> None:
-        if not hasattr(kernel, "_series"):
+        if not hasattr(kernel, "series"):
             raise TypeError(f"`kernel` must be a tensor kernel; got {type(kernel).__name__}.")
         self.x = float_points(x)
         if self.x.ndim != 2:
@@ -235,11 +242,11 @@ class Tensor(WithOperator):
         penalty = Power(np.asarray(q / (q - 1), values.dtype))
         return Quadratic(Features(values)) if q == 2 else Regularized(Features(values), penalty)
 
-    def _cause(self, definite: bool = False) -> Int[Array, ""]:
+    def _validate(self, definite: bool = False) -> Int[Array, ""]:
         # The tensor is semi-definite, so its largest entry is among those of one repeated row.
-        largest = self.kernel._series(jnp.sum(self.x**self.kernel.q, 1))
+        largest = self.kernel.series(jnp.sum(self.x**self.kernel.q, 1))
         return first_failure(
-            (self.kernel._valid(), Cause.KERNEL),
+            (self.kernel.has_valid_parameters(), Cause.KERNEL),
             (all_finite(self.x), Cause.X),
             (all_finite(largest), Cause.TENSOR_OVERFLOW),
         )
@@ -250,10 +257,10 @@ def _costs(kernel: SeriesKernel, n: int, d: int) -> dict[str, tuple[int, int]]:
     side = count_multisets(n, kernel.q // 2)
     read = 25  # Reading a number costs about 25 flops.
     costs = {"tensor": (side**2 * (2 * d + 20 * read), side**2 + side * d)}
-    if kernel._degree is not None:
-        entries = n * count_multisets(d, kernel._degree)
+    if kernel.monomial_degree is not None:
+        entries = n * count_multisets(d, kernel.monomial_degree)
         costs["features"] = (entries * (60 * read + 4 * n), entries)
-    if kernel._degree == 2:
+    if kernel.monomial_degree == 2:
         costs["matrix"] = (d * d * 120 * (n + read), d * d)
     return costs
 
@@ -263,4 +270,4 @@ def _build(kernel: SeriesKernel, x: Vectors, route: str) -> Array:
     if route == "features":
         return monomial_features(kernel, x)
     rows = products(x, kernel.q // 2)
-    return kernel._series(mm(rows, rows.T))
+    return kernel.series(mm(rows, rows.T))

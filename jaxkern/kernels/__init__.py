@@ -11,12 +11,14 @@ from jaxkern.kernels._standard import (
     Matern52,
     Periodic,
     Polynomial,
+    Radial,
 )
 from jaxkern.kernels._tensor import (
     ExponentialTensor,
     LinearTensor,
     PolynomialTensor,
     PowerSeriesTensor,
+    TensorKernel,
 )
 
 __all__ = [
@@ -36,5 +38,7 @@ __all__ = [
     "Polynomial",
     "PolynomialTensor",
     "PowerSeriesTensor",
+    "Radial",
     "Separable",
+    "TensorKernel",
 ]

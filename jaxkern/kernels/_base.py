@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import equinox as eqx
 import jax
@@ -10,11 +10,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxkern import grams
-from jaxkern._core.arrays import Columns, all_finite, cast, columns, product
+from jaxkern._core.arrays import Columns, cast, columns, float_dtype, mm, product
 from jaxkern._core.blocks import map_blocks
-from jaxkern._core.checks import Points, as_float, as_pair, parameter, require_number
+from jaxkern._core.checks import (
+    Points,
+    as_float,
+    as_pair,
+    float_points,
+    one_of,
+    parameter,
+    require_number,
+)
 from jaxkern._core.compilation import compiled
 from jaxkern._core.memory import require_room
+from jaxkern._core.overrides import drop_outdated, is_outdated
 from jaxkern._core.parameters import Parametrised
 from jaxkern.grams._base import AnyGram, Gram
 from jaxkern.grams._dense import Dense, as_gram
@@ -28,14 +37,32 @@ Storage = Literal["dense", "matrix_free", "nystrom"]
 class AnyKernel(Parametrised):
     """What `fit` takes: a `Kernel`, or a separable or tensor one.
 
-    Users subclass kernels and choose their fields' names, so these methods keep out of their way.
+    Users subclass kernels and choose their fields' names, so the members here avoid plain nouns
+    such as `gram`, `matrix` and `diagonal`.
     """
 
     @abc.abstractmethod
-    def _gram(self, x: Points, storage: Storage, centres: Any) -> AnyGram: ...
+    def make_gram(self, x: ArrayLike, gram: Storage = "dense", centres: Any = None) -> AnyGram:
+        """The Gram on which `fit` solves, for `solve`, `cross_validate` and `tune`.
+
+        `gram` and `centres` are as in `fit`.
+        """
+
+    @property
+    def grid_parameters(self) -> tuple[str, ...]:
+        """The fields in which `search` reads the first axis as a grid of candidates.
+
+        A subclass may simply write `grid_parameters = ("power",)`. Each must hold an array.
+        """
+        return "lengthscale", "period", "offset", "scale"
+
+    @property
+    def known_definite(self) -> bool:
+        """Whether valid parameters make it positive semi-definite, which then needs no test."""
+        return False
 
     @abc.abstractmethod
-    def _expand(self, new: Points, points: Points | None, coef: Array) -> Columns:
+    def _at_points(self, new: Points, points: Points | None, coef: Array) -> Columns:
         """At the rows of `new`, the function that the Gram's `_expansion` describes."""
 
     def _predict(
@@ -43,25 +70,40 @@ class AnyKernel(Parametrised):
     ) -> Array:
         if theta is not None:
             raise ValueError("`theta` is for curves: fit with `jk.kernels.Separable`.")
-        return self._expand(new, points, coef).reshape(new.shape[0], *intercept.shape) + intercept
+        values = self._at_points(new, points, coef)
+        return values.reshape(new.shape[0], *intercept.shape) + intercept
 
-    def _valid(self) -> Bool[Array, ""]:
-        """Whether the parameters are in range."""
-        return all_finite(self)
 
-    @property
-    def _definite(self) -> bool:
-        """Whether valid parameters make it positive semi-definite, which then needs no test."""
-        return False
+def check_storage(gram: Any, centres: Any) -> None:
+    one_of(gram, "gram", get_args(Storage))
+    if (gram == "nystrom") != (centres is not None):
+        raise ValueError("`gram='nystrom'` and `centres`, a count or an array, go together.")
+
+
+def _pair_by_pair(pair: Callable[..., Array]) -> Callable[..., Matrix]:
+    def gram_block(self: "Kernel", x: Points, z: Points) -> Matrix:
+        return jax.vmap(lambda a: jax.vmap(lambda b: pair(self, a, b))(z))(x)
+
+    return gram_block
+
+
+def _single_entry(gram_block: Callable[..., Matrix]) -> Callable[..., Array]:
+    def pair(self: "Kernel", x: Array, z: Array) -> Float[Array, ""]:
+        return gram_block(self, jnp.atleast_1d(x)[None], jnp.atleast_1d(z)[None])[0, 0]
+
+    return pair
 
 
 @compiled
 def _evaluate(kernel: "Kernel", x: Points, z: Points) -> Matrix:
-    return cast(kernel, x.dtype)._matrix(x, z)
+    return cast(kernel, x.dtype).gram_block(x, z)
 
 
 class Kernel(AnyKernel):
     """A positive semi-definite kernel. A subclass writes `pair`.
+
+    The other members have defaults that are always right, and are there to be faster. A subclass
+    of a built-in kernel that overrides `pair` gets those defaults back.
 
     Kernels combine with `+`, `*` and `sum`, with each other and with numbers that are not negative.
 
@@ -70,6 +112,19 @@ class Kernel(AnyKernel):
         >>> print(kernel([3.0]))
         [[12.]]
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        formulas = "pair", "gram_block", "radial_profile"
+        shortcuts = "gram_diagonal", "explicit_features", "known_definite", "make_gram", "_predict"
+        # `pair` and `gram_block` state one formula, so the later of the two defines the other. The
+        # derived method is bound to that very function: had it called `self`, an override that
+        # goes through `super()` would call itself without end.
+        if is_outdated(cls, "gram_block", ["pair"]):
+            cls.gram_block = _pair_by_pair(cls.pair)
+        elif is_outdated(cls, "pair", ["gram_block"]):
+            cls.pair = _single_entry(cls.gram_block)
+        drop_outdated(cls, Kernel, shortcuts, formulas)
 
     @abc.abstractmethod
     def pair(self, x: Float[Array, "..."], z: Float[Array, "..."]) -> Float[Array, ""]:
@@ -93,16 +148,33 @@ class Kernel(AnyKernel):
     __rmul__ = __mul__
     __array_ufunc__ = None  # NumPy numbers then defer to `__rmul__`.
 
-    def _matrix(self, x: Points, z: Points) -> Matrix:
-        return jax.vmap(lambda a: jax.vmap(lambda b: self.pair(a, b))(z))(x)
+    def gram_block(self, x: Points, z: Points) -> Matrix:
+        """`pair` between each row of `x` and each of `z`, which are arrays of one dtype."""
+        return _pair_by_pair(type(self).pair)(self, x, z)
 
-    def _diagonal(self, x: Points) -> Float[Array, " n"]:
+    def explicit_features(self, x: Points) -> Float[Array, "n d"] | None:
+        """Features whose inner products are the kernel, if it has few.
+
+        `fit` then solves on `jk.grams.Features`, takes a `regularizer`, and keeps only weights.
+        """
+        return None
+
+    def gram_diagonal(self, x: Points) -> Float[Array, " n"]:
+        """`pair` of each row of `x` with itself."""
         return jax.vmap(lambda a: self.pair(a, a))(x)
 
-    def _gram(self, x: Points, storage: Storage, centres: Any) -> Gram:
-        if storage == "nystrom":
+    def make_gram(self, x: ArrayLike, gram: Storage = "dense", centres: Any = None) -> Gram:
+        """The Gram on which `fit` solves, for `solve`, `cross_validate` and `tune`.
+
+        `gram` and `centres` are as in `fit`. A subclass may return a `jk.grams.Gram` of its own.
+        """
+        check_storage(gram, centres)
+        x = float_points(x)
+        if gram == "nystrom":
             return grams.Nystrom(self, x, centres).prepare()
-        if storage == "matrix_free":
+        if (features := cast(self, x.dtype).explicit_features(x)) is not None:
+            return grams.Features(features)
+        if gram == "matrix_free":
             return grams.MatrixFree(self, x)
         require_room(
             len(x) ** 2,
@@ -111,20 +183,25 @@ class Kernel(AnyKernel):
             "Pass `gram='matrix_free'` for the exact problem, or `gram='nystrom', centres=1000`.",
             x,
         )
-        return Dense(self._matrix(x, x))
+        return Dense(_evaluate(self, x, x))
 
-    def _expand(self, new: Points, points: Points | None, coef: Array) -> Columns:
+    def _at_points(self, new: Points, points: Points | None, coef: Array) -> Columns:
+        if points is None:  # The model keeps the weights of explicit features.
+            dtype = float_dtype(new, coef)
+            features = cast(self, dtype).explicit_features(new.astype(dtype))
+            return mm(as_pair(features, columns(coef).T)[0], columns(coef))
         new, z = as_pair(new, points)
         kernel = cast(self, z.dtype)
         coef = columns(coef)
-        return map_blocks(lambda block: product(kernel._matrix(block, z), coef), new, len(z))
+        return map_blocks(lambda block: product(kernel.gram_block(block, z), coef), new, len(z))
 
 
 class MatrixKernel(Kernel):
-    """A kernel that has a faster way to a whole matrix than pair by pair."""
+    """A kernel that writes `gram_block`, from which `Kernel.__init_subclass__` derives `pair`."""
 
-    def pair(self, x: Array, z: Array) -> Float[Array, ""]:
-        return self._matrix(jnp.atleast_1d(x)[None], jnp.atleast_1d(z)[None])[0, 0]
+    if TYPE_CHECKING:
+
+        def pair(self, x: Array, z: Array) -> Float[Array, ""]: ...
 
 
 class FromFunction(Kernel):
@@ -155,51 +232,57 @@ class _Binary(MatrixKernel):
     left: Kernel
     right: Kernel
 
-    def _valid(self) -> Bool[Array, ""]:
-        return self.left._valid() & self.right._valid()
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        return self.left.has_valid_parameters() & self.right.has_valid_parameters()
 
     @property
-    def _definite(self) -> bool:
-        return self.left._definite and self.right._definite
+    def known_definite(self) -> bool:
+        return self.left.known_definite and self.right.known_definite
 
 
 class _Sum(_Binary):
-    def _matrix(self, x: Points, z: Points) -> Matrix:
-        return self.left._matrix(x, z) + self.right._matrix(x, z)
+    known_definite = _Binary.known_definite
+
+    def gram_block(self, x: Points, z: Points) -> Matrix:
+        return self.left.gram_block(x, z) + self.right.gram_block(x, z)
 
 
 class _Product(_Binary):
-    def _matrix(self, x: Points, z: Points) -> Matrix:
-        return self.left._matrix(x, z) * self.right._matrix(x, z)
+    known_definite = _Binary.known_definite
+
+    def gram_block(self, x: Points, z: Points) -> Matrix:
+        return self.left.gram_block(x, z) * self.right.gram_block(x, z)
 
 
 class _Scaled(MatrixKernel):
     kernel: Kernel
     scale: Array = eqx.field(converter=parameter)
 
-    def _matrix(self, x: Points, z: Points) -> Matrix:
-        return self.scale * self.kernel._matrix(x, z)
+    def gram_block(self, x: Points, z: Points) -> Matrix:
+        return self.scale * self.kernel.gram_block(x, z)
 
-    def _valid(self) -> Bool[Array, ""]:
-        return self.kernel._valid() & jnp.all((self.scale >= 0) & jnp.isfinite(self.scale))
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        return self.kernel.has_valid_parameters() & jnp.all(
+            (self.scale >= 0) & jnp.isfinite(self.scale)
+        )
 
     @property
-    def _definite(self) -> bool:
-        return self.kernel._definite
+    def known_definite(self) -> bool:
+        return self.kernel.known_definite
 
 
 class _Constant(MatrixKernel):
     offset: Array = eqx.field(converter=parameter)
 
-    def _matrix(self, x: Points, z: Points) -> Matrix:
+    def gram_block(self, x: Points, z: Points) -> Matrix:
         require_number(self.offset, "kernel + constant", "`jk.search`")
         return jnp.broadcast_to(self.offset, (x.shape[0], z.shape[0]))
 
-    def _valid(self) -> Bool[Array, ""]:
+    def has_valid_parameters(self) -> Bool[Array, ""]:
         return jnp.all((self.offset >= 0) & jnp.isfinite(self.offset))
 
     @property
-    def _definite(self) -> bool:
+    def known_definite(self) -> bool:
         return True
 
 
@@ -209,8 +292,8 @@ class Precomputed(Kernel):
     def pair(self, x: Array, z: Array) -> Float[Array, ""]:
         raise ValueError("`kernel='precomputed'` gives the Gram itself, so `gram` must be 'dense'.")
 
-    def _gram(self, x: Points, storage: Storage, centres: Any) -> Gram:
-        return as_gram(x, "X") if storage == "dense" else super()._gram(x, storage, centres)
+    def make_gram(self, x: ArrayLike, gram: Storage = "dense", centres: Any = None) -> Gram:
+        return as_gram(x, "X") if gram == "dense" else super().make_gram(x, gram, centres)
 
-    def _expand(self, new: Points, points: Points | None, coef: Array) -> Columns:
+    def _at_points(self, new: Points, points: Points | None, coef: Array) -> Columns:
         return product(as_float(new), columns(coef))

@@ -31,21 +31,21 @@ class Integral(MatrixKernel):
 
     kernel: Kernel
 
-    def _matrix(self, x: Points, z: Points) -> Matrix:
+    def gram_block(self, x: Points, z: Points) -> Matrix:
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
-            return total + self.kernel._matrix(*pair), None
+            return total + self.kernel.gram_block(*pair), None
 
         x, z = (jnp.moveaxis(jnp.atleast_3d(a), 1, 0) for a in (x, z))
         total = jnp.zeros((x.shape[1], z.shape[1]), x.dtype)
         return scan(add, total, (x, z))[0] / len(x)
 
-    def _valid(self) -> Bool[Array, ""]:
-        return self.kernel._valid()
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        return self.kernel.has_valid_parameters()
 
     @property
-    def _definite(self) -> bool:
-        return self.kernel._definite
+    def known_definite(self) -> bool:
+        return self.kernel.known_definite
 
 
 class Separable(AnyKernel):
@@ -70,22 +70,24 @@ class Separable(AnyKernel):
         """The Gram matrix of the inputs, which is the cross Gram that `predict` takes."""
         return self.input_kernel(x, z)
 
-    def _valid(self) -> Bool[Array, ""]:
+    def has_valid_parameters(self) -> Bool[Array, ""]:
         valid = (
-            as_pair_kernel(self.input_kernel)._valid() & as_pair_kernel(self.output_kernel)._valid()
+            as_pair_kernel(self.input_kernel).has_valid_parameters()
+            & as_pair_kernel(self.output_kernel).has_valid_parameters()
         )
         return valid & all_finite(self.theta)
 
     @property
-    def _definite(self) -> bool:
-        return self.input_kernel._definite and self.output_kernel._definite
+    def known_definite(self) -> bool:
+        return self.input_kernel.known_definite and self.output_kernel.known_definite
 
-    def _gram(self, x: Points, storage: Storage, centres: Any) -> AnyGram:
-        inputs = self.input_kernel._gram(x, storage, centres)
+    def make_gram(self, x: ArrayLike, gram: Storage = "dense", centres: Any = None) -> AnyGram:
+        """The `jk.grams.Separable` on which `fit` solves, with the output kernel in it."""
+        inputs = self.input_kernel.make_gram(x, gram, centres)
         return grams.Separable(inputs, self.output_kernel(self.theta), self.measure, self.rank)
 
-    def _expand(self, new: Points, points: Points | None, coef: Array) -> Columns:
-        return self.input_kernel._expand(new, points, coef)
+    def _at_points(self, new: Points, points: Points | None, coef: Array) -> Columns:
+        return self.input_kernel._at_points(new, points, coef)
 
     def _predict(
         self, new: Points, points: Points | None, coef: Array, intercept: Array, theta: Any
@@ -94,7 +96,7 @@ class Separable(AnyKernel):
         if theta is not None:
             grid, theta = as_pair(grid, theta)
             intercept = _interpolate(grid, intercept, theta)
-        return self._expand(new, points, mm(coef, self.output_kernel(grid, theta))) + intercept
+        return self._at_points(new, points, mm(coef, self.output_kernel(grid, theta))) + intercept
 
 
 class Longitudinal(MatrixKernel):
@@ -122,16 +124,18 @@ class Longitudinal(MatrixKernel):
         as_pair_kernel(self.input_kernel)
         as_pair_kernel(self.output_kernel, "output_kernel")
 
-    def _matrix(self, x: Points, z: Points) -> Matrix:
-        times = self.output_kernel._matrix(x[:, -1:], z[:, -1:])
-        return (self.input_kernel + self.offset)._matrix(x[:, :-1], z[:, :-1]) * times
+    def gram_block(self, x: Points, z: Points) -> Matrix:
+        times = self.output_kernel.gram_block(x[:, -1:], z[:, -1:])
+        return (self.input_kernel + self.offset).gram_block(x[:, :-1], z[:, :-1]) * times
 
-    def _valid(self) -> Bool[Array, ""]:
-        return (self.input_kernel + self.offset)._valid() & self.output_kernel._valid()
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        return (
+            self.input_kernel + self.offset
+        ).has_valid_parameters() & self.output_kernel.has_valid_parameters()
 
     @property
-    def _definite(self) -> bool:
-        return self.input_kernel._definite and self.output_kernel._definite
+    def known_definite(self) -> bool:
+        return self.input_kernel.known_definite and self.output_kernel.known_definite
 
     def _predict(
         self, new: Points, points: Points | None, coef: Array, intercept: Array, theta: Any
@@ -146,7 +150,7 @@ class Longitudinal(MatrixKernel):
         if theta.shape[1:] != (1,):
             raise ValueError(f"`theta` must be a vector of times; got shape {theta.shape}.")
         weights = self.output_kernel(points[:, -1:], theta)[:, :, None] * columns(coef)[:, None]
-        curves = (self.input_kernel + self.offset)._expand(new, points[:, :-1], weights)
+        curves = (self.input_kernel + self.offset)._at_points(new, points[:, :-1], weights)
         return curves.reshape(new.shape[0], theta.shape[0], *intercept.shape) + intercept
 
 

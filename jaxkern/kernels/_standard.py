@@ -7,14 +7,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkern._core.arrays import Columns, columns, mm, safe_sqrt
-from jaxkern._core.checks import Points, as_pair, parameter
-from jaxkern.grams._base import Gram
-from jaxkern.grams._features import Features
-from jaxkern.kernels._base import Matrix, MatrixKernel, Storage
+from jaxkern._core.arrays import columns, mm, safe_sqrt
+from jaxkern._core.checks import Points, parameter
+from jaxkern.kernels._base import Matrix, MatrixKernel
 from jaxkern.kernels._distance import squared_distances
 
 _FAR = 1e6  # A squared distance at which exp(−d) is zero, and its factor has not overflowed.
+
+
+# Each kernel says this beside its own formula. Inherited, it would not outlast a new formula.
+_ALWAYS: Any = True
 
 
 def check_degree(degree: int) -> int:
@@ -31,30 +33,33 @@ def _check_features(value: Array, name: str, x: Points) -> None:
         )
 
 
-class _Standard(MatrixKernel):
-    @property
-    def _definite(self) -> bool:
-        return True
+class Radial(MatrixKernel):
+    """A kernel of the distance, in units of `lengthscale`. A subclass writes `radial_profile`.
 
+    Attributes:
+        lengthscale: A number, or one for each feature.
+        has_cusp: Set it in a subclass whose profile has an infinite slope at zero, as a square
+            root gives. Small distances are then computed to full relative precision.
+    """
 
-class _Radial(_Standard):
     lengthscale: Array = eqx.field(converter=parameter, default=1.0)
-    _has_cusp: ClassVar[bool] = False
+    has_cusp: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def _profile(self, squared: Array) -> Array: ...
+    def radial_profile(self, squared: Array) -> Array:
+        """The kernel at each of the `squared` distances."""
 
-    def _matrix(self, x: Points, z: Points) -> Matrix:
+    def gram_block(self, x: Points, z: Points) -> Matrix:
         _check_features(self.lengthscale, "lengthscale", x)
         x = columns(x / self.lengthscale)
         z = columns(z / self.lengthscale)
-        return self._profile(squared_distances(x, z, self._has_cusp))
+        return self.radial_profile(squared_distances(x, z, self.has_cusp))
 
-    def _valid(self) -> Bool[Array, ""]:
-        return super()._valid() & jnp.all(self.lengthscale > 0)
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        return super().has_valid_parameters() & jnp.all(self.lengthscale > 0)
 
 
-class Gaussian(_Radial):
+class Gaussian(Radial):
     """exp(−d²/2), where d is the distance in units of `lengthscale`.
 
     As in every kernel of a distance, `lengthscale` is a number or has one entry a feature.
@@ -64,11 +69,13 @@ class Gaussian(_Radial):
         [[1.   0.88]]
     """
 
-    def _profile(self, squared: Array) -> Array:
+    known_definite = _ALWAYS
+
+    def radial_profile(self, squared: Array) -> Array:
         return jnp.exp(-squared / 2)
 
 
-class Laplace(_Radial):
+class Laplace(Radial):
     """exp(−d) of the Euclidean distance. Its derivative at d = 0 is taken as zero.
 
     Examples:
@@ -76,13 +83,14 @@ class Laplace(_Radial):
         [[1.   0.61]]
     """
 
-    _has_cusp: ClassVar[bool] = True
+    has_cusp: ClassVar[bool] = True
+    known_definite = _ALWAYS
 
-    def _profile(self, squared: Array) -> Array:
+    def radial_profile(self, squared: Array) -> Array:
         return jnp.exp(-safe_sqrt(squared))
 
 
-class Matern32(_Radial):
+class Matern32(Radial):
     """(1 + √3 d) exp(−√3 d).
 
     Examples:
@@ -90,13 +98,15 @@ class Matern32(_Radial):
         [[1.   0.78]]
     """
 
-    def _profile(self, squared: Array) -> Array:
+    known_definite = _ALWAYS
+
+    def radial_profile(self, squared: Array) -> Array:
         d = safe_sqrt(3 * jnp.minimum(squared, _FAR))
         # The series at zero supplies the derivatives that the square root hides.
         return jnp.where(squared == 0, 1 - 1.5 * squared, (1 + d) * jnp.exp(-d))
 
 
-class Matern52(_Radial):
+class Matern52(Radial):
     """(1 + √5 d + 5d²/3) exp(−√5 d).
 
     Examples:
@@ -104,14 +114,16 @@ class Matern52(_Radial):
         [[1.   0.83]]
     """
 
-    def _profile(self, squared: Array) -> Array:
+    known_definite = _ALWAYS
+
+    def radial_profile(self, squared: Array) -> Array:
         squared = jnp.minimum(squared, _FAR)
         d = safe_sqrt(5 * squared)
         series = 1 - 5 / 6 * squared + 25 / 24 * squared**2
         return jnp.where(squared == 0, series, (1 + d + d**2 / 3) * jnp.exp(-d))
 
 
-class Cauchy(_Radial):
+class Cauchy(Radial):
     """1 / (1 + d²).
 
     Examples:
@@ -119,11 +131,13 @@ class Cauchy(_Radial):
         [[1.  0.8]]
     """
 
-    def _profile(self, squared: Array) -> Array:
+    known_definite = _ALWAYS
+
+    def radial_profile(self, squared: Array) -> Array:
         return 1 / (1 + squared)
 
 
-class Periodic(_Standard):
+class Periodic(MatrixKernel):
     """exp(−2 Σ sin²(π (x − z) / period) / lengthscale²), summed over the features.
 
     Each parameter is a number or has one entry a feature.
@@ -136,7 +150,9 @@ class Periodic(_Standard):
     period: Array = eqx.field(converter=parameter, default=1.0)
     lengthscale: Array = eqx.field(converter=parameter, default=1.0)
 
-    def _matrix(self, x: Points, z: Points) -> Matrix:
+    known_definite = _ALWAYS
+
+    def gram_block(self, x: Points, z: Points) -> Matrix:
         for name in "period", "lengthscale":
             _check_features(getattr(self, name), name, x)
 
@@ -146,11 +162,15 @@ class Periodic(_Standard):
 
         return jnp.exp(-squared_distances(on_circles(x), on_circles(z), False) / 2)
 
-    def _valid(self) -> Bool[Array, ""]:
-        return super()._valid() & jnp.all(self.period > 0) & jnp.all(self.lengthscale > 0)
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        return (
+            super().has_valid_parameters()
+            & jnp.all(self.period > 0)
+            & jnp.all(self.lengthscale > 0)
+        )
 
 
-class Linear(_Standard):
+class Linear(MatrixKernel):
     """⟨x, z⟩.
 
     Examples:
@@ -158,19 +178,16 @@ class Linear(_Standard):
         [[0. 2.]]
     """
 
-    def _matrix(self, x: Points, z: Points) -> Matrix:
+    known_definite = _ALWAYS
+
+    def gram_block(self, x: Points, z: Points) -> Matrix:
         return mm(columns(x), columns(z).T)
 
-    def _gram(self, x: Points, storage: Storage, centres: Any) -> Gram:
-        return super()._gram(x, storage, centres) if storage == "nystrom" else Features(columns(x))
-
-    def _expand(self, new: Points, points: Points | None, coef: Array) -> Columns:
-        if points is not None:
-            return super()._expand(new, points, coef)
-        return mm(as_pair(columns(new), columns(coef).T)[0], columns(coef))
+    def explicit_features(self, x: Points) -> Points:
+        return columns(x)
 
 
-class Polynomial(_Standard):
+class Polynomial(MatrixKernel):
     """(scale · ⟨x, z⟩ + offset)^degree.
 
     Examples:
@@ -182,8 +199,10 @@ class Polynomial(_Standard):
     offset: Array = eqx.field(converter=parameter, default=1.0)
     scale: Array = eqx.field(converter=parameter, default=1.0)
 
-    def _matrix(self, x: Points, z: Points) -> Matrix:
-        return (self.scale * Linear()._matrix(x, z) + self.offset) ** self.degree
+    known_definite = _ALWAYS
 
-    def _valid(self) -> Bool[Array, ""]:
-        return super()._valid() & jnp.all((self.offset >= 0) & (self.scale > 0))
+    def gram_block(self, x: Points, z: Points) -> Matrix:
+        return (self.scale * Linear().gram_block(x, z) + self.offset) ** self.degree
+
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        return super().has_valid_parameters() & jnp.all((self.offset >= 0) & (self.scale > 0))

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxkern._core.arrays import Columns, einsum, float_dtype
 from jaxkern._core.checks import Points, as_pair, as_points, parameter
 from jaxkern._core.compilation import numpy_rules
+from jaxkern._core.overrides import drop_outdated
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._tensor import Tensor, tensor_predict
 from jaxkern.kernels._base import AnyKernel, Storage
@@ -27,7 +28,14 @@ def _order(q: int) -> int:
 
 
 class TensorKernel(AnyKernel):
-    """K(x₁, …, x_q) = g(Σⱼ x₁ⱼ ⋯ x_qⱼ), which implies the penalty `Lp(q / (q − 1))`."""
+    """K(x₁, …, x_q) = g(Σⱼ x₁ⱼ ⋯ x_qⱼ), which implies the penalty `Lp(q / (q − 1))`.
+
+    A subclass writes `series`, and has the even order `q` as a static field.
+    """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        drop_outdated(cls, TensorKernel, ["monomial_degree"], formulas=["series"])
 
     if TYPE_CHECKING:  # A field or a property of each subclass.
 
@@ -35,7 +43,8 @@ class TensorKernel(AnyKernel):
         def q(self) -> int: ...
 
     @abc.abstractmethod
-    def _series(self, t: Array) -> Array: ...
+    def series(self, t: Array) -> Array:
+        """g at each entry. Its power series must have no negative coefficient."""
 
     def __call__(self, *points: ArrayLike) -> Float[Array, "..."]:
         """The full Gram tensor of q sets of points. `fit` never builds it."""
@@ -48,19 +57,20 @@ class TensorKernel(AnyKernel):
         sets = [x.astype(float_dtype(sets)) for x in sets]
         with numpy_rules():
             product = functools.reduce(lambda a, b: a[..., None, :] * b, sets[:-1])
-            return self._series(einsum("...d,nd->...n", product, sets[-1]))
+            return self.series(einsum("...d,nd->...n", product, sets[-1]))
 
     @property
-    def _degree(self) -> int | None:
-        """s, if g(t) = tˢ."""
+    def monomial_degree(self) -> int | None:
+        """s if g(t) = tˢ, which opens the routes of `jk.grams.Tensor` that store no tensor."""
         return None
 
-    def _gram(self, x: Points, storage: Storage, centres: Any) -> AnyGram:
-        if storage != "dense":
+    def make_gram(self, x: ArrayLike, gram: Storage = "dense", centres: Any = None) -> AnyGram:
+        """The `jk.grams.Tensor` on which `fit` solves."""
+        if gram != "dense":
             raise ValueError("A tensor kernel has its own Gram: leave `gram` out.")
         return Tensor(self, x)
 
-    def _expand(self, new: Points, points: Points | None, coef: Array) -> Columns:
+    def _at_points(self, new: Points, points: Points | None, coef: Array) -> Columns:
         new, points = as_pair(new, points)
         return tensor_predict(self, points, coef, new)
 
@@ -70,11 +80,11 @@ class LinearTensor(TensorKernel):
 
     q: int = eqx.field(static=True, converter=_order, default=4)
 
-    def _series(self, t: Array) -> Array:
+    def series(self, t: Array) -> Array:
         return t
 
     @property
-    def _degree(self) -> int:
+    def monomial_degree(self) -> int:
         return 1
 
 
@@ -89,11 +99,11 @@ class PolynomialTensor(TensorKernel):
     degree: int = eqx.field(static=True, converter=check_degree)
     q: int = eqx.field(static=True, converter=_order, default=4)
 
-    def _series(self, t: Array) -> Array:
+    def series(self, t: Array) -> Array:
         return t**self.degree
 
     @property
-    def _degree(self) -> int:
+    def monomial_degree(self) -> int:
         return self.degree
 
 
@@ -102,7 +112,7 @@ class ExponentialTensor(TensorKernel):
 
     q: int = eqx.field(static=True, converter=_order, default=4)
 
-    def _series(self, t: Array) -> Array:
+    def series(self, t: Array) -> Array:
         return jnp.exp(t)
 
 
@@ -112,8 +122,8 @@ class PowerSeriesTensor(TensorKernel):
     coefficients: Float[Array, " terms"] = eqx.field(converter=parameter)
     q: int = eqx.field(static=True, converter=_order, default=4)
 
-    def _series(self, t: Array) -> Array:
+    def series(self, t: Array) -> Array:
         return functools.reduce(lambda total, c: total * t + c, self.coefficients[::-1], 0 * t)
 
-    def _valid(self) -> Bool[Array, ""]:
+    def has_valid_parameters(self) -> Bool[Array, ""]:
         return jnp.all((self.coefficients >= 0) & jnp.isfinite(self.coefficients))

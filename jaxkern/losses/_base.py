@@ -2,36 +2,35 @@
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkern._core.arrays import Columns, Scalar, all_finite
-from jaxkern._core.parameters import Parametrised
+from jaxkern._core.arrays import Columns, Scalar
+from jaxkern._core.checks import require_number
+from jaxkern._core.overrides import drop_outdated
+from jaxkern._core.parameters import Parametrised, grid_leaves
+from jaxkern._core.status import Cause, first_failure
 from jaxkern.convex import ConvexFunction
 from jaxkern.convex._base import Value, Vector, Wrapper
 
 Row = Float[Array, " m"]
 
 
-class Pieces(NamedTuple):
-    """A loss that is max over k of ⟨slopes[k], r⟩ + offsets[k].
-
-    The residual r is a number, or else `slopes` is a row vector minus the identity.
-    """
-
-    slopes: Float[Array, "k m"]
-    offsets: Float[Array, " k"]
-
-
 class Loss(Parametrised):
     """For each row of `y`, a convex function of the residual `target(y) − prediction`.
 
-    A subclass writes `term`. A loss that depends on `y` only through `y − prediction` needs no
-    subclass: pass the `jk.convex.ConvexFunction` itself.
+    A subclass writes `term`. The other members have defaults that are always right, and tell the
+    solvers what would let them do better. A loss that depends on `y` only through `y − prediction`
+    needs no subclass: pass the `jk.convex.ConvexFunction` itself.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        shortcuts = "canonical_form", "class_margins", "is_square"
+        drop_outdated(cls, Loss, shortcuts, formulas=("term", "function", "target"))
 
     @abc.abstractmethod
     def term(self, y: Row) -> ConvexFunction:
@@ -48,55 +47,56 @@ class Loss(Parametrised):
     def check_shape(self, shape: tuple[int, ...], curves: bool) -> None:
         """Raise `ValueError` if `y` cannot have this shape, or be curves."""
 
+    def has_valid_labels(self, y: Columns) -> Bool[Array, ""] | bool:
+        """Whether the loss takes these values. If not, the status is `INVALID_PARAMETER`."""
+        return True
+
+    def canonical_form(self, y: Columns) -> "Loss":
+        """The loss that the solvers are given in place of this one, which must equal it on `y`.
+
+        Losses whose forms have the same class and shapes share their compiled programs.
+        """
+        return self
+
+    @property
+    def is_square(self) -> bool:
+        """Whether the loss is ‖residual‖²/2, which takes one linear solve and has closed forms."""
+        return False
+
+    @property
+    def has_cheap_prox(self) -> bool:
+        """False if the prox is itself an iteration. Splitting is then not the default solver."""
+        return True
+
+    @property
+    def has_classes(self) -> bool:
+        """Whether the rows of `y` are probabilities of classes, some of which may have no row."""
+        return False
+
     @property
     def shift_invariant(self) -> bool:
         """Whether adding one number to all of a row's scores leaves the loss unchanged."""
         return False
 
-    def _pieces(self, y: Row) -> Pieces | None:
+    def class_margins(self, y: Row) -> Row | None:
+        """The margins, if the loss of the one-hot row `y` is max(scores + margins) − ⟨scores, y⟩.
+
+        Such a loss is piecewise linear, and runs under `InteriorPoint`.
+        """
         return None
 
-    def _box(self, y: Array) -> tuple[Array, Array, Scalar]:
-        """For a loss of one number that has `_pieces`: its extreme slopes, and its tube's width."""
-        raise NotImplementedError
-
-    def _vertex(self, y: Columns, dual: Columns) -> tuple[Array, Array, Array] | None:
-        """For a sum over entries: the slope and the ends of the linear piece nearest `dual`."""
-        return None
-
-    def _canonical(self, y: Columns) -> "Loss":
-        """The same loss in a form that others have too, so that they share compiled programs."""
-        return self
-
-    def _label_cause(self, y: Columns, mask: Array | None) -> Int[Array, ""] | int:
-        return 0
-
-    def _valid(self) -> Bool[Array, ""]:
-        return all_finite(self)
-
     @property
-    def _numbers(self) -> dict[str, Array]:
-        """The parameters that are known to be single numbers, so that a vector means a grid."""
-        return {}
+    def dual_is_a_difference(self) -> bool:
+        """Whether the dual is computed as a label less a probability.
 
-    @property
-    def _dual_is_a_difference(self) -> bool:
-        """Whether the dual is a label less a probability, and so is rounded like them."""
+        It then has the absolute rounding error of numbers near one, however small it is, which the
+        gap must allow for.
+        """
         return self.shift_invariant
 
-    @property
-    def _has_classes(self) -> bool:
-        """Whether the rows of `y` are probabilities of classes."""
-        return False
-
-    @property
-    def _suits_splitting(self) -> bool:
-        """Not if Newton's method takes one step, or if the prox is itself an iteration."""
-        return not self._is_square
-
-    @property
-    def _is_square(self) -> bool:
-        return False
+    def _label_cause(self, y: Columns, mask: Array | None) -> Int[Array, ""] | int:
+        """`has_valid_labels` as a cause, which a built-in loss replaces by a more specific one."""
+        return first_failure((self.has_valid_labels(y), Cause.LABELS))
 
 
 class VectorLoss(Loss, Wrapper):
@@ -120,25 +120,21 @@ class VectorLoss(Loss, Wrapper):
     def term(self, y: Row) -> ConvexFunction:
         return self.function
 
-    def _valid(self) -> Bool[Array, ""]:
-        return self.function._valid()
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        return self.function.has_valid_parameters()
 
     @property
     def _quadratic(self) -> Scalar | None:
         return self.function._quadratic
 
     @property
-    def _numbers(self) -> dict[str, Array]:
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return {name: value for name, value in values.items() if eqx.is_array(value)}
+    def grid_parameters(self) -> tuple[str, ...]:
+        fields = [field.name for field in dataclasses.fields(self)]
+        return tuple(name for name in fields if eqx.is_array(getattr(self, name)))
 
 
 class _OfResidual(VectorLoss):
     function: ConvexFunction
-
-    @property
-    def _numbers(self) -> dict[str, Array]:
-        return {}
 
 
 def as_loss(loss: Any) -> Loss:
@@ -150,3 +146,9 @@ def as_loss(loss: Any) -> Loss:
         "`loss` must be an instance from `jk.losses`, such as `jk.losses.Square()`, or a "
         f"`jk.convex.ConvexFunction` of the residual; got {loss!r}."
     )
+
+
+def require_no_grid(loss: Loss, remedy: str) -> None:
+    """`remedy` may name the parameter as {name}."""
+    for _, (*_, name), value in grid_leaves(loss):
+        require_number(jnp.asarray(value), name, remedy.format(name=name))

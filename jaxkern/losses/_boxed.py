@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxkern._core.arrays import Scalar
-from jaxkern.convex import ConvexFunction, Elementwise
+from jaxkern.convex import ConvexFunction, Elementwise, PiecewiseLinear
 from jaxkern.convex._base import Vector, indicator
 from jaxkern.convex._elementwise import clip
-from jaxkern.losses._base import Loss, Pieces, Row
+from jaxkern.losses._base import Loss, Row
 
 
 def _shrink(x: Vector, width: Scalar | None) -> Vector:
@@ -55,6 +55,24 @@ class _Term(_Shape):
     def smoothness(self) -> Scalar | None:
         return 1.0 if self.smooth else None
 
+    def as_piecewise_linear(self) -> PiecewiseLinear | None:
+        if self.smooth:
+            return None
+        zero = jnp.zeros_like(self.low)
+        if self.tube is None:
+            return PiecewiseLinear([self.low, self.high], [zero])
+        return PiecewiseLinear([self.low, zero, self.high], [-self.tube, self.tube])
+
+    def linear_piece(self, slope: Array) -> tuple[Array, Array, Array]:
+        low = self.low
+        high = self.high
+        tube = 0 if self.tube is None else self.tube
+        slope = jnp.where(slope > high / 2, high, jnp.where(slope < low / 2, low, 0))
+        knee = slope if self.smooth else 0  # The quadratic piece is as long as the slope it gains.
+        start = jnp.where(slope == low, -jnp.inf, knee + jnp.where(slope > 0, tube, -tube))
+        end = jnp.where(slope == high, jnp.inf, knee + jnp.where(slope < 0, -tube, tube))
+        return slope, start, end
+
 
 class _Conjugate(_Shape):
     def entries(self, x: Vector) -> Vector:
@@ -92,23 +110,5 @@ class Boxed(Loss):
         flip = self.signed & (y < 0)
         return jnp.where(flip, -self.high, self.low), jnp.where(flip, -self.low, self.high)
 
-    def _box(self, y: Array) -> tuple[Array, Array, Scalar]:
-        return *self.bounds(y), jnp.zeros((), y.dtype) if self.tube is None else self.tube
-
-    def _vertex(self, y: Array, dual: Array) -> tuple[Array, Array, Array]:
-        low, high, tube = self._box(y)
-        slope = jnp.where(dual > high / 2, high, jnp.where(dual < low / 2, low, 0))
-        knee = slope if self.smooth else 0
-        start = jnp.where(slope == low, -jnp.inf, knee + jnp.where(slope > 0, tube, -tube))
-        end = jnp.where(slope == high, jnp.inf, knee + jnp.where(slope < 0, -tube, tube))
-        return slope, start, end
-
     def term(self, y: Row) -> ConvexFunction:
         return _Term(*self.bounds(y[0]), self.tube, self.smooth)
-
-    def _pieces(self, y: Row) -> Pieces | None:
-        if self.smooth:
-            return None
-        slopes = [self.low, self.high] if self.tube is None else [self.low, 0 * self.low, self.high]
-        slopes = jnp.stack(slopes) * jnp.where(self.signed, y, 1)
-        return Pieces(slopes[:, None], -(0 if self.tube is None else self.tube) * jnp.abs(slopes))

@@ -22,7 +22,7 @@ from jaxkern.convex import (
     Translate,
 )
 from jaxkern.convex._base import Value, Vector
-from jaxkern.losses._base import Loss, Pieces, Row, VectorLoss
+from jaxkern.losses._base import Loss, Row, VectorLoss
 from jaxkern.losses._boxed import Boxed
 from jaxkern.losses._multiclass_hinge import HingeTerm
 from jaxkern.losses._softmax import SoftmaxTerm
@@ -32,8 +32,11 @@ class _MarginLoss(VectorLoss):
     def placeholder(self, y: Array) -> Array:
         return jnp.ones_like(y[0])
 
+    def has_valid_labels(self, y: Columns) -> Bool[Array, ""]:
+        return jnp.all(jnp.abs(y) == 1)
+
     def _label_cause(self, y: Array, mask: Array | None) -> Int[Array, ""]:
-        return first_failure((jnp.all(jnp.abs(y) == 1), Cause.BINARY_LABELS))
+        return first_failure((self.has_valid_labels(y), Cause.BINARY_LABELS))
 
 
 class Hinge(_MarginLoss):
@@ -51,7 +54,7 @@ class Hinge(_MarginLoss):
     def term(self, y: Row) -> ConvexFunction:
         return Scale(Relu(), 1.0, y[0])
 
-    def _canonical(self, y: Columns) -> Loss:
+    def canonical_form(self, y: Columns) -> Loss:
         return Boxed.of(y, 0.0, 1.0, None, smooth=False, signed=True)
 
 
@@ -74,7 +77,7 @@ class Logistic(_MarginLoss):
         return jnp.zeros_like(y)
 
     @property
-    def _suits_splitting(self) -> bool:
+    def has_cheap_prox(self) -> bool:
         return False
 
     def probabilities(self, scores: Vector) -> Vector:
@@ -116,9 +119,12 @@ class _ScoreLoss(Loss):
     def _admits(self, y: Row) -> Bool[Array, ""]:
         return jnp.isfinite(self._omega(y)(y))
 
+    def has_valid_labels(self, y: Columns) -> Bool[Array, ""]:
+        return jnp.all(jax.vmap(self._admits)(y))
+
     def _label_cause(self, y: Array, mask: Array | None) -> Int[Array, ""]:
         whole = True if mask is None else jnp.all(mask == mask[:, :1])
-        return first_failure((jnp.all(jax.vmap(self._admits)(y)) & whole, Cause.CLASS_LABELS))
+        return first_failure((self.has_valid_labels(y) & whole, Cause.CLASS_LABELS))
 
     def check_shape(self, shape: tuple[int, ...], curves: bool) -> None:
         if curves:
@@ -145,8 +151,8 @@ class FenchelYoung(_ScoreLoss):
     def placeholder(self, y: Array) -> Array:
         return self.omega.prox(jnp.zeros_like(y[0]), 1.0)
 
-    def _valid(self) -> Bool[Array, ""]:
-        return self.omega._valid()
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        return self.omega.has_valid_parameters()
 
     def probabilities(self, scores: Vector) -> Vector:
         """∇Ω* along the last axis: class probabilities if the domain of Ω is the simplex."""
@@ -167,7 +173,7 @@ class _Multiclass(_ScoreLoss):
         return True
 
     @property
-    def _has_classes(self) -> bool:
+    def has_classes(self) -> bool:
         return True
 
 
@@ -177,8 +183,8 @@ class Perceptron(_Multiclass):
     def _omega(self, y: Row) -> ConvexFunction:
         return Simplex()
 
-    def _pieces(self, y: Row) -> Pieces:
-        return Pieces(y - jnp.eye(y.size, dtype=y.dtype), jnp.zeros_like(y))
+    def class_margins(self, y: Row) -> Row:
+        return jnp.zeros_like(y)
 
 
 class MulticlassHinge(_Multiclass):
@@ -197,14 +203,14 @@ class MulticlassHinge(_Multiclass):
         return HingeTerm(y)
 
     @property
-    def _dual_is_a_difference(self) -> bool:
+    def dual_is_a_difference(self) -> bool:
         return False
 
     def _admits(self, y: Row) -> Bool[Array, ""]:
         return super()._admits(y) & (jnp.max(y) == 1)
 
-    def _pieces(self, y: Row) -> Pieces:
-        return Pieces(y - jnp.eye(y.size, dtype=y.dtype), 1 - y)
+    def class_margins(self, y: Row) -> Row:
+        return 1 - y
 
 
 class Softmax(_Multiclass):
@@ -223,11 +229,11 @@ class Softmax(_Multiclass):
         return SoftmaxTerm(y)
 
     @property
-    def _suits_splitting(self) -> bool:
+    def has_cheap_prox(self) -> bool:
         return False
 
     @property
-    def _dual_is_a_difference(self) -> bool:
+    def dual_is_a_difference(self) -> bool:
         return False
 
     def probabilities(self, scores: Vector) -> Vector:

@@ -29,7 +29,7 @@ class Square(VectorLoss):
         return SquaredNorm()
 
     @property
-    def _is_square(self) -> bool:
+    def is_square(self) -> bool:
         return True
 
 
@@ -50,12 +50,12 @@ class Huber(VectorLoss):
     def function(self) -> ConvexFunction:
         return InfConv(SquaredNorm(), Norm(self.p, self.kappa))
 
-    def _canonical(self, y: Columns) -> Loss:
+    def canonical_form(self, y: Columns) -> Loss:
         by_entry = self.p == 1 or y.shape[1] == 1
         return Boxed.of(y, -self.kappa, self.kappa, 0.0, smooth=True) if by_entry else self
 
-    def _valid(self) -> Bool[Array, ""]:
-        return super()._valid() & jnp.all(self.kappa > 0)
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        return super().has_valid_parameters() & jnp.all(self.kappa > 0)
 
 
 class SquaredEpsilonInsensitive(VectorLoss):
@@ -75,7 +75,7 @@ class SquaredEpsilonInsensitive(VectorLoss):
     def function(self) -> ConvexFunction:
         return InfConv(SquaredNorm(), Ball(self.p, self.epsilon))
 
-    def _canonical(self, y: Columns) -> Loss:
+    def canonical_form(self, y: Columns) -> Loss:
         by_entry = self.p == math.inf or y.shape[1] == 1
         return Boxed.of(y, None, None, self.epsilon, smooth=True) if by_entry else self
 
@@ -92,8 +92,8 @@ class _Tube(Elementwise):
     def conjugate(self) -> ConvexFunction:
         return _TubeConjugate(self.epsilon)
 
-    def _valid(self) -> Bool[Array, ""]:
-        return super()._valid() & jnp.all(self.epsilon >= 0)
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        return super().has_valid_parameters() & jnp.all(self.epsilon >= 0)
 
 
 class _TubeConjugate(Elementwise):
@@ -123,7 +123,7 @@ class EpsilonInsensitive(VectorLoss):
     def function(self) -> ConvexFunction:
         return _Tube(self.epsilon)
 
-    def _canonical(self, y: Columns) -> Loss:
+    def canonical_form(self, y: Columns) -> Loss:
         return Boxed.of(y, -1.0, 1.0, self.epsilon, smooth=False)
 
 
@@ -139,7 +139,7 @@ class Absolute(VectorLoss):
     def function(self) -> ConvexFunction:
         return Norm(1)
 
-    def _canonical(self, y: Columns) -> Loss:
+    def canonical_form(self, y: Columns) -> Loss:
         return Boxed.of(y, -1.0, 1.0, None, smooth=False)
 
 
@@ -157,8 +157,8 @@ class Pinball(VectorLoss):
     def function(self) -> ConvexFunction:
         return Box(self.tau - 1, self.tau).conjugate()
 
-    def _canonical(self, y: Columns) -> Loss:
+    def canonical_form(self, y: Columns) -> Loss:
         return Boxed.of(y, self.tau - 1, self.tau, None, smooth=False)
 
-    def _valid(self) -> Bool[Array, ""]:
+    def has_valid_parameters(self) -> Bool[Array, ""]:
         return jnp.all((self.tau > 0) & (self.tau < 1))

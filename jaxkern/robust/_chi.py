@@ -53,7 +53,7 @@ class Chi(eqx.Module):
     def _limit(self) -> Array:
         return self.rise(jnp.full((), jnp.inf, float_dtype(self)))
 
-    def _valid(self) -> Bool[Array, ""] | bool:
+    def has_valid_parameters(self) -> Bool[Array, ""] | bool:
         return (self.beta > 0) & (self.beta < self._limit())
 
 
@@ -73,7 +73,7 @@ class Sign(Chi):
     def beta(self) -> Float[Array, ""]:
         return jnp.ones(())
 
-    def _valid(self) -> bool:
+    def has_valid_parameters(self) -> bool:
         return True
 
 
@@ -99,8 +99,8 @@ class _OfPsi(Chi):
     def _corner(self) -> Scalar:
         return self.rho._corner()
 
-    def _valid(self) -> Bool[Array, ""] | bool:
-        return super()._valid() & self.rho._valid()
+    def has_valid_parameters(self) -> Bool[Array, ""] | bool:
+        return super().has_valid_parameters() & self.rho.has_valid_parameters()
 
 
 class SquaredPsi(_OfPsi):
@@ -142,5 +142,5 @@ class Tukey(Chi):
     def _corner(self) -> Array:
         return self.c
 
-    def _valid(self) -> Bool[Array, ""] | bool:
-        return super()._valid() & jnp.isfinite(self.c) & (self.c > 0)
+    def has_valid_parameters(self) -> Bool[Array, ""] | bool:
+        return super().has_valid_parameters() & jnp.isfinite(self.c) & (self.c > 0)

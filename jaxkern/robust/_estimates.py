@@ -113,7 +113,7 @@ def _scale(
     sample: Sample, chi: Chi, pivot: Pivot | Array, init: Array | None, search: RootFinder
 ) -> Estimate:
     chi = cast(chi, sample.y.dtype)
-    values, counts, cause = _validate(sample, chi._valid(), search, pivot, init)
+    values, counts, cause = _validate(sample, chi.has_valid_parameters(), search, pivot, init)
     chi, pivot, init = replace_unless(cause == 0, (chi, pivot, init), 1.0)
     deviations = values - (centre(values, pivot, counts) if isinstance(pivot, str) else pivot)
     return _conclude(cause, disperse(deviations, chi, counts, init, search))

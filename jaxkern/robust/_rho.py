@@ -57,7 +57,7 @@ class Rho(eqx.Module):
         """The u > 0 at which the formula changes, for quadrature. Any will do if none does."""
         return 2.0
 
-    def _valid(self) -> Bool[Array, ""] | bool:
+    def has_valid_parameters(self) -> Bool[Array, ""] | bool:
         return True
 
 
@@ -195,7 +195,7 @@ class Huber(Rho):
     def _corner(self) -> Array:
         return self.c
 
-    def _valid(self) -> Bool[Array, ""]:
+    def has_valid_parameters(self) -> Bool[Array, ""]:
         return jnp.isfinite(self.c) & (self.c > 0)
 
 
@@ -229,5 +229,5 @@ class ModifiedHuber(Rho):
     def _corner(self) -> Array:
         return self.c * math.pi / 2
 
-    def _valid(self) -> Bool[Array, ""]:
+    def has_valid_parameters(self) -> Bool[Array, ""]:
         return jnp.isfinite(self.c) & (self.c > 0)

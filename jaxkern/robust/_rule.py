@@ -59,7 +59,7 @@ class Reweighting(eqx.Module):
         one_of(self.pivot, "pivot", get_args(Pivot))
 
     def valid(self) -> Bool[Array, ""]:
-        return jnp.asarray(self.rho._valid() & self.chi._valid())
+        return jnp.asarray(self.rho.has_valid_parameters() & self.chi.has_valid_parameters())
 
     def spread(self, losses: Array, counts: Counts) -> Spread:
         pivot = centre(losses, self.pivot, counts)

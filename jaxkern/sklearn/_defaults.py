@@ -11,13 +11,12 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxkern._core.checks import require_number
 from jaxkern._core.compilation import compiled
 from jaxkern._core.parameters import widened
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.kernels._base import Precomputed
 from jaxkern.losses import Square
-from jaxkern.losses._base import as_loss
+from jaxkern.losses._base import as_loss, require_no_grid
 from jaxkern.sklearn._candidates import by_relevance, candidates
 from jaxkern.sklearn._ridge import RidgePath
 from jaxkern.sklearn._rows import distinct, typical, varying, weighted_median
@@ -35,8 +34,7 @@ _TIE = 1e-3  # A rougher fit must be better by this share.
 
 def chosen_loss(loss: Any, default: Any = Square()) -> Any:
     loss = default if loss is None else widened(loss)
-    for name, value in as_loss(loss)._numbers.items():
-        require_number(value, name, f"a search over `loss__{name}`")
+    require_no_grid(as_loss(loss), "a search over `loss__{name}`")
     return loss
 
 

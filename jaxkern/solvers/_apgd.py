@@ -74,7 +74,7 @@ class APGD(Factorizing):
     ) -> _State:
         if start is None and prepared is not None:
             solve = prepared.system(
-                problem._quadratic, curvature_of(problem, lambda u: u), problem.intercept
+                problem.quadratic, curvature_of(problem, lambda u: u), problem.intercept
             )
             ridge = solve(
                 RightHandSide(c=problem.observed(problem.target)),

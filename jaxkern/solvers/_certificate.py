@@ -90,7 +90,7 @@ def proximal_step(problem: Problem, dual: Columns, residual: Columns, step: Arra
         moved = residual - problem.observed(jnp.broadcast_to(shift, dual.shape))
         return problem.dual_prox(dual + step * moved, step)
 
-    if problem.intercept and problem._square:
+    if problem.intercept and problem.loss.is_square:
         shift = ratio(*totals(problem.mass * at(shift), problem.mass * step / (1 + step), axis=0))
     elif problem.intercept:
         shift = (_balance_columns if problem.elementwise else _balance_rows)(problem, at, step)
@@ -102,8 +102,8 @@ def _imbalance(problem: Problem, dual: Columns, step: Array, shift: Intercept) -
     """Minus the weighted sum of each column, a bound on its slope, and its rounding error."""
     weighted = problem.mass * dual
     origin = 0
-    if problem._loss._dual_is_a_difference:
-        origin = problem.mass * jnp.abs(problem._labels)
+    if problem.loss.dual_is_a_difference:
+        origin = problem.mass * jnp.abs(problem.labels)
     excess, size, slope = totals(weighted, jnp.abs(weighted) + origin, problem.mass * step, axis=0)
     # The last term is the change that rounding the shift makes.
     return Probe(-excess, slope, 4 * eps(size) * (size + jnp.mean(size) + jnp.abs(shift * slope)))
@@ -156,7 +156,7 @@ def _balance_rows(problem: Problem, at: Callable[[Array], Columns], step: Array)
 def make_candidate(
     problem: Problem, point: DualPoint, intercept: Intercept, merit: Array | None = None
 ) -> Candidate:
-    values = problem._evaluate(problem.coef(point.dual))
+    values = problem.evaluate(problem.coef(point.dual))
     return Candidate(point.dual, point.witness, intercept, *values, merit)
 
 
@@ -175,7 +175,7 @@ def make_candidate_if(
 
 
 def _written(problem: Problem, dual: Columns) -> Float[Array, " terms"]:
-    return problem._each_term(lambda f, dual: f.conjugate()(dual), dual)
+    return problem.terms.map(lambda f, dual: f.conjugate()(dual), dual)
 
 
 def has_conjugate(problem: Problem) -> bool:
@@ -191,18 +191,20 @@ def conjugates(problem: Problem, dual: Columns, witness: Columns) -> Float[Array
     try:
         return _written(problem, dual)
     except NotImplementedError:  # Fenchel-Young is an equality here.
-        return problem._integrals(dual * witness) - problem._losses(witness)
+        return problem.terms.integrals(dual * witness) - problem.terms.losses(witness)
 
 
 def certify(problem: Problem, candidate: Candidate) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The primal value, and the gap as a sum of the terms' Fenchel-Young gaps."""
     dual = candidate.dual
     residual = problem.residual(candidate.fitted, candidate.intercept)
-    losses = problem._losses(residual)
+    losses = problem.terms.losses(residual)
     gaps = (
-        losses + conjugates(problem, dual, candidate.witness) - problem._integrals(dual * residual)
+        losses
+        + conjugates(problem, dual, candidate.witness)
+        - problem.terms.integrals(dual * residual)
     )
-    risk, gap = problem._totals(losses, gaps)
+    risk, gap = problem.terms.totals(losses, gaps)
     if problem.intercept:
         # What imbalance rounding left could hide an error of the intercept's order of size.
         mass = problem.mass

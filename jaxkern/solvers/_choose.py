@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from jaxkern._core.arrays import stop_gradient
+from jaxkern.grams._base import has_cheap_rows
 from jaxkern.solvers import _tuning as tuning
 from jaxkern.solvers._apgd import APGD
 from jaxkern.solvers._base import Solver
@@ -52,16 +53,16 @@ def _default(problem: Problem, solves: int) -> Plan:
     if not problem.ridge:
         return Plan(ProximalNewton(), None)
     sure = ridge_solver(problem)
-    inputs = problem._quadratic.inputs
+    inputs = problem.quadratic.inputs
     m = problem.target.shape[1]
-    features = inputs._low_rank()
+    features = inputs.as_low_rank()
     if WorkingSet().objection(problem) is None:
-        if inputs._entries_are_stored and tuning.repays_eigenbasis(inputs.size, solves):
+        if inputs.is_in_memory and tuning.repays_eigenbasis(inputs.size, solves):
             return Plan(DouglasRachford(), None, sure, tuning.splitting_budget(False, m))
         # With few features an interior point's steps are cheap and exact.
-        if features is None and inputs._has_cheap_rows:
-            return Plan(WorkingSet(), None, sure, tuning.set_budget(inputs._entries_are_stored))
-    elif problem._loss._suits_splitting and wants_eigenbasis(problem):
+        if features is None and has_cheap_rows(inputs):
+            return Plan(WorkingSet(), None, sure, tuning.set_budget(inputs.is_in_memory))
+    elif problem.loss.has_cheap_prox and not problem.loss.is_square and wants_eigenbasis(problem):
         return Plan(DouglasRachford(), None, sure, tuning.splitting_budget(problem.smooth, m))
     return Plan(sure, None)
 

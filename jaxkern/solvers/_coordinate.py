@@ -35,17 +35,17 @@ class _Tracker(NamedTuple):
 
 
 def _tracker(problem: Problem) -> _Tracker:
-    factored = problem._gram.factored()
+    factored = problem.operator.factored()
     assert factored is not None
     features, link, slope = factored
     norms = slope * features.diagonal()
     if isinstance(features, Features):
         phi = features.phi
         return _Tracker(
-            lambda coef: features._project(coef).T,
+            lambda coef: features.project(coef).T,
             lambda scores, i: jnp.sum(link(scores.T).T * phi[i], 1),
             lambda scores, i, change: scores + change[:, None] * phi[i],
-            lambda scores: features._expand(link(scores.T)),
+            lambda scores: features.expand(link(scores.T)),
             norms,
         )
     return _Tracker(
@@ -65,11 +65,11 @@ class _Sweep(NamedTuple):
 
 def _row_prox(problem: Problem, i: Array, x: Float[Array, " m"], step: Array) -> Array:
     """`dual_prox` for row i alone."""
-    labels = problem._split(problem._labels[i][None])
-    parts = problem._split(x[None])
+    labels = problem.terms.split(problem.labels[i][None])
+    parts = problem.terms.split(x[None])
 
     def one(label: Array, part: Array) -> Array:
-        return problem._function(label).conjugate().prox(part, step)
+        return problem.terms.function(label).conjugate().prox(part, step)
 
     return one(labels[0], parts[0]) if len(parts) == 1 else jax.vmap(one)(labels, parts)[:, 0]
 
@@ -94,7 +94,7 @@ class BlockCoordinate(Solver):
             raise ValueError(f"`order` must be one of {_ORDERS}; got {self.order!r}.")
 
     def objection(self, problem: Problem) -> str | None:
-        fits = problem._gram.factored() is not None
+        fits = problem.operator.factored() is not None
         return None if fits else "needs the ridge or the `ElasticNet` penalty"
 
     def init(self, problem: Problem, prepared: None, start: Iterate | None) -> _State:
@@ -126,7 +126,7 @@ class BlockCoordinate(Solver):
         norms = jnp.maximum(norms, eps(norms) * jnp.max(norms))
         steps = ratio(problem.lam, problem.weights * jnp.where(norms > 0, norms, 1))
         steps = jnp.where(problem.weights > 0, steps, 1)
-        measure = problem._gram.quadrature
+        measure = problem.operator.quadrature
         shift = penalty if measure is None else penalty / jnp.max(measure)
 
         def update(i: Array, carry: _Sweep) -> _Sweep:

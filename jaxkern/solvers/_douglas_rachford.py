@@ -69,10 +69,10 @@ class DouglasRachford(Solver):
     def objection(self, problem: Problem) -> str | None:
         if not problem.ridge:
             return "needs the ridge penalty"
-        return None if has_eigenbasis(problem._quadratic) else "needs a stored or low-rank Gram"
+        return None if has_eigenbasis(problem.quadratic) else "needs a stored or low-rank Gram"
 
     def prepare(self, problem: Problem) -> Spectral:
-        return spectral(problem._quadratic, problem.intercept, problem.target.dtype)
+        return spectral(problem.quadratic, problem.intercept, problem.target.dtype)
 
     def init(self, problem: Problem, prepared: Spectral, start: Iterate | None) -> _State:
         begin = origin(problem) if start is None else start
@@ -111,10 +111,10 @@ def _smoothers(problem: Problem, basis: Spectral) -> Callable[[Array], Smoother]
 
     It is applied to a correction, so its error slows the iteration and does not move its limit.
     """
-    gram = problem._quadratic
+    gram = problem.quadratic
     intercept = problem.intercept
     r = len(basis.values)
-    if gram.inputs._low_rank() is not None or r * r * (problem.target.shape[1] + _READ) < _LARGE:
+    if gram.inputs.as_low_rank() is not None or r * r * (problem.target.shape[1] + _READ) < _LARGE:
         return functools.partial(basis.smoother, gram, intercept)
     ranks = [r // 8, r // 4, r // 2, r]
     single, rough = cast((gram, basis), jnp.float32)
@@ -136,7 +136,7 @@ def _smoothers(problem: Problem, basis: Spectral) -> Callable[[Array], Smoother]
 
 def _iterate(problem: Problem, basis: Spectral, state: _State, weights: Array, goal: Goal) -> _Loop:
     """Iterate on the correction to the last candidate, so that rounding shrinks with the error."""
-    gram = problem._quadratic
+    gram = problem.quadratic
     live = problem.mass > 0
     n = len(weights)
     measure = 1 if gram.measure is None else gram.measure

@@ -55,11 +55,13 @@ def run(
     history: int = 0,
 ) -> Run:
     if not solver._settles:  # Precise products would only slow it.
-        problem = dataclasses.replace(problem, _grain=None)
+        problem = dataclasses.replace(problem, rounding=None)
     zero = jnp.zeros_like(problem.target)
     precision = eps(zero)
     # An optimum of zero has no relative gap: below this, values are rounding error.
-    floor = precision * jnp.abs(problem._totals(problem._losses(problem.residual(zero)))[0])
+    floor = precision * jnp.abs(
+        problem.terms.totals(problem.terms.losses(problem.residual(zero)))[0]
+    )
 
     def allowed(best: Certified, tol: Array) -> Array:
         size = jnp.where(jnp.isfinite(best.objective), jnp.abs(best.objective), 0)
@@ -124,7 +126,7 @@ def run(
     blank = Certified(Candidate(zero, zero, zero[0], zero, infinity), infinity, infinity)
     # With `jax_debug_nans`, padding of NaN would stop a healthy solve.
     gaps = jnp.full(history, jnp.inf if jax.debug_nans.value else jnp.nan, zero.dtype)
-    rule = LeastGap() if problem._grain is None else Settling(infinity)
+    rule = LeastGap() if problem.rounding is None else Settling(infinity)
     first = _Loop(0, solver.init(problem, prepared, start), blank, infinity, 0, False, rule, gaps)
     loop = while_loop(unfinished, advance, varying_like(first, problem, stopping))
     best = loop.best

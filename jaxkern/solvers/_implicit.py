@@ -59,7 +59,7 @@ class Point(NamedTuple):
 def _optimality(problem: Problem, point: Point, fitted: Columns, step: Array) -> Point:
     """`fitted` is the certified value, so that rounding moves no residual across a kink."""
     coef, intercept = point
-    fitted = differentiate_as(fitted, lambda gram, coef: gram.apply(coef), problem._gram, coef)
+    fitted = differentiate_as(fitted, lambda gram, coef: gram.apply(coef), problem.operator, coef)
     residual = problem.residual(fitted, intercept)
     gradient = problem.gradient(residual)
     excess = coef - problem.coef(gradient if problem.smooth else stop_gradient(gradient))
@@ -85,7 +85,7 @@ def _kink_curvature(problem: Problem, x: Columns, step: Array) -> Curvature:
         return Diagonal(scale * slopes / (1 - slopes + ridge * slopes))
     units = jnp.eye(x.shape[1], dtype=x.dtype)
     blocks = jax.vmap(lambda unit: jacobian(jnp.broadcast_to(unit, x.shape)), out_axes=2)(units)
-    if problem._polyhedral:  # J projects on a face of the simplex.
+    if problem.piecewise_linear:  # J projects on a face of the simplex.
         return Laplacians(scale[:, :, None] * blocks / ridge)
     root = jnp.sqrt(scale)
     values, vectors = jnp.linalg.eigh(root[:, :, None] * blocks * ratio(1, root)[:, None])
@@ -151,7 +151,7 @@ def _solve_tangent(
     tol: Array,
     transpose: bool,
 ) -> Point:
-    gram = problem._quadratic
+    gram = problem.quadratic
     if problem.smooth:
         curvature = curvature_of(problem, linearize(problem, residual)[1])
         kink = None
@@ -211,8 +211,8 @@ def _tangent(
         move = middle_intercept(fixed, fixed.dual(at.coef), fitted, at.intercept) - at.intercept
         point, at = (p._replace(intercept=p.intercept + move) for p in (point, at))
     residual = fixed.residual(fitted, at.intercept)
-    fixed = eqx.tree_at(lambda p: p._gram, fixed, fixed._gram.local(at.coef))
-    step = fixed.steps(fixed._quadratic.row_sizes())
+    fixed = eqx.tree_at(lambda p: p.operator, fixed, fixed.operator.local(at.coef))
+    step = fixed.steps(fixed.quadratic.row_sizes())
 
     change = tangent_of(lambda p: _optimality(p, point, fitted, step), problem, tangents[0])
     change = varying_like(_entangled(Point(-change.coef, -change.intercept), point), point)

@@ -27,12 +27,13 @@ def middle_intercept(
     """
     residual = problem.target - fitted
     dual = stop_gradient(dual)
-    vertex = problem._loss._vertex(problem._labels, dual)
-    if vertex is not None:
-        return _of_interval(problem, residual, intercept, *vertex)
-    if problem._polyhedral and problem._loss._has_classes:
-        scores = problem._pieces.offsets - residual
-        on_top = (problem.mass > 0) & (problem._labels - dual > eps(dual) ** 0.5)
+    if problem.elementwise:
+        piece = problem.terms.map(lambda f, slope: f.linear_piece(slope), dual)
+        if piece is not None:
+            return _of_interval(problem, residual, intercept, *map(problem.terms.join, piece))
+    elif problem.piecewise_linear:
+        scores = problem.terms.pieces.offsets - residual
+        on_top = (problem.mass > 0) & (problem.labels - dual > eps(dual) ** 0.5)
         intercept = _of_light(problem, scores, intercept, on_top)
         intercept = _of_polytope(problem, residual, scores, intercept, on_top)
         return _of_absent(problem, fitted, intercept)
@@ -58,7 +59,7 @@ def _of_interval(
 
 def _of_absent(problem: Problem, fitted: Columns, intercept: Intercept) -> Intercept:
     """A solver may lower a class with no row without end. Its target keeps it low enough."""
-    present = problem._present
+    present = problem.terms.present_classes
     top = jnp.max(jnp.where(present, fitted + intercept, -jnp.inf), 1, keepdims=True)
     return jnp.where(present, intercept, jnp.min(top - fitted, 0))
 
@@ -71,7 +72,7 @@ def _of_light(problem: Problem, scores: Columns, intercept: Intercept, on_top: A
     scores = scores + intercept
     below = jnp.max(scores, 1, keepdims=True) - scores
     room = jnp.min(jnp.where(problem.mass > 0, below, jnp.inf), 0)
-    return intercept + jnp.where(problem._present & ~jnp.any(on_top, 0), room, 0)
+    return intercept + jnp.where(problem.terms.present_classes & ~jnp.any(on_top, 0), room, 0)
 
 
 def _of_polytope(
@@ -90,7 +91,7 @@ def _of_polytope(
         detour = bounds[:, k, None] + bounds[k]
         return jnp.where(detour < bounds - noise, detour, bounds), None
 
-    present = problem._present
+    present = problem.terms.present_classes
     pairs = present[:, None] & present
     bounds = jnp.where(pairs, jnp.min(margins, 0), jnp.inf)  # On intercept j less k.
     # The solver's own intercept breaks them by its error, and so may any cycle.
@@ -115,9 +116,9 @@ def fill_unobserved(problem: Problem, intercept: Intercept) -> Intercept:
     The grid is known by its Gram. Minus the logarithm of a Gaussian or Laplace correlation gives
     linear interpolation between the nearest observed points on either side.
     """
-    if problem.mask is None or problem._gram.quadrature is None:
+    if problem.mask is None or problem.operator.quadrature is None:
         return intercept
-    outputs = problem._quadratic.outputs
+    outputs = problem.quadratic.outputs
     seen = jnp.any(problem.mass > 0, 0)
     assert outputs is not None
     root = jnp.sqrt(positive_or_one(jnp.diagonal(outputs)))

@@ -60,16 +60,16 @@ class InteriorPoint(Factorizing):
     def objection(self, problem: Problem) -> str | None:
         if not problem.ridge:
             return "needs the ridge penalty"
-        return None if problem._polyhedral else "needs a built-in piecewise-linear loss"
+        return None if problem.piecewise_linear else "needs a piecewise-linear loss"
 
     def prepare(self, problem: Problem) -> Factorization:
         return factorize(problem, self.rank)
 
     def init(self, problem: Problem, prepared: Factorization, start: Iterate | None) -> _State:
-        slopes = problem._pieces.slopes
+        slopes = problem.terms.pieces.slopes
         values = _values(problem, problem.residual(jnp.zeros_like(problem.target)))
         below = jnp.max(values, 1, keepdims=True) - values
-        spread = ratio(*problem._totals(jnp.max(below, 1), jnp.ones_like(below[:, 0])))
+        spread = ratio(*problem.terms.totals(jnp.max(below, 1), jnp.ones_like(below[:, 0])))
         slacks = below + jnp.where(spread > 0, spread, 1) / 2 * _leeway(problem)
         # Favour gentle slopes, so that the dual starts near zero.
         shares = 1 / (jnp.sqrt(jnp.sum(slopes**2, 2)) + 0.3)
@@ -94,7 +94,7 @@ class InteriorPoint(Factorizing):
             (goal.count > 1) & ~_near(problem, state, goal) & (state.fitted.dtype == jnp.float64)
         )
         coef = jnp.where(first, state.estimate.coef, problem.coef(_mix(problem, state.shares)))
-        fitted = cond(stale, lambda: state.fitted, lambda: problem._evaluate(coef)[0])
+        fitted = cond(stale, lambda: state.fitted, lambda: problem.evaluate(coef)[0])
         state, fitted = cond(
             first,
             lambda: (state, fitted),
@@ -104,7 +104,7 @@ class InteriorPoint(Factorizing):
         intercept = state.estimate.intercept
 
         def point() -> DualPoint:
-            step = problem.steps(problem._quadratic.sizes()[1])
+            step = problem.steps(problem.quadratic.sizes()[1])
             # Move the residuals of free terms onto their kinks, so that only bound terms change.
             residual = problem.prox(problem.residual(fitted, intercept) + dual / step, 1 / step)
             return proximal_step(problem, dual, problem.observed(residual), step)
@@ -117,17 +117,17 @@ class InteriorPoint(Factorizing):
         return Iterate(state.estimate.dual, state.estimate.coef, state.intercept, extra)
 
     def _no_extra(self, problem: Problem) -> Array:
-        return jnp.zeros((2, *problem._pieces.offsets.shape), problem.lam.dtype)
+        return jnp.zeros((2, *problem.terms.pieces.offsets.shape), problem.lam.dtype)
 
 
 def _left(problem: Problem, shares: PerPiece, slacks: PerPiece) -> Float[Array, ""]:
     """The products of shares and slacks, which add up to the gap."""
-    return problem._totals(_across(shares * slacks)[:, 0])[0]
+    return problem.terms.totals(_across(shares * slacks)[:, 0])[0]
 
 
 def _leeway(problem: Problem) -> Float[Array, "terms 1"]:
     """Each term's product on the central path. Were they equal, light terms would block steps."""
-    weights = problem._term_weights[:, None]
+    weights = problem.terms.weights[:, None]
     return jax.lax.rsqrt(jnp.where(weights > 0, jnp.maximum(len(weights) * weights, 1e-12), 1))
 
 
@@ -145,18 +145,18 @@ def _near(problem: Problem, state: _State, goal: Goal) -> Array:
 
 
 def _mix(problem: Problem, shares: PerPiece) -> Columns:
-    return problem._join(_across(shares[:, :, None] * problem._pieces.slopes))
+    return problem.terms.join(_across(shares[:, :, None] * problem.terms.pieces.slopes))
 
 
 def _linear(problem: Problem, residual: Columns) -> PerPiece:
     """The pieces' linear parts, less a term that they share and that would only add rounding."""
     if problem.elementwise:
-        return problem._pieces.slopes[:, :, 0] * problem._split(residual)
+        return problem.terms.pieces.slopes[:, :, 0] * problem.terms.split(residual)
     return -residual
 
 
 def _values(problem: Problem, residual: Columns) -> PerPiece:
-    return _linear(problem, residual) + problem._pieces.offsets
+    return _linear(problem, residual) + problem.terms.pieces.offsets
 
 
 def _newton_system(
@@ -165,12 +165,12 @@ def _newton_system(
     """The map from the wanted change in share · slack to the Newton direction."""
     shares = state.shares
     slacks = state.slacks
-    gram = problem._quadratic
-    live = (problem._term_weights > 0)[:, None]
+    gram = problem.quadratic
+    live = (problem.terms.weights > 0)[:, None]
     # A proximal term keeps the system within the dtype's range as slacks vanish.
     limit = largest_curvature(problem)
     proximal = 1 / (limit * problem.steps(gram.row_sizes()))
-    proximal = problem._split(jnp.broadcast_to(proximal, residual.shape))[:, :1]
+    proximal = problem.terms.split(jnp.broadcast_to(proximal, residual.shape))[:, :1]
     d = shares / (slacks + proximal * shares)
     pairs = d[:, :, None] * (d / _across(d))[:, None]
 
@@ -182,7 +182,7 @@ def _newton_system(
         return _across(pairs * (v[:, :, None] - v[:, None]), 2)[..., 0]
 
     if problem.elementwise:
-        hessian = _mix(problem, spread(problem._pieces.slopes[:, :, 0]))
+        hessian = _mix(problem, spread(problem.terms.pieces.slopes[:, :, 0]))
         curvature = Diagonal(problem.coef(hessian))
 
         def residual_for(v: PerPiece) -> Columns:
@@ -231,7 +231,7 @@ def _mehrotra(
     direction = _newton_system(problem, prepared, state, problem.residual(fitted, state.intercept))
     left = _left(problem, shares, slacks)
     leeway = _leeway(problem)
-    mu = leeway * ratio(left, shares.shape[1] * problem._totals(leeway[:, 0])[0])
+    mu = leeway * ratio(left, shares.shape[1] * problem.terms.totals(leeway[:, 0])[0])
     tolerance = LinearTolerance(0.0, 0.01 * left / problem.lam, 300)
 
     def phase(wanted: PerPiece, _: None) -> tuple[PerPiece, _Direction]:

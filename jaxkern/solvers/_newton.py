@@ -73,21 +73,21 @@ class Newton(Factorizing):
         if start.extra is not None and start.extra.shape == ():
             damping = jnp.where(start.extra > 0, start.extra, damping)
         damping = jnp.where(jnp.any(coef != 0), damping, 1)
-        fitted = problem._evaluate(coef)[0]
+        fitted = problem.evaluate(coef)[0]
         return _State(coef, start.intercept, fitted, one, damping, _LOOSE * one)
 
     def step(
         self, problem: Problem, prepared: Factorization, state: _State, goal: Goal
     ) -> tuple[_State, Candidate]:
         old = state
-        move = _ridge_step if problem._square else _newton_step
+        move = _ridge_step if problem.loss.is_square else _newton_step
         state = cond(goal.count > 0, lambda: move(problem, prepared, old), lambda: old)
         residual = problem.residual(state.fitted, state.intercept)
         gradient = problem.gradient(residual)
         dual = problem.dual(state.coef)
-        risk, least_gap = problem._totals(
-            problem._losses(residual),
-            problem._integrals((gradient - dual) ** 2) / (2 * problem.smoothness),
+        risk, least_gap = problem.terms.totals(
+            problem.terms.losses(residual),
+            problem.terms.integrals((gradient - dual) ** 2) / (2 * problem.smoothness),
         )
         # Not a sum under the weights: an inexact step leaves coefficients on rows of weight zero.
         merit = risk + problem.lam * dot(state.coef, state.fitted) / 2
@@ -98,7 +98,7 @@ class Newton(Factorizing):
         def point() -> DualPoint:
             # The gradient would do, but the Gram would magnify the residual's rounding error.
             sparse = jnp.where(gradient == 0, 0, dual)
-            trace = jnp.maximum(problem._quadratic.sizes(dual.shape[1])[0], problem.lam)
+            trace = jnp.maximum(problem.quadratic.sizes(dual.shape[1])[0], problem.lam)
             return proximal_step(problem, sparse, residual, problem.steps(trace))
 
         return state._replace(merit=merit), make_candidate_if(
@@ -120,7 +120,7 @@ def _direction(
     hessian: Any,
     error: Any,
 ) -> LinearSolution:
-    solve = factor.system(problem._quadratic, curvature_of(problem, hessian), problem.intercept)
+    solve = factor.system(problem.quadratic, curvature_of(problem, hessian), problem.intercept)
     return solve(
         RightHandSide(excess, None, -jnp.sum(state.coef, 0)), LinearTolerance(error, repeated=True)
     )
@@ -129,7 +129,7 @@ def _direction(
 def _moved(problem: Problem, state: _State, step: LinearSolution, t: Scalar) -> _State:
     coef = state.coef + t * step.coef
     intercept = state.intercept + t * step.intercept
-    return state._replace(coef=coef, intercept=intercept, fitted=problem._evaluate(coef)[0])
+    return state._replace(coef=coef, intercept=intercept, fitted=problem.evaluate(coef)[0])
 
 
 def _ridge_step(problem: Problem, factor: Factorization, state: _State) -> _State:

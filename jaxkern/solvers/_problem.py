@@ -1,20 +1,22 @@
 """One problem as the solvers see it: a Gram's operator, and a loss applied row by row."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._core.arrays import Columns, positive_or_one, ratio, totals
-from jaxkern.convex._base import ConvexFunction
+from jaxkern._core.arrays import Columns, positive_or_one, ratio
 from jaxkern.grams._operator import Operator, Quadratic
-from jaxkern.losses._base import Loss, Pieces
+from jaxkern.losses._base import Loss
 from jaxkern.solvers._grain import RoundingModel, with_compensated_product
+from jaxkern.solvers._terms import Terms, is_piecewise_linear
 
 Intercept = Float[Array, " m"]
+
+# A row's step is inversely proportional to its weight. This share of the mean weight keeps the step
+# finite on a row of weight zero, and is too small to shorten the step of any row that matters.
+_LEAST_WEIGHT = 1e-12
 
 
 def evaluated(gram: Operator, coef: Columns) -> tuple[Columns, Float[Array, ""]]:
@@ -42,11 +44,19 @@ class Problem(eqx.Module):
         intercept: Whether there is one.
         elementwise: Whether the loss is a sum over entries.
         smooth: Whether its gradient is Lipschitz.
+        piecewise_linear: Whether the loss says that it is so.
+        loss: The `canonical_form` of the loss.
+        labels: `y` in columns, with the loss's `placeholder` where it is unobserved.
+        operator: Q, and its gradient.
+        rounding: A model of float32's rounding, or None where plain products are precise enough.
+
+    `operator`, `quadratic`, `rounding` and `terms` are objects of the library's own, whose members
+    may change between releases, apart from `quadratic.inputs`.
     """
 
-    _gram: Operator
-    _loss: Loss
-    _labels: Columns
+    operator: Operator
+    loss: Loss
+    labels: Columns
     target: Columns
     weights: Float[Array, " n"]
     mass: Columns
@@ -55,18 +65,18 @@ class Problem(eqx.Module):
     intercept: bool = eqx.field(static=True)
     elementwise: bool = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
-    _polyhedral: bool = eqx.field(static=True)
-    _grain: RoundingModel | None = None  # None where plain products are always precise enough.
+    piecewise_linear: bool = eqx.field(static=True)
+    rounding: RoundingModel | None = None
 
     @property
     def ridge(self) -> bool:
         """Whether the penalty is ½‖h‖², which makes `fitted` linear."""
-        return self._gram.is_quadratic
+        return self.operator.is_quadratic
 
     @property
     def smoothness(self) -> Any:
         """A Lipschitz constant of `gradient`, or None."""
-        return self._loss.term(self._split(self._labels)[0]).smoothness
+        return self.loss.term(self.terms.split(self.labels)[0]).smoothness
 
     def coef(self, dual: Columns) -> Columns:
         """The coefficients that belong to a dual point."""
@@ -78,7 +88,7 @@ class Problem(eqx.Module):
 
     def fitted(self, coef: Columns) -> Columns:
         """The predictions, without the intercept. It costs one product with the Gram."""
-        return self._gram.apply(coef)
+        return self.operator.apply(coef)
 
     def observed(self, x: Columns) -> Columns:
         """`x`, with zeros where `y` is unobserved."""
@@ -90,105 +100,50 @@ class Problem(eqx.Module):
 
     def risk(self, residual: Columns) -> Float[Array, ""]:
         """The weighted mean of the loss."""
-        return self._total(self._losses(residual))
+        return self.terms.total(self.terms.losses(residual))
 
     def gradient(self, residual: Columns) -> Columns:
         """The gradient of each term, or a subgradient."""
-        return self._join(self._each_term(lambda f, r: f.gradient(r), residual))
+        return self.terms.join(self.terms.map(lambda f, r: f.gradient(r), residual))
 
     def prox(self, residual: Columns, step: Array) -> Columns:
         """The prox of each term. `step` broadcasts, and is constant along a term."""
-        return self._join(self._each_term(lambda f, r, t: f.prox(r, t[0]), residual, step))
+        return self.terms.join(self.terms.map(lambda f, r, t: f.prox(r, t[0]), residual, step))
 
     def dual_prox(self, x: Columns, step: Array) -> Columns:
         """The prox of each term's conjugate."""
-        return self._join(self._each_term(lambda f, x, t: f.conjugate().prox(x, t[0]), x, step))
+        return self.terms.join(self.terms.map(lambda f, x, t: f.conjugate().prox(x, t[0]), x, step))
 
     def steps(self, norm: Array) -> Array:
         """Proximal steps for α that amount to the step 1 / `norm` for the coefficients."""
-        # The weights sum to one, so this floor is far below the largest.
-        weights = jnp.maximum(self.weights, 1e-12 / len(self.weights))
-        measure = self._gram.quadrature
+        weights = jnp.maximum(self.weights, _LEAST_WEIGHT / len(self.weights))
+        measure = self.operator.quadrature
         weights = weights if measure is None else weights / len(measure)
         return self.lam / (weights[:, None] * positive_or_one(norm))
 
-    # The rest is for the library's own solvers, and may change.
+    @property
+    def terms(self) -> Terms:
+        """The loss, term by term."""
+        measure = self.operator.quadrature
+        return Terms(
+            self.loss, self.labels, self.weights, self.mass, self.mask, measure, self.elementwise
+        )
 
     @property
-    def _quadratic(self) -> Quadratic:
-        assert isinstance(self._gram, Quadratic)
-        return self._gram
+    def quadratic(self) -> Quadratic:
+        """`operator` under the ridge penalty. Its `inputs` are the `jk.grams.Gram` of the rows."""
+        assert isinstance(self.operator, Quadratic)
+        return self.operator
 
-    def _evaluate(self, coef: Columns) -> tuple[Columns, Float[Array, ""]]:
-        """The fitted values and the penalty, by precise products if plain ones would spoil them."""
-        if self._grain is None:
-            return self._gram.evaluate(coef)
-        return with_compensated_product(evaluated, self._gram, self._grain, coef)
-
-    @property
-    def _square(self) -> bool:
-        return self._loss._is_square
-
-    @property
-    def _pieces(self) -> Pieces:
-        """Of each term of a piecewise-linear loss."""
-        pieces = jax.vmap(self._loss._pieces)(self._split(self._labels))
-        assert pieces is not None
-        return pieces
-
-    @property
-    def _present(self) -> Bool[Array, " m"]:
-        """Which classes have a row. Columns that are not classes all count."""
-        if not self._loss._has_classes:
-            return jnp.ones(self.target.shape[1], bool)
-        return totals(self.mass * self._labels, axis=0)[0] > 0
-
-    @property
-    def _term_weights(self) -> Float[Array, " terms"]:
-        if self.elementwise:
-            return self.mass.ravel()
-        return self.weights if self.mask is None else self.weights * jnp.any(self.mask, 1)
-
-    def _split(self, x: Columns) -> Float[Array, "terms k"]:
-        return x.reshape(-1, 1) if self.elementwise else x
-
-    def _join(self, x: Float[Array, "terms k"]) -> Columns:
-        return x.reshape(self.target.shape)
-
-    def _function(self, label: Array) -> ConvexFunction:
-        """One term of the loss, as a function of its residual."""
-        function = self._loss.term(label)
-        measure = self._gram.quadrature
-        return function if self.elementwise or measure is None else function.under(measure)
-
-    def _each_term(self, fn: Callable[..., Any], *arrays: Columns) -> Any:
-        """`fn(function, *parts)` for every term of the loss, stacked."""
-        shape = self.target.shape
-        parts = [self._split(jnp.broadcast_to(x, shape)) for x in (self._labels, *arrays)]
-        return jax.vmap(lambda label, *rest: fn(self._function(label), *rest))(*parts)
-
-    def _losses(self, residual: Columns) -> Float[Array, " terms"]:
-        return self._each_term(lambda f, r: f(r), residual)
-
-    def _integrals(self, x: Columns) -> Float[Array, " terms"]:
-        """The sum of `x` over each term, under the measure."""
-        measure = self._gram.quadrature
-        return x.ravel() if self.elementwise else jnp.sum(x if measure is None else x * measure, 1)
-
-    def _weighted(self, values: Float[Array, " terms"]) -> Float[Array, " terms"]:
-        weights = self._term_weights
-        return weights * jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values)
-
-    def _total(self, values: Float[Array, " terms"]) -> Float[Array, ""]:
-        return jnp.sum(self._weighted(values))
-
-    def _totals(self, *values: Float[Array, " terms"]) -> list[Array]:
-        """Several of `_total` in one pass, with no derivative."""
-        return totals(*map(self._weighted, values))
+    def evaluate(self, coef: Columns) -> tuple[Columns, Float[Array, ""]]:
+        """The fitted values and the penalty, by compensated products where float32 needs them."""
+        if self.rounding is None:
+            return self.operator.evaluate(coef)
+        return with_compensated_product(evaluated, self.operator, self.rounding, coef)
 
 
 def make_problem(
-    gram: Operator,
+    operator: Operator,
     loss: Loss,
     labels: Columns,
     weights: Array,
@@ -198,9 +153,19 @@ def make_problem(
 ) -> Problem:
     elementwise = labels.shape[1] == 1 or loss.term(labels[0]).elementwise
     label = labels[0, :1] if elementwise else labels[0]
-    mass = weights[:, None] * (1 if gram.quadrature is None else gram.quadrature)
+    mass = weights[:, None] * (1 if operator.quadrature is None else operator.quadrature)
     mass = jnp.broadcast_to(mass, labels.shape) if mask is None else jnp.where(mask, mass, 0)
-    kind = elementwise, loss.term(label).smoothness is not None, loss._pieces(label) is not None
     return Problem(
-        gram, loss, labels, loss.target(labels), weights, mass, mask, lam, intercept, *kind
+        operator=operator,
+        loss=loss,
+        labels=labels,
+        target=loss.target(labels),
+        weights=weights,
+        mass=mass,
+        mask=mask,
+        lam=lam,
+        intercept=intercept,
+        elementwise=elementwise,
+        smooth=loss.term(label).smoothness is not None,
+        piecewise_linear=is_piecewise_linear(loss, label, elementwise),
     )

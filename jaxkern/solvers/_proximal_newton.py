@@ -29,7 +29,7 @@ from jaxkern.solvers._problem import Problem
 
 def ridge_solver(problem: Problem) -> Solver:
     """The solver for this loss under the ridge penalty whose steps depend least on the values."""
-    return Newton() if problem.smooth else InteriorPoint() if problem._polyhedral else APGD()
+    return Newton() if problem.smooth else InteriorPoint() if problem.piecewise_linear else APGD()
 
 
 class _State(NamedTuple):
@@ -73,7 +73,7 @@ class ProximalNewton(Solver):
         )
         if start is not None:
             current = make_candidate(problem, point, start.intercept)
-        updates = m == 1 and problem._gram.hessian_cost > 2 and n <= 2048
+        updates = m == 1 and problem.operator.hessian_cost > 2 and n <= 2048
         hessian = jnp.zeros((n, n), point.dual.dtype) if updates else None
         return _State(current, hessian, jnp.ones_like(problem.lam))
 
@@ -84,13 +84,13 @@ class ProximalNewton(Solver):
         problem = dataclasses.replace(problem, lam=ease * problem.lam)
         coef = problem.coef(current.dual)
         if hessian is None:
-            local = problem._gram.local(coef)
+            local = problem.operator.local(coef)
         else:
-            period = int(problem._gram.hessian_cost)
+            period = int(problem.operator.hessian_cost)
             old = hessian
             hessian = cond(
                 goal.count % period == period - 1,
-                lambda: problem._gram.local(coef).inputs.dense(),
+                lambda: problem.operator.local(coef).inputs.dense(),
                 lambda: old,
             )
             local = Quadratic(Dense(hessian))
@@ -113,7 +113,7 @@ class ProximalNewton(Solver):
                 penalty=jnp.where(partial, jnp.inf, new.penalty),
                 merit=jnp.where(partial & (t > 0), -count, 0),
             )
-        if problem._gram.factored() is None:
+        if problem.operator.factored() is None:
             return _State(new, hessian, ease, careful), offered
         # The Hessian is blind to weights that are still zero, so far from the optimum each step
         # wakes only one. Instead follow the path from the `lam` at which the first one woke.
@@ -152,8 +152,8 @@ def _ridge_solution(
     problem: Problem, local: Quadratic, current: Candidate, goal: Goal, careful: Array
 ) -> tuple[DualPoint, Array]:
     start = dual_iterate(problem, current.dual, current.intercept)
-    model = dataclasses.replace(problem, _gram=local)
-    target = problem.target - current.fitted + model._evaluate(start.coef)[0]
+    model = dataclasses.replace(problem, operator=local)
+    target = problem.target - current.fitted + model.evaluate(start.coef)[0]
     model = dataclasses.replace(model, target=target)
     solver = ridge_solver(model)
     tol = by_precision(target, 1e-15, 1e-7) * jnp.ones_like(goal.gap)
@@ -177,7 +177,7 @@ def _line_search(
     witness = current.witness
     coef = problem.coef(dual)
     move = problem.coef(aim.dual - dual)
-    rise = problem._total(
+    rise = problem.terms.total(
         conjugates(problem, aim.dual, aim.witness) - conjugates(problem, dual, witness)
     )
     # The conjugates lie below their chord, so this slope is an upper bound.
@@ -188,7 +188,7 @@ def _line_search(
 
     def attempt(search: _Search) -> _Search:
         t = search.next_t
-        fitted, penalty = problem._evaluate(coef + t * move)
+        fitted, penalty = problem.evaluate(coef + t * move)
         growth = dot(move, fitted - current.fitted)
         excess = dot(coef + t * move, fitted) - penalty - before - t * dot(move, current.fitted)
         power = jnp.clip(ratio(t * growth, excess), 2, 100)

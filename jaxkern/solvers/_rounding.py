@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxkern._core.arrays import eps, ratio, totals
 from jaxkern._core.status import Cause, first_failure
+from jaxkern.grams._base import has_feature_weights
 from jaxkern.solvers._certificate import Certified
 from jaxkern.solvers._grain import spread_of
 from jaxkern.solvers._problem import Intercept, Problem
@@ -35,7 +36,7 @@ def rounding(problem: Problem, best: Certified, offset: Intercept, tol: Array) -
     point = best.point
     dual = best.point.dual
     mass = problem.mass
-    bound, typical = problem._gram.rounding(problem.coef(dual), point.fitted)
+    bound, typical = problem.operator.rounding(problem.coef(dual), point.fitted)
     residual = problem.residual(point.fitted, point.intercept)
     sizes = jnp.abs(problem.target) + jnp.abs(point.fitted) + jnp.abs(point.intercept + offset)
     doubt = problem.observed(bound + eps(dual) * sizes)
@@ -46,15 +47,15 @@ def rounding(problem: Problem, best: Certified, offset: Intercept, tol: Array) -
         both = [jnp.abs(problem.gradient(residual + sign * doubt) - dual) for sign in (1, -1)]
         slope = jnp.maximum(*both)
     # It is also a difference of terms of about this size.
-    terms = jnp.abs(dual) * (jnp.abs(residual) + problem._loss._dual_is_a_difference)
-    risk = problem._weighted(problem._losses(residual)).reshape(len(dual), -1)
+    terms = jnp.abs(dual) * (jnp.abs(residual) + problem.loss.dual_is_a_difference)
+    risk = problem.terms.weighted(problem.terms.losses(residual)).reshape(len(dual), -1)
     risk = jnp.abs(risk) * risk.size / dual.size
-    roundings = 1.5 if problem._polyhedral and problem.elementwise else 4
+    roundings = 1.5 if problem.piecewise_linear and problem.elementwise else 4
     explained = cancelled = roundings * eps(dual) * (mass * terms + risk)
     if not problem.smooth:  # The bound grows with the rows faster than the error does.
         likely = jnp.minimum(doubt, 2 * (typical + eps(dual) * sizes))
         explained = 10 * (mass * slope * likely + cancelled)
-    if problem._polyhedral and not problem.elementwise:  # Those probes cross no kink of a row.
+    if problem.piecewise_linear and not problem.elementwise:  # Those probes cross no kink of a row.
         slope = jnp.where(slope > 0, 1, slope)
     slack, explained, total, scores, noise = totals(
         mass * slope * doubt + cancelled,
@@ -64,8 +65,8 @@ def rounding(problem: Problem, best: Certified, offset: Intercept, tol: Array) -
         maxima=[jnp.where(mass > 0, typical, -jnp.inf)],
     )
     scores = jnp.sqrt(jnp.maximum(ratio(scores, total), 1)) / 2 if problem.smooth else 0.5
-    grain = problem._grain
-    classes = problem._loss._has_classes
+    grain = problem.rounding
+    classes = problem.loss.has_classes
     spread = spread_of(problem.target, mass, classes) if grain is None else grain.spread
     errors = _Errors(slack, explained, noise, jnp.where(spread > 0, spread, scores))
     return (_smooth if problem.smooth else _kinked)(problem, best, tol, errors)
@@ -89,14 +90,14 @@ def _kinked(problem: Problem, best: Certified, tol: Array, errors: _Errors) -> R
     level = jnp.maximum(tol, _LOOSE_GAP)
     allowed = level * size + explained
     limit = _KINK * spread
-    if not problem.ridge or problem._quadratic.inputs._has_weights:
+    if not problem.ridge or has_feature_weights(problem.quadratic.inputs):
         # Explicit weights are what the gap was computed from, so rounding does not inflate it.
         allowed = jnp.minimum(allowed, level * jnp.maximum(size, spread / 2))
         limit = _SMOOTH * spread  # Nor is there a rounded Gram for the kinks to magnify.
     cause = first_failure((noise <= limit, Cause.IMPRECISE), (best.gap <= allowed, Cause.STALLED))
     # On a kink the gap is of first order in the rounding. A fit that nearly interpolates has an
     # objective of that size too, so its relative gap says nothing.
-    at_floor = problem._polyhedral and (
+    at_floor = problem.piecewise_linear and (
         (best.gap <= jnp.minimum(3 * slack, _LOOSE_GAP * spread)) & (noise <= _KINK / 5 * spread)
     )
     return Rounding(slack, cause, at_floor)

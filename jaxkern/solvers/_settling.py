@@ -64,7 +64,7 @@ class Settling(NamedTuple):
     def choose(
         self, problem: Problem, best: Certified, new: Certified, ties: Array
     ) -> tuple[Self, Array]:
-        grain = problem._grain
+        grain = problem.rounding
         old = best.point
         point = new.point
         assert grain is not None
@@ -102,7 +102,7 @@ class Settling(NamedTuple):
 
 def doubts(problem: Problem, best: Certified, tol: Array) -> list[tuple[Array, Cause]]:
     """Checks on a kink for a solver that does not settle, which call for one that does."""
-    grain = problem._grain
+    grain = problem.rounding
     assert grain is not None
     noise = grain.noise(problem.coef(best.point.dual))
     blur, noise = totals(problem.mass * noise, maxima=[noise])

@@ -1,25 +1,36 @@
 """Pair steps on a small set of rows at a time, for piecewise-linear losses of one number.
 
-In terms of the coefficients a, the dual is to minimise ½ aᵀKa − yᵀa + tube · ‖a‖₁ in a box, with
-Σa = 0 if there is an intercept.
+In terms of the coefficients a, the dual is to minimise ½ aᵀKa − yᵀa + Σ fᵢ*(aᵢ), with Σa = 0 if
+there is an intercept. Here fᵢ is row i's loss times mass / lam. Its conjugate is piecewise linear
+and finite on an interval: for support vector regression, epsilon · |a| in a box.
 """
 
+import functools
+import operator
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxkern._core.arrays import IN_BOUNDS, eps, mm, positive_or_one, ratio, take_rows, totals
+from jaxkern._core.arrays import IN_BOUNDS, cast, eps, mm, positive_or_one, ratio, take_rows, totals
 from jaxkern._core.loops import cond, fori_loop, while_loop
+from jaxkern.convex._piecewise import PiecewiseLinear, conjugate_inside, corners
 from jaxkern.solvers._base import Goal, Iterate, Solver
 from jaxkern.solvers._certificate import Candidate, DualPoint, make_candidate
-from jaxkern.solvers._pairs import CoefBounds, Vector, pair_steps
+from jaxkern.solvers._pairs import Vector, derivatives, pair_steps
 from jaxkern.solvers._problem import Problem
 
 _SIZE = 256  # The Gram of this many rows stays in a CPU's cache.
 _NEW = 128  # Of them, those that are replaced each time.
 _CHUNK = 32  # Rows of the Gram that are read or computed at once.
+_LEAST_SETS = 8  # In a step, so that they outweigh the product that certifies it.
+# A step ends when the estimated gap is this far below the wanted one, since the certified gap may
+# be a little larger. It also ends after this fall, beyond which the updated residual has drifted.
+_MARGIN = 0.9
+_FALL = 1e-4
+_NOISY_GAP = 1e3  # Roundings of the objective below which an estimated gap cannot be believed.
+_HUGE = 1e30  # Stands in for infinite gains, so that minus infinity can mark the rows to skip.
 
 
 class _State(NamedTuple):
@@ -53,9 +64,9 @@ class WorkingSet(Solver):
     def objection(self, problem: Problem) -> str | None:
         if not problem.ridge:
             return "needs the ridge penalty"
-        if problem.target.shape[1] > 1 or problem._gram.quadrature is not None:
+        if problem.target.shape[1] > 1 or problem.operator.quadrature is not None:
             return "needs a `y` of one column"
-        return None if problem._polyhedral else "needs a built-in piecewise-linear loss"
+        return None if problem.piecewise_linear else "needs a piecewise-linear loss"
 
     def init(self, problem: Problem, prepared: None, start: Iterate | None) -> _State:
         residual = problem.target
@@ -63,9 +74,9 @@ class WorkingSet(Solver):
         coef = jnp.zeros_like(residual)
         intercept = zero
         if start is not None:
-            box = _box(problem)
-            coef = jnp.clip(problem.coef(start.dual), box.low[:, None], box.high[:, None])
-            if problem.intercept:  # Shrink the heavier side, which keeps to the box.
+            low, *_, high = _row_losses(problem).slopes
+            coef = jnp.clip(problem.coef(start.dual), low[:, None], high[:, None])
+            if problem.intercept:  # Shrink the heavier side, which keeps within the bounds.
                 plus, minus = totals(jnp.maximum(coef, 0), jnp.maximum(-coef, 0))
                 off = jnp.abs(plus - minus) > 4 * eps(coef) * plus
                 scale = jnp.where(coef > 0, ratio(minus, plus), ratio(plus, minus))
@@ -78,32 +89,31 @@ class WorkingSet(Solver):
     def step(
         self, problem: Problem, prepared: None, state: _State, goal: Goal
     ) -> tuple[_State, Candidate]:
-        box = _box(problem)
+        losses = _row_losses(problem)
         tol = ratio(goal.wanted, goal.objective)
         first_gap = state.gap
-        # Enough sets to visit each row once or twice, and to outweigh the product that certifies.
-        sets = jnp.where(goal.count > 0, 8 + len(state.coef) // _NEW, 1)
+        # Enough sets to visit each row once or twice.
+        sets = jnp.where(goal.count > 0, _LEAST_SETS + len(state.coef) // _NEW, 1)
 
         def unfinished(carry: tuple[Array, _State]) -> Array:
             count, s = carry
-            far = s.gap > jnp.maximum(0.9 * tol * s.objective, 1e-4 * first_gap)
+            far = s.gap > jnp.maximum(_MARGIN * tol * s.objective, _FALL * first_gap)
             return (count == 0) | ((count < sets) & far & (s.violation > 0))
 
         def advance(carry: tuple[Array, _State]) -> tuple[Array, _State]:
-            return carry[0] + 1, _assessed(problem, box, _improved(problem, box, carry[1]))
+            return carry[0] + 1, _assessed(problem, losses, _improved(problem, losses, carry[1]))
 
         state = while_loop(unfinished, advance, (0, state))[1]
         dual = problem.dual(state.coef[:, None])
         intercept = state.intercept[None]
-        # The loss has a conjugate, so the certificate reads no witness.
-        point = DualPoint(dual, state.residual[:, None], intercept)
-        if problem._quadratic.inputs._entries_are_stored:
+        point = DualPoint(dual, _witness(losses, state.coef)[:, None], intercept)
+        if problem.quadratic.inputs.is_in_memory:
             found = make_candidate(problem, point, intercept)
             exact = True
         else:
             # A product costs as much as all the sets of a step, so the updates stand in for it
             # until they say that the end is near. Their candidate is never the best.
-            near = state.gap <= jnp.maximum(tol, 1e3 * eps(dual)) * state.objective
+            near = state.gap <= jnp.maximum(tol, _NOISY_GAP * eps(dual)) * state.objective
             exact = goal.insist | near
             moved = jnp.any(dual != 0)
             penalty = jnp.where(moved, jnp.inf, 0 * tol)
@@ -121,14 +131,25 @@ class WorkingSet(Solver):
         return Iterate(problem.dual(coef), coef, state.intercept[None])
 
 
-def _box(problem: Problem) -> CoefBounds:
-    low, high, tube = problem._loss._box(problem._labels[:, 0])
+def _row_losses(problem: Problem) -> PiecewiseLinear:
+    """Each row's loss in the units of the coefficients, as one function with arrays over rows."""
+    function = cast(problem.terms.piecewise_linear, problem.lam.dtype)
     scale = problem.mass[:, 0] / problem.lam
-    return CoefBounds(scale * low, scale * high, jnp.broadcast_to(tube, scale.shape))
+    return PiecewiseLinear([scale * slope for slope in function.slopes], function.kinks)
 
 
-def _assessed(problem: Problem, box: CoefBounds, s: _State) -> _State:
-    up, down = box.slopes(s.coef, s.residual)
+def _witness(losses: PiecewiseLinear, coef: Vector) -> Vector:
+    """For each row, a kink at which its coefficient is a subgradient of the loss."""
+    witness = losses.kinks[0]
+    for slope, kink, _ in corners(losses):
+        witness = jnp.where(coef > slope, kink, witness)
+    return witness
+
+
+def _assessed(problem: Problem, losses: PiecewiseLinear, s: _State) -> _State:
+    """`s` with its intercept, largest violation, gap and objective, from the updated residual."""
+    up, down = derivatives(losses, s.coef, s.residual)
+    # A coefficient between breakpoints is free. At the optimum its derivative is the intercept.
     free = up == down
     total, count, top, bottom = totals(
         jnp.where(free, up, 0), free.astype(up.dtype), maxima=(up, -down)
@@ -142,11 +163,10 @@ def _assessed(problem: Problem, box: CoefBounds, s: _State) -> _State:
         top = jnp.maximum(top, 0)
         bottom = jnp.maximum(bottom, 0)
     residual = s.residual - intercept
-    beyond = residual - jnp.clip(residual, -box.tube, box.tube)
-    losses = jnp.maximum(box.high * beyond, box.low * beyond)
+    values = losses.entries(residual)
     gap, objective = totals(
-        losses + box.tube * jnp.abs(s.coef) - s.coef * residual,
-        losses + s.coef * (problem.target[:, 0] - s.residual) / 2,
+        values + conjugate_inside(losses, s.coef) - s.coef * residual,
+        values + s.coef * (problem.target[:, 0] - s.residual) / 2,
     )
     return _State(*s[:3], intercept, top + bottom, problem.lam * gap, problem.lam * objective)
 
@@ -155,28 +175,30 @@ def _largest(scores: Vector, count: int) -> Int[Array, " count"]:
     return jax.lax.top_k(scores.astype(jnp.float32), count)[1]  # A CPU is slow in float64.
 
 
-def _next_rows(box: CoefBounds, s: _State) -> Int[Array, " size"]:
+def _next_rows(losses: PiecewiseLinear, s: _State) -> Int[Array, " size"]:
     """Those that gain most by rising and by falling, and the rows that stay."""
     stay = s.rows[: _SIZE - _NEW]
-    up, down = box.slopes(s.coef, s.residual)
+    up, down = derivatives(losses, s.coef, s.residual)
     gains = jnp.stack([up - s.intercept, s.intercept - down]) / positive_or_one(s.violation)
-    gains = jnp.clip(gains, -1e30, 1e30).at[:, stay].set(-jnp.inf, **IN_BOUNDS)
+    gains = jnp.clip(gains, -_HUGE, _HUGE).at[:, stay].set(-jnp.inf, **IN_BOUNDS)
     rising = _largest(gains[0], _NEW // 2)
     falling = _largest(gains[1].at[rising].set(-jnp.inf, **IN_BOUNDS), _NEW // 2)
     return jnp.concatenate([rising, falling, stay])
 
 
-def _improved(problem: Problem, box: CoefBounds, s: _State) -> _State:
-    gram = problem._quadratic.inputs
+def _improved(problem: Problem, losses: PiecewiseLinear, s: _State) -> _State:
+    """`s` after pair steps on one set of rows."""
+    gram = problem.quadratic.inputs
     if len(s.coef) <= _SIZE:
         block = gram.dense()
-        new = pair_steps(block, s.coef, s.residual, box, s.violation, problem.intercept)
+        new = pair_steps(block, s.coef, s.residual, losses, s.violation, problem.intercept)
         return s._replace(coef=new, residual=s.residual - mm(new - s.coef, block))
-    rows = _next_rows(box, s)
-    old, residual, *bounds = take_rows(jnp.stack([s.coef, s.residual, *box], 1), rows).T
-    box = CoefBounds(*bounds)
-    new = pair_steps(gram._block(rows), old, residual, box, s.violation, problem.intercept)
+    rows = _next_rows(losses, s)
+    leaves, structure = jax.tree.flatten((s.coef, s.residual, losses))
+    old, residual, losses = structure.unflatten(take_rows(jnp.stack(leaves, 1), rows).T)  # At once.
+    new = pair_steps(gram.submatrix(rows), old, residual, losses, s.violation, problem.intercept)
 
+    # Only the rows that moved change the residual. `position` sorts them first, in a stable order.
     position = jnp.arange(_SIZE, dtype=jnp.float32) / _SIZE
     moved = _largest((new != old) - position, _SIZE)
     moved_rows = take_rows(rows, moved)
@@ -188,7 +210,7 @@ def _improved(problem: Problem, box: CoefBounds, s: _State) -> _State:
 
     chunks = (jnp.sum(change != 0, dtype=jnp.int32) + _CHUNK - 1) // _CHUNK
     # The free rows stay in the set. Otherwise each set undoes the last.
-    free = (new > box.low) & (new < box.high) & (new != 0)
+    free = functools.reduce(operator.and_, [new != slope for slope in losses.slopes])
     order = take_rows(rows, _largest(free - position, _SIZE))
     coef = s.coef.at[rows].set(new, **IN_BOUNDS)
     return s._replace(coef=coef, residual=fori_loop(chunks, subtract, s.residual), rows=order)

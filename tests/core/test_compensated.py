@@ -25,7 +25,7 @@ def test_the_error_is_far_below_one_rounding_of_the_terms(float32, make, n):
     # Sorted signs make the partial sums as large as they can be.
     targets = np.stack([rng.normal(size=n), np.sign(np.arange(n) - n / 2), np.zeros(n)], 1)
     v = np.float32(np.linalg.solve(matrix + 1e-7 * np.trace(matrix) * np.eye(n), targets))
-    found = jax.jit(lambda gram, v: gram._precise().matmul(v))(gram, v)
+    found = jax.jit(lambda gram, v: gram.compensated().matmul(v))(gram, v)
     root = np.sqrt(np.diag(matrix))[:, None]
     rounding = 6e-8 * root * np.linalg.norm(root * v, axis=0)
     assert np.all(abs(found - matrix @ v) <= rounding / 4 + 1e-6 * abs(matrix @ v).max(0))

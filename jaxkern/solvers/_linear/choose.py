@@ -12,6 +12,7 @@ from jaxkern._core.loops import cond, largest_in_batch
 from jaxkern.grams._features import Features
 from jaxkern.grams._operator import Quadratic
 from jaxkern.grams._pivoted import pivoted_cholesky
+from jaxkern.grams._regularized import is_shared
 from jaxkern.solvers import _tuning as tuning
 from jaxkern.solvers._linear.curvature import Curvature
 from jaxkern.solvers._linear.spectral import has_eigenbasis, output_spectrum, spectral
@@ -24,11 +25,11 @@ T = TypeVar("T")
 
 def wants_eigenbasis(problem: Problem) -> bool:
     """Whether the Gram has one, and this problem repays it."""
-    gram = problem._quadratic
+    gram = problem.quadratic
     n, m = problem.target.shape
-    features = gram.inputs._low_rank()
+    features = gram.inputs.as_low_rank()
     if features is not None:
-        return features._shared and (m > 1 or n * features._width**2 > tuning.COSTLY_MOMENT)
+        return is_shared(features) and (m > 1 or n * features.width**2 > tuning.COSTLY_MOMENT)
     few = m == 1 or (m <= tuning.FEW_COLUMNS and n > tuning.DIRECT_ROWS_SEVERAL)
     independent = problem.elementwise and gram.outputs is None
     return n <= tuning.EIGENBASIS_ROWS and not (independent and few) and has_eigenbasis(gram)
@@ -36,15 +37,15 @@ def wants_eigenbasis(problem: Problem) -> bool:
 
 def factorize(problem: Problem, rank: int | None = None) -> Factorization:
     """`rank` forces a low-rank preconditioner of that rank on a Gram that has no factor."""
-    gram = problem._quadratic
+    gram = problem.quadratic
     like = problem.target
     elementwise = problem.elementwise
     n, m = like.shape
-    features = gram.inputs._low_rank()
+    features = gram.inputs.as_low_rank()
     if problem.smooth and (rank is None or features is not None) and wants_eigenbasis(problem):
         return spectral(gram, problem.intercept, like.dtype)
     if features is not None:
-        return _woodbury(gram, like, elementwise, features._width, 0)
+        return _woodbury(gram, like, elementwise, features.width, 0)
     matrix = gram.inputs.stored()
     independent = elementwise and gram.outputs is None
     if matrix is not None and rank is None and independent and n <= _direct_rows(problem):
@@ -61,7 +62,7 @@ def factorize(problem: Problem, rank: int | None = None) -> Factorization:
 def _direct_rows(problem: Problem) -> int:
     if problem.target.shape[1] > 1:
         return tuning.DIRECT_ROWS_SEVERAL
-    if problem._square:
+    if problem.loss.is_square:
         return tuning.DIRECT_ROWS_SQUARE
     return tuning.DIRECT_ROWS_SMOOTH if problem.smooth else tuning.DIRECT_ROWS
 
@@ -69,7 +70,7 @@ def _direct_rows(problem: Problem) -> int:
 @compiled
 def _woodbury(gram: Quadratic, like: Columns, elementwise: bool, rank: int, block: int) -> Woodbury:
     m = like.shape[1]
-    exact = gram.inputs._low_rank() is not None
+    exact = gram.inputs.as_low_rank() is not None
     factor = None if exact else Features(pivoted_cholesky(gram.inputs, rank)[0])
     captured = (gram.inputs if factor is None else factor).diagonal()[:, None]
     basis = None if elementwise else jnp.eye(m, dtype=like.dtype)
@@ -87,7 +88,7 @@ def with_system(
     problem: Problem, factor: Factorization | None, curvature: Curvature, use: Callable[[Solve], T]
 ) -> T:
     """`use` of one system's solver. Without a `factor`, few rows with curvature save making one."""
-    gram = problem._quadratic
+    gram = problem.quadratic
     n, m = problem.target.shape
 
     def by(factor: Factorization) -> T:
@@ -95,7 +96,7 @@ def with_system(
 
     if factor is not None:
         return by(factor)
-    plain = m == 1 and gram.outputs is None and gram.inputs._low_rank() is None
+    plain = m == 1 and gram.outputs is None and gram.inputs.as_low_rank() is None
     if problem.smooth or not plain or n <= tuning.DIRECT_ROWS:
         return by(factorize(problem))
     size = tuning.free_rows(n)

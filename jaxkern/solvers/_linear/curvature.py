@@ -62,7 +62,7 @@ def largest_curvature(problem: Problem) -> float:
     """How far H may exceed 1 / G on a kink. A block's product cancels, so it gets less range."""
     if problem.elementwise:
         return by_precision(problem.lam, 1e11, 1e6)
-    return by_precision(problem.lam, *((1e11, 1e5) if problem._polyhedral else _BLOCK_RANGE))
+    return by_precision(problem.lam, *((1e11, 1e5) if problem.piecewise_linear else _BLOCK_RANGE))
 
 
 def block_product(blocks: Float[Array, "n m k"], u: Float[Array, "n k"]) -> Columns:
@@ -136,7 +136,7 @@ def curvature_of(problem: Problem, hessian: Callable[[Columns], Columns]) -> Cur
     if problem.elementwise:
         return Diagonal(problem.coef(hessian(jnp.ones_like(problem.target))))
     scale = problem.mass / problem.lam
-    present = problem._present if problem._loss.shift_invariant else None
+    present = problem.terms.present_classes if problem.loss.shift_invariant else None
     return Products(lambda u: scale * hessian(u), present)
 
 

@@ -25,8 +25,9 @@ from jaxkern._core.arrays import (
 from jaxkern._core.compilation import compiled, varying_like
 from jaxkern._core.linalg import eigh
 from jaxkern._core.loops import Count, while_loop
-from jaxkern.grams._base import LowRank
+from jaxkern.grams._base import LowRank, can_be_stored
 from jaxkern.grams._operator import Quadratic
+from jaxkern.grams._regularized import is_shared
 from jaxkern.solvers._linear.curvature import Curvature
 from jaxkern.solvers._linear.system import (
     Factorization,
@@ -109,20 +110,20 @@ class Spectral(Factorization):
 
     def smoother(self, gram: Quadratic, intercept: bool, mean: Array) -> Smoother:
         """G(I + mean · G)⁻¹. The intercept is an eigenvector of infinite value."""
-        features = gram.inputs._low_rank()
+        features = gram.inputs.as_low_rank()
         measure = gram.measure
         shrink = 1 / (1 + mean * self.values)
 
         def apply(residual: Columns) -> Columns:
             level = jnp.mean(residual, 0) if intercept else 0
             v = residual - level
-            v = mm(self.basis_t, v if features is None else features._project(v))
+            v = mm(self.basis_t, v if features is None else features.project(v))
             if self.output_basis is None:
                 v = shrink * v
             else:
                 v = mm(shrink * mm(v, self.output_basis), self.output_basis.T)
             v = mm(self.basis, v)
-            v = v if features is None else features._expand(v)
+            v = v if features is None else features.expand(v)
             level = level / (mean if measure is None else mean * measure)
             return v - jnp.mean(v, 0) + level if intercept else v
 
@@ -195,14 +196,14 @@ def centre(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 def _feature_moment(features: LowRank, intercept: bool, dtype: jnp.dtype) -> Array:
     ones = jnp.ones(features.size, dtype)
-    moment = features._moment(ones)
-    total = features._project(ones[:, None])
+    moment = features.moment(ones)
+    total = features.project(ones[:, None])
     return moment - total * total.T / features.size if intercept else moment
 
 
 @compiled
 def spectral(gram: Quadratic, intercept: bool, dtype: jnp.dtype) -> Spectral:
-    features = gram.inputs._low_rank()
+    features = gram.inputs.as_low_rank()
     if features is None:
         matrix = gram.inputs.stored()
         assert matrix is not None
@@ -218,7 +219,7 @@ def spectral(gram: Quadratic, intercept: bool, dtype: jnp.dtype) -> Spectral:
 
 
 def has_eigenbasis(gram: Quadratic) -> bool:
-    features = gram.inputs._low_rank()
+    features = gram.inputs.as_low_rank()
     if features is not None:
-        return features._shared
-    return gram.inputs._can_be_stored
+        return is_shared(features)
+    return can_be_stored(gram.inputs)

@@ -14,6 +14,7 @@ from jaxkern._core.loops import cond, zeros_as
 from jaxkern.grams._base import LowRank
 from jaxkern.grams._features import Features
 from jaxkern.grams._operator import Quadratic
+from jaxkern.grams._regularized import column_moment
 from jaxkern.solvers._linear.cholesky import Cholesky
 from jaxkern.solvers._linear.curvature import Curvature, Diagonal, block_product, compress
 from jaxkern.solvers._linear.dual import Approximate, Inverse
@@ -49,7 +50,7 @@ class Active(Approximate):
         assert isinstance(curvature, Diagonal)
         entries = curvature.entries[:, 0]
         rows = jax.lax.top_k((entries > 0).astype(jnp.float32), self.size)[1]
-        solve = Cholesky.of(gram.inputs._block(rows), take_rows(entries, rows))
+        solve = Cholesky.of(gram.inputs.submatrix(rows), take_rows(entries, rows))
         return lambda v: v.at[rows].set(solve(take_rows(v, rows)))
 
 
@@ -68,10 +69,10 @@ class Woodbury(Approximate):
     block: int = eqx.field(static=True, default=0)
 
     def inverse(self, gram: Quadratic, curvature: Curvature) -> Inverse:
-        factor = gram.inputs._low_rank() if self.factor is None else self.factor
+        factor = gram.inputs.as_low_rank() if self.factor is None else self.factor
         assert factor is not None
         # The floor bounds the cancellation in Woodbury's formula where H is huge.
-        plain = self.output_remainder is None and not factor._is_whitened
+        plain = self.output_remainder is None and not factor.magnifies_rounding
         double, single = (1e-10, 1e-5) if plain else (1e-6, 1e-3)
         floor = by_precision(self.remainder, double, single)
         extra = self.remainder + floor * gram.diagonal()
@@ -117,17 +118,19 @@ class Woodbury(Approximate):
             plain = shrink[:, None] * v
             return cond(needed, lambda: plain.at[rows].set(solve(v[rows])), lambda: plain)
 
-        moment = factor._moment(entries * shrink) + correction
+        moment = factor.moment(entries * shrink) + correction
         core = Cholesky.of(moment)
         return lambda v: resolvent(
-            v - factor._expand(core(factor._project(entries[:, None] * resolvent(v))))
+            v - factor.expand(core(factor.project(entries[:, None] * resolvent(v))))
         )
 
 
 def _independent_core(factor: LowRank, entries: Columns) -> Inverse:
     """L(I + LᵀHL)⁻¹Lᵀ for each column's own diagonal H."""
-    solve = _by_column(lambda j: Cholesky.of(factor._moment(entries[:, j], j, j)), entries.shape[1])
-    return lambda v: factor._expand(solve(factor._project(v)))
+    solve = _by_column(
+        lambda j: Cholesky.of(column_moment(factor, entries[:, j], j, j)), entries.shape[1]
+    )
+    return lambda v: factor.expand(solve(factor.project(v)))
 
 
 def _curve_core(factor: LowRank, entries: Columns, basis: Array, diagonal: Array) -> Inverse:
@@ -136,10 +139,10 @@ def _curve_core(factor: LowRank, entries: Columns, basis: Array, diagonal: Array
     The rough part of an output kernel is nearly diagonal, so it is eliminated column by column.
     """
     m, q = basis.shape
-    r = factor._width
+    r = factor.width
 
     def column(j: Array) -> tuple[Cholesky, Array]:
-        moment = factor._moment(entries[:, j])
+        moment = factor.moment(entries[:, j])
         inverse = Cholesky.of(diagonal[j] * moment)
         return inverse, inverse(moment)
 
@@ -148,9 +151,9 @@ def _curve_core(factor: LowRank, entries: Columns, basis: Array, diagonal: Array
     solve = Cholesky.of(joint.reshape(q * r, q * r))
 
     def apply(v: Columns) -> Columns:
-        w = jax.vmap(Cholesky.__call__)(inverses, factor._project(v).T[..., None])[..., 0]
+        w = jax.vmap(Cholesky.__call__)(inverses, factor.project(v).T[..., None])[..., 0]
         smooth = mm(basis, solve(mm(basis.T, w).reshape(-1, 1)).reshape(q, r))
-        return factor._expand((smooth + diagonal[:, None] * (w - block_product(moments, smooth))).T)
+        return factor.expand((smooth + diagonal[:, None] * (w - block_product(moments, smooth))).T)
 
     return apply
 
@@ -158,18 +161,18 @@ def _curve_core(factor: LowRank, entries: Columns, basis: Array, diagonal: Array
 def _joint_core(factor: LowRank, product: Inverse, basis: Array) -> Inverse:
     """F(I + FᵀHF)⁻¹Fᵀ for F = L ⊗ basis."""
     q = basis.shape[1]
-    r = factor._width
+    r = factor.width
     weights = compress(product, basis, factor.size)
     left, right = np.triu_indices(q)
     moments = jax.lax.map(
-        lambda pair: factor._moment(weights[pair[0], :, pair[1]], *pair), (left, right)
+        lambda pair: column_moment(factor, weights[pair[0], :, pair[1]], *pair), (left, right)
     )
     # Cholesky reads only the upper triangle.
     upper = jnp.zeros((q, q, r, r), basis.dtype).at[left, right].set(moments)
     solve = Cholesky.of(upper.transpose(0, 2, 1, 3).reshape(q * r, q * r))
 
     def apply(v: Columns) -> Columns:
-        w = factor._project(mm(v, basis))
-        return mm(factor._expand(solve(w.T.reshape(-1, 1)).reshape(q, r).T), basis.T)
+        w = factor.project(mm(v, basis))
+        return mm(factor.expand(solve(w.T.reshape(-1, 1)).reshape(q, r).T), basis.T)
 
     return apply
