@@ -18,7 +18,8 @@ from jaxkern._selection.folds import Folds, as_given, make_folds, without
 from jaxkern._selection.grid import cell, first_cell, grid_plan, grid_shape, loss_has_grid, walk
 from jaxkern._selection.scores import Metric, check_scoring, combine, score
 from jaxkern._solve.solution import Solution
-from jaxkern._solve.validate import Inputs, as_inputs, build_problem, gram_and_sample, with_gram
+from jaxkern._solve.transform import build_problem
+from jaxkern._solve.validate import Inputs, as_inputs, gram_and_sample, with_gram
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram, can_be_stored
 from jaxkern.grams._operator import Quadratic
@@ -133,8 +134,8 @@ def _in_closed_form(moving: Inputs, folds: Folds, metric: Metric | None) -> tupl
 
 
 def _has_closed_form(inputs: Inputs, solver: Solver | None, metric: Metric | None) -> bool:
-    gram = inputs.gram
-    unset = (solver, inputs.mask, inputs.max_steps, inputs.gram.quadrature)
+    gram = inputs.operator
+    unset = (solver, inputs.mask, inputs.max_steps, inputs.operator.quadrature)
     # The closed form does not predict rows of weight zero, which a user's metric might read.
     return (
         inputs.loss.is_square

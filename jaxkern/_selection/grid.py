@@ -18,7 +18,8 @@ from jaxkern._core.parameters import GridLeaf, at_grid_point, grid_leaves
 from jaxkern._core.status import raise_if_failed
 from jaxkern._solve.pipeline import solve_inputs
 from jaxkern._solve.solution import Solution
-from jaxkern._solve.validate import Inputs, as_inputs, build_problem, gram_and_sample, with_gram
+from jaxkern._solve.transform import build_problem
+from jaxkern._solve.validate import Inputs, as_inputs, gram_and_sample, with_gram
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram
 from jaxkern.losses._base import Loss
@@ -79,13 +80,13 @@ def grid_plan(inputs: Inputs, solver: Solver | None, folds: int = 1) -> Plan:
 
 def cold_start(inputs: Inputs, plan: Plan) -> Iterate:
     """The start from zero, in the form in which this solver leaves its iterates."""
-    problem, offset, _, _ = build_problem(stop_gradient(inputs))
-    solver = plan.rescue or plan.solver
+    problem, centre, _, _ = build_problem(stop_gradient(inputs))
+    solver = plan.fallback_solver or plan.solver
     last = zeros_as(
         lambda: solver.iterate(problem, solver.init(problem, solver.prepare(problem), None))
     )
     start = origin(problem) if last is None else last
-    return varying_like(dataclasses.replace(start, intercept=offset), inputs)
+    return varying_like(dataclasses.replace(start, intercept=centre), inputs)
 
 
 def next_start(solution: Solution, start: Iterate) -> Iterate:

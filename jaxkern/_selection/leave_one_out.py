@@ -33,7 +33,8 @@ from jaxkern._selection.folds import Folds, without
 from jaxkern._selection.grid import cell, first_cell, grid_plan, grid_shape, walk
 from jaxkern._selection.scores import Metric, check_scoring, score
 from jaxkern._solve.solution import Solution
-from jaxkern._solve.validate import Inputs, as_inputs, build_problem, gram_and_sample, with_gram
+from jaxkern._solve.transform import build_problem
+from jaxkern._solve.validate import Inputs, as_inputs, gram_and_sample, with_gram
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._operator import Quadratic
@@ -62,7 +63,7 @@ def _exact(inputs: Inputs) -> tuple[Array, Array]:
     causes = input_causes(stop_gradient(inputs), jnp.array(True))
     inputs = stop_gradient_if_failed(jnp.min(causes), inputs)
     y = inputs.y
-    gram = inputs.gram.local(inputs.y)
+    gram = inputs.operator.local(inputs.y)
     lams = jnp.where(causes.ravel() == 0, inputs.lam.ravel(), 1)
     residuals = ridge.single_residuals(inputs, gram, _matrix(gram, y.dtype), lams)
     finite = jnp.all(jnp.isfinite(residuals), -1).reshape(*inputs.lam.shape, -1)
@@ -78,7 +79,7 @@ def _exact(inputs: Inputs) -> tuple[Array, Array]:
 
 def _exact_tangent(inputs: Inputs, _: Any, changes: Inputs) -> tuple[Array, None]:
     """The closed form has no derivative for curves, nor in a weight of zero. Solves have."""
-    closed = changes.weights is None and inputs.gram.quadrature is None
+    closed = changes.weights is None and inputs.operator.quadrature is None
     route = _exact if closed else _by_solves
     return tangent_of(lambda inputs: route(inputs)[0], inputs, changes), None
 
@@ -158,7 +159,7 @@ def _leave_one_out(
             "`leave_one_out` needs a smooth loss and the ridge penalty. Use `cross_validate`."
         )
     if inputs.loss.is_square and inputs.mask is None:
-        if inputs.weights is None and inputs.gram.quadrature is None:
+        if inputs.weights is None and inputs.operator.quadrature is None:
             predictions, causes = _exact(inputs)
         else:
             predictions, causes = attach(_exact(stop_gradient(inputs)), inputs, _exact_tangent)

@@ -37,7 +37,7 @@ def _risk(inputs: Inputs, rows: Array, predicted: Array, loss: Loss) -> Float[Ar
     mask = None if inputs.mask is None else columns(inputs.mask[rows])
     labels = labels if mask is None else jnp.where(mask, labels, loss.placeholder(labels))
     shares = ratio(weights, jnp.sum(weights))
-    problem = make_problem(inputs.gram, loss, labels, shares, mask, inputs.lam, False)
+    problem = make_problem(inputs.operator, loss, labels, shares, mask, inputs.lam, False)
     risk = problem.risk(problem.residual(columns(predicted)))
     return jnp.where(jnp.any(problem.mass > 0), risk, jnp.nan)
 
@@ -91,9 +91,9 @@ def score(
             )
         weights = (seen.T * inputs.row_weights[rows]).T
         if metric == "integrated":
-            if inputs.gram.quadrature is None:
+            if inputs.operator.quadrature is None:
                 raise ValueError("`metric='integrated'` is for curves, on a separable Gram.")
-            weights = weights * inputs.gram.quadrature
+            weights = weights * inputs.operator.quadrature
         return jnp.where(jnp.any(weights > 0), _mean(values, weights), jnp.nan)
 
     sizes = sorted(set(folds.sizes))

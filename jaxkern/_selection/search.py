@@ -27,7 +27,8 @@ from jaxkern._selection.grid import cell, first_cell, loss_has_grid
 from jaxkern._selection.scores import Metric, check_scoring
 from jaxkern._solve.fit import Design, build_gram, design_and_sample, fit_inputs
 from jaxkern._solve.model import Model
-from jaxkern._solve.validate import Inputs, as_inputs, build_problem, with_gram
+from jaxkern._solve.transform import build_problem
+from jaxkern._solve.validate import Inputs, as_inputs, with_gram
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram
 from jaxkern.kernels._base import AnyKernel, Storage

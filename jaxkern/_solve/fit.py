@@ -17,9 +17,9 @@ from jaxkern._core.checks import Points, Sample, as_array, as_points, as_sample,
 from jaxkern._core.compilation import compiled, staged
 from jaxkern._core.status import Cause, first_failure, raise_if_failed
 from jaxkern._solve.model import Model
-from jaxkern._solve.pipeline import as_start, solve_inputs
+from jaxkern._solve.pipeline import solve_inputs
 from jaxkern._solve.solution import Solution
-from jaxkern._solve.validate import Inputs, as_inputs, with_gram
+from jaxkern._solve.validate import Inputs, as_inputs, as_start, with_gram
 from jaxkern.convex import ConvexFunction
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._kernel_protocols import as_pair_kernel

@@ -1,4 +1,9 @@
-"""Keeping enormous targets from drowning the others in the objective and its rounding error."""
+"""Centring and clipping, which keep large targets from drowning the others in rounding error.
+
+The gap is relative to the objective. One outlier of 1e9 under a robust loss would make up nearly
+all of it, and a relative gap of 1e-7 would then say nothing about the other rows. A common level of
+1e6 would likewise take six digits from every residual.
+"""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
@@ -13,7 +18,11 @@ _FAR = 30  # Geometric means beyond which a target is not ordinary.
 
 
 def _far(problem: Problem) -> Intercept:
-    """For each column, a size well beyond that of the ordinary targets."""
+    """For each column, a size well beyond that of the ordinary targets.
+
+    A geometric mean resists outliers without the sort that a median needs. The second pass leaves
+    out those that the first has found.
+    """
     size = jnp.abs(problem.target)
     logs = jnp.log(positive_or_one(size))
 
@@ -25,21 +34,21 @@ def _far(problem: Problem) -> Intercept:
 
 
 def target_centre(problem: Problem) -> Intercept:
-    """The mean of each column's ordinary targets. It is exact for a constant column."""
+    """What the intercept starts from: the mean of each column's ordinary targets."""
     if problem.loss.has_classes:  # The best intercept of one with no row is −∞.
         return jnp.where(problem.terms.present_classes, jnp.zeros_like(problem.target[0]), _ABSENT)
-    moving = (problem.target, problem.mass)
-    problem = stop_gradient(problem)
-    target = problem.target
-    ordinary = problem.mass > 0
-    if not problem.loss.is_square:  # Under the square loss the far ones have their full say.
-        ordinary &= jnp.abs(target) <= _far(problem)
-    mass = problem.mass * ordinary
+    fixed = stop_gradient(problem)
+    target = fixed.target
+    ordinary = fixed.mass > 0
+    if not fixed.loss.is_square:  # Under the square loss the far ones have their full say.
+        ordinary &= jnp.abs(target) <= _far(fixed)
+    mass = fixed.mass * ordinary
     extremes = [jnp.where(ordinary, x, -jnp.inf) for x in (target, -target)]
     moment, total, high, low = totals(mass * target, mass, maxima=extremes, axis=0)
+    # Held to their range, the mean of equal targets is exact, and such a fit converges at once.
     centre = jnp.where(total > 0, jnp.clip(ratio(moment, total), -low, high), 0)
     # An intercept that nothing determines stays here, so it must move as this does.
-    return differentiate_as(centre, _mean, *moving, ordinary)
+    return differentiate_as(centre, _mean, problem.target, problem.mass, ordinary)
 
 
 def _mean(target: Columns, mass: Columns, used: Array) -> Intercept:
@@ -49,7 +58,15 @@ def _mean(target: Columns, mass: Columns, used: Array) -> Intercept:
 def clipped_target(problem: Problem) -> Columns | None:
     """The targets with the far ones moved closer, along a linear piece of the loss.
 
-    The fit cannot reach them even there, so the solution and the gap are the same.
+    Such a move lowers the primal and the dual by the same constant, so the solution and the gap
+    stay as they are, provided that the fit cannot reach the piece's end. It cannot: the dual is at
+    most the loss's steepest `slope`, the mass sums to at most one in each column, and no entry of
+    the Gram exceeds the `largest` on its diagonal. Hence
+
+        |fitted| ≤ largest · slope / lam ≤ limit / 16.
+
+    A target is moved to the `limit` only if the loss already has its final slope at a quarter of
+    that. The room between is left to the intercept. `is_same_optimum` checks the outcome.
     """
     if problem.loss.is_square or not (problem.elementwise and problem.ridge):
         return None
@@ -62,14 +79,17 @@ def clipped_target(problem: Problem) -> Columns | None:
     limit = jnp.maximum(_far(problem), 16 * largest * slope / problem.lam)
     near = jnp.clip(target, -limit, limit)
     moved = (near != target) & (problem.gradient(near / 4) == jnp.where(target > 0, up, down))
-    if problem.intercept:  # It goes anywhere, so the other rows must be able to hold it back.
-        hold = jnp.minimum(*(jnp.abs(problem.gradient(sign * limit / 8)) for sign in (1, -1)))
-        margin = (jnp.abs(target) < limit / 4) * hold - 2 * moved * steepest
+    if problem.intercept:
+        # No penalty bounds the intercept: for the 0.99 quantile it belongs among the far targets.
+        # It stays within half the limit if the rows within a quarter of it, whose residuals would
+        # then exceed an eighth, pull it back harder than the moved rows pull it out.
+        pull_back = jnp.minimum(*(jnp.abs(problem.gradient(sign * limit / 8)) for sign in (1, -1)))
+        margin = (jnp.abs(target) < limit / 4) * pull_back - 2 * moved * steepest
         moved &= totals(mass * margin, axis=0)[0] > 0
     return jnp.where(moved, near, target)
 
 
-def same_optimum(problem: Problem, pulled: Problem, prediction: Columns) -> Bool[Array, ""]:
-    """Whether every moved target is still on its linear piece."""
-    slopes = [problem.gradient(p.residual(prediction)) for p in (problem, pulled)]
-    return jnp.all((pulled.target == problem.target) | (slopes[0] == slopes[1]))
+def is_same_optimum(problem: Problem, clipped: Problem, prediction: Columns) -> Bool[Array, ""]:
+    """Whether each moved target has the slope that it had unmoved, so that clipping did no harm."""
+    slopes = [problem.gradient(p.residual(prediction)) for p in (problem, clipped)]
+    return jnp.all((clipped.target == problem.target) | (slopes[0] == slopes[1]))

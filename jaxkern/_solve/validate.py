@@ -1,7 +1,11 @@
-"""From the arguments of `solve` to a problem, in stages that other calls can share."""
+"""Stage 1: from what the user passed to arrays of one dtype, and the cause if they are invalid.
+
+A wrong shape raises here, while tracing. A wrong value cannot, so it becomes a `Cause`, and gives
+way to a harmless stand-in: a failed lane of a `vmap` must bring no NaN to what the lanes share.
+"""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +19,11 @@ from jaxkern._core.arrays import (
     replace_unless,
     stop_gradient,
     stop_gradient_if_failed,
-    totals,
 )
 from jaxkern._core.checks import Sample, as_sample, count, number, require_number, traced
 from jaxkern._core.compilation import compiled
-from jaxkern._core.status import Cause, first_failure
-from jaxkern._solve.targets import clipped_target, target_centre
+from jaxkern._core.status import Cause, first_failure, require_single
+from jaxkern._solve.solution import Solution
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._dense import as_any_gram
@@ -28,8 +31,11 @@ from jaxkern.grams._features import as_features
 from jaxkern.grams._operator import Operator, as_operator
 from jaxkern.grams._regularized import Regularized
 from jaxkern.losses._base import Loss, as_loss, require_no_grid
-from jaxkern.solvers._grain import RoundingModel, spread_of
-from jaxkern.solvers._problem import Intercept, Problem, make_problem
+from jaxkern.solvers._base import Iterate
+
+# Stand-ins that are in range for every parameter of a built-in loss, and of a built-in regularizer.
+_VALID_LOSS = 0.5
+_VALID_REGULARIZER = 2.0
 
 
 class Inputs(Sample):
@@ -40,7 +46,7 @@ class Inputs(Sample):
     regularizer: ConvexFunction | None
     tol: Float[Array, ""] | None
     max_steps: Int[Array, ""] | None
-    gram: Operator = None  # pyright: ignore[reportAssignmentType]
+    operator: Operator = None  # pyright: ignore[reportAssignmentType]
     gram_cause: Any = 0
 
 
@@ -96,7 +102,7 @@ def with_gram(inputs: Inputs, gram: AnyGram, cause: Array | None = None) -> Inpu
             f"output grid; got {shape}."
         )
     inputs.loss.check_shape(shape, grid is not None)
-    return dataclasses.replace(inputs, gram=operator, gram_cause=cause)
+    return dataclasses.replace(inputs, operator=operator, gram_cause=cause)
 
 
 @compiled
@@ -104,12 +110,20 @@ def _validate_regularizer(
     regularizer: ConvexFunction, cause: Array
 ) -> tuple[ConvexFunction, Array]:
     valid = regularizer.has_valid_parameters()
-    return replace_unless(valid, regularizer, 2.0), first_failure(cause, (valid, Cause.REGULARIZER))
+    regularizer = replace_unless(valid, regularizer, _VALID_REGULARIZER)
+    return regularizer, first_failure(cause, (valid, Cause.REGULARIZER))
+
+
+def validate_loss(inputs: Inputs) -> tuple[Inputs, Int[Array, ""]]:
+    """`inputs` with the loss in its canonical form and `y` as its labels, and the cause."""
+    require_number(inputs.lam, "lam", "`jax.vmap` or `jk.path`")
+    require_no_grid(inputs.loss, "`jax.vmap` or `jk.path`")
+    loss, labels, cause = _validate_loss(inputs.loss, inputs.y, inputs.mask)
+    return dataclasses.replace(inputs, loss=loss, y=labels), cause
 
 
 @compiled
 def _validate_loss(loss: Loss, y: Array, mask: Array | None) -> tuple[Loss, Columns, Array]:
-    """The loss in its canonical form, the labels, and the cause if either is invalid."""
     y = columns(y)
     mask = None if mask is None else columns(mask)
     y = y if mask is None else jnp.where(mask, y, loss.placeholder(y))
@@ -120,7 +134,7 @@ def _validate_loss(loss: Loss, y: Array, mask: Array | None) -> tuple[Loss, Colu
         loss._label_cause(y, mask),
     )
     y = jnp.where(cause == 0, y, loss.placeholder(y))
-    return replace_unless(cause == 0, loss, 0.5).canonical_form(y), y, cause
+    return replace_unless(cause == 0, loss, _VALID_LOSS).canonical_form(y), y, cause
 
 
 def _has_valid_pieces(loss: Loss, labels: Columns) -> Array | bool:
@@ -134,59 +148,26 @@ def _has_valid_pieces(loss: Loss, labels: Columns) -> Array | bool:
     return jnp.all(valid(labels.reshape(-1, 1)))
 
 
-class TransformedProblem(NamedTuple):
-    problem: Problem
-    offset: Intercept  # What was taken out of the target.
-    pulled: Columns | None  # The target that the solver is given, if it may differ.
-    cause: Int[Array, ""]
-
-
-def build_problem(inputs: Inputs) -> TransformedProblem:
-    """Invalid values give way to harmless ones, so that a failed lane spoils no other."""
-    require_number(inputs.lam, "lam", "`jax.vmap` or `jk.path`")
-    require_no_grid(inputs.loss, "`jax.vmap` or `jk.path`")
-    loss, labels, cause = _validate_loss(inputs.loss, inputs.y, inputs.mask)
-    transformed = _build_problem(
-        dataclasses.replace(inputs, loss=loss, y=labels, tol=None, max_steps=None), cause
+def validate_numbers(inputs: Inputs, loss_cause: Array) -> tuple[Inputs, Int[Array, ""]]:
+    """`inputs` with a valid `lam` and weights, and the first cause among all the inputs."""
+    cause = first_failure(
+        inputs.gram_cause,
+        loss_cause,
+        ((inputs.lam > 0) & jnp.isfinite(inputs.lam), Cause.LAM),
+        inputs.weights_cause(),
     )
-    return transformed._replace(
-        problem=dataclasses.replace(transformed.problem, operator=inputs.gram)
-    )
+    y, loss = stop_gradient_if_failed(cause, (inputs.y, inputs.loss))
+    lam, weights = replace_unless(cause == 0, (inputs.lam, inputs.weights), 1.0)
+    return dataclasses.replace(inputs, y=y, loss=loss, lam=lam, weights=weights), cause
 
 
-@compiled
-def _build_problem(inputs: Inputs, cause: Array) -> TransformedProblem:
-    labels = inputs.y
-    lam = inputs.lam
-    weights = inputs.weights
-    checks = ((lam > 0) & jnp.isfinite(lam), Cause.LAM), inputs.weights_cause()
-    cause = first_failure(inputs.gram_cause, cause, *checks)
-    labels, loss = stop_gradient_if_failed(cause, (labels, inputs.loss))
-    lam, weights = replace_unless(cause == 0, (lam, weights), 1.0)
-    if weights is None:
-        weights = jnp.full(len(labels), 1 / len(labels), labels.dtype)
-    else:
-        weights = weights / totals(maxima=[weights])[0]
-        weights = weights / jnp.sum(weights)
-    mask = None if inputs.mask is None else columns(inputs.mask)
-    problem = make_problem(inputs.gram, loss, labels, weights, mask, lam, inputs.intercept)
-    offset = target_centre(problem) if inputs.intercept else jnp.zeros_like(labels[0])
-    problem = dataclasses.replace(problem, target=problem.observed(problem.target - offset))
-    fixed = stop_gradient(problem)
-    pulled = clipped_target(fixed)
-    grain = _grain(fixed, fixed.target if pulled is None else pulled)
-    # Returning the Gram would copy it.
-    return TransformedProblem(
-        dataclasses.replace(problem, operator=None, rounding=grain), offset, pulled, cause
-    )
-
-
-def _grain(problem: Problem, target: Columns) -> RoundingModel | None:
-    """In ridge regression the rounding of the Gram's own entries is all that matters."""
-    if target.dtype == jnp.float64 or (problem.loss.is_square and problem.ridge):
+def as_start(init: Any, y: Array) -> Iterate | None:
+    solution = getattr(init, "solution", init)
+    if solution is None:
         return None
-    diagonal = problem.operator.ridge_diagonal()
-    if diagonal is None:
-        return None
-    spread = spread_of(target, problem.mass, problem.loss.has_classes)
-    return RoundingModel.of(diagonal, spread)
+    if not isinstance(solution, Solution):
+        raise TypeError(f"`init` must be an earlier solution or model; got {type(init).__name__}.")
+    require_single(solution)
+    if solution.dual.shape != y.shape:
+        raise ValueError(f"`init` solved a `y` of shape {solution.dual.shape}, not {y.shape}.")
+    return cast(solution._resume, y.dtype)

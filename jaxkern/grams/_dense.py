@@ -22,7 +22,7 @@ from jaxkern._core.linalg import has_cholesky
 from jaxkern._core.status import Cause, first_failure
 from jaxkern.grams._base import AnyGram, CompensatedRows, Gram
 
-ROUNDING = 5e-7  # The share of the trace by which float32 may push an eigenvalue below zero.
+NEGATIVE_SHARE = 5e-7  # The share of the trace by which float32 may push an eigenvalue below zero.
 
 
 # Definiteness is tested in full while that costs less than a solve, and beyond on a sample of rows.
@@ -34,7 +34,7 @@ _CHECKED_PART = 512
 
 def is_definite(matrix: Array) -> Array:
     """Whether no eigenvalue is further below zero than float32 rounding explains."""
-    shift = ROUNDING * jnp.sum(jnp.abs(Dense(matrix).diagonal())) + 1e-30
+    shift = NEGATIVE_SHARE * jnp.sum(jnp.abs(Dense(matrix).diagonal())) + 1e-30
     shifted = matrix + shift * jnp.eye(len(matrix), dtype=matrix.dtype)
     return has_cholesky(shifted)
 

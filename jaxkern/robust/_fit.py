@@ -21,7 +21,8 @@ from jaxkern._solve.fit import Design, assemble, build_gram, design_and_sample
 from jaxkern._solve.model import Model
 from jaxkern._solve.pipeline import solve_inputs
 from jaxkern._solve.solution import Solution
-from jaxkern._solve.validate import Inputs, as_inputs, build_problem, with_gram
+from jaxkern._solve.transform import build_problem
+from jaxkern._solve.validate import Inputs, as_inputs, with_gram
 from jaxkern.kernels._base import Storage
 from jaxkern.losses import Square
 from jaxkern.robust._chi import Chi, Sign
@@ -73,7 +74,7 @@ class _Ridge(WeightedLeastSquares):
 
     def assess(self, fit: Solution) -> tuple[Array, Array]:
         squares = self.residuals(fit) ** 2
-        measure = self.inputs.gram.quadrature
+        measure = self.inputs.operator.quadrature
         penalty = jnp.sum(self.inputs.lam * fit.coef * (fit.fitted - fit.intercept))
         return jnp.sum(squares if measure is None else squares * measure, 1), penalty
 

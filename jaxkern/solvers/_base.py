@@ -49,7 +49,7 @@ class Goal(NamedTuple):
         gap: The least gap so far.
         objective: The primal value there.
         wanted: The gap at which the solve ends.
-        insist: Whether a candidate is wanted even if it is known to be far from that.
+        insist: The same as `must_certify`.
     """
 
     count: Int[Array, ""]
@@ -57,6 +57,11 @@ class Goal(NamedTuple):
     objective: Float[Array, ""]
     wanted: Float[Array, ""]
     insist: Bool[Array, ""]
+
+    @property
+    def must_certify(self) -> Bool[Array, ""]:
+        """Whether a candidate is wanted even if its gap is known to be far from `wanted`."""
+        return self.insist
 
 
 class Solver(eqx.Module):
@@ -68,11 +73,14 @@ class Solver(eqx.Module):
     Attributes:
         max_steps: The default step limit.
         patience: How many steps may lower neither the gap nor the merit before the driver gives up.
+        settles: Whether a few more steps reach digits that float32's gap hides, as those of a
+            second-order method do. If so, the driver goes on while the predictions move, and
+            `Problem.evaluate` uses compensated products where plain ones are too noisy.
     """
 
     max_steps: ClassVar[int] = 100_000
     patience: ClassVar[int] = 1_000
-    _settles: ClassVar[bool] = False  # Whether a few more steps reach digits that the gap hides.
+    settles: ClassVar[bool] = False
 
     def objection(self, problem: Problem) -> str | None:
         """Why this solver does not fit, such as "needs a smooth loss", or None if it does."""
@@ -100,7 +108,7 @@ class Solver(eqx.Module):
         """The part of `prepared` that also serves the derivative."""
         return None
 
-    def _no_extra(self, problem: Problem) -> Array | None:
+    def _blank_extra(self, problem: Problem) -> Array | None:
         """`Iterate.extra` with nothing to resume, for a solver that may take over from another."""
         return None
 

@@ -194,8 +194,8 @@ def conjugates(problem: Problem, dual: Columns, witness: Columns) -> Float[Array
         return problem.terms.integrals(dual * witness) - problem.terms.losses(witness)
 
 
-def certify(problem: Problem, candidate: Candidate) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The primal value, and the gap as a sum of the terms' Fenchel-Young gaps."""
+def certify(problem: Problem, candidate: Candidate) -> Certified:
+    """The candidate with its primal value, and its gap as a sum of Fenchel-Young gaps."""
     dual = candidate.dual
     residual = problem.residual(candidate.fitted, candidate.intercept)
     losses = problem.terms.losses(residual)
@@ -212,4 +212,5 @@ def certify(problem: Problem, candidate: Candidate) -> tuple[Float[Array, ""], F
         excess, size, total = totals(mass * dual, mass * sizes, mass, axis=0)
         gap = gap + jnp.sum(jnp.abs(excess) * ratio(size, total))
     objective = risk + problem.lam * candidate.penalty
-    return objective, jnp.where(jnp.isfinite(objective), jnp.maximum(gap, 0), jnp.inf)
+    gap = jnp.where(jnp.isfinite(objective), jnp.maximum(gap, 0), jnp.inf)
+    return Certified(candidate, objective, gap)

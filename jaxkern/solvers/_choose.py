@@ -34,12 +34,12 @@ class Plan(NamedTuple):
 
     The cost of a first-order solver depends on values, and that of a second-order one hardly
     does. So the first goes ahead, until it expects to need more than `budget` steps. Then
-    `rescue` starts afresh.
+    `fallback_solver` starts afresh.
     """
 
     solver: Solver
     prepared: Any
-    rescue: Solver | None = None
+    fallback_solver: Solver | None = None
     budget: int | None = None
 
 
@@ -52,19 +52,21 @@ def make_plan(problem: Problem, solver: Solver | None, solves: int = 1) -> Plan:
 def _default(problem: Problem, solves: int) -> Plan:
     if not problem.ridge:
         return Plan(ProximalNewton(), None)
-    sure = ridge_solver(problem)
+    second_order = ridge_solver(problem)
     inputs = problem.quadratic.inputs
     m = problem.target.shape[1]
     features = inputs.as_low_rank()
     if WorkingSet().objection(problem) is None:
         if inputs.is_in_memory and tuning.repays_eigenbasis(inputs.size, solves):
-            return Plan(DouglasRachford(), None, sure, tuning.splitting_budget(False, m))
+            return Plan(DouglasRachford(), None, second_order, tuning.splitting_budget(False, m))
         # With few features an interior point's steps are cheap and exact.
         if features is None and has_cheap_rows(inputs):
-            return Plan(WorkingSet(), None, sure, tuning.set_budget(inputs.is_in_memory))
+            return Plan(WorkingSet(), None, second_order, tuning.set_budget(inputs.is_in_memory))
     elif problem.loss.has_cheap_prox and not problem.loss.is_square and wants_eigenbasis(problem):
-        return Plan(DouglasRachford(), None, sure, tuning.splitting_budget(problem.smooth, m))
-    return Plan(sure, None)
+        return Plan(
+            DouglasRachford(), None, second_order, tuning.splitting_budget(problem.smooth, m)
+        )
+    return Plan(second_order, None)
 
 
 def _fitting(problem: Problem, solver: Solver) -> Solver:

@@ -55,7 +55,7 @@ class InteriorPoint(Factorizing):
     rank: int | None = eqx.field(static=True, default=None)
     max_steps: ClassVar[int] = 100
     patience: ClassVar[int] = 4
-    _settles: ClassVar[bool] = True
+    settles: ClassVar[bool] = True
 
     def objection(self, problem: Problem) -> str | None:
         if not problem.ridge:
@@ -109,14 +109,14 @@ class InteriorPoint(Factorizing):
             residual = problem.prox(problem.residual(fitted, intercept) + dual / step, 1 / step)
             return proximal_step(problem, dual, problem.observed(residual), step)
 
-        promising = goal.insist | _near(problem, state, goal)
+        promising = goal.must_certify | _near(problem, state, goal)
         return state, make_candidate_if(promising, problem, point, intercept, -state.strides)
 
     def iterate(self, problem: Problem, state: _State) -> Iterate:
         extra = jnp.stack([state.shares, state.slacks])
         return Iterate(state.estimate.dual, state.estimate.coef, state.intercept, extra)
 
-    def _no_extra(self, problem: Problem) -> Array:
+    def _blank_extra(self, problem: Problem) -> Array:
         return jnp.zeros((2, *problem.terms.pieces.offsets.shape), problem.lam.dtype)
 
 

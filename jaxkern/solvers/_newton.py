@@ -51,7 +51,7 @@ class Newton(Factorizing):
     rank: int | None = eqx.field(static=True, default=None)
     max_steps: ClassVar[int] = 200
     patience: ClassVar[int] = 8
-    _settles: ClassVar[bool] = True
+    settles: ClassVar[bool] = True
 
     def objection(self, problem: Problem) -> str | None:
         if not problem.ridge:
@@ -92,7 +92,9 @@ class Newton(Factorizing):
         # Not a sum under the weights: an inexact step leaves coefficients on rows of weight zero.
         merit = risk + problem.lam * dot(state.coef, state.fitted) / 2
         promising = (
-            goal.insist | (least_gap < 1e3 * goal.wanted) | (least_gap < 1e3 * eps(dual) * merit)
+            goal.must_certify
+            | (least_gap < 1e3 * goal.wanted)
+            | (least_gap < 1e3 * eps(dual) * merit)
         )
 
         def point() -> DualPoint:
@@ -108,7 +110,7 @@ class Newton(Factorizing):
     def iterate(self, problem: Problem, state: _State) -> Iterate:
         return Iterate(problem.dual(state.coef), state.coef, state.intercept, state.damping)
 
-    def _no_extra(self, problem: Problem) -> Array:
+    def _blank_extra(self, problem: Problem) -> Array:
         return jnp.zeros_like(problem.lam)
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from jaxkern._core.arrays import Columns, positive_or_one, ratio
 from jaxkern.grams._operator import Operator, Quadratic
 from jaxkern.losses._base import Loss
-from jaxkern.solvers._grain import RoundingModel, with_compensated_product
+from jaxkern.solvers._rounding_model import RoundingModel, with_compensated_product
 from jaxkern.solvers._terms import Terms, is_piecewise_linear
 
 Intercept = Float[Array, " m"]

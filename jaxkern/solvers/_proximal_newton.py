@@ -6,10 +6,11 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import Columns, by_precision, dot, eps, mm, ratio, select
+from jaxkern._core.arrays import Columns, dot, eps, mm, ratio, select
 from jaxkern._core.loops import Count, cond, while_loop
 from jaxkern.grams._dense import Dense
 from jaxkern.grams._operator import Quadratic
+from jaxkern.solvers._accuracy import Accuracy
 from jaxkern.solvers._apgd import APGD
 from jaxkern.solvers._base import Goal, Iterate, Solver, dual_iterate, origin
 from jaxkern.solvers._certificate import (
@@ -21,7 +22,7 @@ from jaxkern.solvers._certificate import (
     make_candidate,
     proximal_step,
 )
-from jaxkern.solvers._driver import Stopping, run
+from jaxkern.solvers._driver import run
 from jaxkern.solvers._interior import InteriorPoint
 from jaxkern.solvers._newton import Newton
 from jaxkern.solvers._problem import Problem
@@ -59,7 +60,7 @@ class ProximalNewton(Solver):
 
     max_steps: ClassVar[int] = 2_000
     patience: ClassVar[int] = 8
-    _settles: ClassVar[bool] = True
+    settles: ClassVar[bool] = True
 
     def objection(self, problem: Problem) -> str | None:
         return "is for penalties other than the ridge" if problem.ridge else None
@@ -156,13 +157,12 @@ def _ridge_solution(
     target = problem.target - current.fitted + model.evaluate(start.coef)[0]
     model = dataclasses.replace(model, target=target)
     solver = ridge_solver(model)
-    tol = by_precision(target, 1e-15, 1e-7) * jnp.ones_like(goal.gap)
-    gap = certify(problem, current)[1]
+    gap = certify(problem, current).gap
     enough = jnp.maximum(
         0.1 * goal.wanted, jnp.where(careful, 0, 1e-4 * jnp.minimum(gap, goal.gap))
     )
-    stopping = Stopping(tol, 100 * tol, 100 * tol, jnp.int32(solver.max_steps), enough)
-    best = run(solver, model, solver.prepare(model), start, stopping).best.point
+    accuracy = Accuracy.of_subproblem(enough).for_solver(solver)
+    best = run(solver, model, solver.prepare(model), start, accuracy).best.point
     return DualPoint(best.dual, best.witness, 0 * best.intercept), best.intercept
 
 

@@ -1,110 +1,57 @@
-"""Going on where a small gap does not yet mean that the predictions are right.
+"""Choosing among candidates whose gaps float32 cannot tell apart.
 
-A gap g leaves them within √(2g · k / lam), for a Gram of diagonal k. With a tiny `lam` in float32,
-that is far even when g is only rounding, and the candidate of least gap is merely the luckiest. So
-among gaps that rounding cannot tell apart the latest wins, until the candidates stop moving.
+A gap g leaves the predictions within √(2g · k / lam) of the optimal ones, for a Gram of diagonal k.
+With g = 1e-7, k = 1 and lam = 1e-5 that is 0.14, although the gap is only rounding. The candidate
+of least gap is then merely the luckiest, while a second-order solver is still gaining digits with
+every step. So among gaps that tie the latest candidate wins, until the candidates stop moving.
+
+This module measures ties and movement. `Accuracy` decides how long a run may go on for their sake.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxkern._core.arrays import eps, totals
-from jaxkern._core.loops import Count
-from jaxkern._core.status import Cause
 from jaxkern.solvers._certificate import Certified
 from jaxkern.solvers._problem import Problem
 
-_WAIT = 3  # Steps that may go astray before the next good candidate.
-_OVERTIME = 30  # The most steps that are taken after the gap has said to stop.
-_STILL = 10  # A move of the predictions below this many harmless roundings is none.
-_STILL_DUAL = 1e-3  # On a kink the dual can drift along directions that only new points feel.
+_STILL = 10  # A move of the predictions below this many times the harmless noise is no move.
+# On a kink the dual can drift along directions that the training rows do not see, but new points
+# do. So the dual must come to rest too, to within this share of its largest entry.
+_STILL_DUAL = 1e-3
 
 
-class LeastGap(NamedTuple):
-    """The plain rule for which candidate to keep and when to stop. It has no state."""
-
-    def gap(self, best: Certified) -> Array:
-        """The gap by which the solve is judged."""
-        return best.gap
-
-    def choose(
-        self, problem: Problem, best: Certified, new: Certified, ties: Array
-    ) -> tuple[Self, Array]:
-        """The next state, and whether `new` replaces `best`. `ties` lets a larger gap win."""
-        return self, new.gap < best.gap
-
-    def after(self, tests: Callable[[], tuple[Array, Array]]) -> Self:
-        """`tests` says whether the gap is small, and whether patience has run out."""
-        return self
-
-    def converged(self, small: Callable[[], Array]) -> Array:
-        return small()
-
-    def insist(self, otherwise: Array) -> Array:
-        return otherwise
-
-    def going(self, otherwise: Array) -> Array:
-        return otherwise
+class Comparison(NamedTuple):
+    ties: Bool[Array, ""]  # Whether rounding explains why the new gap is not the least.
+    moves: Bool[Array, ""]  # Whether the new candidate differs from the best by more than noise.
+    is_noisy: Bool[Array, ""]  # Whether rounding is large enough for either to matter.
 
 
-class Settling(NamedTuple):
-    """The same methods as `LeastGap`, for a problem with a `RoundingModel`."""
+def compare(
+    problem: Problem, best: Certified, new: Certified, least_gap: Float[Array, ""]
+) -> Comparison:
+    """The `new` candidate beside the `best`, which need not be the one of `least_gap`."""
+    model = problem.rounding
+    assert model is not None
+    old = best.point
+    point = new.point
+    noise = model.noise(problem.coef(point.dual))
+    # An error in a residual raises its term's gap to second order, or on a kink to first order.
+    gap_noise = problem.smoothness * noise**2 if problem.smooth else noise
+    move = problem.observed(point.fitted + point.intercept - old.fitted - old.intercept)
+    sizes = [noise, *map(jnp.abs, (move, point.dual - old.dual, point.dual))]
+    gap_noise, noise, move, dual_move, dual = totals(problem.mass * gap_noise, maxima=sizes)
 
-    least: Float[Array, ""]  # Of all the gaps.
-    wait: Count = 0  # Steps left in which to find a better candidate.
-    overtime: Count = 0
-    passed: Any = False  # Whether the gap has ever been accepted.
+    # A step that has gone wild has huge coefficients, whose noise would excuse any gap. So a tie
+    # needs a gap below a tenth of the objective as well. The second term is for a fit that nearly
+    # interpolates, whose objective is itself no larger than its rounding.
+    size = jnp.abs(new.objective)
+    is_sane = new.gap < size / 10 + _STILL * model.harmless
+    ties = is_sane & (new.gap <= least_gap + gap_noise + 8 * eps(size) * size)
 
-    def gap(self, best: Certified) -> Array:
-        return self.least
-
-    def choose(
-        self, problem: Problem, best: Certified, new: Certified, ties: Array
-    ) -> tuple[Self, Array]:
-        grain = problem.rounding
-        old = best.point
-        point = new.point
-        assert grain is not None
-        noise = grain.noise(problem.coef(point.dual))
-        blur = problem.smoothness * noise**2 if problem.smooth else noise
-        move = problem.observed(point.fitted + point.intercept - old.fitted - old.intercept)
-        sizes = [noise, *map(jnp.abs, (move, point.dual - old.dual, point.dual))]
-        blur, noise, move, turn, dual = totals(problem.mass * blur, maxima=sizes)
-        size = jnp.abs(new.objective)
-        felt = ties & (noise > grain.harmless)
-        # A fit that nearly interpolates has an objective no larger than its rounding.
-        sane = new.gap < size / 10 + _STILL * grain.harmless
-        tie = sane & (new.gap <= self.least + blur + 8 * eps(size) * size)
-        better = (new.gap < best.gap) | (felt & tie)
-        moving = move > jnp.maximum(2 * noise, _STILL * grain.harmless)
-        if not problem.smooth:
-            moving |= turn > _STILL_DUAL * dual
-        wait = jnp.where(better, _WAIT * (felt & moving), self.wait - 1).astype(jnp.int32)
-        return self._replace(least=jnp.fmin(new.gap, self.least), wait=wait), better
-
-    def after(self, tests: Callable[[], tuple[Array, Array]]) -> Self:
-        small, stalled = tests()
-        over = small | stalled | (self.overtime > 0)
-        return self._replace(overtime=self.overtime + over, passed=self.passed | small)
-
-    def converged(self, small: Callable[[], Array]) -> Array:
-        return self.passed
-
-    def insist(self, otherwise: Array) -> Array:
-        return otherwise | (self.wait > 0)
-
-    def going(self, otherwise: Array) -> Array:
-        return otherwise | ((self.wait > 0) & (self.overtime < _OVERTIME))
-
-
-def doubts(problem: Problem, best: Certified, tol: Array) -> list[tuple[Array, Cause]]:
-    """Checks on a kink for a solver that does not settle, which call for one that does."""
-    grain = problem.rounding
-    assert grain is not None
-    noise = grain.noise(problem.coef(best.point.dual))
-    blur, noise = totals(problem.mass * noise, maxima=[noise])
-    explained = 2 * (tol * jnp.abs(best.objective) + blur)
-    return [(best.gap <= explained, Cause.STALLED), (noise <= grain.harmless, Cause.IMPRECISE)]
+    moves = move > jnp.maximum(2 * noise, _STILL * model.harmless)  # Both carry the noise.
+    if not problem.smooth:
+        moves |= dual_move > _STILL_DUAL * dual
+    return Comparison(ties, moves, noise > model.harmless)

@@ -41,14 +41,6 @@ def exact_block(n: int) -> int:
     return min(max(n // 6, 480), n // 2, 2048)
 
 
-def tolerances(double: bool) -> tuple[float, float, float]:
-    """The relative gap to aim at, to accept after an idle step, and to accept after many.
-
-    The first is a few roundings of the objective. The others allow for an ill-conditioned Gram.
-    """
-    return (1e-14, 1e-12, 1e-6) if double else (2e-7, 1e-5, 1e-2)
-
-
 def set_budget(stored: bool) -> int:
     """Steps of `WorkingSet` that take as long as a solve by `InteriorPoint`.
 

@@ -114,7 +114,7 @@ class WorkingSet(Solver):
             # A product costs as much as all the sets of a step, so the updates stand in for it
             # until they say that the end is near. Their candidate is never the best.
             near = state.gap <= jnp.maximum(tol, _NOISY_GAP * eps(dual)) * state.objective
-            exact = goal.insist | near
+            exact = goal.must_certify | near
             moved = jnp.any(dual != 0)
             penalty = jnp.where(moved, jnp.inf, 0 * tol)
             blank = Candidate(dual, point.witness, intercept, 0 * dual, penalty)

@@ -1,0 +1,116 @@
+"""Stage 5: the arrays of a solution, with the values that were certified and implicit derivatives.
+
+The coefficients and the intercept get theirs from the optimality condition. Every other array is a
+function of those two, so it keeps its certified value and borrows that function's derivative.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxkern._core.arrays import Columns, replace_unless, stop_gradient
+from jaxkern._core.attach import differentiate_as
+from jaxkern._core.status import has_point
+from jaxkern._solve.solution import Solution
+from jaxkern._solve.transform import TransformedProblem
+from jaxkern.grams._operator import Operator
+from jaxkern.solvers._certificate import Candidate
+from jaxkern.solvers._driver import Run
+from jaxkern.solvers._implicit import Point, differentiable
+from jaxkern.solvers._intercept import fill_unobserved, middle_intercept
+from jaxkern.solvers._linear.system import Factorization
+from jaxkern.solvers._problem import Intercept, Problem, evaluated
+from jaxkern.solvers._rounding_model import with_compensated_product
+
+
+def differentiable_solution(
+    transformed: TransformedProblem,
+    found: Run,
+    factor: Factorization | None,
+    tol: Array,
+    cause: Int[Array, ""],
+    gap_error: Float[Array, ""],
+    row_shape: tuple[int, ...],
+) -> Solution:
+    """`cause` and `gap_error` come from `accept`. Rows of the result are shaped `row_shape`."""
+    problem = transformed.problem
+    fixed = stop_gradient(problem)
+    best = found.best.point
+    point = Point(fixed.coef(best.dual), best.intercept)
+    coef, intercept = differentiable(problem, point, best.fitted, factor, tol)
+    values = best.fitted, best.penalty
+    fitted, penalty = differentiate_as(values, evaluated, problem.operator, coef)
+    if problem.intercept:
+        intercept = middle_intercept(problem, best.dual, fitted, intercept)
+    residual = problem.residual(fitted, intercept)
+    if problem.intercept and problem.piecewise_linear and not problem.elementwise:
+        gap_error += _cost_of_moving(fixed, best, stop_gradient(residual))
+    intercept = _uncentred(problem, intercept, transformed.centre)
+
+    def shaped(x: Array) -> Array:
+        return x.reshape((*x.shape[:-1], *row_shape))
+
+    primal = _primal(problem, coef)
+    is_curves = problem.operator.quadrature is not None
+    resume = found.resume
+    fields: dict[str, Any] = dict(
+        dual=shaped(problem.observed(_dual(problem, best.dual, coef, residual))),
+        coef=shaped(coef),
+        fitted=shaped(fitted + intercept),
+        intercept=shaped(intercept),
+        primal=None if primal is None else shaped(primal),
+        objective=problem.risk(residual) + problem.lam * penalty,
+        gap=found.best.gap + gap_error,
+        history=found.history + gap_error if found.history.size else None,
+        _readout=problem.quadratic.readout(coef) if is_curves else None,
+        _resume=dataclasses.replace(resume, intercept=resume.intercept + transformed.centre),
+    )
+    fields = replace_unless(has_point(cause), fields, jnp.nan)
+    return Solution(cause, steps=found.steps, _ridge=problem.ridge, **fields)
+
+
+def _cost_of_moving(problem: Problem, best: Candidate, residual: Columns) -> Float[Array, ""]:
+    """By how much the risk at the middle of the classes' intercepts exceeds the certified one.
+
+    That middle is found from the solver's point, so it is optimal only up to the solver's error.
+    """
+    certified = problem.risk(problem.residual(best.fitted, best.intercept))
+    return jnp.maximum(problem.risk(residual) - certified, 0)
+
+
+def _uncentred(problem: Problem, intercept: Intercept, centre: Intercept) -> Intercept:
+    """The intercept for the targets as the user gave them."""
+    intercept = fill_unobserved(problem, intercept + centre) if problem.intercept else 0 * centre
+    return intercept - jnp.mean(intercept) if problem.loss.shift_invariant else intercept
+
+
+def _weights(operator: Operator, coef: Array) -> Array | None:
+    return operator.primal(coef)
+
+
+def _primal(problem: Problem, coef: Array) -> Array | None:
+    """The weights of the features, by the same products as those that were certified."""
+    if problem.rounding is None:
+        return _weights(problem.operator, coef)
+    fixed = stop_gradient((problem.operator, problem.rounding, coef))
+    value = with_compensated_product(_weights, *fixed)
+    return None if value is None else differentiate_as(value, _weights, problem.operator, coef)
+
+
+def _dual(problem: Problem, certified: Array, coef: Array, residual: Array) -> Array:
+    """The certified dual with its derivative.
+
+    At the optimum it equals both the loss's gradient and the rescaled coefficient. The first has no
+    useful derivative on a kink, and the second is undefined on a row of weight zero.
+    """
+
+    def at_optimum(problem: Problem, coef: Array, residual: Array) -> Array:
+        gradient = problem.gradient(residual)
+        if problem.smooth:
+            return gradient
+        return jnp.where(problem.mass > 0, problem.dual(coef), gradient)
+
+    value = jnp.where(problem.mass > 0, certified, problem.gradient(stop_gradient(residual)))
+    return differentiate_as(value, at_optimum, problem, coef, residual)

@@ -1,0 +1,96 @@
+"""What rounding has done to the gap and the predictions of a finished run.
+
+These are measurements. `Accuracy.verdict` judges them.
+
+The gap is Σ mass · g(r), where g(r) = loss(r) + loss*(α) − α · r is a term's Fenchel-Young gap at
+its residual r. Rounding enters twice:
+
+1. The residual is off by up to some δ, mostly from the product with the Gram. Since g is convex
+   with g′ = loss′ − α, that moves g by at most δ times the largest |g′| within δ of r.
+2. g is a difference of terms much larger than itself, and inherits their rounding errors.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxkern._core.arrays import Columns, eps, ratio, totals
+from jaxkern.solvers._certificate import Certified
+from jaxkern.solvers._problem import Intercept, Problem
+from jaxkern.solvers._rounding_model import CLASS_SPREAD, spread_of
+
+# How many roundings the evaluation of g makes: few where each part is a single product.
+_ROUNDINGS = 4
+_ROUNDINGS_OF_PIECES = 1.5
+# On a kink a solver cannot find the best point to within the typical error, but only to within a
+# multiple of it: the error also misleads each of its steps.
+_KINK_REACH = 10
+
+
+class RoundingErrors(NamedTuple):
+    gap_error: Float[Array, ""]  # The most by which the computed gap may be too small.
+    gap_noise: Float[Array, ""]  # The gap that rounding alone is likely to leave at the optimum.
+    noise: Float[Array, ""]  # The typical rounding error of a prediction, on the worst row.
+    spread: Float[Array, ""]  # Of the targets, with which `noise` is compared.
+
+
+def rounding_errors(problem: Problem, best: Certified, centre: Intercept) -> RoundingErrors:
+    """`centre` was taken out of the targets, and rounds the predictions when it is put back."""
+    point = best.point
+    dual = point.dual
+    mass = problem.mass
+    bound, typical = problem.operator.rounding(problem.coef(dual), point.fitted)
+    residual = problem.residual(point.fitted, point.intercept)
+    sizes = jnp.abs(problem.target) + jnp.abs(point.fitted) + jnp.abs(point.intercept + centre)
+    delta = problem.observed(bound + eps(dual) * sizes)
+    slope = _slope_of_gap(problem, dual, residual, delta)
+    cancellation = _cancellation(problem, dual, residual)
+
+    # With a smooth loss g′ is zero at the optimum, so δ leaves a gap of second order only. On a
+    # kink it leaves one of first order. There we take the typical δ, because the bound grows with
+    # the number of rows faster than the true error does, and would excuse real failures.
+    gap_noise = cancellation
+    if not problem.smooth:
+        likely = jnp.minimum(delta, 2 * (typical + eps(dual) * sizes))
+        gap_noise = _KINK_REACH * (mass * slope * likely + cancellation)
+    if problem.piecewise_linear and not problem.elementwise:
+        # Moving all of a row's scores alike crosses none of its kinks, so `_slope_of_gap` has not
+        # seen them. Such a dual is a difference of probabilities, which bounds the slope by one.
+        slope = jnp.where(slope > 0, 1, slope)
+
+    gap_error, gap_noise, total, squares, noise = totals(
+        mass * slope * delta + cancellation,
+        gap_noise,
+        mass,
+        mass * (point.fitted + point.intercept) ** 2,
+        maxima=[jnp.where(mass > 0, typical, -jnp.inf)],
+    )
+    # Classes have no spread of their own. A smooth loss drives the scores of separable classes far
+    # beyond the labels, and an error that is small beside those scores changes no probability.
+    score_size = jnp.sqrt(jnp.maximum(ratio(squares, total), 1)) if problem.smooth else 1
+    if problem.rounding is None:
+        spread = spread_of(problem.target, mass, problem.loss.has_classes)
+    else:
+        spread = problem.rounding.spread
+    spread = jnp.where(spread > 0, spread, CLASS_SPREAD * score_size)
+    return RoundingErrors(gap_error, gap_noise, noise, spread)
+
+
+def _slope_of_gap(problem: Problem, dual: Columns, residual: Columns, delta: Columns) -> Columns:
+    """An s for which g changes by at most s · δ while the residual changes by at most δ."""
+    if problem.smooth:  # The descent lemma: |g(r + d) − g(r)| ≤ |g′(r)| |d| + smoothness · d² / 2.
+        return jnp.abs(problem.gradient(residual) - dual) + problem.smoothness * delta / 2
+    # g′ is increasing, so it is largest in size at one end of the interval.
+    ends = [jnp.abs(problem.gradient(residual + sign * delta) - dual) for sign in (1, -1)]
+    return jnp.maximum(*ends)
+
+
+def _cancellation(problem: Problem, dual: Columns, residual: Columns) -> Columns:
+    """The weighted rounding error of evaluating g at an exact residual, entry by entry."""
+    products = jnp.abs(dual) * (jnp.abs(residual) + problem.loss.dual_is_a_difference)
+    risk = problem.terms.weighted(problem.terms.losses(residual)).reshape(len(dual), -1)
+    risk = jnp.abs(risk) * risk.size / dual.size  # A row's loss is shared out among its entries.
+    simple = problem.piecewise_linear and problem.elementwise
+    roundings = _ROUNDINGS_OF_PIECES if simple else _ROUNDINGS
+    return roundings * eps(dual) * (problem.mass * products + risk)
