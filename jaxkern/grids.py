@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxkern._core.arrays import safe_sqrt
+from jaxkern._core.arrays import by_precision, safe_sqrt
 from jaxkern._core.checks import as_float, float_points
 from jaxkern._core.compilation import numpy_rules
 from jaxkern._core.missing import missing_as_nan
@@ -16,6 +16,10 @@ from jaxkern.grams._operator import Quadratic, as_operator
 from jaxkern.kernels._distance import squared_distances
 
 __all__ = ["epsilons", "kappas", "lams", "lengthscales", "median_distance"]
+
+# How far below the Gram's diagonal `lams` goes, in float64 and float32: about as far as rounding
+# lets a solve be trusted.
+_LEAST_LAM = 1e-7, 1e-5
 
 
 def median_distance(x: ArrayLike) -> Float[Array, ""]:
@@ -60,7 +64,7 @@ def lams(gram: Any, size: int = 10) -> Float[Array, " size"]:
         raise ValueError("`lams` needs the Gram of an ordinary kernel, not of a tensor kernel.")
     diagonal = numpy_rules()(operator.diagonal)()
     top = jnp.mean(diagonal)
-    bottom = 1e-7 if diagonal.dtype == jnp.float64 else 1e-5
+    bottom = by_precision(diagonal, *_LEAST_LAM)
     return jnp.where(top > 0, top, 1) * jnp.geomspace(1, bottom, size, dtype=diagonal.dtype)
 
 

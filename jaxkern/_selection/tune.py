@@ -145,6 +145,10 @@ def _descend(task: _Task, state: _State, steps: int) -> tuple[_State, Array]:
 
 @functools.cache
 def _default_optimizer(steps: int) -> Any:
+    """Steps of 0.4 in a logarithm cross a decade in six, and decay to a fiftieth of that.
+
+    The gradient is exact, so Adam needs little memory to average it.
+    """
     return optax.adam(optax.cosine_decay_schedule(0.4, steps, 0.02), b1=0.7, b2=0.9)
 
 

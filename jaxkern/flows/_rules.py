@@ -154,7 +154,7 @@ class Gradient(Rule):
         return 1.01 * (1 + momentum) / (1 - momentum)
 
 
-class Sign(Rule):
+class SignDescent(Rule):
     def direction(self, task: DescentTask, residual: Columns, memory: Any) -> tuple:
         return task.counted(_sign(residual)), None, None
 
@@ -316,4 +316,4 @@ def make_rule(
 ) -> Rule:
     if not isinstance(rule, str):
         return _transformed(rule, task, shape)
-    return {"gradient": Gradient, "sign": Sign, "coordinate": Coordinate}[rule](nesterov)
+    return {"gradient": Gradient, "sign": SignDescent, "coordinate": Coordinate}[rule](nesterov)

@@ -22,9 +22,12 @@ from jaxkern._core.linalg import has_cholesky
 from jaxkern._core.status import Cause, first_failure
 from jaxkern.grams._base import AnyGram, CompensatedRows, Gram
 
-NEGATIVE_SHARE = 5e-7  # The share of the trace by which float32 may push an eigenvalue below zero.
-
-
+# The share of the trace by which float32 may push an eigenvalue below zero. Each entry is off by a
+# few roundings of √(Kᵢᵢ Kⱼⱼ), so the error's Frobenius norm is at most that many times the trace.
+NEGATIVE_SHARE = 5e-7
+LEAST_SHIFT = 1e-30  # Added to a diagonal, so that a Gram of zeros has a Cholesky factor.
+_NEGATIVE_DIAGONAL = 1e-6  # The share of the largest by which an entry there may be negative.
+_ASYMMETRY = 1e-3  # Loose enough that a finite difference in one entry passes.
 # Definiteness is tested in full while that costs less than a solve, and beyond on a sample of rows.
 _CHECKED_WHOLE = 1024
 
@@ -34,7 +37,7 @@ _CHECKED_PART = 512
 
 def is_definite(matrix: Array) -> Array:
     """Whether no eigenvalue is further below zero than float32 rounding explains."""
-    shift = NEGATIVE_SHARE * jnp.sum(jnp.abs(Dense(matrix).diagonal())) + 1e-30
+    shift = NEGATIVE_SHARE * jnp.sum(jnp.abs(Dense(matrix).diagonal())) + LEAST_SHIFT
     shifted = matrix + shift * jnp.eye(len(matrix), dtype=matrix.dtype)
     return has_cholesky(shifted)
 
@@ -84,13 +87,15 @@ class Dense(Gram):
         skew, squares, unfinite, largest, negative = totals(
             u * right - v * left, right**2 + left**2, 0 * right, maxima=(diagonal, -diagonal)
         )
-        # Loose enough that a finite difference in one entry passes.
-        allowance = 1e-3 * (jnp.sqrt(2 * squares) + jnp.abs(largest))
+        allowance = _ASYMMETRY * (jnp.sqrt(2 * squares) + jnp.abs(largest))
         part = checked_part(self.size)
         return first_failure(
             (unfinite == 0, Cause.GRAM),
             (jnp.abs(skew) <= allowance, Cause.ASYMMETRIC),
-            ((negative <= 1e-6 * largest) & is_definite(self.matrix[part, part]), Cause.INDEFINITE),
+            (
+                (negative <= _NEGATIVE_DIAGONAL * largest) & is_definite(self.matrix[part, part]),
+                Cause.INDEFINITE,
+            ),
         )
 
 

@@ -30,6 +30,7 @@ from jaxkern._core.compilation import compiled
 from jaxkern._core.loops import cond
 from jaxkern._core.status import Cause, first_failure
 from jaxkern.grams._base import LowRank
+from jaxkern.grams._dense import LEAST_SHIFT
 from jaxkern.grams._features import Features
 from jaxkern.grams._kernel_protocols import PairKernel, as_pair_kernel
 from jaxkern.grams._matrix_free import MatrixFree, kernel_cause
@@ -38,6 +39,10 @@ from jaxkern.grams._pivoted import BLOCK, pivoted_cholesky
 
 _CANDIDATES = 8  # Centres are chosen among this many rows for each, or a few thousand.
 _ROUNDS = 15  # The fewest in which they are chosen.
+# The ridge on the centres' Gram, in float64 and float32. Like `NEGATIVE_SHARE` it is a share of the
+# trace, here with 20 entries added so that it also covers the rounding of a very few centres.
+_JITTER = 1e-13, 2e-7
+_MOMENT_ERROR = 1e-8  # The relative error that whitening last may leave in a moment.
 
 
 class EligibleCentres(NamedTuple):
@@ -146,7 +151,7 @@ class Nystrom(LowRank, WithOperator):
         # Whitening last saves two thirds of the work, but squares the centres' condition number.
         condition = jnp.sum(inverse**2) * jnp.max(self.kernel.gram_diagonal(self.centres))
         return cond(
-            condition * eps(inverse) < 1e-8,
+            condition * eps(inverse) < _MOMENT_ERROR,
             lambda: mm(mm(inverse, moment(lambda block: block)), inverse.T),
             lambda: moment(lambda block: mm(inverse, block)),
         )
@@ -180,9 +185,9 @@ def _at_centres(gram: Nystrom, coef: Array, primal: Array | None) -> Array:
 @compiled
 def _prepared(gram: Nystrom) -> Nystrom:
     matrix = gram.kernel.gram_block(gram.centres, gram.centres)
-    jitter = by_precision(matrix, 1e-13, 2e-7) * (jnp.trace(matrix) + 20 * jnp.max(matrix))
+    jitter = by_precision(matrix, *_JITTER) * (jnp.trace(matrix) + 20 * jnp.max(matrix))
     lower = jnp.linalg.cholesky(
-        matrix + (jitter + 1e-30) * jnp.eye(len(matrix), dtype=matrix.dtype)
+        matrix + (jitter + LEAST_SHIFT) * jnp.eye(len(matrix), dtype=matrix.dtype)
     )
     fits = gram.size * gram.width * gram.x.dtype.itemsize <= gram.cache
     prepared = copy.copy(gram)

@@ -24,7 +24,14 @@ class Factored(NamedTuple):
     slope: Scalar  # A Lipschitz constant of `link`.
 
 
+# No row's size counts as less than this share of the largest. A row of zeros would otherwise get an
+# infinite step.
+_LEAST_ROW_SIZE = 1e-3
+
+
 class Operator(eqx.Module):
+    """The smooth term Q of the dual, through its gradient and its Hessian."""
+
     @abc.abstractmethod
     def evaluate(self, coef: Columns) -> tuple[Columns, Float[Array, ""]]:
         """The fitted values, and the regularizer's value at the function they come from."""
@@ -38,7 +45,11 @@ class Operator(eqx.Module):
         return self.evaluate(coef)[0]
 
     def rounding(self, coef: Columns, fitted: Columns) -> tuple[Array, Array]:
-        """A bound on the rounding error of `fitted`, and its typical size."""
+        """A bound on the rounding error of `fitted`, and its typical size.
+
+        Without a formula, we measure how far `fitted` moves when each coefficient is moved by up
+        to four roundings.
+        """
         nudge = 8 * eps(coef) * (pseudorandom(coef.size, coef.dtype).reshape(coef.shape) - 0.5)
         change = jnp.max(jnp.abs(self.apply(coef * (1 + nudge)) - fitted))
         return change, change / 24  # The nudges are several roundings, and this is their worst.
@@ -61,6 +72,7 @@ class Operator(eqx.Module):
 
     @property
     def quadrature(self) -> Float[Array, " m"] | None:
+        """For curves, the measure of each point of the grid."""
         return None
 
     @property
@@ -74,6 +86,8 @@ class Operator(eqx.Module):
 
 
 class Quadratic(Operator):
+    """Q(coef) = ⟨coef, inputs · coef · outputs⟩ / 2. For curves, `measure` is the grid's."""
+
     inputs: Gram
     outputs: Float[Array, "m m"] | None = None
     measure: Float[Array, " m"] | None = None
@@ -96,7 +110,9 @@ class Quadratic(Operator):
         return self.inputs.feature_weights(self.readout(coef))
 
     def rounding(self, coef: Columns, fitted: Columns) -> tuple[Array, Array]:
-        # Each term of a product is at most the roots of two diagonal entries times a coefficient.
+        # A term Kᵢⱼcⱼ of the product is at most √Kᵢᵢ · √Kⱼⱼ · |cⱼ|, and is off by up to eps / 2 of
+        # that. At worst these errors add up, with as much again from rounding the sum. Typically
+        # they are independent, and their squares add up.
         root = jnp.sqrt(jnp.abs(self.diagonal()))
         terms = eps(coef) / 2 * root * coef
         axis = 0 if self.outputs is None else None
@@ -130,7 +146,7 @@ class Quadratic(Operator):
     def row_sizes(self) -> Float[Array, "n 1"]:
         """Each row's largest diagonal entry, to which its rounding errors are in proportion."""
         sizes = jnp.max(self.diagonal(), 1, keepdims=True)
-        return jnp.maximum(sizes, 1e-3 * self.sizes()[1])
+        return jnp.maximum(sizes, _LEAST_ROW_SIZE * self.sizes()[1])
 
     @property
     def quadrature(self) -> Float[Array, " m"] | None:

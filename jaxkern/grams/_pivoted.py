@@ -12,6 +12,7 @@ from jaxkern._core.loops import fori_loop
 from jaxkern.grams._base import Gram
 
 BLOCK = 64  # Pivots a round: enough for matrix products to run at full speed.
+_BELOW_ONE = 1 - 1e-6  # A draw of exactly one would have no waiting time to divide by.
 
 
 class _State(NamedTuple):
@@ -37,7 +38,7 @@ def pivoted_cholesky(
 
     def add_block(i: Array, state: _State) -> _State:
         # The winners of an exponential race are a weighted sample without replacement.
-        times = -jnp.log(pseudorandom(n, jnp.float32, i * n) * (1 - 1e-6))
+        times = -jnp.log(pseudorandom(n, jnp.float32, i * n) * _BELOW_ONE)
         speeds = jnp.maximum(state.remainder / positive_or_one(noise), 1).astype(jnp.float32)
         new = jax.lax.top_k(jnp.where(state.remainder == -jnp.inf, 0, speeds / times), block)[1]
         rows = gram.rows(new) - mm(take_rows(state.factor.T, new), state.factor)

@@ -12,6 +12,9 @@ from jaxkern._core.loops import cond, largest_in_batch, scan
 
 _UNROLLED = 16  # Features whose differences XLA fuses into one pass.
 _SMALL = 2**19  # Differences that take less time to hold than another way takes to compile.
+# Squared norms up to which distances may come from a product, in float64 and float32. Its error is
+# about eps times these: 2e-11 and 2e-5.
+_NEAR = 1e5, 200
 
 
 def _differences(x: Array, z: Array) -> Array:
@@ -61,7 +64,7 @@ def squared_distances(
         return jnp.where(squared <= 4 * eps(x) * (left + right), 0, squared)
 
     # The product's error grows with the norms, and one far row would move the centre of all.
-    near = jnp.max(left, initial=0) + jnp.max(right, initial=0) <= by_precision(x, 1e5, 200)
+    near = jnp.max(left, initial=0) + jnp.max(right, initial=0) <= by_precision(x, *_NEAR)
     far = largest_in_batch((~near).astype(jnp.int32)) > 0
     return cond(far, lambda: _by_chunks(x, z), by_product)
 

@@ -16,6 +16,10 @@ from jaxkern.solvers._linear.curvature import curvature_of
 from jaxkern.solvers._linear.system import Factorization, LinearTolerance, RightHandSide
 from jaxkern.solvers._problem import Intercept, Problem
 
+_POWER_STEPS = 20
+_POWER_MARGIN = 1.05  # Power iteration approaches the norm from below.
+_RELAX = 0.95  # Backtracking first tries this share of the last constant, so that steps can grow.
+
 
 class _State(NamedTuple):
     dual: Columns
@@ -42,9 +46,12 @@ def lipschitz_constant(problem: Problem) -> Float[Array, ""]:
         norm = jnp.sqrt(dot(v, v))
         return ratio(v, norm), norm
 
+    # Not centred on zero, since the leading eigenvector of most Grams is nearly constant.
     v = pseudorandom(root.size, root.dtype).reshape(root.shape) - 0.4
-    norm = fori_loop(20, advance, varying_like((v, jnp.zeros_like(problem.lam)), problem))[1]
-    return jnp.where(norm > 0, 1.05 * norm, 1)
+    norm = fori_loop(
+        _POWER_STEPS, advance, varying_like((v, jnp.zeros_like(problem.lam)), problem)
+    )[1]
+    return jnp.where(norm > 0, _POWER_MARGIN * norm, 1)
 
 
 class APGD(Factorizing):
@@ -101,13 +108,14 @@ class APGD(Factorizing):
             return _Search(count + 1, lipschitz, candidate)
 
         def too_long(search: _Search) -> Array:
+            """Whether the curvature along the move exceeds `lipschitz` by more than rounding."""
             count, lipschitz, candidate = search
             move = candidate.dual - ahead
             noise = 8 * eps(move) * jnp.abs(fitted)
             excess = move * (candidate.fitted - fitted - lipschitz * move) - jnp.abs(move) * noise
             return (count < 60) & (dot(mass, excess) > 0)
 
-        search = attempt(0, (0.95 if self.backtracking else 1) * state.lipschitz)
+        search = attempt(0, (_RELAX if self.backtracking else 1) * state.lipschitz)
         if self.backtracking:
             search = while_loop(too_long, lambda s: attempt(s.count, 2 * s.lipschitz), search)
         _, lipschitz, candidate = search

@@ -1,4 +1,14 @@
-"""From a solver's iterate to a feasible dual point, and its duality gap."""
+"""From a solver's iterate to a feasible dual point, and its duality gap.
+
+Any feasible dual point α bounds the optimum from below, however it was found. With the predictions
+that belong to α, the terms of the regularizer cancel in the primal value less the dual one:
+
+    gap = Σ mass · (loss(r) + loss*(α) − α · r) − Σ intercept · (Σ mass · α),
+
+where r is the residual. Each part of the first sum is at least zero, by the Fenchel-Young
+inequality, so adding them loses no digits. The second sum is zero if α is *balanced*, that is, if
+its weighted columns sum to zero, which is what an intercept asks of a feasible point.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,8 +23,13 @@ from jaxkern._core.loops import Count, cond, while_loop
 from jaxkern._core.roots import Probe, find_root
 from jaxkern.solvers._problem import Intercept, Problem
 
+_SEARCH_STEPS = 30  # The most in `_balance_rows`, and in each of its line searches.
+_FLAT_SLOPE = 0.01  # Those end at this share of their first slope, which keeps steps conjugate.
+
 
 class DualPoint(NamedTuple):
+    """A feasible dual point, before the product with the Gram that makes it a `Candidate`."""
+
     dual: Columns
     witness: Columns  # A residual at which `dual` is a subgradient of the loss.
     shift: Intercept  # What was taken from the residual to balance the dual.
@@ -44,7 +59,7 @@ class Candidate(NamedTuple):
 
 
 class Certified(NamedTuple):
-    """A certified point."""
+    """A candidate with its primal value and its duality gap."""
 
     point: Candidate
     objective: Float[Array, ""]
@@ -132,6 +147,7 @@ def _balance_rows(problem: Problem, at: Callable[[Array], Columns], step: Array)
         new, old, along = totals(
             scaled * (excess - s.excess), ratio(s.excess, slope) * s.excess, s.direction * excess
         )
+        # Polak and Ribière's weight on the last direction, which is dropped if it would go uphill.
         weight = jnp.maximum(ratio(new, old), 0)
         direction = (
             scaled + jnp.where(along > -dot(scaled, excess) / weight, weight, 0) * s.direction
@@ -141,16 +157,18 @@ def _balance_rows(problem: Problem, at: Callable[[Array], Columns], step: Array)
 
         def probe(t: Array) -> Probe:
             rise = -jnp.sum(problem.mass * at(s.shift + t * unit) * unit)
-            return Probe(rise, (rise + fall) / t, tolerance / 2 + 0.01 * fall)
+            return Probe(rise, (rise + fall) / t, tolerance / 2 + _FLAT_SLOPE * fall)
 
         guess = ratio(fall, bend)
-        length = find_root(probe, guess, low=0, reach=9 * guess, max_steps=30 * (fall > 0)).value
+        length = find_root(
+            probe, guess, low=0, reach=9 * guess, max_steps=_SEARCH_STEPS * (fall > 0)
+        ).value
         shift = s.shift + length * unit
         return _Search(s.count + 1, shift, direction, excess, jnp.any(shift != s.shift))
 
     zero = varying_like(jnp.zeros_like(problem.target[0]), step)
     first = _Search(0, zero, zero, zero, True)
-    return while_loop(lambda s: (s.count < 30) & s.moving, advance, first).shift
+    return while_loop(lambda s: (s.count < _SEARCH_STEPS) & s.moving, advance, first).shift
 
 
 def make_candidate(
@@ -167,7 +185,7 @@ def make_candidate_if(
     intercept: Intercept,
     merit: Array,
 ) -> Candidate:
-    """`offer`, or a candidate of infinite gap that costs no product with the Gram."""
+    """`make_candidate`, or a candidate of infinite gap that costs no product with the Gram."""
     zero = jnp.zeros_like(problem.target)
     blank = Candidate(zero, zero, intercept, zero, jnp.full_like(merit, jnp.inf))
     found = cond(promising, lambda: make_candidate(problem, point(), intercept), lambda: blank)
@@ -206,7 +224,8 @@ def certify(problem: Problem, candidate: Candidate) -> Certified:
     )
     risk, gap = problem.terms.totals(losses, gaps)
     if problem.intercept:
-        # What imbalance rounding left could hide an error of the intercept's order of size.
+        # Rounding leaves α slightly unbalanced, which overstates the dual value by the imbalance
+        # times the error of the intercept. We bound that error by the mean size of what it shifts.
         mass = problem.mass
         sizes = jnp.abs(residual) + jnp.abs(candidate.fitted)
         excess, size, total = totals(mass * dual, mass * sizes, mass, axis=0)

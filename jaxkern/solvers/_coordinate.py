@@ -16,7 +16,11 @@ from jaxkern.solvers._certificate import Candidate, make_candidate, proximal_ste
 from jaxkern.solvers._problem import Intercept, Problem
 
 _ORDERS = ("cyclic", "shuffled", "random")
-_FADE = 0.97
+_FADE = 0.97  # By which the extra move of the intercept shrinks at each step.
+# The multiplier's penalty, as a share of the mean curvature. A larger one balances the dual sooner,
+# and shortens every step. The floor is for a Gram of zeros.
+_PENALTY = 0.1
+_LEAST_PENALTY = 1e-30
 
 
 class _State(NamedTuple):
@@ -121,7 +125,7 @@ class BlockCoordinate(Solver):
         tracker = _tracker(problem)
         scale = problem.mass / problem.lam
         # The method of multipliers balances the dual: it adds `penalty` to every Gram entry.
-        penalty = 0.1 * jnp.mean(tracker.norms) + 1e-30 if problem.intercept else 0.0
+        penalty = _PENALTY * jnp.mean(tracker.norms) + _LEAST_PENALTY if problem.intercept else 0.0
         norms = tracker.norms + penalty
         norms = jnp.maximum(norms, eps(norms) * jnp.max(norms))
         steps = ratio(problem.lam, problem.weights * jnp.where(norms > 0, norms, 1))
@@ -156,8 +160,9 @@ class BlockCoordinate(Solver):
         point = proximal_step(
             problem, dual, residual, problem.steps(jnp.sum(norms) * dual.shape[1])
         )
-        # Where few rows can move the multiplier only creeps. Add what would balance their moves.
-        # That can cycle on a kink, so it fades.
+        # The multiplier moves only as the dual does. Where nearly all rows are at a bound it
+        # creeps, so add the shift that would balance one more step of all the rows. On a kink that
+        # can cycle for ever, so it fades, which leaves the plain method's guarantee.
         ahead = proximal_step(problem, dual, residual, steps[:, None]).shift
         ahead *= _FADE ** goal.count.astype(ahead.dtype)
         return _State(dual, intercept + ahead), make_candidate(problem, point, intercept)

@@ -29,6 +29,11 @@ _LARGE = 1e7  # Multiplications in a change of basis, above which they outweigh 
 _READ = 30  # Reading an entry of the basis takes as long as this many of them.
 _TAIL = 1e-2  # An eigenvalue this far below ρ may be left out.
 _SINGLE_RANGE = 1e5  # One this far above ρ magnifies the rounding of float32 too much.
+_IMBALANCE = 100  # The most that one round's estimate of the imbalance is believed, either way.
+# The least share of the gap that one step aims for, on a smooth loss and on any other. Further
+# ahead, the forecast from the iterate's moves is no longer reliable.
+_SMOOTH_FALL = 1e-4
+_KINKED_FALL = 1e-3
 
 
 class _State(NamedTuple):
@@ -164,7 +169,7 @@ def _iterate(problem: Problem, basis: Spectral, state: _State, weights: Array, g
         # dual drifts along flat directions, which says too little for ρ, so aim at twice that.
         youth = 1 / (1 + ((state.rounds + s.count).astype(rise.dtype) / _SETTLE) ** 2)
         imbalance = jnp.nan_to_num((4 - 3 * youth) * rise / (run * s.rho**2), nan=1.0)
-        factor = jnp.clip(imbalance, 1e-2, 1e2) ** (youth / 4)
+        factor = jnp.clip(imbalance, 1 / _IMBALANCE, _IMBALANCE) ** (youth / 4)
         error = rise / s.rho + run * s.rho
         first = jnp.where(s.count == 0, error, s.first_error)
         return _Loop(s.count + 1, u, residual, s.rho * factor, error, first)
@@ -172,7 +177,7 @@ def _iterate(problem: Problem, basis: Spectral, state: _State, weights: Array, g
     # The gap of a smooth loss falls as `error` does, and that of any other as its root.
     # A step ends somewhat before the aim, since that forecast errs on the safe side. It adds at
     # least an eighth to the rounds so far, or a slow tail would pass for a stall.
-    fall = jnp.clip(goal.wanted / goal.gap, 1e-4 if problem.smooth else 1e-3, 0.5)
+    fall = jnp.clip(goal.wanted / goal.gap, _SMOOTH_FALL if problem.smooth else _KINKED_FALL, 0.5)
     fall = fall if problem.smooth else fall**2
 
     def unfinished(s: _Loop) -> Array:

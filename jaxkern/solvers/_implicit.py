@@ -1,7 +1,22 @@
 """The one derivative rule: differentiate the optimality condition, not the solver.
 
-The condition is coef = mass · ∇loss(residual) / lam for a smooth loss, and the fixed point of a
-proximal step otherwise; with an intercept, also that the columns of coef sum to zero.
+Write the condition as F(coef, intercept; problem) = 0. By the implicit function theorem, a change
+of the problem moves the solution by the (δ, b) that cancels it: ∂F · (δ, b) = ξ, where ξ is minus
+the change of F at the fixed solution. With G the Gram, the predictions then move by f = Gδ + b.
+
+For a smooth loss, F = coef − mass · ∇loss(residual) / lam. With H = mass · ∇²loss / lam,
+
+    δ = ξ + H(0 − f).
+
+A loss with kinks has no gradient at the optimum, so F is the move of a proximal step on the dual α:
+F = mass · (α − prox(α + step · residual)) / lam. With J the Jacobian of that prox and
+S = mass · step / lam, this gives (I − J)δ + JSf = ξ. Put H = (I − J)⁻¹JS. Then
+
+    δ = ξ + H(S⁻¹ξ − f).
+
+Both are the system of `_linear`, δ = g + H(c − f). With an intercept F also holds the sums of the
+columns of coef, which must stay zero. Reverse mode solves the transposed system: see
+`_solve_tangent`.
 """
 
 from typing import Any, NamedTuple
@@ -47,8 +62,18 @@ from jaxkern.solvers._linear.system import (
 )
 from jaxkern.solvers._problem import Intercept, Problem
 
-# Of refinement, in float64 and float32. Duplicates that move apart would use any number.
+# Pairs of constants are for float64 and float32.
+_ON_KINK = 1e-12, 1e-5  # An eigenvalue of J that is this close to one is one, but for rounding.
+# Limits on `_without_ridge`. Duplicate rows that move apart on a kink would use any number.
 _ROUNDS = 12, 50
+_ROUND_TOLERANCE = 1e-3  # Of each later round, which only corrects a small remainder.
+_NEGLIGIBLE_ROUND = 1e-4  # The share of the coefficients' change at which the rounds stop.
+# The solution is right to about √tol, so its derivative cannot be better. The linear solve aims at
+# a share of that, since the transposed system cancels some digits, and stays within these bounds.
+_TOLERANCE_SHARE = 1e-3
+_TIGHTEST = 1e-10, 1e-6
+_LOOSEST = 1e-6
+_FAILED = 1e-2  # A linear solve that ends with a larger relative error gives NaN.
 
 
 class Point(NamedTuple):
@@ -57,9 +82,9 @@ class Point(NamedTuple):
 
 
 def _optimality(problem: Problem, point: Point, fitted: Columns, step: Array) -> Point:
-    """`fitted` is the certified value, so that rounding moves no residual across a kink."""
+    """F. It takes the certified `fitted`, since rounding anew could move a residual off a kink."""
     coef, intercept = point
-    fitted = differentiate_as(fitted, lambda gram, coef: gram.apply(coef), problem.operator, coef)
+    fitted = differentiate_as(fitted, lambda operator, c: operator.apply(c), problem.operator, coef)
     residual = problem.residual(fitted, intercept)
     gradient = problem.gradient(residual)
     excess = coef - problem.coef(gradient if problem.smooth else stop_gradient(gradient))
@@ -73,9 +98,12 @@ def _optimality(problem: Problem, point: Point, fitted: Columns, step: Array) ->
 
 
 def _kink_curvature(problem: Problem, x: Columns, step: Array) -> Curvature:
-    """(I − J)⁻¹ J · step for J, the prox's Jacobian: infinite on a kink, but for a small ridge.
+    """H = (I − J)⁻¹JS, for the Jacobian J of the prox at `x`.
 
-    The ridge picks the dual of least norm where duplicate rows leave it undetermined.
+    Off a kink the dual is at a bound, so J and H are zero. On a kink the dual is free, so J is one
+    and H is infinite: the prediction must follow the target exactly. We add a small ridge to H⁻¹
+    to keep H finite. That also picks the dual of least norm where duplicate rows leave it
+    undetermined. `_without_ridge` then removes the bias.
     """
     ridge = 1 / largest_curvature(problem)
     jacobian = jax.linearize(lambda x: problem.dual_prox(x, step), x)[1]
@@ -87,9 +115,9 @@ def _kink_curvature(problem: Problem, x: Columns, step: Array) -> Curvature:
     blocks = jax.vmap(lambda unit: jacobian(jnp.broadcast_to(unit, x.shape)), out_axes=2)(units)
     if problem.piecewise_linear:  # J projects on a face of the simplex.
         return Laplacians(scale[:, :, None] * blocks / ridge)
-    root = jnp.sqrt(scale)
+    root = jnp.sqrt(scale)  # J is symmetric in the inner product of the measure, which S holds.
     values, vectors = jnp.linalg.eigh(root[:, :, None] * blocks * ratio(1, root)[:, None])
-    values = jnp.where(values > 1 - by_precision(x, 1e-12, 1e-5), 1, jnp.maximum(values, 0))
+    values = jnp.where(values > 1 - by_precision(x, *_ON_KINK), 1, jnp.maximum(values, 0))
     vectors = root[:, :, None] * vectors
     return Blocks(mm(vectors * (values / (1 - values + ridge * values))[:, None], vectors.mT))
 
@@ -104,10 +132,12 @@ class _Refinement(NamedTuple):
 def _without_ridge(
     gram: Quadratic, solve: Solve, right: RightHandSide, tolerance: LinearTolerance, ridge: Array
 ) -> LinearSolution:
-    """Each round solves for what the `ridge` of `_kink_curvature` absorbed in the last.
+    """The solution for the true H, by iterative refinement with the finite one.
 
-    In float32 it also takes up the last round's rounding. The fitted values converge even where the
-    dual is not determined.
+    With the `ridge` in H⁻¹, a row on a kink misses its target by ridge · (δ − g). Each round solves
+    for what the last one missed, which shrinks the error along an eigenvalue σ of those rows' Gram
+    by ridge / (ridge + σ). Where σ is zero the dual is not determined, but the fitted values still
+    converge. In float32 a compensated product lets each round take up the last one's rounding too.
     """
     assert right.c is not None and right.total is not None
     zero = jnp.zeros_like(right.c)
@@ -115,7 +145,7 @@ def _without_ridge(
 
     def advance(s: _Refinement) -> _Refinement:
         assert s.right.c is not None
-        relative = jnp.where(s.count == 0, tolerance.relative, 1e-3)
+        relative = jnp.where(s.count == 0, tolerance.relative, _ROUND_TOLERANCE)
         found = solve(s.right, tolerance._replace(relative=relative))
         if zero.dtype == jnp.float32:
             found = found._replace(fitted=gram.compensated().apply(found.coef) + found.intercept)
@@ -128,7 +158,7 @@ def _without_ridge(
         )
         sizes = moved, total.coef, ridge * moved, total.fitted
         change, coef, absorbed, fitted = totals(maxima=[jnp.abs(x) for x in sizes])
-        going = (change > 1e-4 * coef) & (absorbed > eps(zero) / 4 * fitted)
+        going = (change > _NEGLIGIBLE_ROUND * coef) & (absorbed > eps(zero) / 4 * fitted)
         # So large a curvature also magnifies rounding in the sum that the intercept holds fixed.
         imbalance = wanted - jnp.sum(total.coef, 0)
         return _Refinement(s.count + 1, total, RightHandSide(g, leftover, imbalance), going)
@@ -151,47 +181,58 @@ def _solve_tangent(
     tol: Array,
     transpose: bool,
 ) -> Point:
+    """Solve ∂F · (δ, b) = `right`, or the transposed system.
+
+    For a smooth loss the transposed system is u + GHu + b = ξ. With δ = Hu that is u = ξ − f, so it
+    is the system of `_linear` with g = 0 and c = ξ, and u is its misfit c − f. With kinks the
+    result is (I + S⁻¹H)u, which is u + S⁻¹δ.
+    """
     gram = problem.quadratic
     if problem.smooth:
         curvature = curvature_of(problem, linearize(problem, residual)[1])
-        kink = None
+        inverse_step = None
     else:
         curvature = _kink_curvature(problem, problem.dual(point.coef) + step * residual, step)
-        kink = ratio(problem.lam, problem.mass * step)
+        inverse_step = ratio(problem.lam, problem.mass * step)  # S⁻¹
     # The solve is linear, so work at unit size, where squares neither overflow nor vanish.
     size = jnp.maximum(*totals(maxima=(jnp.abs(right.coef), jnp.abs(right.intercept))))
-    xi = ratio(right.coef, size)
+    right_coef = ratio(right.coef, size)
     total = ratio(right.intercept, size)
     # In a column with no curvature nothing determines the intercept, so it stays.
-    bent = jnp.any(curvature(pseudorandom(xi.size, xi.dtype).reshape(xi.shape)) != 0, 0)
-    held = bent if problem.intercept else True
-    total = held * (total - curvature.null_component(total[None]))
+    has_curvature = jnp.any(
+        curvature(pseudorandom(right_coef.size, right_coef.dtype).reshape(right_coef.shape)) != 0, 0
+    )
+    is_determined = has_curvature if problem.intercept else True
+    total = is_determined * (total - curvature.null_component(total[None]))
     side = (
-        RightHandSide(None, xi, total)
+        RightHandSide(None, right_coef, total)
         if transpose
-        else RightHandSide(xi, None if kink is None else kink * xi, total)
+        else RightHandSide(
+            right_coef, None if inverse_step is None else inverse_step * right_coef, total
+        )
     )
-    # The point is right to about the root of `tol`, and the transpose cancels some digits more.
-    tolerance = LinearTolerance(
-        jnp.clip(1e-3 * jnp.sqrt(tol), by_precision(xi, 1e-10, 1e-6), 1e-6), max_steps=10_000
-    )
+    relative = jnp.clip(_TOLERANCE_SHARE * jnp.sqrt(tol), by_precision(tol, *_TIGHTEST), _LOOSEST)
+    tolerance = LinearTolerance(relative, max_steps=10_000)
 
     def use(solve: Solve) -> LinearSolution:
-        if kink is None:
+        if inverse_step is None:
             return solve(side, tolerance)
-        ridge = kink / largest_curvature(problem)
+        ridge = inverse_step / largest_curvature(problem)
         return _without_ridge(gram, solve, side, tolerance, ridge)
 
     found = with_system(problem, factor, curvature, use)
     coef = found.coef
-    intercept = held * found.intercept if problem.intercept else total
+    intercept = is_determined * found.intercept if problem.intercept else total
     if transpose:
-        # This is xi − fitted. That cancels where the curvature is large, and `slack` has not
-        # converged where there is none.
-        scale = jnp.broadcast_to(positive_or_one(gram.row_sizes()), xi.shape)
+        # We have two estimates of u, and each fails on some rows. The difference ξ − f cancels
+        # where H is large, since f is nearly ξ there. The solver's own `misfit` is accurate there,
+        # but its stopping test weighs errors by H, so it has not converged where H is small. The
+        # two differ by `leftover`. The factor (I + diag(G) H)⁻¹ is near one where H is small and
+        # near zero where it is large, so it gives each row the better of the two.
+        scale = jnp.broadcast_to(positive_or_one(gram.row_sizes()), right_coef.shape)
         misfit = found.misfit + curvature.resolvent(scale)(found.leftover)
-        coef = misfit if kink is None else misfit + kink * coef
-    size = jnp.where(found.error < 1e-2, size, jnp.nan)  # Never pass off a failed solve.
+        coef = misfit if inverse_step is None else misfit + inverse_step * coef
+    size = jnp.where(found.error < _FAILED, size, jnp.nan)
     return Point(size * coef, size * intercept)
 
 
@@ -205,6 +246,12 @@ def differentiable(
 def _tangent(
     args: tuple[Problem, Columns, Factorization | None, Array], point: Point, tangents: Any
 ) -> Point:
+    """The change of `point` for the changes `tangents` of `args`.
+
+    `custom_linear_solve` differentiates `jacobian`, and never the solver, which gives the second
+    derivatives. So the solver takes constants: under another penalty than the ridge, G is then the
+    Hessian of the dual's smooth term at the solution.
+    """
     problem, fitted, factor, tol = args
     fixed, at, fitted = stop_gradient((problem, point, fitted))
     if fixed.intercept:  # A solver may have left it at the end of an interval, on a kink.

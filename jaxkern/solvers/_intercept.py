@@ -1,4 +1,10 @@
-"""The intercept where the optimum does not determine it."""
+"""The intercept where the optimum does not determine it.
+
+If no residual is on a kink or in a curved piece, the risk is linear in the intercept, and at the
+optimum flat: the median of an even number of points is the simplest case. Each solver would stop at
+a different point of that flat stretch, often at an end, where the derivative is one-sided. So we
+return the middle, whichever solver ran.
+"""
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -43,7 +49,11 @@ def middle_intercept(
 def _of_interval(
     problem: Problem, residual: Columns, intercept: Intercept, slope: Array, low: Array, high: Array
 ) -> Intercept:
-    """Each term has that `slope` from `low` to `high`. If the slopes balance, the sum is flat."""
+    """Each term has that `slope` while its residual less the intercept is from `low` to `high`.
+
+    So all do for intercepts from max(residual − high) to min(residual − low). If their slopes sum
+    to zero, the risk is flat on that interval.
+    """
     live = problem.mass > 0
     weighted = problem.mass * slope
     ends = [jnp.where(live, x, -jnp.inf) for x in (residual - high, low - residual)]
@@ -88,6 +98,7 @@ def _of_polytope(
     margins = jnp.where(on_top[:, None], scores[:, None] - scores[:, :, None], jnp.inf)
 
     def through(bounds: Array, k: Array) -> tuple[Array, None]:
+        """Floyd and Warshall's step: bounds on i − k and on k − j add up to one on i − j."""
         detour = bounds[:, k, None] + bounds[k]
         return jnp.where(detour < bounds - noise, detour, bounds), None
 

@@ -2,6 +2,12 @@
 
 A term of the loss is the largest of its pieces, so its dual is a mixture of their slopes. Each
 piece has a share in that mixture and a slack below the largest; their product is driven to zero.
+The conditions of optimality are, for each term and piece k,
+
+    slackₖ + valueₖ(residual) is the same for all k,   Σ shareₖ = 1,   shareₖ · slackₖ = 0,
+
+with shares and slacks at least zero. Eliminating the slacks from Newton's equations leaves the
+system of `_linear`. Its H is the covariance of the slopes under the weights d = share / slack.
 """
 
 import functools
@@ -24,6 +30,24 @@ from jaxkern.solvers._problem import Intercept, Problem
 
 PerPiece = Float[Array, "terms k"]
 
+# Added to each slope's size in the first shares, so that a flat piece gets only about four times
+# the share of a unit slope.
+_GENTLE = 0.3
+_LEAST_WEIGHT = 1e-12  # Of the mean weight: it keeps `_path_weights` finite.
+_TO_BOUNDARY = 0.99  # A step goes this share of the way to the nearest zero share or slack.
+_LEAST_RATE = 1e-3  # Keeps `_longest` finite when nothing falls.
+_SOLVE_ERROR = 0.01  # A linear solve may leave this share of the complementarity as its error.
+# A candidate is certified once the complementarity is within this factor of the wanted gap, or has
+# fallen to this share of the last certified one.
+_NEAR = 30
+_FALL = 1e-4
+# A step counts as progress if it takes the complementarity below this share of itself. The first
+# steps count anyway, and more of them while it is above this share of the objective. None counts
+# once it is this far below the wanted gap, where only rounding can be what is left.
+_PROGRESS = 0.95
+_FAR = 1e-3
+_EXHAUSTED = 1e-3
+
 
 class _State(NamedTuple):
     shares: PerPiece
@@ -31,7 +55,7 @@ class _State(NamedTuple):
     intercept: Intercept
     fitted: Columns  # Without the intercept.
     estimate: Iterate  # Of the solution.
-    strides: Float[Array, ""]  # Steps that went somewhere, which the early gaps do not show.
+    useful_steps: Float[Array, ""]  # Steps that went somewhere, which the early gaps do not show.
 
 
 class _Direction(NamedTuple):
@@ -70,9 +94,9 @@ class InteriorPoint(Factorizing):
         values = _values(problem, problem.residual(jnp.zeros_like(problem.target)))
         below = jnp.max(values, 1, keepdims=True) - values
         spread = ratio(*problem.terms.totals(jnp.max(below, 1), jnp.ones_like(below[:, 0])))
-        slacks = below + jnp.where(spread > 0, spread, 1) / 2 * _leeway(problem)
+        slacks = below + jnp.where(spread > 0, spread, 1) / 2 * _path_weights(problem)
         # Favour gentle slopes, so that the dual starts near zero.
-        shares = 1 / (jnp.sqrt(jnp.sum(slopes**2, 2)) + 0.3)
+        shares = 1 / (jnp.sqrt(jnp.sum(slopes**2, 2)) + _GENTLE)
         shares = shares / _across(shares)
         start = origin(problem) if start is None else start
         intercept = jnp.zeros_like(start.intercept)
@@ -110,7 +134,7 @@ class InteriorPoint(Factorizing):
             return proximal_step(problem, dual, problem.observed(residual), step)
 
         promising = goal.must_certify | _near(problem, state, goal)
-        return state, make_candidate_if(promising, problem, point, intercept, -state.strides)
+        return state, make_candidate_if(promising, problem, point, intercept, -state.useful_steps)
 
     def iterate(self, problem: Problem, state: _State) -> Iterate:
         extra = jnp.stack([state.shares, state.slacks])
@@ -120,15 +144,21 @@ class InteriorPoint(Factorizing):
         return jnp.zeros((2, *problem.terms.pieces.offsets.shape), problem.lam.dtype)
 
 
-def _left(problem: Problem, shares: PerPiece, slacks: PerPiece) -> Float[Array, ""]:
+def _complementarity(problem: Problem, shares: PerPiece, slacks: PerPiece) -> Float[Array, ""]:
     """The products of shares and slacks, which add up to the gap."""
     return problem.terms.totals(_across(shares * slacks)[:, 0])[0]
 
 
-def _leeway(problem: Problem) -> Float[Array, "terms 1"]:
-    """Each term's product on the central path. Were they equal, light terms would block steps."""
+def _path_weights(problem: Problem) -> Float[Array, "terms 1"]:
+    """Each term's product of share and slack on the central path, relative to the others'.
+
+    Were they equal, a light term would be driven to its bounds as early as a heavy one, while the
+    heavy ones still move its residual. It would then block every step.
+    """
     weights = problem.terms.weights[:, None]
-    return jax.lax.rsqrt(jnp.where(weights > 0, jnp.maximum(len(weights) * weights, 1e-12), 1))
+    return jax.lax.rsqrt(
+        jnp.where(weights > 0, jnp.maximum(len(weights) * weights, _LEAST_WEIGHT), 1)
+    )
 
 
 def _across(x: Array, axis: int = 1) -> Array:
@@ -139,8 +169,8 @@ def _across(x: Array, axis: int = 1) -> Array:
 
 
 def _near(problem: Problem, state: _State, goal: Goal) -> Array:
-    return _left(problem, state.shares, state.slacks) < jnp.maximum(
-        30 * goal.wanted, 1e-4 * goal.gap
+    return _complementarity(problem, state.shares, state.slacks) < jnp.maximum(
+        _NEAR * goal.wanted, _FALL * goal.gap
     )
 
 
@@ -204,7 +234,9 @@ def _newton_system(
         v = wanted / shares + infeasibility
         c = residual_for(v)
         step = solve(RightHandSide(None, c, -imbalance), tolerance)
-        # d magnifies rounding by orders of magnitude, so cancel what c explains, and do so twice.
+        # The shares move by d times what is left of v. On a kink d is huge and what is left is
+        # tiny, so take out the part of v that c accounts for before multiplying. A second pass
+        # takes out the rounding error of the first.
         v = centre(v - _linear(problem, c))
         v = centre(v - _linear(problem, residual_for(v)))
         d_shares = spread(v) + spread(_linear(problem, step.misfit))
@@ -219,7 +251,7 @@ def _newton_system(
 def _longest(state: _State, d: _Direction) -> list[Array]:
     """The steps at which the first of the shares, and of the slacks, reaches zero."""
     rates = totals(maxima=(-d.shares / state.shares, -d.slacks / state.slacks))
-    return [1 / jnp.maximum(rate, 1e-3) for rate in rates]
+    return [1 / jnp.maximum(rate, _LEAST_RATE) for rate in rates]
 
 
 def _mehrotra(
@@ -229,21 +261,25 @@ def _mehrotra(
     shares = state.shares
     slacks = state.slacks
     direction = _newton_system(problem, prepared, state, problem.residual(fitted, state.intercept))
-    left = _left(problem, shares, slacks)
-    leeway = _leeway(problem)
-    mu = leeway * ratio(left, shares.shape[1] * problem.terms.totals(leeway[:, 0])[0])
-    tolerance = LinearTolerance(0.0, 0.01 * left / problem.lam, 300)
+    complementarity = _complementarity(problem, shares, slacks)
+    path_weights = _path_weights(problem)
+    mu = path_weights * ratio(
+        complementarity, shares.shape[1] * problem.terms.totals(path_weights[:, 0])[0]
+    )
+    tolerance = LinearTolerance(0.0, _SOLVE_ERROR * complementarity / problem.lam, 300)
 
     def phase(wanted: PerPiece, _: None) -> tuple[PerPiece, _Direction]:
         d = direction(wanted, tolerance)
         t = jnp.minimum(jnp.minimum(*_longest(state, d)), 1)
-        reached = _left(problem, shares + t * d.shares, slacks + t * d.slacks)
-        return ratio(reached, left) ** 2 * mu - shares * slacks - d.shares * d.slacks, d
+        reached = _complementarity(problem, shares + t * d.shares, slacks + t * d.slacks)
+        # Mehrotra's rule: aim nearer zero the further the predictor got, and undo its second-order
+        # term.
+        return ratio(reached, complementarity) ** 2 * mu - shares * slacks - d.shares * d.slacks, d
 
     # Predictor and corrector, as a loop so that the linear solve is compiled once.
     both = scan(phase, -shares * slacks, None, 2)[1]
     affine, full = (_Direction(*(x[k] for x in both)) for k in (0, 1))
-    t, t_slacks = (0.99 * longest for longest in _longest(state, full))
+    t, t_slacks = (_TO_BOUNDARY * longest for longest in _longest(state, full))
     t = jnp.minimum(t, 1)
     t_slacks = jnp.minimum(t_slacks, t)
     # Mixed apart, since a dual near zero is the difference of shares near a half.
@@ -251,14 +287,16 @@ def _mehrotra(
     shares = shares + t * full.shares
     slacks = slacks + t_slacks * full.slacks
     # The first steps restore feasibility, which may raise the products.
-    early = jnp.where(left > 1e-3 * jnp.abs(goal.objective), 60, 15)
-    onward = (goal.count < early) | (_left(problem, shares, slacks) < 0.95 * left)
+    early = jnp.where(complementarity > _FAR * jnp.abs(goal.objective), 60, 15)
+    is_useful = (goal.count < early) | (
+        _complementarity(problem, shares, slacks) < _PROGRESS * complementarity
+    )
     new = _State(
         shares / _across(shares),
         slacks,
         state.intercept + t * full.intercept,
         fitted + t * (full.fitted - full.intercept),
         Iterate(dual, problem.coef(dual), state.intercept + affine.intercept),
-        state.strides + (onward & (left > 1e-3 * goal.wanted)),
+        state.useful_steps + (is_useful & (complementarity > _EXHAUSTED * goal.wanted)),
     )
     return new, fitted + affine.fitted - affine.intercept

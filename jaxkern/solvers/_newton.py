@@ -1,4 +1,17 @@
-"""Semismooth Newton on the primal."""
+"""Semismooth Newton on the primal.
+
+In the coefficients c the objective is risk(target − Gc − b) + lam · cᵀGc / 2. Its gradient is
+−lam · G · excess, where
+
+    excess = mass · ∇loss(residual) / lam − c.
+
+Cancelling the common factor G leaves the Newton system δ = excess − H(Gδ + b), which `_linear`
+solves, and which is sound even if G is singular.
+
+A loss such as Huber's has no curvature on most rows far from the optimum, where a pure Newton step
+overshoots wildly. So H is mixed with the loss's largest curvature, by a `damping` that starts at
+one, where a step cannot overshoot, and falls as steps succeed.
+"""
 
 from typing import Any, ClassVar, NamedTuple
 
@@ -21,7 +34,19 @@ from jaxkern.solvers._linear.system import (
 )
 from jaxkern.solvers._problem import Intercept, Problem
 
-_LOOSE = 0.3  # The relative error allowed to the linear solve far from the optimum.
+# Pairs of constants are for float64 and float32.
+_LOOSE = 0.3  # The relative error allowed to the linear solve far from the optimum,
+_TIGHT = 1e-4, 1e-3  # and near it. More steps gain digits more cheaply than a tighter solve.
+_RIDGE_ERROR = 1e-5, 1e-3  # The same for the square loss. Its gap falls as the square of this.
+_WARM_DAMPING = 1e-3  # A warm start has most rows on their right piece, so it needs little.
+_LEAST_DAMPING = 1e-14, 1e-8  # It keeps the intercept determined when no row has curvature.
+# A step longer than the first of these shows that the model can be trusted, and one shorter than
+# the second that it cannot. One shorter than the third was cut short by a change of curvature.
+_LONG_STEP = 0.7
+_FAIR_STEP = 0.3
+_SHORT_STEP = 0.1
+_FLAT_SLOPE = 0.1  # The line search ends at this share of its first slope: Wolfe's condition.
+_NEAR = 1e3  # A candidate is certified once its gap may be within this factor of the wanted one.
 
 
 class _State(NamedTuple):
@@ -69,7 +94,7 @@ class Newton(Factorizing):
         coef = start.coef
         if problem.intercept:
             coef = coef - problem.mass * ratio(*totals(coef, problem.mass, axis=0))
-        damping = 1e-3 * one
+        damping = _WARM_DAMPING * one
         if start.extra is not None and start.extra.shape == ():
             damping = jnp.where(start.extra > 0, start.extra, damping)
         damping = jnp.where(jnp.any(coef != 0), damping, 1)
@@ -85,7 +110,9 @@ class Newton(Factorizing):
         residual = problem.residual(state.fitted, state.intercept)
         gradient = problem.gradient(residual)
         dual = problem.dual(state.coef)
-        risk, least_gap = problem.terms.totals(
+        # For a smooth loss, a term's Fenchel-Young gap is at least ‖∇loss − α‖² / (2 · smoothness).
+        # That bound costs no product with the Gram, and tells when certifying is worth one.
+        risk, gap_bound = problem.terms.totals(
             problem.terms.losses(residual),
             problem.terms.integrals((gradient - dual) ** 2) / (2 * problem.smoothness),
         )
@@ -93,12 +120,14 @@ class Newton(Factorizing):
         merit = risk + problem.lam * dot(state.coef, state.fitted) / 2
         promising = (
             goal.must_certify
-            | (least_gap < 1e3 * goal.wanted)
-            | (least_gap < 1e3 * eps(dual) * merit)
+            | (gap_bound < _NEAR * goal.wanted)
+            | (gap_bound < _NEAR * eps(dual) * merit)
         )
 
         def point() -> DualPoint:
-            # The gradient would do, but the Gram would magnify the residual's rounding error.
+            # The loss's gradient is a feasible dual point too. But it has the residual's rounding
+            # error, which G / lam would magnify. So take the current dual, with exact zeros where
+            # the loss is flat, and make it feasible by a step so short that it magnifies nothing.
             sparse = jnp.where(gradient == 0, 0, dual)
             trace = jnp.maximum(problem.quadratic.sizes(dual.shape[1])[0], problem.lam)
             return proximal_step(problem, sparse, residual, problem.steps(trace))
@@ -137,7 +166,7 @@ def _moved(problem: Problem, state: _State, step: LinearSolution, t: Scalar) -> 
 def _ridge_step(problem: Problem, factor: Factorization, state: _State) -> _State:
     """The square loss is its own model, so a step needs no safeguard. Later ones refine it."""
     excess = problem.coef(problem.residual(state.fitted, state.intercept)) - state.coef
-    error = by_precision(excess, 1e-5, 1e-3)
+    error = by_precision(excess, *_RIDGE_ERROR)
     return _moved(problem, state, _direction(problem, factor, state, excess, lambda u: u, error), 1)
 
 
@@ -152,15 +181,17 @@ def _newton_step(problem: Problem, factor: Factorization, state: _State) -> _Sta
         return (1 - damping) * hessian(u) + damping * bound * u
 
     step = _direction(problem, factor, state, excess, damped, state.forcing)
-    decrement = dot(excess, step.fitted)
+    decrement = dot(excess, step.fitted)  # Minus the objective's slope along the step, over lam.
     progress = jnp.abs(ratio(problem.lam * decrement, state.merit))
 
-    # The slope cannot judge a step this small, or one within the Gram's null space. Such a step
-    # is taken whole, unless it ends on a slope that is well above rounding.
+    # A step that would change the objective by less than its rounding cannot be judged by its
+    # slope. Nor can one within the Gram's null space, which leaves the objective as it is and yet
+    # brings the dual to its optimum. Such a step is taken whole, unless it ends on a slope that is
+    # well above rounding.
     judged = progress >= eps(progress)
     uphill = ~(decrement > 0)
     noise = 2 * jnp.abs(decrement) + eps(progress) ** 0.5 * jnp.abs(state.merit) / problem.lam
-    tolerance = jnp.where(judged & ~uphill, 0.1 * decrement, noise)
+    tolerance = jnp.where(judged & ~uphill, _FLAT_SLOPE * decrement, noise)
 
     def slope(t: Array) -> Probe:
         wanted = problem.coef(problem.gradient(residual - t * problem.observed(step.fitted)))
@@ -170,15 +201,16 @@ def _newton_step(problem: Problem, factor: Factorization, state: _State) -> _Sta
     # An exact step points downhill. If a loose one does not, solve again more tightly. If a tight
     # one does not, its slope is rounding error from a large excess in that null space.
     uphill = judged & uphill
-    tight = by_precision(progress, 1e-4, 1e-3)
-    t, _, found = find_root(slope, jnp.ones_like(decrement), low=0, reach=9.0, max_steps=30)
+    tight = by_precision(progress, *_TIGHT)
+    t, _, found = find_root(slope, jnp.ones_like(decrement), low=0, reach=9, max_steps=30)
     # Rounding can make the penalty seem concave along the step, and the search run off without end.
     t = jnp.where(found, t, jnp.minimum(t, 1))
     t = jnp.where((uphill & (state.forcing > tight)) | ~jnp.isfinite(decrement), 0, t)
-    damping = damping * jnp.where(t > 0.7, 0.1, jnp.where(t > 0.3, 0.5, 1))
+    damping = damping * jnp.where(t > _LONG_STEP, 1 / 10, jnp.where(t > _FAIR_STEP, 1 / 2, 1))
     damping = jnp.where(t == 1, jnp.minimum(damping, progress), damping)
-    damping = jnp.maximum(damping, by_precision(t, 1e-14, 1e-8))
+    damping = jnp.maximum(damping, by_precision(t, *_LEAST_DAMPING))
     # After a step that a kink has cut short, loose ones would zigzag across it.
-    loosest = jnp.where(t < 0.1, _LOOSE / 10, _LOOSE)
+    loosest = jnp.where(t < _SHORT_STEP, _LOOSE / 10, _LOOSE)
+    # Solving to within the root of the progress keeps the convergence quadratic.
     forcing = jnp.where(uphill, tight, jnp.clip(2 * jnp.sqrt(progress), tight, loosest))
     return _moved(problem, state, step, t)._replace(damping=damping, forcing=forcing)

@@ -1,4 +1,10 @@
-"""Proximal Newton on the dual, for a regularizer other than the ridge penalty."""
+"""Proximal Newton on the dual, for a regularizer other than the ridge penalty.
+
+The dual is the loss's conjugate plus a smooth term Q that is no longer quadratic. Its quadratic
+model at the current point is the dual of a ridge problem: the Gram is Q's Hessian, and the targets
+are shifted so that the model's residual there is the true one. A ridge solver finds that problem's
+solution, and a line search on the true dual finds how far to go towards it.
+"""
 
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
@@ -27,6 +33,17 @@ from jaxkern.solvers._interior import InteriorPoint
 from jaxkern.solvers._newton import Newton
 from jaxkern.solvers._problem import Problem
 
+# A subproblem is solved to this share of the wanted gap, or of the present one if that is looser.
+_OF_WANTED = 0.1
+_OF_PRESENT = 1e-4
+_SHORT_STEP = 0.1  # A first step shorter than this shows that `lam` is far below the path's start.
+_SUFFICIENT = 0.1  # The share of the first slope's promise that a step must keep: Armijo's rule.
+_STEEP = 0.05  # A step that has not used up this share of the first slope is short of a kink.
+# A refused step is shortened by a factor within these bounds, or by the third if it overflowed.
+_MOST_SHRINK = 1e-6
+_LEAST_SHRINK = 0.7
+_OVERFLOW_SHRINK = 0.05
+
 
 def ridge_solver(problem: Problem) -> Solver:
     """The solver for this loss under the ridge penalty whose steps depend least on the values."""
@@ -36,8 +53,12 @@ def ridge_solver(problem: Problem) -> Solver:
 class _State(NamedTuple):
     current: Candidate
     hessian: Float[Array, "n n"] | None  # Kept between steps where the exact one is costly.
-    ease: Float[Array, ""]  # `current` solves the problem whose `lam` is this many times larger.
-    careful: Any = False  # Whether a loose solve has pointed uphill, so that later ones are tight.
+    lam_factor: Float[
+        Array, ""
+    ]  # `current` solves the problem whose `lam` is this many times larger.
+    solves_tightly: Any = (
+        False  # Whether a loose solve has pointed uphill, so that later ones are tight.
+    )
 
 
 class _Search(NamedTuple):
@@ -81,8 +102,8 @@ class ProximalNewton(Solver):
     def step(
         self, problem: Problem, prepared: None, state: _State, goal: Goal
     ) -> tuple[_State, Candidate]:
-        current, hessian, ease, careful = state
-        problem = dataclasses.replace(problem, lam=ease * problem.lam)
+        current, hessian, lam_factor, solves_tightly = state
+        problem = dataclasses.replace(problem, lam=lam_factor * problem.lam)
         coef = problem.coef(current.dual)
         if hessian is None:
             local = problem.operator.local(coef)
@@ -97,35 +118,38 @@ class ProximalNewton(Solver):
             local = Quadratic(Dense(hessian))
         aim, intercept = cond(
             goal.count > 0,
-            lambda: _ridge_solution(problem, local, current, goal, careful),
+            lambda: _ridge_solution(problem, local, current, goal, solves_tightly),
             lambda: _feasible(problem, current),
         )
         new, t, uphill = _line_search(problem, current, aim, intercept, goal)
-        careful |= uphill & (goal.count > 0)
+        solves_tightly |= uphill & (goal.count > 0)
         if hessian is not None:
             move = problem.coef(new.dual) - coef
             change = jnp.where(goal.count > 0, new.fitted - current.fitted, 0)
             hessian = _bfgs(hessian, move[:, 0], change[:, 0])
-        offered = new._replace(dual=new.dual / ease)
+        candidate = new._replace(dual=new.dual / lam_factor)
         if not has_conjugate(problem):  # Its value needs a witness, which only a whole step has.
-            partial = t < ease
+            partial = t < lam_factor
             count = goal.count.astype(t.dtype)
-            offered = offered._replace(
+            candidate = candidate._replace(
                 penalty=jnp.where(partial, jnp.inf, new.penalty),
                 merit=jnp.where(partial & (t > 0), -count, 0),
             )
         if problem.operator.factored() is None:
-            return _State(new, hessian, ease, careful), offered
+            return _State(new, hessian, lam_factor, solves_tightly), candidate
         # The Hessian is blind to weights that are still zero, so far from the optimum each step
         # wakes only one. Instead follow the path from the `lam` at which the first one woke.
-        cold = (goal.count == 1) & jnp.all(current.fitted == 0) & (t > 0) & (t < 0.1)
-        eased = jnp.where(cold, 1 / t, jnp.maximum(ease / (1 + 3 * t), 1))
+        cold = (goal.count == 1) & jnp.all(current.fitted == 0) & (t > 0) & (t < _SHORT_STEP)
+        next_factor = jnp.where(cold, 1 / t, jnp.maximum(lam_factor / (1 + 3 * t), 1))
         return _State(
-            new._replace(dual=new.dual * (eased / ease)), hessian, eased, careful
-        ), offered
+            new._replace(dual=new.dual * (next_factor / lam_factor)),
+            hessian,
+            next_factor,
+            solves_tightly,
+        ), candidate
 
     def iterate(self, problem: Problem, state: _State) -> Iterate:
-        return dual_iterate(problem, state.current.dual / state.ease, state.current.intercept)
+        return dual_iterate(problem, state.current.dual / state.lam_factor, state.current.intercept)
 
 
 def _bfgs(hessian: Array, move: Array, change: Array) -> Array:
@@ -150,7 +174,7 @@ def _feasible(problem: Problem, current: Candidate) -> tuple[DualPoint, Array]:
 
 
 def _ridge_solution(
-    problem: Problem, local: Quadratic, current: Candidate, goal: Goal, careful: Array
+    problem: Problem, local: Quadratic, current: Candidate, goal: Goal, solves_tightly: Array
 ) -> tuple[DualPoint, Array]:
     start = dual_iterate(problem, current.dual, current.intercept)
     model = dataclasses.replace(problem, operator=local)
@@ -159,7 +183,8 @@ def _ridge_solution(
     solver = ridge_solver(model)
     gap = certify(problem, current).gap
     enough = jnp.maximum(
-        0.1 * goal.wanted, jnp.where(careful, 0, 1e-4 * jnp.minimum(gap, goal.gap))
+        _OF_WANTED * goal.wanted,
+        jnp.where(solves_tightly, 0, _OF_PRESENT * jnp.minimum(gap, goal.gap)),
     )
     accuracy = Accuracy.of_subproblem(enough).for_solver(solver)
     best = run(solver, model, solver.prepare(model), start, accuracy).best.point
@@ -171,7 +196,10 @@ def _line_search(
 ) -> tuple[Candidate, Array, Array]:
     """The best point on the segment, its t, and whether the segment starts uphill.
 
-    The growth of the smooth term is modelled as a power of t.
+    Along the segment, Q exceeds its tangent by `excess`, and its slope has risen by `growth`. Under
+    `Lp` near p = 1 these grow as a high power of t, where halving would waste many products. If
+    excess ∝ tᵏ then k = t · growth / excess, and the best step is where the growth cancels the
+    first `slope`: at t · (−slope / growth)^(1 / (k − 1)).
     """
     dual = current.dual
     witness = current.witness
@@ -192,14 +220,18 @@ def _line_search(
         growth = dot(move, fitted - current.fitted)
         excess = dot(coef + t * move, fitted) - penalty - before - t * dot(move, current.fitted)
         power = jnp.clip(ratio(t * growth, excess), 2, 100)
-        shrink = jnp.minimum((-slope / growth) ** (1 / (power - 1)), 0.7)
-        accepted = (excess + 0.9 * t * slope <= noise) | (growth <= -slope) | (goal.count == 0)
+        shrink = jnp.minimum((-slope / growth) ** (1 / (power - 1)), _LEAST_SHRINK)
+        accepted = (
+            (excess + (1 - _SUFFICIENT) * t * slope <= noise)
+            | (growth <= -slope)
+            | (goal.count == 0)
+        )
         accepted &= jnp.isfinite(excess)
         best = select(accepted, (t, fitted, penalty), search[4:])
         too_long = jnp.where(accepted, search.too_long, t)
         # A step that ends short of a kink would only be repeated, so halve the way beyond it.
-        short = (t < 1) & (growth < -0.05 * slope) & (too_long - t > 8 * eps(t) * t)
-        next_t = t * jnp.where(shrink > 0, jnp.maximum(shrink, 1e-6), 0.05)
+        short = (t < 1) & (growth < -_STEEP * slope) & (too_long - t > 8 * eps(t) * t)
+        next_t = t * jnp.where(shrink > 0, jnp.maximum(shrink, _MOST_SHRINK), _OVERFLOW_SHRINK)
         next_t = jnp.where(best[0] > 0, (best[0] + too_long) / 2, next_t)
         return _Search(search.count + 1, next_t, too_long, accepted & ~short, *best)
 

@@ -4,5 +4,16 @@ With G the Gram and H the loss's curvature, find δ, and an intercept b if there
 
     δ = g + H(c − f),    f = Gδ + b,    and with an intercept, the columns of δ sum to `total`.
 
+For a Newton step g is the excess and c is zero. `_implicit.py` derives the systems of derivatives.
+
+| File          | Holds                                                                   |
+|---------------|-------------------------------------------------------------------------|
+| `system`      | The interface: `Factorization.system` gives a solver for one H          |
+| `curvature`   | The forms of H: diagonal, in blocks, or known by its products           |
+| `dual`        | Conjugate gradients for any H, given an approximate Gram                |
+| `woodbury`    | Those approximate Grams: the matrix itself, or a low-rank factor        |
+| `spectral`    | Conjugate gradients in the Gram's eigenbasis, for an H of bounded range |
+| `choose`      | Which of them a problem gets                                            |
+
 `factorize` does the work that depends on G alone, so that a grid of hyperparameters shares it.
 """

@@ -11,7 +11,12 @@ from jaxtyping import Array, Bool, Float
 from jaxkern._core.arrays import Columns, by_precision, eps, mm, ratio, safe_sqrt
 from jaxkern.solvers._problem import Problem
 
-_BLOCK_RANGE = 1e9, 1e4  # Of a general block on a kink, in float64 and float32.
+# How far H may exceed 1 / G on a kink, in float64 and float32. A solve loses that factor in
+# precision, and must keep a few digits. The product with a general block cancels too, and that with
+# a Laplacian less so, which leaves them a smaller range.
+_DIAGONAL_RANGE = 1e11, 1e6
+_LAPLACIAN_RANGE = 1e11, 1e5
+_BLOCK_RANGE = 1e9, 1e4
 
 
 def _pseudo_inverse(matrix: Array, roundings: float) -> Array:
@@ -59,10 +64,12 @@ class Diagonal(Curvature):
 
 
 def largest_curvature(problem: Problem) -> float:
-    """How far H may exceed 1 / G on a kink. A block's product cancels, so it gets less range."""
+    """How far H may exceed 1 / G on a kink."""
     if problem.elementwise:
-        return by_precision(problem.lam, 1e11, 1e6)
-    return by_precision(problem.lam, *((1e11, 1e5) if problem.piecewise_linear else _BLOCK_RANGE))
+        return by_precision(problem.lam, *_DIAGONAL_RANGE)
+    return by_precision(
+        problem.lam, *(_LAPLACIAN_RANGE if problem.piecewise_linear else _BLOCK_RANGE)
+    )
 
 
 def block_product(blocks: Float[Array, "n m k"], u: Float[Array, "n k"]) -> Columns:

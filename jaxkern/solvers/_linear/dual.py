@@ -2,6 +2,9 @@
 
 The unknown is u = c − f, which solves (I + GH)u = c − Gg − b. Since δ = g + Hu, entries with no
 curvature keep their values exactly, and H may range over many orders of magnitude.
+
+The matrix I + GH is symmetric in the inner product ⟨u, Hv⟩, and so is I + ĜH for any
+approximation Ĝ of the Gram. Its inverse is the preconditioner.
 """
 
 import abc
@@ -32,7 +35,11 @@ Preconditioner = Callable[[Columns, Array | int], tuple[Columns, Array | int]]
 def _constrained(
     inverse: Inverse, curvature: Curvature, like: Columns, coupled: bool
 ) -> Preconditioner:
-    """Add the intercept: (residual, e) to (z, b) with z + ĜHz + b = residual and 1ᵀHz = e."""
+    """Add the intercept: (residual, e) to (z, b) with z + ĜHz + b = residual and 1ᵀHz = e.
+
+    With M = (I + ĜH)⁻¹, z = M(residual − b). The constraint then gives b from the Schur complement
+    1ᵀHM1, which is one number for each column, or a matrix if H or the Gram couples the columns.
+    """
     if coupled:
 
         def column(unit: Array) -> Array:
@@ -105,7 +112,7 @@ class Approximate(Factorization):
                 u = -curvature.preimage(g, scale)
                 coef = g + curvature(u)
                 residual = c - u - gram.apply(coef)
-            if self.exact and tolerance.repeated:
+            if self.exact and tolerance.repeated:  # The preconditioner alone is then the solution.
                 z, b = precondition(residual, total - jnp.sum(coef, 0))
                 return LinearSolution(
                     coef + curvature(z), c - u - z, u + z, zero, zero[0] + b, 0 * scale
@@ -143,7 +150,8 @@ class Approximate(Factorization):
             start = _Loop(0, coef, u, zero[0], residual, zero, nothing, nothing, nothing)
             s = while_loop(unfinished, advance, varying_like(start, scale))
             error = safe_sqrt(ratio(s.error, s.size))
-            # Without blocks to soften it by, the preconditioner has the best guess at the rest.
+            # Reverse mode filters the leftover by H's `resolvent`. An H that is known only by its
+            # products has none, so the preconditioner filters it here instead.
             unknown = isinstance(curvature, Products) and not tolerance.repeated
             leftover = inverse(s.residual) if unknown else s.residual
             return LinearSolution(s.coef, c - s.u - s.residual, s.u, leftover, s.intercept, error)

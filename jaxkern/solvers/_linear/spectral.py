@@ -1,7 +1,9 @@
 """Conjugate gradients in the Gram's inner product, preconditioned by a ridge solve.
 
-In the eigenbasis of G the system with H replaced by its mean is diagonal. A step therefore costs
-one change of basis each way, and no other product with G.
+The system is (I + HG)δ = g + Hc. Its matrix is symmetric in the inner product ⟨u, Gv⟩. With H
+replaced by its mean h it is ridge regression, and diagonal in the eigenbasis of G. One change of
+basis each way gives Gz = G(I + hG)⁻¹r for a residual r, and from that z = r − hGz. So a step has
+both its direction and that direction's product with G, and needs no other product.
 """
 
 from collections.abc import Callable
@@ -39,6 +41,9 @@ from jaxkern.solvers._linear.system import (
 
 Smoother = Callable[[Columns], Columns]
 _STIFF = 30  # Times the mean curvature: a step under so much overshoots in no direction.
+# The ridge on G, relative to 1 / h, in float64 and float32: well above the rounding of hGz.
+_JITTER = 1e-10, 1e-4
+_LEAST_EIGENVALUE = 1e-30  # Keeps a Gram of zeros from being divided by.
 
 
 class _Loop(NamedTuple):
@@ -57,14 +62,14 @@ class _Steps(NamedTuple):
 
     curvature: Curvature
     ridge: Smoother
-    even: Array  # The curvature for which `ridge` solves.
+    mean_curvature: Array  # The curvature for which `ridge` solves.
     tolerance: LinearTolerance
     project: bool  # Whether to keep the part that no intercept changes out of the residual.
 
     @property
     def jitter(self) -> Array:
         """Added to G, whose inner product is blind to its null space. Steps could grow there."""
-        return by_precision(self.even, 1e-10, 1e-4) / self.even
+        return by_precision(self.mean_curvature, *_JITTER) / self.mean_curvature
 
     def run(self, coef: Columns, fitted: Columns, residual: Columns, enough: Scalar) -> _Loop:
         jitter = self.jitter
@@ -74,7 +79,7 @@ class _Steps(NamedTuple):
             if self.project:
                 s = s._replace(residual=s.residual - self.curvature.null_component(s.residual))
             gz = self.ridge(s.residual)
-            z = s.residual - self.even * gz
+            z = s.residual - self.mean_curvature * gz
             gz = gz + jitter * z
             energy = dot(s.residual, gz)
             weight = ratio(energy, s.energy)
@@ -115,8 +120,8 @@ class Spectral(Factorization):
         shrink = 1 / (1 + mean * self.values)
 
         def apply(residual: Columns) -> Columns:
-            level = jnp.mean(residual, 0) if intercept else 0
-            v = residual - level
+            shift = jnp.mean(residual, 0) if intercept else 0
+            v = residual - shift
             v = mm(self.basis_t, v if features is None else features.project(v))
             if self.output_basis is None:
                 v = shrink * v
@@ -124,8 +129,8 @@ class Spectral(Factorization):
                 v = mm(shrink * mm(v, self.output_basis), self.output_basis.T)
             v = mm(self.basis, v)
             v = v if features is None else features.expand(v)
-            level = level / (mean if measure is None else mean * measure)
-            return v - jnp.mean(v, 0) + level if intercept else v
+            shift = shift / (mean if measure is None else mean * measure)
+            return v - jnp.mean(v, 0) + shift if intercept else v
 
         return apply
 
@@ -147,36 +152,48 @@ class Spectral(Factorization):
                 coef = zero + total / n
                 fitted = gram.apply(coef)
                 residual = residual - coef - curvature(fitted)
+            # Hutchinson's estimate of the mean of H's diagonal, which needs only a product.
             signs = jnp.sign(pseudorandom(residual.size, residual.dtype) - 0.5).reshape(
                 residual.shape
             )
             mean = jnp.mean(signs * curvature(signs) / measure)
-            mean = jnp.maximum(mean, tiny(mean) ** 0.25 / (1e-30 + jnp.max(self.values)))
+            mean = jnp.maximum(
+                mean, tiny(mean) ** 0.25 / (_LEAST_EIGENVALUE + jnp.max(self.values))
+            )
             ridge = self.smoother(gram, intercept, mean)
-            even = mean * measure
-            steps = _Steps(curvature, ridge, even, tolerance, intercept and not tolerance.repeated)
+            mean_curvature = mean * measure
+            steps = _Steps(
+                curvature, ridge, mean_curvature, tolerance, intercept and not tolerance.repeated
+            )
             s = steps.run(coef, fitted, residual, tolerance.absolute)
-            # Where G is negligible the residual is itself the missing step.
+            # The inner product does not see the residual where G is negligible. There the matrix is
+            # the identity, and the residual is itself the missing step. One ridge solve adds it,
+            # under a curvature so large that it moves the other directions too little to matter.
             rest = self.smoother(gram, intercept, _STIFF * mean)(s.residual)
             fitted = s.fitted - steps.jitter * (s.coef - coef) + rest
-            level = zero[0]
-            coef = s.coef + s.residual - _STIFF * even * rest
+            shift = zero[0]
+            coef = s.coef + s.residual - _STIFF * mean_curvature * rest
             if not tolerance.repeated:
-                # The steps cancel along the leading eigenvectors of G, which f has kept and δ lost.
+                # δ and f were summed apart. Along a leading eigenvector of G, δ is a tiny sum of
+                # large steps, so it is mostly rounding error, which G magnifies: Gδ has drifted
+                # from f, which is right. With d = (I + hG)⁻¹(f − Gδ), the pair δ + hd and f − d
+                # agrees again. That corrects δ where hG is large, and f where it is small.
                 drift = fitted - gram.apply(coef)
                 drift -= jnp.mean(drift, 0) if intercept else 0
-                drift -= ridge(even * drift)
-                coef = coef + even * drift
+                drift -= ridge(mean_curvature * drift)
+                coef = coef + mean_curvature * drift
                 fitted = fitted - drift
             if intercept:
-                level = jnp.mean(fitted - gram.apply(coef), 0)
+                shift = jnp.mean(fitted - gram.apply(coef), 0)
             misfit = -fitted if c is None else c - fitted
-            if g is None:  # That difference cancels there too, so solve for what it misses of δ.
+            if g is None:
+                # Reverse mode reads the misfit, and c − f cancels where HG is large. Since δ should
+                # be H · misfit, solve again for the part of δ that this misfit does not give.
                 enough = eps(coef) * dot(coef, ridge(coef))
                 more = steps.run(zero, zero, coef - curvature(misfit), enough)
                 misfit += jnp.where(more.energy <= more.first_energy, more.fitted, 0)
             error = safe_sqrt(ratio(s.energy, s.first_energy))
-            return LinearSolution(coef, fitted, misfit, zero, level, error)
+            return LinearSolution(coef, fitted, misfit, zero, shift, error)
 
         return solve
 

@@ -30,6 +30,8 @@ class RightHandSide(NamedTuple):
 
 
 class LinearSolution(NamedTuple):
+    """In the symbols of this package's docstring."""
+
     coef: Columns  # δ
     fitted: Columns  # f
     misfit: Columns  # c − f, free of cancellation: δ = g + H · misfit.

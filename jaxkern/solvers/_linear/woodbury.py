@@ -1,4 +1,11 @@
-"""Approximate Grams: the matrix itself, or a low-rank factor plus part of the remainder."""
+"""Approximate Grams: the matrix itself, or a low-rank factor plus part of the remainder.
+
+For Ĝ = LLᵀ + D with D diagonal, put R = (I + DH)⁻¹, the `resolvent` of H. Woodbury's formula gives
+
+    (I + ĜH)⁻¹ = R − R · L(I + LᵀHRL)⁻¹Lᵀ · HR.
+
+The middle factor is the *core*. It needs one Cholesky factorisation of the size of L's rank.
+"""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -18,6 +25,12 @@ from jaxkern.grams._regularized import column_moment
 from jaxkern.solvers._linear.cholesky import Cholesky
 from jaxkern.solvers._linear.curvature import Curvature, Diagonal, block_product, compress
 from jaxkern.solvers._linear.dual import Approximate, Inverse
+
+# Where H is huge, the two terms of Woodbury's formula cancel by the factor by which HR exceeds
+# 1 / diag(G). A floor on D, as this share of diag(G), bounds that factor. The pairs are for float64
+# and float32. The higher floor is for a core whose own products lose digits.
+_FLOOR = 1e-10, 1e-5
+_HIGH_FLOOR = 1e-6, 1e-3
 
 
 def _by_column(build: Callable[[Any], Cholesky], m: int) -> Inverse:
@@ -71,10 +84,8 @@ class Woodbury(Approximate):
     def inverse(self, gram: Quadratic, curvature: Curvature) -> Inverse:
         factor = gram.inputs.as_low_rank() if self.factor is None else self.factor
         assert factor is not None
-        # The floor bounds the cancellation in Woodbury's formula where H is huge.
         plain = self.output_remainder is None and not factor.magnifies_rounding
-        double, single = (1e-10, 1e-5) if plain else (1e-6, 1e-3)
-        floor = by_precision(self.remainder, double, single)
+        floor = by_precision(self.remainder, *(_FLOOR if plain else _HIGH_FLOOR))
         extra = self.remainder + floor * gram.diagonal()
         if self.block:
             assert isinstance(factor, Features) and isinstance(curvature, Diagonal)
@@ -95,6 +106,7 @@ class Woodbury(Approximate):
     def _with_block(
         self, gram: Quadratic, factor: Features, entries: Array, extra: Array
     ) -> Inverse:
+        """The same formula, with D holding the whole remainder on the rows of largest DH."""
         sizes = entries * extra
         matrix = gram.inputs.stored()
         assert matrix is not None
