@@ -78,6 +78,12 @@ def test_an_unfinished_solve_resumes(solver):
             assert rest.steps < whole.steps
 
 
+def test_an_unfinished_hinge_resumes_where_it_stopped():
+    """Its state has a column for each piece of the loss, in an order that depends on the label."""
+    rest = write.hinge(init=jk.load(FORMATS / "hinge-7764e43.jk"))
+    assert rest.converged and rest.steps <= write.hinge().steps - 3
+
+
 @pytest.mark.parametrize("path", PICKLES, ids=lambda path: path.name)
 def test_pickled_estimators(path, float32):
     saved = read(path)

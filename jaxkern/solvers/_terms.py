@@ -127,6 +127,8 @@ def _pieces(loss: Loss, labels: Float[Array, "terms k"], elementwise: bool) -> P
         # offset −f*(s).
         function = loss.term(label).as_piecewise_linear()
         slopes = jnp.stack(function.slopes).astype(labels.dtype)
+        # Saved states of `InteriorPoint` list the hinge's flat piece first, whatever the label.
+        slopes = jnp.where(slopes[-1] == 0, slopes[::-1], slopes)
         return Pieces(slopes[:, None], -conjugate_inside(function, slopes).astype(labels.dtype))
 
     def of_row(label: Array) -> Pieces:

@@ -38,6 +38,12 @@ def resumable(solver, **options):
     return jk.solve(gram, Y, loss(level), 0.01, tol=1e-12, **options)
 
 
+def hinge(**options):
+    """`hinge(max_steps=4)` is saved in `hinge-7764e43.jk`."""
+    options |= dict(solver=S.InteriorPoint(), intercept=True, tol=1e-9, throw=False)
+    return jk.solve(GRAM, np.sign(Y), L.Hinge(), 1e-3, **options)
+
+
 def parts():
     gaussian, norm = K.Gaussian([1.0, 2.0]), C.Norm(1.5, 0.3)
     functions = [
