@@ -17,6 +17,7 @@ from jaxkern._selection import ridge
 from jaxkern._selection.folds import Folds, as_given, make_folds, without
 from jaxkern._selection.grid import cell, first_cell, grid_plan, grid_shape, loss_has_grid, walk
 from jaxkern._selection.scores import Metric, check_scoring, combine, score
+from jaxkern._selection.spectrum import RidgeSpectrum
 from jaxkern._solve.solution import Solution
 from jaxkern._solve.transform import build_problem
 from jaxkern._solve.validate import Inputs, as_inputs, gram_and_sample, with_gram
@@ -117,10 +118,11 @@ def _in_closed_form(moving: Inputs, folds: Folds, metric: Metric | None) -> tupl
     inputs = stop_gradient(moving)
     gram = build_problem(first_cell(inputs)).problem.quadratic
     y = inputs.y
-    factored = ridge.diagonalize(inputs, gram.inputs.dense(), columns(y))
+    spectrum = RidgeSpectrum.of(gram.inputs.dense(), inputs.row_weights, inputs.intercept)
+    rotated = ridge.rotated_targets(spectrum, columns(y), inputs.intercept)
 
     def one(members: Array, lam: Array) -> tuple[Array, Bool[Array, ""]]:
-        residuals = ridge.fold_residuals(factored, members, lam).reshape(-1, *y.shape[1:])
+        residuals = ridge.fold_residuals(spectrum, rotated, members, lam).reshape(-1, *y.shape[1:])
         return score(inputs, folds, members, y[members] - residuals, metric), all_finite(residuals)
 
     found = jax.lax.map(

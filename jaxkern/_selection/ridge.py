@@ -1,11 +1,10 @@
 """Held-out residuals of the square loss in closed form, from one eigendecomposition.
 
-If P maps y to the coefficients of the fit on all rows, then the fit without the rows F leaves them
-the residuals (P_FF)⁻¹(Py)_F. A fold's penalty is `lam` times the weight of its training rows.
-No derivative passes through the eigendecomposition.
+`spectrum.py` has the formulas. A fold's penalty is `lam` times the weight of its training rows. No
+derivative passes through the eigendecomposition.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,55 +24,41 @@ from jaxkern._core.arrays import (
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.compilation import varying_like
 from jaxkern._core.linalg import eigh
+from jaxkern._selection.spectrum import RidgeSpectrum
 from jaxkern._solve.validate import Inputs
 from jaxkern.grams._operator import Quadratic
 
-
-class Ridge(NamedTuple):
-    """In the eigenbasis of the weighted Gram."""
-
-    vectors: Float[Array, "n n"]
-    values: Float[Array, " n"]
-    y: Columns
-    ones: Float[Array, " n"] | None  # The intercept's column.
-    weights: Float[Array, " n"]
+_ROUNDINGS = 10  # Of the largest eigenvalue. A smaller penalty leaves P with no correct digit.
 
 
-def diagonalize(inputs: Inputs, matrix: Float[Array, "n n"], y: Columns) -> Ridge:
-    weights = inputs.row_weights
-    root = jnp.sqrt(weights)[:, None]
-    values, vectors = eigh(root * matrix * root.T)
-    ones = mm(root[:, 0], vectors) if inputs.intercept else None
-    if inputs.intercept:
-        y = y - jnp.sum(weights[:, None] * y, 0) / jnp.sum(weights)
-    return Ridge(vectors, jnp.maximum(values, 0), mm(vectors.T, root * y), ones, weights)
+def _inverse(spectrum: RidgeSpectrum, penalty: Array, gain: Array | int = 1) -> Array:
+    """1 / (gain · values + penalty), or NaN if the penalty is lost in the values' rounding."""
+    is_resolved = penalty > _ROUNDINGS * eps(spectrum.values) * gain * spectrum.largest
+    return jnp.where(is_resolved, 1 / (gain * spectrum.values + penalty), jnp.nan)
 
 
-def _inverse(values: Array, penalty: Array) -> Array:
-    """1 / (values + penalty), or NaN if the penalty is lost in the eigenvalues' rounding error."""
-    return jnp.where(penalty > 10 * eps(values) * values[-1], 1 / (values + penalty), jnp.nan)
+def rotated_targets(spectrum: RidgeSpectrum, y: Columns, intercept: bool) -> Columns:
+    """B takes out the mean only to rounding, which a large mean would outweigh."""
+    if intercept:
+        y = y - jnp.sum(spectrum.weights[:, None] * y, 0) / jnp.sum(spectrum.weights)
+    return spectrum.rotated(y)
 
 
 def fold_residuals(
-    ridge: Ridge, members: Int[Array, " size"], lam: Array
+    spectrum: RidgeSpectrum, rotated: Columns, members: Int[Array, " size"], lam: Array
 ) -> Float[Array, "size m"]:
-    rows = ridge.vectors.at[members].get(mode="fill", fill_value=0)
-    weights = ridge.weights.at[members].get(mode="fill", fill_value=0)
-    inverse = _inverse(ridge.values, lam * (jnp.sum(ridge.weights) - jnp.sum(weights)))
-    block = symmetric_product(rows, inverse)
-    coef = mm(rows * inverse, ridge.y)
-    if ridge.ones is not None:
-        scaled = inverse * ridge.ones
-        column = mm(rows, scaled)[:, None]
-        total = jnp.sum(scaled * ridge.ones)
-        block = block - column * column.T / total
-        coef = coef - column * mm(scaled, ridge.y) / total
-    block = block + jnp.diag(members >= len(ridge.values))  # Padding.
-    residuals = cho_solve((jnp.linalg.cholesky(block, symmetrize_input=False), True), coef)
+    rows = spectrum.vectors.at[members].get(mode="fill", fill_value=0)
+    weights = spectrum.weights.at[members].get(mode="fill", fill_value=0)
+    inverse = _inverse(spectrum, lam * (jnp.sum(spectrum.weights) - jnp.sum(weights)))
+    block = symmetric_product(rows, inverse) + jnp.diag(members >= len(inverse))  # With padding.
+    factor = jnp.linalg.cholesky(block, symmetrize_input=False)
+    residuals = cho_solve((factor, True), mm(rows * inverse, rotated))
     return ratio(residuals, jnp.sqrt(weights)[:, None])
 
 
-def _by_sylvester(matrix: Array, y: Columns, weights: Array, lams: Array, ridge: Ridge) -> Array:
+def _by_sylvester(
+    matrix: Array, y: Columns, weights: Array, lams: Array, spectrum: RidgeSpectrum, intercept: bool
+) -> Array:
     """`single_residuals` by way of a linear solve, which uses the eigenbasis and is differentiable.
 
     Column i of Z is row i of its own P, so that (weighted Gram) Z + Z diag(penalties) = I.
@@ -81,20 +66,17 @@ def _by_sylvester(matrix: Array, y: Columns, weights: Array, lams: Array, ridge:
     root = safe_sqrt(weights)[:, None]
     rest = jnp.sum(weights) - weights
     unit = root / jnp.linalg.norm(root)
-    vectors = ridge.vectors
-    ones = ridge.ones
+    vectors = spectrum.vectors
 
     def centred(z: Array) -> Array:
-        return z if ones is None else z - unit * mm(unit.T, z)
+        return z - unit * mm(unit.T, z) if intercept else z
 
     def one(lam: Array) -> Columns:
         penalty = stop_gradient(lam * rest)
-        inverse = 1 / (ridge.values[:, None] + penalty)
+        inverse = 1 / (spectrum.values[:, None] + penalty)
 
         def solve(_: Any, right: Array) -> Array:
             z = inverse * mm(vectors.T, centred(right))
-            if ones is not None:
-                z = z - inverse * ones[:, None] * (mm(ones, z) / mm(ones**2, inverse))
             return mm(vectors, z) + (right - centred(right)) / penalty
 
         z = jax.lax.custom_linear_solve(
@@ -122,25 +104,25 @@ def single_residuals(inputs: Inputs, gram: Quadratic, matrix: Array, lams: Array
         root = jnp.sqrt(gram.measure)
         gains, rotation = eigh(root[:, None] * gram.outputs * root)
         y = mm(y * root, rotation)
-    ridge = diagonalize(inputs, matrix, y)
-    rest = jnp.sum(ridge.weights) - ridge.weights[:, None]
+    spectrum = RidgeSpectrum.of(matrix, inputs.row_weights, inputs.intercept)
+    rotated = rotated_targets(spectrum, y, inputs.intercept)
+    rest = jnp.sum(spectrum.weights) - spectrum.weights[:, None]
+    if inputs.weights is None:  # Then all rows leave the same weight behind.
+        rest = rest[:1]
 
-    def one(lam: Array, gain: Array, y: Columns) -> Columns:
-        # Each row has its own penalty, so its own row of P.
-        inverse = _inverse(jnp.maximum(gain, 0) * ridge.values, lam * rest)
-        rows = ridge.vectors * inverse
-        if ridge.ones is not None:
-            share = mm(rows, ridge.ones) / mm(inverse, ridge.ones**2)
-            rows = rows - share[:, None] * inverse * ridge.ones
-        return ratio(
-            mm(rows, y), (jnp.sum(rows * ridge.vectors, 1) * jnp.sqrt(ridge.weights))[:, None]
-        )
+    def one(lam: Array, gain: Array, rotated: Columns) -> Columns:
+        inverse = _inverse(spectrum, lam * rest, jnp.maximum(gain, 0))
+        return spectrum.leave_one_out(rotated, inverse[..., None])[0]
 
     def every_column(lam: Array) -> Columns:
         if rotation is None:
-            return one(lam, gains[0], ridge.y)
-        parts = jax.lax.map(lambda a: one(lam, a[0], a[1][:, None])[:, 0], (gains, ridge.y.T))
+            return one(lam, gains[0], rotated)
+        parts = jax.lax.map(lambda a: one(lam, a[0], a[1][:, None])[:, 0], (gains, rotated.T))
         return mm(parts.T, rotation.T) / root
 
     found = jax.lax.map(every_column, lams)
-    return differentiate_as(found, _by_sylvester, *moving, ridge) if rotation is None else found
+    return (
+        differentiate_as(found, _by_sylvester, *moving, spectrum, inputs.intercept)
+        if rotation is None
+        else found
+    )

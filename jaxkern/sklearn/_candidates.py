@@ -1,8 +1,11 @@
 """The kernels that an estimator knows by name, and the lengthscales that it tries for them."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from sklearn.metrics.pairwise import euclidean_distances
 
@@ -13,15 +16,16 @@ from jaxkern.kernels._base import AnyKernel, Precomputed
 from jaxkern.sklearn._padding import padded_rows
 from jaxkern.sklearn._rows import spreads, varying
 
-_FACTORS = 2.0 ** np.arange(2.5, -5, -1)
-_PROFILES = {
-    kernels.Gaussian: lambda d: np.exp(-(d**2) / 2),
-    kernels.Laplace: lambda d: np.exp(-d),
-    kernels.Matern32: lambda d: (1 + 3**0.5 * d) * np.exp(-(3**0.5) * d),
-    kernels.Matern52: lambda d: (1 + 5**0.5 * d + 5 * d**2 / 3) * np.exp(-(5**0.5) * d),
-    kernels.Cauchy: lambda d: 1 / (1 + d**2),
-}
-NAMES = {cls.__name__.lower(): cls for cls in _PROFILES} | {"rbf": kernels.Gaussian}
+_FACTORS = 2.0 ** np.arange(2.5, -5, -1)  # On the usual lengthscale, an octave apart.
+_LONELY = 1.5  # A row of the Gram that sums to less has next to no neighbour beside itself.
+# Relevance multiplies the lengthscales by each of these, over a slope held within that factor of
+# the features' mean.
+_STRETCHES = 2.8, 2, 1.45, 1.05
+_MOST_RELEVANCE = 5
+_SAME_POINT = 1e-12  # A smaller squared distance is rounding, and gives a cusp no direction.
+_CHUNK = 2**14  # Distances that a kernel is given at once, whatever the number of rows.
+_RADIAL = kernels.Gaussian, kernels.Laplace, kernels.Matern32, kernels.Matern52, kernels.Cauchy
+NAMES = {cls.__name__.lower(): cls for cls in _RADIAL} | {"rbf": kernels.Gaussian}
 
 
 def as_kernel(kernel: Any) -> Any:
@@ -37,6 +41,18 @@ def as_kernel(kernel: Any) -> Any:
             f"`jk.kernels.Polynomial(3)`; got {kernel!r}."
         )
     return known[kernel]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _chunk_of_profile(kind: type[kernels.Radial], slope: bool, squared: jax.Array) -> jax.Array:
+    return jax.jvp(kind().radial_profile, (squared,), (jnp.ones_like(squared),))[slope]
+
+
+def _profile(kind: type[kernels.Radial], squared: np.ndarray, slope: bool = False) -> np.ndarray:
+    """The kernel at `squared` distances, or its slope in them. All sizes share one program."""
+    chunks = np.pad(squared.ravel(), (0, -squared.size % _CHUNK)).reshape(-1, _CHUNK)
+    values = np.concatenate([_chunk_of_profile(kind, slope, chunk) for chunk in chunks])
+    return values[: squared.size].reshape(squared.shape)
 
 
 def _centred(points: np.ndarray) -> np.ndarray:
@@ -60,11 +76,11 @@ def candidates(kernel: Any, x: np.ndarray, rows: np.ndarray, shares: np.ndarray)
     each, alike = spreads(x[rows], shares)
     alike = [a for a in alike if not any(np.allclose(b, a, rtol=0.25, atol=0) for b in each)]
     for scales in each + alike:
-        distances = euclidean_distances(_centred(points) / scales)
+        squared = euclidean_distances(_centred(points) / scales, squared=True)
         for factor in _FACTORS:
-            gram = _PROFILES[kernel](distances / factor)
+            gram = _profile(kernel, squared / factor**2)
             yield kernel((factor * scales).astype(x.dtype)), abs(np.log2(factor) + 0.5), gram
-            if np.median(gram.sum(1)) < 1.5:  # Most rows have no neighbour left.
+            if np.median(gram.sum(1)) < _LONELY:
                 break
 
 
@@ -74,15 +90,16 @@ def by_relevance(
     """`candidates` whose lengthscales are longer where the fit with `kernel` is flatter."""
     used = varying(points)
     scales = np.asarray(kernel.lengthscale, float)
-    profile = _PROFILES[type(kernel)]
+    kind = type(kernel)
     z = _centred(points) / scales
-    d = euclidean_distances(z)
-    pull = (profile(d + 1e-6) - profile(d)) / (1e-6 * np.where(d > 1e-6, d, np.inf)) * coef[:, 0]
+    # The fit's gradient at zᵢ is 2 Σⱼ profile′(‖zᵢ − zⱼ‖²) · coefⱼ · (zᵢ − zⱼ).
+    squared = euclidean_distances(z, squared=True)
+    pull = np.where(squared > _SAME_POINT, _profile(kind, squared, slope=True), 0) * coef[:, 0]
     slopes = np.sqrt(shares @ (pull.sum(1)[:, None] * z - pull @ z) ** 2)
     if used.sum() < 2 or not slopes[used].any():
         return
     relative = np.where(used, slopes / np.sqrt(np.mean(slopes[used] ** 2)), 1)
-    for factor in 2.8, 2, 1.45, 1.05:
-        stretch = factor / np.clip(relative, 0.2, 5)
+    for factor in _STRETCHES:
+        stretch = factor / np.clip(relative, 1 / _MOST_RELEVANCE, _MOST_RELEVANCE)
         lengthscale = (stretch * scales).astype(points.dtype)
-        yield type(kernel)(lengthscale), 0, profile(euclidean_distances(z / stretch))
+        yield kind(lengthscale), 0, _profile(kind, euclidean_distances(z / stretch, squared=True))

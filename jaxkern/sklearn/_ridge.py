@@ -1,33 +1,32 @@
-"""Ridge fits for many values of `lam` from one eigendecomposition, in NumPy."""
+"""What the choice of defaults reads from ridge fits, for many values of `lam` at once."""
 
 import numpy as np
 
+from jaxkern._selection.spectrum import RidgeSpectrum
+
 
 class RidgePath:
-    """The ridge fits on one Gram."""
+    """The ridge fits on one Gram. For curves, column j sees the Gram times `gains[j]`."""
 
     def __init__(self, gram: np.ndarray, shares: np.ndarray, intercept: bool) -> None:
-        self.root = np.sqrt(shares)[:, None]
         self.unit = float(shares @ np.diagonal(gram)) or 1.0
-        if intercept:
-            gram = gram - shares @ gram
-            gram = gram - (gram @ shares)[:, None]
-        values, vectors = np.linalg.eigh(self.root * gram * self.root.T)
-        self.values = np.maximum(values, 0)
-        self.vectors = vectors - intercept * self.root * (self.root.T @ vectors)
+        self.spectrum = RidgeSpectrum.of(gram, shares, intercept)
+
+    def _variances(self, lams: np.ndarray, gains: np.ndarray) -> np.ndarray:
+        """Of the targets along each eigenvector, as (eigenvalues, lams, gains)."""
+        return np.asarray(self.spectrum.values)[:, None, None] * gains + lams[:, None]
 
     def fits(self, y: np.ndarray, lams: np.ndarray, gains: np.ndarray) -> tuple[np.ndarray, ...]:
         """The coefficients, leave-one-out residuals and leverages, as (rows, lams, columns)."""
-        inverse = 1 / (self.values[:, None, None] * gains + lams[:, None])
+        rotated = self.spectrum.rotated(y)[:, None]
+        rotated, inverse = np.broadcast_arrays(rotated, 1 / self._variances(lams, gains))
         n = len(y)
-        spectrum = inverse * (self.vectors.T @ (self.root * y))[:, None]
-        coef = (self.vectors @ spectrum.reshape(n, -1)).reshape(spectrum.shape)
-        own = (self.vectors**2 @ inverse.reshape(n, -1)).reshape(inverse.shape)
-        root = self.root[..., None]
-        return coef * root, coef / np.maximum(own * root, 1e-300), 1 - lams[:, None] * own
+        found = self.spectrum.leave_one_out(rotated.reshape(n, -1), inverse.reshape(1, n, -1))
+        residuals, coef, diagonal = (each.reshape(inverse.shape) for each in found)
+        return coef * self.spectrum.root[..., None], residuals, 1 - lams[:, None] * diagonal
 
     def evidence(self, y: np.ndarray, lams: np.ndarray, gains: np.ndarray) -> np.ndarray:
         """The marginal likelihood as a squared error: that of each row given those before it."""
-        variances = self.values[:, None, None] * gains + lams[:, None]
-        energy = np.sum((self.vectors.T @ (self.root * y))[:, None] ** 2 / variances, (0, 2))
+        variances = self._variances(lams, gains)
+        energy = np.sum(self.spectrum.rotated(y)[:, None] ** 2 / variances, (0, 2))
         return energy * np.exp(np.mean(np.log(variances), (0, 2)))
