@@ -24,6 +24,7 @@ class Entry(NamedTuple):
     call: Callable  # Of the function, x, y, a positive number and keywords.
     value: Callable  # Of the result and x.
     shifts: bool = True  # Whether the value moves with y when there is an intercept.
+    fits: bool = True  # Whether it takes `weights` and `intercept` at all.
 
     def __call__(self, x, y, p, **keywords):
         return self.call(self.function, x, y, p, **keywords)
@@ -61,6 +62,20 @@ def _estimate(f, x, y, p, intercept=None, **k):
     return f(y, rho=jk.robust.Huber(10 * p), full_output=True, **k)
 
 
+def _search(f, x, y, p, **k):
+    return f(jk.kernels.Gaussian([0.5, 1.0, 2.0]), x, y, L.Square(), p, folds=FOLDS, **k)
+
+
+def _fit_curves(f, x, y, p, **k):
+    """Four curves. Rows 0 and 4 are the same observation of the first."""
+    kernel, times = jk.kernels.Longitudinal(KERNEL, KERNEL), jnp.asarray(x)[:, 1]
+    return f(kernel, np.float32(X[:4, 0]), np.arange(12) % 4, times, y, L.Square(), p, **k)
+
+
+def _conformal(f, x, y, p, weights=None, intercept=None, **k):
+    return f(y, p * jnp.asarray(x)[:, 0], 0.8, scale=p, **k)
+
+
 ENTRIES = {
     "fit": _fit(L.Huber(0.2)),
     "fit with kinks": _fit(L.Pinball(0.3)),
@@ -84,6 +99,14 @@ ENTRIES = {
         lambda result, x: result.predictions,
     ),
     "tune": Entry(jk.tune, _tune, lambda result, x: result.score, shifts=False),
+    "search": Entry(jk.search, _search, _called),
+    "fit_curves": Entry(jk.fit_curves, _fit_curves, _called),
+    "fit_quantiles": Entry(
+        jk.fit_quantiles, lambda f, x, y, p, **k: f(KERNEL, x, y, [0.3, 0.7], p, **k), _called
+    ),
+    "conformal": Entry(
+        jk.conformal, _conformal, lambda bands, x: jnp.stack(bands(NEW)), fits=False
+    ),
     "descend": _descend("gradient"),
     "descend by signs": _descend("sign"),
     "gradient_flow": Entry(

@@ -1,5 +1,6 @@
 """The conventions that hold for every entry point. The cases share few compiled programs."""
 
+import inspect
 import re
 
 import chex
@@ -30,6 +31,14 @@ def total(entry, x=X, y=Y):
     return lambda p: jnp.sum(jnp.sin(value(entry, x, y, p, throw=False)))
 
 
+def test_every_function_that_can_fail_is_an_entry():
+    functions = [f for m in (jk, jk.flows) for f in map(vars(m).get, m.__all__) if callable(f)]
+    failing = {
+        f for f in functions if inspect.isfunction(f) and "throw" in inspect.signature(f).parameters
+    }
+    assert failing - {entry.function for entry in ENTRIES.values()} == set()
+
+
 @each_entry
 def test_plain_calls(entry, tmp_path):
     result, expected = run(entry), value(entry)
@@ -42,7 +51,8 @@ def test_plain_calls(entry, tmp_path):
     check(expected, x=pd.DataFrame(X), y=pd.Series(Y), weights=WEIGHTS.astype(np.uint8))
     check(expected, x=X.tolist(), y=Y.tolist(), weights=WEIGHTS.tolist())
     check(expected, y=np.where(MASK, Y, np.nan))
-    check(expected + 3 * entry.shifts, y=Y + 3)
+    if entry.fits:
+        check(expected + 3 * entry.shifts, y=Y + 3)
     if entry.function is not jk.leave_one_out:  # It leaves out a row with all its weight.
         check(expected, weights=WEIGHTS + np.eye(12)[0] - np.eye(12)[4])
 
@@ -55,13 +65,16 @@ def test_plain_calls(entry, tmp_path):
         (dict(weights=0 * WEIGHTS), "`weights`", jk.Status.INVALID_PARAMETER),
         (dict(p=-1.0), "positive|negative|> 0", jk.Status.INVALID_PARAMETER),
     ]:
+        if "weights" in change and not entry.fits:
+            continue
         with pytest.raises(jk.SolveError, match=words):
             run(entry, **change)
         failed = run(entry, **change, throw=False)
         assert np.all(failed.status == status) and re.search(words, failed.message)
         assert not np.any(np.isfinite(entry.value(failed, X)))
-    with pytest.raises(ValueError, match="`weights` must have shape"):
-        run(entry, weights=WEIGHTS[1:])
+    if entry.fits:
+        with pytest.raises(ValueError, match="`weights` must have shape"):
+            run(entry, weights=WEIGHTS[1:])
     with pytest.raises(TypeError, match=rf"^{entry.function.__name__}\(\) .* 'wieghts'"):
         run(entry, wieghts=WEIGHTS)
 

@@ -23,7 +23,7 @@ from jaxkern._selection.cross_validation import (
     warn_if_incomparable,
 )
 from jaxkern._selection.folds import as_given, make_folds
-from jaxkern._selection.grid import cell, first_cell, loss_has_grid
+from jaxkern._selection.grid import first_cell, loss_has_grid
 from jaxkern._selection.scores import Metric, check_scoring
 from jaxkern._solve.fit import Design, build_gram, design_and_sample, fit_inputs
 from jaxkern._solve.model import Model
@@ -75,6 +75,11 @@ def _axes(design: Design) -> list[GridLeaf]:
 
 def _kernel_at(design: Design, index: Any) -> Design:
     return design._replace(kernel=at_grid_point(design.kernel, _axes(design), index))
+
+
+@compiled  # On a mesh with explicit axes, an index that differs by lane needs XLA's own shardings.
+def _best_kernel(design: Design, index: Any) -> AnyKernel:
+    return _kernel_at(design, index).kernel
 
 
 @compiled
@@ -171,7 +176,8 @@ def search(
         found = jax.tree.map(lambda *each: jnp.stack(each), *found)
     scores, causes = (a.reshape(*shape, *a.shape[1:]) for a in found)
     validation, cause = summarize(inputs, splits.members, scores, causes, aggregate)
-    best = validation.best_index
-    model = fit_inputs(_kernel_at(design, best), cell(inputs, best[len(shape) :]), solver, None, 0)
+    best = dataclasses.replace(inputs, lam=validation.best_lam, loss=validation.best_loss)
+    kernel = _best_kernel(design, validation.best_index)
+    model = fit_inputs(design._replace(kernel=kernel), best, solver, None, 0)
     result = Search(first_failure(cause, model._cause), model, validation, jnp.asarray(inputs.lam))
     return raise_if_failed(result, throw)
