@@ -280,10 +280,8 @@ class Accuracy(eqx.Module):
         if relative is None:
             size = jnp.maximum(jnp.abs(new.objective), self.least_objective)
             relative = jnp.fmin(new.gap, progress.best.gap) / size
-        steps = progress.count
-        return (steps > 0) & (
-            relative > self.tol_when_idle ** (steps.astype(relative.dtype) / self.budget)
-        )
+        share = jnp.asarray(progress.count, relative.dtype) / self.budget
+        return (progress.count > 0) & (relative > self.tol_when_idle**share)
 
     # The hand-over to a second solver.
 
