@@ -23,6 +23,7 @@ FUNCTIONS = {
     "ball": C.Ball(2, 1.5),
     "support": C.support(C.Box(-0.5, [1.0, 2, 3, 4])),
     "relu": C.Relu(),
+    "piecewise": C.PiecewiseLinear([-1, -0.2, 0.5, 2], [-0.5, 0.1, 0.3]),
     "simplex": C.Simplex(),
     "max": C.Max(),
     "entropy": C.NegativeEntropy(),
