@@ -226,15 +226,17 @@ def test_warm_start_and_history():
 
 
 def test_a_new_value_compiles_nothing(caplog):
-    def run(lam, kappa, lengthscale):
-        return jk.fit(jk.kernels.Gaussian(lengthscale), X, Y, L.Huber(kappa), lam, tol=lam * 1e-6)
+    def compilations(lam, kappa, lengthscale):
+        kernel, loss = jk.kernels.Gaussian(lengthscale), L.Huber(kappa)
+        tol = float(lam) * 1e-6
+        caplog.clear()
+        with jax.log_compiles():
+            jk.fit(kernel, X[:11], Y[:11], loss, lam, tol=tol)
+        return [record for record in caplog.records if "Compiling" in record.message]
 
-    run(0.1, 0.2, 1.0)
-    values = np.float64(0.2), 1, jnp.asarray(2.0)
-    with jax.log_compiles():
-        run(*values)
-        run(1, 0.3, 3)
-    assert not [record for record in caplog.records if "_fit" in record.message]
+    assert compilations(0.1, 0.2, 1.0)  # No other test has 11 rows, so the log must show some.
+    assert not compilations(np.float64(0.2), 1, jnp.asarray(2.0))
+    assert not compilations(1, 0.3, 3)
 
 
 @pytest.mark.parametrize("solver", [None, S.APGD()], ids=repr)
@@ -268,17 +270,28 @@ def test_dti_with_its_gaps_in_float32(loss, data, float32):
         assert np.nanmean((model(x) - y.to_numpy()) ** 2) < np.nanmean((y - y.mean()) ** 2)
 
 
-def test_many_rows_use_the_low_rank_preconditioner():
-    x, _, y = problem(700)
-    gram = gaussian(x, x, 0.3)
-    expected = gram @ np.linalg.solve(gram + 0.07 * np.eye(700), y)
-    np.testing.assert_allclose(jk.solve(gram, y, L.Square(), 1e-4).fitted, expected, atol=1e-6)
-    signs = labels(L.Hinge(), y)
-    solution = jk.solve(gram, signs, L.Hinge(), 1e-5)
-    margins = signs * solution.fitted
-    assert np.all(margins[solution.dual == 0] > 1 - 1e-7) and np.all(
-        margins[solution.dual != 0] < 1 + 1e-7
-    )
+@pytest.mark.parametrize(
+    ("loss", "solver", "n"), [(L.Square(), S.Newton(), 1300), (L.Hinge(), S.InteriorPoint(), 800)]
+)
+def test_many_rows_use_the_low_rank_preconditioner(loss, solver, n):
+    prepared = []
+
+    class Watched(type(solver)):
+        def prepare(self, problem):
+            prepared.append(super().prepare(problem))
+            return prepared[-1]
+
+    x, _, y = problem(n)
+    gram, y = gaussian(x, x, 0.3), labels(loss, y)
+    solution = jk.solve(gram, y, loss, 1e-5, solver=Watched())
+    assert prepared[0].factor.width < n / 4
+    if isinstance(loss, L.Square):
+        expected = gram @ np.linalg.solve(gram + 1e-5 * n * np.eye(n), y)
+        np.testing.assert_allclose(solution.fitted, expected, atol=1e-6)
+    else:
+        margins = y * solution.fitted
+        assert np.all(margins[solution.dual == 0] > 1 - 1e-7)
+        assert np.all(margins[solution.dual != 0] < 1 + 1e-7)
 
 
 def test_a_failure_raises_when_only_the_derivative_is_used():
