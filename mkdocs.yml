@@ -83,3 +83,4 @@ nav:
       - convex: reference/convex.md
       - solvers: reference/solvers.md
   - Contributing: contributing.md
+  - Internals: internals.md
