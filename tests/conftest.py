@@ -34,6 +34,13 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+@pytest.hookimpl(tryfirst=True)  # Before `-m` selects.
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "float32" in item.name or "float32" in item.fixturenames:
+            item.add_marker(pytest.mark.float32)
+
+
 @pytest.fixture
 def float32():
     """JAX as users get it by default."""

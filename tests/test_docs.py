@@ -24,7 +24,11 @@ PAGES = [
 ]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [PAGES[0], *(pytest.param(page, marks=pytest.mark.sweeps) for page in PAGES[1:])],
+    ids=lambda page: page.name,
+)
 def test_page(page, float32, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": __name__}
@@ -49,6 +53,7 @@ def test_every_public_function_has_an_example():
     assert [name for name, f in functions.items() if ">>>" not in f.__doc__] == []
 
 
+@pytest.mark.sweeps
 @pytest.mark.parametrize("suffix", MODULES, ids=lambda suffix: "jaxkern" + suffix)
 def test_examples_print_what_they_say(suffix, float32, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -52,6 +52,12 @@ def test_later_additions_compute_what_they_did():
         assert_allclose(getattr(each, "predict", each)(saved["x"]), expected, atol=1e-9)
 
 
+def test_an_added_function_computes_what_it_did():
+    function, conjugate = read(FORMATS / "additions-3.jk")["objects"]
+    assert function(np.array([-1.5, 1.5])) == 4 and conjugate(np.array([2.0])) == 1
+
+
+@pytest.mark.sweeps
 @each_file
 def test_objects_compute_what_they_did(path, tmp_path):
     saved = read(path)

@@ -17,6 +17,7 @@ X = RNG.uniform(-1, 1, size=(120, 2)) * [1, 1000]
 NOISE = 0.05 * RNG.normal(size=120)
 
 
+@pytest.mark.sweeps
 @pytest.mark.parametrize("name", estimators.__all__)
 def test_scikit_learns_own_checks(name, float32):
     results = check_estimator(getattr(estimators, name)(), on_fail=None, on_skip=None)

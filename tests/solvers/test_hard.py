@@ -10,6 +10,7 @@ from sklearn.linear_model import LogisticRegression
 import jaxkern as jk
 from jaxkern.solvers._linear.cholesky import Cholesky
 
+pytestmark = pytest.mark.sweeps
 K, L, R = jk.kernels, jk.losses, jk.regularizers
 
 

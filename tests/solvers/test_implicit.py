@@ -74,13 +74,19 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+QUICK = "Huber", "Huber on curves", "SVR", "Lp", "matrix-free"
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=() if n in QUICK else pytest.mark.sweeps) for n in CASES]
+)
 def test_gradient(name):
     both, p = jax.jit(jax.value_and_grad(CASES[name]())), np.ones(6)
     expected = [central(lambda p: both(p)[0], p, unit, 3e-4) for unit in np.eye(6)]
     np.testing.assert_allclose(both(p)[1], expected, rtol=1e-5, atol=1e-5 * np.abs(expected).max())
 
 
+@pytest.mark.sweeps
 @pytest.mark.parametrize("name", ["Huber on curves", "SVR"])
 def test_second_order(name):
     fn, p = CASES[name](), np.ones(6)
@@ -98,6 +104,7 @@ def error(lam, kappa, gram=GRAM, y=Y):
     return jnp.sum(jk.solve(gram, y, L.Huber(kappa), lam).fitted ** 2)
 
 
+@pytest.mark.sweeps
 def test_transformations_agree():
     value = jax.jit(error)
     expected = np.array(
