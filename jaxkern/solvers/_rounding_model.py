@@ -25,6 +25,9 @@ T = TypeVar("T")
 # Noise below this share of the spread of y needs no remedy. A solver that stops on its gap may be
 # off by a hundred times the noise, which is then still a third of the 1% that we promise.
 _HARMLESS = 3e-5
+# In roundings of the targets' mean. It keeps the noise that a fit is allowed, 0.17% of the spread,
+# from falling below the rounding of the targets themselves.
+_LEAST_SPREAD = 600
 CLASS_SPREAD = 0.5  # That of labels 0 and 1, for scores of classes, whose targets are all zero.
 
 
@@ -70,8 +73,9 @@ def spread_of(target: Columns, mass: Columns, classes: bool) -> Float[Array, ""]
     if classes:
         return jnp.zeros((), target.dtype)
     extremes = [jnp.where(mass > 0, x, -jnp.inf) for x in (target, -target)]
-    total, first, second, high, low = totals(mass, mass * target, mass * target**2, maxima=extremes)
-    mean_square = ratio(second, total)
-    variance = mean_square - ratio(first, total) ** 2  # It cancels, hence the floor.
-    spread = jnp.sqrt(jnp.maximum(variance, 4 * eps(variance) * mean_square))
+    total, first, high, low = totals(mass, mass * target, maxima=extremes)
+    mean = ratio(first, total)
+    # A second pass, since the mean square less the squared mean cancels for targets far from zero.
+    variance = ratio(totals(mass * (target - mean) ** 2)[0], total)
+    spread = jnp.maximum(jnp.sqrt(variance), _LEAST_SPREAD * eps(mean) * jnp.abs(mean))
     return jnp.where(high > -low, spread, jnp.abs(high))
