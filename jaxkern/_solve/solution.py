@@ -28,7 +28,7 @@ class Solution(Outcome):
         primal: The weights of the features, if the Gram has explicit ones; else None.
         objective: The primal value.
         gap: The primal minus the dual value: a bound on how far `objective` is from optimal.
-        steps: The number of solver steps.
+        steps: The number of steps of the solver whose point this is.
         history: The gap at the start and after each step, padded with NaN; None if not asked for.
 
     Examples:

@@ -1,7 +1,9 @@
 """What accuracy was asked for, and every decision on whether a run has reached it.
 
 The driver, the fallback and the last stage of a solve all ask `Accuracy`, and hold no threshold of
-their own. Its methods are in the order in which a solve calls them.
+accuracy themselves: they only test whether the inputs are valid.
+
+The methods are in the order in which a solve calls them.
 """
 
 import dataclasses
@@ -29,10 +31,12 @@ Flag = Bool[Array, ""]
 
 # `tol`, `tol_when_idle` and `tol_when_stalled`. The first is a few roundings of the objective,
 # because derivatives are right to only about its square root. The others allow for an
-# ill-conditioned Gram, on which the computed gap cannot fall so far.
+# ill-conditioned Gram, on which the computed gap cannot fall so far. Their geometric mean, 1e-9 or
+# 3e-4, is `_middle_tol`.
 _FLOAT64 = 1e-14, 1e-12, 1e-6
 _FLOAT32 = 2e-7, 1e-5, 1e-2
 _UNEXPLAINED_GAP = 1e-4  # By default, a larger relative gap must be explained by rounding.
+_NEGLIGIBLE_GAP = 1e-4  # Beside the spread of y, for a loss that has the units of y.
 
 # A step makes progress if it takes the least gap below this share of itself, or lowers the solver's
 # merit by more than this many roundings. Smaller gains come by chance, and would hide a stall.
@@ -98,6 +102,8 @@ class Accuracy(eqx.Module):
     | If the fallback fails too, its cause is reported with the better point  | `after_fallback`  |
     | A fit is refused if rounding may move a prediction by 1% of y's spread  | `verdict`         |
     | In float32, a piecewise-linear fit whose gap is all rounding may stall  | `verdict`         |
+
+    A given `tol` switches off the second and the last of these.
 
     All tests are on the gap as computed. The reported gap adds its rounding error, to be a bound.
 
@@ -245,7 +251,10 @@ class Accuracy(eqx.Module):
         return wants_more & (progress.count <= self._step_limit) & ~jnp.asarray(progress.too_slow)
 
     def cause_of_stop(self, progress: Progress) -> Int[Array, ""]:
-        """Zero if a run that has stopped converged. One that was too slow has the step limit's."""
+        """Zero if a run that has stopped converged.
+
+        A run that was too slow for its budget gets `STEP_LIMIT`, which calls for the fallback.
+        """
         best = progress.best
         converged = self._has_converged(progress)
         if best.gap.dtype == jnp.float64:  # The last digits are no reason to fail at a step limit.
@@ -290,14 +299,16 @@ class Accuracy(eqx.Module):
 
         The first solvers use plain products and do not settle. So their answer stands only if the
         noise is harmless, and if the gap is no more than twice what `tol` and that noise explain.
+        The cause only asks for the fallback. It is not yet a refusal, which `verdict` would base on
+        a far larger noise.
         """
         if not _is_float32_kink(problem):
             return cause
         model = problem.rounding
         assert model is not None
         noise = model.noise(problem.coef(best.point.dual))
-        gap_noise, noise = totals(problem.mass * noise, maxima=[noise])
-        explained = 2 * (self.tol * jnp.abs(best.objective) + gap_noise)
+        mean_noise, noise = totals(problem.mass * noise, maxima=[noise])
+        explained = 2 * (self.tol * jnp.abs(best.objective) + mean_noise)
         return first_failure(
             cause,
             (best.gap <= explained, Cause.STALLED),
@@ -341,12 +352,12 @@ class Accuracy(eqx.Module):
             excused = ~self.tol_is_given & _gap_is_only_rounding(best, errors)
             cause = jnp.where((cause == Cause.STALLED) & excused, 0, cause)
         judge = self._smooth_verdict if problem.smooth else self._kinked_verdict
-        is_precise, is_small = judge(problem, best, errors)
+        is_precise, gap_is_small = judge(problem, best, errors)
         return first_failure(
             cause,
             (is_same_optimum, Cause.STALLED),
             (is_precise, Cause.IMPRECISE),
-            (is_small, Cause.STALLED),
+            (gap_is_small, Cause.STALLED),
         )
 
     def _smooth_verdict(
@@ -362,8 +373,8 @@ class Accuracy(eqx.Module):
         # Far above the noise, that error is not rounding's doing but the slow tail of a first-order
         # solver. It must not be reported as imprecision, and the second test deals with it.
         error = errors.noise + jnp.minimum(solver_error, _SOLVER_ERROR_LIMIT * errors.noise)
-        is_small = (solver_error <= limit) | (best.gap <= _UNEXPLAINED_GAP * size)
-        return error <= limit, is_small
+        gap_is_small = (solver_error <= limit) | (best.gap <= _UNEXPLAINED_GAP * size)
+        return error <= limit, gap_is_small
 
     def _kinked_verdict(
         self, problem: Problem, best: Certified, errors: RoundingErrors
@@ -392,5 +403,5 @@ def _gap_is_only_rounding(best: Certified, errors: RoundingErrors) -> Flag:
     nothing, and may never reach any tolerance. We accept a gap within three times its own error if
     it is also tiny beside the targets, and the noise is five times below its usual limit.
     """
-    is_tiny = best.gap <= jnp.minimum(3 * errors.gap_error, _UNEXPLAINED_GAP * errors.spread)
+    is_tiny = best.gap <= jnp.minimum(3 * errors.gap_error, _NEGLIGIBLE_GAP * errors.spread)
     return is_tiny & (errors.noise <= _NOISE_LIMIT_ON_KINKS / 5 * errors.spread)

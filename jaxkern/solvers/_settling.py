@@ -39,17 +39,17 @@ def compare(
     point = new.point
     noise = model.noise(problem.coef(point.dual))
     # An error in a residual raises its term's gap to second order, or on a kink to first order.
-    gap_noise = problem.smoothness * noise**2 if problem.smooth else noise
+    excused = problem.smoothness * noise**2 if problem.smooth else noise
     move = problem.observed(point.fitted + point.intercept - old.fitted - old.intercept)
     sizes = [noise, *map(jnp.abs, (move, point.dual - old.dual, point.dual))]
-    gap_noise, noise, move, dual_move, dual = totals(problem.mass * gap_noise, maxima=sizes)
+    excused, noise, move, dual_move, dual = totals(problem.mass * excused, maxima=sizes)
 
     # A step that has gone wild has huge coefficients, whose noise would excuse any gap. So a tie
     # needs a gap below a tenth of the objective as well. The second term is for a fit that nearly
     # interpolates, whose objective is itself no larger than its rounding.
     size = jnp.abs(new.objective)
     is_sane = new.gap < size / 10 + _STILL * model.harmless
-    ties = is_sane & (new.gap <= least_gap + gap_noise + 8 * eps(size) * size)
+    ties = is_sane & (new.gap <= least_gap + excused + 8 * eps(size) * size)
 
     moves = move > jnp.maximum(2 * noise, _STILL * model.harmless)  # Both carry the noise.
     if not problem.smooth:
