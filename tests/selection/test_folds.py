@@ -109,3 +109,11 @@ def test_a_key_leaves_groups_whole():
 
     with pytest.warns(UserWarning, match="`key`"):
         assert_allclose(scores(folds=np.arange(14) % 2, key=jax.random.key(0)), scores(folds=2.0))
+
+
+def test_a_bad_weight_is_reported_by_the_fold_that_holds_it_out():
+    weights, folds = np.array([1.0, 1, 1, -1]), np.array([-1, -1, 0, 0])
+    with pytest.raises(jk.SolveError, match="weights"):
+        jk.cross_validate(
+            np.eye(4), np.ones(4), jk.losses.Huber(1.0), 1.0, folds=folds, weights=weights
+        )

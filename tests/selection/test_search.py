@@ -26,6 +26,7 @@ def test_beside_scikit_learn(tmp_path, capsys):
     assert "3/3" in capsys.readouterr().err
 
 
+@pytest.mark.sweeps
 def test_a_grid_of_everything_under_jit_and_vmap():
     def search(y):
         return jk.search(K.Gaussian(SCALES) + np.array([0.0, 1]), X, y, L.Huber([0.1, 1.0]))
@@ -45,9 +46,19 @@ def test_an_ambiguous_grid_is_refused():
 
 
 @pytest.mark.parametrize("kappa", [0.1, [0.1, 1.0]])
+@pytest.mark.sweeps
 def test_outliers_do_not_capture_the_default_metric(kappa):
     rng = np.random.default_rng(1)
     x = rng.uniform(size=100)
     y = np.sin(6 * x) + 0.1 * rng.normal(size=100) + 30 * (np.arange(100) < 5)
     best = jk.search(K.Gaussian(jk.grids.lengthscales(x)), x, y, L.Huber(kappa))
     assert np.std(best(x) - np.sin(6 * x)) < 0.08
+
+
+def test_the_default_lams_follow_the_units_of_a_loss_with_a_constant_slope():
+    x = np.linspace(0, 1, 12)
+    small, large = (
+        jk.search(jk.kernels.Gaussian(0.3), x, unit * np.sin(5 * x), jk.losses.Absolute(), folds=2)
+        for unit in (1, 100)
+    )
+    np.testing.assert_allclose(small.lam, 100 * large.lam)

@@ -29,6 +29,7 @@ def test_learns_which_feature_matters_in_float32(float32):
         jk.tune(build, params | {"lam": -1.0}, Y, folds=3, steps=30)
 
 
+@pytest.mark.sweeps
 def test_trains_a_network_on_a_validation_set(capsys):
     def deep(params):
         network, lam = params
@@ -60,3 +61,11 @@ def test_a_gradient_that_is_not_finite():
     assert tuned.score < 0.99 * tuned.history[0]
     with pytest.raises(jk.SolveError, match="no finite gradient"):
         jk.tune(ridge, 0.1, Y, metric=lambda y, prediction: root(y, y + 0 * prediction), steps=3)
+
+
+def test_a_failed_step_is_taken_back():
+    def ridge(lam):  # The score falls with lam, but below 0.05 there is no fit.
+        return jk.kernels.Gaussian()(X), jk.losses.Square(), jnp.where(lam > 0.05, lam, -1)
+
+    tuned = jk.tune(ridge, 1.0, Y, optimizer=optax.adam(4.0), steps=3)
+    assert not np.isfinite(tuned.history[1]) and tuned.params == pytest.approx(np.exp(-2), rel=1e-3)

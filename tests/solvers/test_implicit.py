@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxkern as jk
+from jaxkern.solvers import _implicit
 from tests.reference import central, extras, labels, problem
 
 L, K = jk.losses, jk.kernels
@@ -148,6 +149,7 @@ def test_a_bad_lane_spoils_no_other():
 @pytest.mark.parametrize(
     "loss", [L.Huber(0.5), L.SquaredEpsilonInsensitive(0.5), L.EpsilonInsensitive(0.5)], ids=repr
 )
+@pytest.mark.sweeps
 def test_a_residual_on_a_kink(loss):
     def fn(y):
         return jk.solve(np.eye(3), y, loss, 1 / 3, throw=False).fitted
@@ -208,3 +210,28 @@ def test_second_order_in_what_the_system_does_not_depend_on(inner):
 
     found, expected = (jax.jit(jax.jacfwd(jax.grad(f, inner)))(Y, 0.1) for f in (fitted, exact))
     np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+def test_rows_on_a_kink_follow_their_targets_exactly():
+    """The fit interpolates, on a Gram whose least eigenvalue is near the rule's own ridge."""
+    gram = np.array([[1, 1 - 1e-7], [1 - 1e-7, 1]])
+
+    def fitted(y):
+        return jk.solve(gram, y, L.Absolute(), 1e-3).fitted
+
+    direction = np.array([1.0, -1.0])
+    np.testing.assert_allclose(
+        jax.jvp(fitted, (np.ones(2),), (direction,))[1], direction, rtol=1e-6
+    )
+
+
+def test_a_linear_solve_that_fails_gives_nan(monkeypatch):
+    def failing(*arguments):
+        found = with_system(*arguments)
+        return found._replace(error=found.error + 1)
+
+    with_system = _implicit.with_system
+    monkeypatch.setattr(_implicit, "with_system", failing)
+    # No other test has this shape, so the rule is traced anew.
+    slope = jax.grad(lambda lam: jk.solve(np.eye(37), np.ones(37), L.Huber(9.0), lam).fitted[0])
+    assert np.isnan(slope(0.1))

@@ -1,0 +1,35 @@
+"""The defaults in the manual's table of solvers, and the starts that each solver is given."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxkern as jk
+from jaxkern.solvers._choose import make_plan
+from tests.reference import problem
+from tests.solvers._problems import problem_of
+
+L, S = jk.losses, jk.solvers
+X, GRAM, Y = problem()
+
+
+@pytest.mark.parametrize(
+    "gram, loss, first, second",
+    [
+        (GRAM, L.Huber(0.1), S.Newton, type(None)),
+        (GRAM, L.Absolute(), S.WorkingSet, S.InteriorPoint),
+        (jk.grams.Features(X), L.Absolute(), S.InteriorPoint, type(None)),
+    ],
+)
+def test_default_plans(gram, loss, first, second):
+    plan = make_plan(problem_of(gram, Y, loss), None)
+    assert type(plan.solver) is first and type(plan.fallback_solver) is second
+
+
+@pytest.mark.parametrize("solver", [S.Newton(), S.WorkingSet()], ids=repr)
+def test_a_warm_start_is_balanced_for_the_intercept(solver):
+    loss = L.Absolute() if isinstance(solver, S.WorkingSet) else L.Huber(1.0)
+    given = problem_of(GRAM, Y, loss, intercept=True)
+    dual = jnp.linspace(-0.2, 0.9, len(Y))[:, None]
+    state = solver.init(given, None, S.Iterate(dual, given.coef(dual), jnp.zeros(1)))
+    assert abs(np.sum(state.coef)) < 1e-14 < np.abs(state.coef).max()
