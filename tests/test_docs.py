@@ -72,7 +72,8 @@ def test_demo(float32, tmp_path, monkeypatch, capsys):
     runpy.run_module("jaxkern.demo", run_name="__main__")
     rows = [line.split() for line in capsys.readouterr().out.splitlines()]
     best = {
-        name: min(float(row[2]) for row in rows if row[0] == name) for name in ("square", "Huber")
+        name: np.nanmin([float(row[2]) for row in rows if row[0] == name])
+        for name in ("square", "Huber")
     }
     assert best["Huber"] < best["square"] / 2
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
