@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxkern._core.arrays import float_dtype, is_traced
+from jaxkern._core.programs import PROGRAMS
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -101,9 +102,15 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
 
     @eqx.filter_jit
     @functools.wraps(fn)
-    def wrapped(*args: Any) -> T:
+    def jitted(*args: Any) -> T:
+        PROGRAMS.new += 1  # This body runs only while it is traced.
         with numpy_rules():
             return _on_automatic_axes(fn, *varying_like(args))
+
+    @functools.wraps(fn)
+    def wrapped(*args: Any) -> T:
+        PROGRAMS.make_room()
+        return jitted(*args)
 
     return wrapped  # pyright: ignore[reportReturnType]
 
