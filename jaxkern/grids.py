@@ -4,14 +4,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxkern._core.arrays import by_precision, safe_sqrt
-from jaxkern._core.checks import as_float, float_points
+from jaxkern._core.arrays import by_precision, eps, safe_sqrt
+from jaxkern._core.checks import as_float, float_points, read_points
 from jaxkern._core.compilation import numpy_rules
 from jaxkern._core.missing import missing_as_nan
+from jaxkern._core.narrowing import less_origin, origin_of
 from jaxkern.convex._projections import dual_exponent, norm
 from jaxkern.grams._dense import as_any_gram, checked_part
+from jaxkern.grams._features import Features
 from jaxkern.grams._operator import Quadratic, as_operator
 from jaxkern.kernels._distance import squared_distances
 
@@ -20,6 +22,7 @@ __all__ = ["epsilons", "kappas", "lams", "lengthscales", "median_distance"]
 # How far below the Gram's diagonal `lams` goes, in float64 and float32: about as far as rounding
 # lets a solve be trusted.
 _LEAST_LAM = 1e-7, 1e-5
+_UNSHRUNK = 1e-2  # A `lam` of this share of a feature's mean square shrinks its weight by as much.
 
 
 def median_distance(x: ArrayLike) -> Float[Array, ""]:
@@ -31,7 +34,8 @@ def median_distance(x: ArrayLike) -> Float[Array, ""]:
         >>> print(jk.grids.median_distance([0.0, 1.0, 3.0]))
         2.0
     """
-    points = float_points(x)
+    points = read_points(x)
+    points = float_points(less_origin(points, origin_of(points)))
     points = points[checked_part(len(points))]
     points = points.reshape(len(points), -1)
     distances = safe_sqrt(squared_distances(points, points, False))[jnp.triu_indices(len(points))]
@@ -53,7 +57,8 @@ def lams(gram: Any, size: int = 10) -> Float[Array, " size"]:
     """A decreasing geometric grid, from nearly a constant fit to nearly interpolation.
 
     It runs from the mean diagonal of the Gram down by a factor of 1e7, or 1e5 in float32. For a
-    loss that is not quadratic near zero, it assumes residuals of order one.
+    loss that is not quadratic near zero, it assumes residuals of order one. On explicit features
+    of very different sizes it goes on until the smallest of them is no longer shrunk.
 
     Examples:
         >>> print(*(f"{lam:g}" for lam in jk.grids.lams(jnp.eye(4), 2)))
@@ -62,10 +67,21 @@ def lams(gram: Any, size: int = 10) -> Float[Array, " size"]:
     operator = as_operator(as_any_gram(gram))
     if not isinstance(operator, Quadratic):
         raise ValueError("`lams` needs the Gram of an ordinary kernel, not of a tensor kernel.")
-    diagonal = numpy_rules()(operator.diagonal)()
-    top = jnp.mean(diagonal)
+    return numpy_rules()(lams_of)(operator, None, size)
+
+
+def lams_of(operator: Quadratic, counted: Bool[Array, " n"] | None, size: int = 10) -> Array:
+    """`lams` from the rows that are `counted`."""
+    diagonal = operator.diagonal()
+    top = jnp.mean(diagonal, where=None if counted is None else counted[:, None])
+    top = jnp.where(top > 0, top, 1)
     bottom = by_precision(diagonal, *_LEAST_LAM)
-    return jnp.where(top > 0, top, 1) * jnp.geomspace(1, bottom, size, dtype=diagonal.dtype)
+    if isinstance(operator.inputs, Features) and operator.outputs is None:
+        squares = operator.inputs.phi**2
+        squares = jnp.mean(squares, 0, where=None if counted is None else counted[:, None])
+        smallest = jnp.min(jnp.where(squares > eps(top) ** 2 * top, squares, top))
+        bottom = jnp.minimum(bottom, _UNSHRUNK * smallest / top)
+    return top * jnp.geomspace(1, bottom, size, dtype=diagonal.dtype)
 
 
 def _quantiles(residuals: ArrayLike, p: float, levels: Array, measure: ArrayLike | None) -> Array:

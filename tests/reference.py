@@ -106,6 +106,7 @@ def primal(
     n, m = y.shape
     weights = np.ones(n) if weights is None else weights
     seen = np.ones((n, m)) if mask is None else mask.reshape(n, m).astype(float)
+    weights = weights * seen.any(1)
     if measure is None:
         measure = np.ones(m) if outputs is None else np.ones(m) / m
     w = cp.Variable((phi.shape[1], m))

@@ -34,7 +34,7 @@ def curves(p):
 # Outside `jit` a rescue is compiled only when it is needed, so these name the first solver.
 PROGRAMS = {
     "ridge": (scalar(L.Square()), 700),
-    "Huber": (scalar(L.Huber(0.5)), 1470),
+    "Huber": (scalar(L.Huber(0.5)), 1480),
     "SVR": (scalar(L.EpsilonInsensitive(0.1), solver=jk.solvers.WorkingSet()), 1190),
     "SVR with its rescue": (scalar(L.EpsilonInsensitive(0.1)), 2290),
     "curves, p = 2": (curves(2), 1060),

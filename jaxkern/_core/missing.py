@@ -1,12 +1,13 @@
-"""Missing values, however NumPy or pandas marks them."""
+"""Missing values, however NumPy, pandas or polars marks them."""
 
 from typing import Any
 
+import jax
 import numpy as np
 
 
 def split_missing(x: Any) -> tuple[Any, np.ndarray | None]:
-    """The values, and where a masked array or a nullable type of pandas marks any as missing."""
+    """The values, and where a masked array or a nullable column marks any as missing."""
     if type(x) in (list, tuple) and any(map(np.ma.isMaskedArray, x)):
         return split_missing(np.ma.stack(x))
     if np.ma.isMaskedArray(x):
@@ -19,6 +20,12 @@ def split_missing(x: Any) -> tuple[Any, np.ndarray | None]:
             single = all(str(dtype).lower() == "float32" for dtype in dtypes)
             values = np.where(missing, 0, np.asarray(x.astype(object)))
             return values.astype(np.float32) if single else values, missing
+    if hasattr(x, "null_count") and hasattr(x, "to_numpy") and hasattr(x, "fill_nan"):  # polars
+        is_frame = hasattr(x, "columns")
+        nulls = [np.asarray(each.is_null()) for each in (x.get_columns() if is_frame else [x])]
+        missing = np.stack(nulls, 1) if is_frame else nulls[0]
+        if missing.any():
+            return np.where(missing, 0, np.asarray(x)), missing
     return x, None
 
 
@@ -48,3 +55,10 @@ def as_labels(x: Any, name: str) -> np.ndarray:
         each = np.asarray(x, object)  # A list of strings would turn NaN into one.
         _refuse((each != each) | np.equal(each, np.array(None)), name)
     return np.asarray(x)
+
+
+def as_flags(x: Any, name: str) -> Any:
+    """A mask, in which None and NaN are missing too: as numbers, both would count as true."""
+    x = complete(x, name)
+    on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(x))
+    return x if on_device else as_labels(x, name)

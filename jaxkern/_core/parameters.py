@@ -44,8 +44,38 @@ class Parametrised(eqx.Module):
         shown = ", ".join(f"{name}={_show(getattr(self, name, None))}" for name in fields)
         return f"{type(self).__name__}({shown})"
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(with_later_fields(self, state))
+
     def __sklearn_clone__(self) -> Self:
         return self
+
+
+def with_later_fields(module: Any, state: dict[str, Any]) -> dict[str, Any]:
+    """The `state` of a pickle, with the defaults of the fields that were added since."""
+    fields = [f for f in dataclasses.fields(module) if f.default is not dataclasses.MISSING]
+    return {field.name: field.default for field in fields} | state
+
+
+# The metadata of a field that describes the data, such as a grid or its measure.
+DATA: dict[str, Any] = {"is_data": True}
+
+
+def tunable(tree: Any) -> Any:
+    """`tree` with a flag for each leaf: whether it is floating, and in no field of `DATA`."""
+
+    def flags(node: Any) -> Any:
+        if not isinstance(node, eqx.Module):
+            return eqx.is_inexact_array(node)
+        data = {field.name for field in dataclasses.fields(node) if field.metadata.get("is_data")}
+
+        def of_child(path: Any, child: Any) -> Any:
+            is_data = getattr(path[0], "name", None) in data
+            return jax.tree.map(lambda _: False, child) if is_data else tunable(child)
+
+        return jax.tree.map_with_path(of_child, node, is_leaf=lambda child: child is not node)
+
+    return jax.tree.map(flags, tree, is_leaf=lambda node: isinstance(node, eqx.Module))
 
 
 class GridLeaf(NamedTuple):

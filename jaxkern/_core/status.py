@@ -12,6 +12,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Bool, Int
 
 from jaxkern._core.arrays import float_dtype
+from jaxkern._core.parameters import with_later_fields
 
 T = TypeVar("T")
 
@@ -139,7 +140,7 @@ class Cause(enum.IntEnum):
         "`scale` must be positive and finite, `pivot` and `init` finite, and the `init` of a "
         "scale positive."
     )
-    EMPTY_MASK = 462, "`mask` must keep at least one value of positive weight."
+    EMPTY_MASK = 462, "Nothing is observed: `mask` must keep a value of positive weight."
     INDEFINITE = 500, "`gram` is indefinite. Use a positive semi-definite kernel."
     ASYMMETRIC = 501, "`gram` is not symmetric. Pass `kernel(x, x)`."
     UNBOUNDED = 640, (
@@ -191,7 +192,7 @@ class Reporter(eqx.Module):
         return vars(self) | ({"_double": True} if double else {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update(with_later_fields(self, state))
         if vars(self).pop("_double", False) and float_dtype() != np.float64:
             warnings.warn(
                 "Unpickling has narrowed this float64 result to float32. To keep it whole, call "

@@ -13,8 +13,11 @@ from jaxkern._core.arrays import (
     replace_unless,
     stop_gradient,
 )
-from jaxkern._core.checks import Points, Sample, as_array, as_points, as_sample, length
+from jaxkern._core.checks import Points, as_array, length
 from jaxkern._core.compilation import compiled, staged
+from jaxkern._core.frames import column_names, require_same_order
+from jaxkern._core.layout import Layout, make_layout, with_layout
+from jaxkern._core.sample import Sample, as_sample, missing_if_left_out, with_usable_points
 from jaxkern._core.status import Cause, first_failure, raise_if_failed
 from jaxkern._solve.model import Model
 from jaxkern._solve.pipeline import solve_inputs
@@ -22,9 +25,9 @@ from jaxkern._solve.solution import Solution
 from jaxkern._solve.validate import Inputs, as_inputs, as_start, with_gram
 from jaxkern.convex import ConvexFunction
 from jaxkern.grams._base import AnyGram
+from jaxkern.grams._centres import EligibleCentres
 from jaxkern.grams._kernel_protocols import as_pair_kernel
-from jaxkern.grams._nystrom import EligibleCentres
-from jaxkern.kernels._base import AnyKernel, Storage, check_storage
+from jaxkern.kernels._base import AnyKernel, Storage, check_storage, points_and_centres
 from jaxkern.solvers._base import Iterate, Solver
 
 
@@ -38,21 +41,35 @@ class Design(NamedTuple):
 
 
 def design_and_sample(
-    kernel: Any, x: Any, y: Any, storage: Any, centres: Any, weights: Any, mask: Any, intercept: Any
-) -> tuple[Design, Sample]:
+    kernel: Any,
+    x: Any,
+    y: Any,
+    storage: Any,
+    centres: Any,
+    weights: Any,
+    mask: Any,
+    intercept: Any,
+    channels: bool = True,
+) -> tuple[Design, Sample, Layout | None]:
+    """The design's points may be centred. Give the fitted model the layout, by `with_layout`."""
     if not isinstance(kernel, AnyKernel):
         as_pair_kernel(kernel)
     check_storage(storage, centres)
-    if centres is not None:
-        if centres is True:
-            warnings.warn("`centres=True` means one centre. Pass how many you want.", stacklevel=3)
-        centres = as_points(centres, "centres") if np.ndim(centres) else operator.index(centres)
-    x = as_points(x)
-    sample = as_sample(y, len(x), x, weights, mask, intercept)
+    if centres is True:
+        warnings.warn("`centres=True` means one centre. Pass how many you want.", stacklevel=3)
+    require_same_order(x=x, y=y)
+    names = column_names(x)
+    x = missing_if_left_out(x, y, weights, mask)
+    x, centres, origin = points_and_centres(kernel, x, centres)
+    sample = as_sample(y, len(x), x, weights, mask, intercept, channels=channels)
     dtype = sample.y.dtype
-    if isinstance(centres, int) and (counts := sample.row_counts) is not None:
-        centres = EligibleCentres(centres, counts > 0)
-    return Design(cast(kernel, dtype), as_array(x, "x", dtype), storage, centres), sample
+    x, sample = with_usable_points(as_array(x, "x", dtype), sample)
+    if centres is not None and not isinstance(centres, EligibleCentres) and not np.ndim(centres):
+        centres = operator.index(centres)
+        if (counts := sample.row_counts) is not None:
+            centres = EligibleCentres(centres, counts > 0)
+    layout = make_layout(names and kernel._named_columns(names), origin)
+    return Design(cast(kernel, dtype), x, storage, centres), sample, layout
 
 
 @compiled
@@ -109,10 +126,11 @@ def fit(
         >>> print(f"{model([0.26])[0]:.1f}")
         1.0
     """
-    design, sample = design_and_sample(kernel, x, y, gram, centres, weights, mask, intercept)
+    given = kernel, x, y, gram, centres, weights, mask, intercept
+    design, sample, layout = design_and_sample(*given)
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
     model = fit_inputs(design, inputs, solver, as_start(init, sample.y), length(history, "history"))
-    return raise_if_failed(model, throw)
+    return raise_if_failed(with_layout(model, layout), throw)
 
 
 @staged

@@ -11,9 +11,12 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxkern._core.arrays import (
     columns,
     is_traced,
+    nan_rows,
+    without_nan_rows,
 )
-from jaxkern._core.checks import Points, as_points, length
+from jaxkern._core.checks import Points, length
 from jaxkern._core.compilation import compiled, in_precision_of
+from jaxkern._core.layout import Layout, expansion_points
 from jaxkern._core.status import Cause, Reporter, first_failure, require_single
 from jaxkern._solve.solution import Solution
 from jaxkern.kernels._base import AnyKernel
@@ -40,6 +43,7 @@ class Model(Reporter):
     x: Points | None
     solution: Solution
     _coef: Float[Array, "points ..."] = eqx.field(repr=False)
+    _layout: Layout | None = eqx.field(repr=False, default=None)
 
     @property
     def _cause(self) -> Int[Array, ""]:
@@ -48,14 +52,15 @@ class Model(Reporter):
     def __call__(self, x: ArrayLike, theta: ArrayLike | None = None) -> Float[Array, "new ..."]:
         """Predictions at the rows of `x`; for curves, on the grid `theta` or the training grid.
 
-        Off the training grid the intercept is interpolated linearly.
+        Off the training grid the intercept is interpolated linearly. If the model was fitted on
+        a data frame, the columns of a data frame `x` are matched by name.
         """
         require_single(self)
 
         def at_points() -> Array:
-            grid = None if theta is None else as_points(theta, "theta")
-            intercept = self.solution.intercept
-            return predict(self.kernel, as_points(x), self.x, self._coef, intercept, grid)
+            new, grid = self.kernel._read_new(self._layout, x, theta)
+            points = expansion_points(self._layout, self.x)
+            return predict(self.kernel, new, points, self._coef, self.solution.intercept, grid)
 
         return in_precision_of(self._coef, at_points, x, theta)
 
@@ -81,11 +86,15 @@ class Model(Reporter):
         cause = first_failure(self._cause, (used.sum() <= size, Cause.SUPPORT))
         coef = jnp.where(cause == Cause.SUPPORT, jnp.nan, jnp.asarray(self._coef)[rows])
         solution = dataclasses.replace(jax.device_put(self.solution)._of_rows(rows), _cause=cause)
-        return Model(self.kernel, jnp.asarray(self.x)[rows], solution, coef)
+        layout = self._layout
+        if layout is not None and layout.points is not None:
+            layout = dataclasses.replace(layout, points=jnp.asarray(layout.points)[rows])
+        return Model(self.kernel, jnp.asarray(self.x)[rows], solution, coef, layout)
 
 
 @compiled
 def predict(
     kernel: AnyKernel, new: Points, points: Points | None, coef: Array, intercept: Array, theta: Any
 ) -> Array:
-    return kernel._predict(new, points, coef, intercept, theta)
+    new, bad = without_nan_rows(new)
+    return nan_rows(kernel._predict(new, points, coef, intercept, theta), bad)

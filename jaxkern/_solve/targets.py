@@ -14,6 +14,9 @@ from jaxkern._core.loops import fori_loop
 from jaxkern.solvers._problem import Intercept, Problem
 
 _ABSENT = -60.0  # A score whose probability is below any rounding error, and yet not zero.
+# With a single class the objective tends to zero, and its relative gap never falls: a solver would
+# chase the intercept until it stalled. At this score the loss underflows, and the start is optimal.
+_CERTAIN = 800.0
 _FAR = 30  # Geometric means beyond which a target is not ordinary.
 
 
@@ -36,8 +39,14 @@ def _far(problem: Problem) -> Intercept:
 def target_centre(problem: Problem) -> Intercept:
     """What the intercept starts from: the mean of each column's ordinary targets."""
     if problem.loss.has_classes:  # The best intercept of one with no row is −∞.
-        return jnp.where(problem.terms.present_classes, jnp.zeros_like(problem.target[0]), _ABSENT)
+        present = problem.terms.present_classes
+        absent = jnp.where(jnp.sum(present) > 1, _ABSENT, -_CERTAIN)
+        return jnp.where(present, jnp.zeros_like(problem.target[0]), absent)
     fixed = stop_gradient(problem)
+    if fixed.loss.never_stops_falling:
+        signs = [jnp.where(fixed.mass > 0, sign * fixed.labels, 0) for sign in (1, -1)]
+        has_plus, has_minus = totals(maxima=signs, axis=0)
+        return _CERTAIN * (jnp.maximum(has_plus, 0) - jnp.maximum(has_minus, 0))
     target = fixed.target
     ordinary = fixed.mass > 0
     if not fixed.loss.is_square:  # Under the square loss the far ones have their full say.

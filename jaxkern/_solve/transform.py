@@ -8,9 +8,9 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
-from jaxkern._core.arrays import Columns, columns, stop_gradient, totals
+from jaxkern._core.arrays import Columns, columns, mm, replace_unless, stop_gradient, totals
 from jaxkern._core.compilation import compiled
 from jaxkern._solve.targets import clipped_target, target_centre
 from jaxkern._solve.validate import Inputs, validate_loss, validate_numbers
@@ -26,12 +26,22 @@ class TransformedProblem(NamedTuple):
         centre: What was taken out of each column of the targets, to be added to the intercept.
         clipped_target: The targets with the far ones moved in, or None if none can be.
         cause: Why the inputs are invalid, or zero. If they are, `problem` is a harmless stand-in.
+        feature_centre: What was taken out of explicit features, or None.
     """
 
     problem: Problem
     centre: Intercept
     clipped_target: Columns | None
     cause: Int[Array, ""]
+    feature_centre: Float[Array, " d"] | None
+
+    def level_of_features(self, coef: Columns, primal: Array | None = None) -> Intercept | int:
+        """What centring the features has moved from the fitted values into the intercept."""
+        if self.feature_centre is None:
+            return 0
+        primal = self.problem.operator.primal(coef) if primal is None else primal
+        assert primal is not None
+        return mm(self.feature_centre, primal)
 
     @property
     def clipped(self) -> Problem:
@@ -54,7 +64,8 @@ def _transform(inputs: Inputs, cause: Array) -> TransformedProblem:
     inputs, cause = validate_numbers(inputs, cause)
     labels = inputs.y
     mask = None if inputs.mask is None else columns(inputs.mask)
-    weights = _normalised(inputs.weights, labels)
+    weights = replace_unless(cause == 0, inputs.live_weights, 1.0) if inputs.leaves_out else None
+    weights = _normalised(weights, labels)
     problem = make_problem(
         inputs.operator, inputs.loss, labels, weights, mask, inputs.lam, inputs.intercept
     )
@@ -65,7 +76,7 @@ def _transform(inputs: Inputs, cause: Array) -> TransformedProblem:
     rounding = _rounding_model(fixed, fixed.target if clipped is None else clipped)
     # A compiled function copies what it returns, so the caller puts the Gram back.
     problem = dataclasses.replace(problem, operator=None, rounding=rounding)
-    return TransformedProblem(problem, centre, clipped, cause)
+    return TransformedProblem(problem, centre, clipped, cause, inputs.feature_centre)
 
 
 def _normalised(weights: Array | None, labels: Columns) -> Array:

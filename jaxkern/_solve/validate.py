@@ -20,15 +20,16 @@ from jaxkern._core.arrays import (
     stop_gradient,
     stop_gradient_if_failed,
 )
-from jaxkern._core.checks import Sample, as_sample, count, number, require_number, traced
+from jaxkern._core.checks import count, number, require_number, traced
 from jaxkern._core.compilation import compiled
+from jaxkern._core.sample import Sample, as_sample, with_usable_rows
 from jaxkern._core.status import Cause, first_failure, require_single
 from jaxkern._solve.solution import Solution
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._dense import as_any_gram
-from jaxkern.grams._features import as_features
-from jaxkern.grams._operator import Operator, as_operator
+from jaxkern.grams._features import Features, as_features, centred_features
+from jaxkern.grams._operator import Operator, Quadratic, as_operator
 from jaxkern.grams._regularized import Regularized
 from jaxkern.losses._base import Loss, as_loss, require_no_grid
 from jaxkern.solvers._base import Iterate
@@ -39,7 +40,7 @@ _VALID_REGULARIZER = 2.0
 
 
 class Inputs(Sample):
-    """Arrays of one dtype and of shapes that agree. `with_gram` fills in the last two."""
+    """Arrays of one dtype and of shapes that agree. `with_gram` fills in the last three."""
 
     loss: Loss
     lam: Float[Array, ""]
@@ -48,6 +49,7 @@ class Inputs(Sample):
     max_steps: Int[Array, ""] | None
     operator: Operator = None  # pyright: ignore[reportAssignmentType]
     gram_cause: Any = 0
+    feature_centre: Float[Array, " d"] | None = None
 
 
 def as_inputs(
@@ -67,16 +69,28 @@ def as_inputs(
     dtype = sample.y.dtype
     loss, regularizer = cast((as_loss(loss), regularizer), dtype)
     limits = number(tol, "tol", dtype), count(max_steps, "max_steps")
-    data = sample.y, sample.weights, sample.mask, sample.intercept
+    data = sample.y, sample.weights, sample.mask, sample.intercept, sample.input_cause
     return Inputs(*data, loss, traced(lam, "lam", dtype), regularizer, *limits)
 
 
 def gram_and_sample(
-    gram: Any, y: Any, weights: Any, mask: Any, intercept: Any
+    gram: Any, y: Any, weights: Any, mask: Any, intercept: Any, channels: bool = True
 ) -> tuple[AnyGram, Sample]:
     gram = as_any_gram(gram)
-    sample = as_sample(y, gram.size, gram._values_of_dtype, weights, mask, intercept)
-    return cast(gram, sample.y.dtype), sample
+    others = gram._values_of_dtype
+    sample = as_sample(y, gram.size, others, weights, mask, intercept, channels=channels)
+    gram = cast(gram, sample.y.dtype)
+    return with_usable_rows(gram, sample, _finite_rows, _with_stand_ins, Cause.GRAM)
+
+
+@compiled
+def _finite_rows(gram: AnyGram) -> Array | None:
+    return gram._finite_rows()
+
+
+@compiled
+def _with_stand_ins(gram: AnyGram, finite: Array) -> AnyGram:
+    return gram._with_stand_ins(finite)
 
 
 @compiled
@@ -88,6 +102,9 @@ def with_gram(inputs: Inputs, gram: AnyGram, cause: Array | None = None) -> Inpu
     """`cause` is the Gram's, if known. A Gram is too large to copy: only its derivative is cut."""
     cause = validate_gram(gram) if cause is None else cause
     gram = stop_gradient_if_failed(cause, gram)
+    centre = None
+    if inputs.intercept and isinstance(gram, Features):
+        gram, centre = centred_features(gram)
     regularizer = inputs.regularizer
     if regularizer is None:
         operator = as_operator(gram)
@@ -96,13 +113,16 @@ def with_gram(inputs: Inputs, gram: AnyGram, cause: Array | None = None) -> Inpu
         operator = Regularized(as_features(gram), regularizer)
     shape = inputs.y.shape
     grid = operator.quadrature
-    if grid is not None and shape[1:] != grid.shape:
+    if grid is not None and shape[1:2] != grid.shape:
         raise ValueError(
             f"`y` must have shape ({gram.size}, {len(grid)}), one column for each point of the "
             f"output grid; got {shape}."
         )
+    if grid is not None and len(shape) == 3:
+        assert isinstance(operator, Quadratic)
+        operator = operator.for_channels(shape[2])
     inputs.loss.check_shape(shape, grid is not None)
-    return dataclasses.replace(inputs, operator=operator, gram_cause=cause)
+    return dataclasses.replace(inputs, operator=operator, gram_cause=cause, feature_centre=centre)
 
 
 @compiled
@@ -118,15 +138,20 @@ def validate_loss(inputs: Inputs) -> tuple[Inputs, Int[Array, ""]]:
     """`inputs` with the loss in its canonical form and `y` as its labels, and the cause."""
     require_number(inputs.lam, "lam", "`jax.vmap` or `jk.path`")
     require_no_grid(inputs.loss, "`jax.vmap` or `jk.path`")
-    loss, labels, cause = _validate_loss(inputs.loss, inputs.y, inputs.mask)
+    loss, labels, cause = _validate_loss(inputs.loss, inputs.y, inputs.mask, inputs.weights)
     return dataclasses.replace(inputs, loss=loss, y=labels), cause
 
 
 @compiled
-def _validate_loss(loss: Loss, y: Array, mask: Array | None) -> tuple[Loss, Columns, Array]:
+def _validate_loss(
+    loss: Loss, y: Array, mask: Array | None, weights: Array | None
+) -> tuple[Loss, Columns, Array]:
     y = columns(y)
     mask = None if mask is None else columns(mask)
     y = y if mask is None else jnp.where(mask, y, loss.placeholder(y))
+    if weights is not None and (valid := loss.has_valid_labels(y)) is not True:
+        # Valid labels stay, since a weight of zero has a derivative that depends on them.
+        y = jnp.where(valid | (weights != 0)[:, None], y, loss.placeholder(y))
     cause = first_failure(
         (all_finite(y), Cause.Y),
         (_has_valid_pieces(loss, y), Cause.PIECES),
@@ -154,7 +179,7 @@ def validate_numbers(inputs: Inputs, loss_cause: Array) -> tuple[Inputs, Int[Arr
         inputs.gram_cause,
         loss_cause,
         ((inputs.lam > 0) & jnp.isfinite(inputs.lam), Cause.LAM),
-        inputs.weights_cause(),
+        inputs.rows_cause(),
     )
     y, loss = stop_gradient_if_failed(cause, (inputs.y, inputs.loss))
     lam, weights = replace_unless(cause == 0, (inputs.lam, inputs.weights), 1.0)

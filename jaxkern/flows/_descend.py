@@ -20,10 +20,11 @@ from jaxkern._core.arrays import (
 )
 from jaxkern._core.attach import differentiate_as, forward_only
 from jaxkern._core.batching import lane_by_lane
-from jaxkern._core.checks import Sample, as_array, length, unused
+from jaxkern._core.checks import as_array, length, unused
 from jaxkern._core.compilation import compiled, varying_like
 from jaxkern._core.loops import REPEAT_LIMIT, repeat
 from jaxkern._core.memory import require_room
+from jaxkern._core.sample import Sample
 from jaxkern._core.status import Cause, first_failure, raise_if_failed
 from jaxkern._solve.validate import validate_gram
 from jaxkern.flows._loop import Settings, run, settings, validation_error

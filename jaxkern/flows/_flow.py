@@ -18,9 +18,10 @@ from jaxkern._core.arrays import (
     stop_gradient,
 )
 from jaxkern._core.attach import differentiate_as
-from jaxkern._core.checks import Sample, number, traced
+from jaxkern._core.checks import number, traced
 from jaxkern._core.compilation import compiled, varying_like
 from jaxkern._core.linalg import eigh
+from jaxkern._core.sample import Sample
 from jaxkern._core.status import Cause, first_failure, raise_if_failed
 from jaxkern.flows._shared import Expansion, centred, training_set, validated_matrix
 from jaxkern.grams._base import Gram

@@ -11,14 +11,17 @@ from jaxkern._core.arrays import (
     Columns,
     Scalar,
     columns,
+    is_traced,
     mm,
     replace_unless,
     stop_gradient_if_failed,
+    without_nan_rows,
 )
 from jaxkern._core.averages import mean, median
-from jaxkern._core.checks import Sample, as_cross
+from jaxkern._core.checks import as_cross
 from jaxkern._core.compilation import compiled
 from jaxkern._core.memory import require_room
+from jaxkern._core.sample import Sample
 from jaxkern._core.status import Outcome
 from jaxkern._solve.validate import gram_and_sample, validate_gram
 from jaxkern.grams._base import Gram
@@ -37,21 +40,24 @@ class Expansion(Outcome):
         @property
         def _y_ndim(self) -> int: ...
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"intercept": 0.0} | state)  # Older pickles have no intercept.
-
     def predict(self, cross_gram: ArrayLike) -> Array:
         """The predictions at new points, from `kernel(x_new, x)` of shape (n_new, n)."""
         return self._product(cross_gram, self.intercept)
 
     def _product(self, cross_gram: ArrayLike, intercept: Scalar) -> Array:
         matrix = cross_matrix(cross_gram, self.coef.shape[-self._y_ndim])
-        return _product(matrix, self.coef, intercept, self._y_ndim, jnp.ndim(self._cause))
+        given = self.coef, intercept, self._y_ndim, jnp.ndim(self._cause)
+        return _product(matrix, *given, is_traced(self))
 
 
 @compiled
-def _product(matrix: Array, coef: Array, intercept: Scalar, y_ndim: int, batch: int) -> Array:
+def _product(
+    matrix: Array, coef: Array, intercept: Scalar, y_ndim: int, batch: int, guarded: bool
+) -> Array:
+    matrix, bad = without_nan_rows(matrix) if guarded else (matrix, None)  # That copies it.
     values = mm(coef, matrix.T) if y_ndim == 1 else mm(matrix, coef)
+    if bad is not None:
+        values = jnp.where(bad if y_ndim == 1 else bad[:, None], jnp.nan, values)
     between = range(batch, batch + values.ndim - jnp.ndim(intercept))
     return values + (
         jnp.expand_dims(intercept, tuple(between)) if jnp.ndim(intercept) else intercept
@@ -66,7 +72,7 @@ def cross_matrix(matrix: Any, n: int, name: str = "cross_gram") -> Float[Array, 
 
 
 def training_set(gram: Any, y: Any, weights: Any, mask: Any, intercept: Any) -> tuple[Gram, Sample]:
-    gram, sample = gram_and_sample(as_gram(gram), y, weights, mask, intercept)
+    gram, sample = gram_and_sample(as_gram(gram), y, weights, mask, intercept, channels=False)
     return as_gram(gram), sample
 
 

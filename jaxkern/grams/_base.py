@@ -1,12 +1,12 @@
 """The interface of a Gram matrix of the inputs."""
 
 import abc
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxkern._core.arrays import (
     Columns,
@@ -28,6 +28,13 @@ class AnyGram(eqx.Module):
     def _validate(self, definite: bool = False) -> Int[Array, ""]:
         """Why this Gram is unusable, or zero. `definite` says that it is so by construction."""
         return first_failure((all_finite(self), Cause.GRAM))
+
+    def _finite_rows(self) -> Bool[Array, " n"] | None:
+        """Which rows have finite inputs, if `_with_stand_ins` can replace the others."""
+        return None
+
+    def _with_stand_ins(self, finite: Bool[Array, " n"]) -> Self:
+        return self
 
     def _expansion(
         self, x: Points, coef: Array, primal: Array | None

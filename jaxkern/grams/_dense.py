@@ -1,6 +1,6 @@
 """A Gram whose entries are in memory, and the tests that it is a Gram at all."""
 
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -75,6 +75,12 @@ class Dense(Gram):
 
     def compensated(self) -> Gram:
         return CompensatedRows(self)
+
+    def _finite_rows(self) -> Array | None:
+        return jnp.isfinite(self.diagonal())
+
+    def _with_stand_ins(self, finite: Array) -> Self:
+        return type(self)(jnp.where(finite[:, None] & finite, self.matrix, 0))
 
     def _validate(self, definite: bool = False) -> Int[Array, ""]:
         diagonal = self.diagonal()

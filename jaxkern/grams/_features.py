@@ -1,5 +1,7 @@
 """The Gram of explicit features."""
 
+from typing import Self
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -7,11 +9,14 @@ from jaxtyping import Array, Float, Int
 from jaxkern._core.arrays import (
     Columns,
     all_finite,
+    finite_rows,
     mm,
     product,
     symmetric_product,
     take_rows,
+    totals,
     transposed_product,
+    with_stand_ins,
 )
 from jaxkern._core.checks import Points, float_points
 from jaxkern._core.compensated import compensated_product
@@ -68,6 +73,12 @@ class Features(LowRank):
     def as_low_rank(self) -> LowRank | None:
         return None if self.width > self.size else self
 
+    def _finite_rows(self) -> Array | None:
+        return finite_rows(self.phi)
+
+    def _with_stand_ins(self, finite: Array) -> Self:
+        return eqx.tree_at(lambda gram: gram.phi, self, with_stand_ins(self.phi, finite))
+
     def _validate(self, definite: bool = False) -> Int[Array, ""]:
         return first_failure((all_finite(self.project(jnp.ones_like(self.phi[:, :1]))), Cause.GRAM))
 
@@ -96,3 +107,17 @@ def as_features(gram: AnyGram) -> Features:
             "In `fit` use `Linear()`; a tensor kernel implies its own penalty."
         )
     return gram
+
+
+@compiled
+def centred_features(gram: Features) -> tuple[Features, Float[Array, " d"]]:
+    """Features whose ranges reach zero, and what was taken out. An intercept makes up for a shift.
+
+    A year near 2000 that varies by 5 is nearly the intercept's own column, and every product would
+    lose to that the digits that tell the two apart. The centre is the point of each feature's range
+    that is nearest to zero. Unlike a mean it makes no entry larger, whatever the rows that do not
+    count may hold. So it need not know the weights, and folds and lanes still share one Gram.
+    """
+    high, low = totals(maxima=(gram.phi, -gram.phi), axis=0)
+    centre = jnp.clip(0, -low, high)
+    return eqx.tree_at(lambda gram: gram.phi, gram, gram.phi - centre), centre

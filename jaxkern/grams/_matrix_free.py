@@ -1,10 +1,22 @@
 """A Gram whose entries are recomputed, a block at a time, in every product."""
 
+from typing import Self
+
+import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxkern._core.arrays import Columns, all_finite, cast, take_rows, transposed_product
+from jaxkern._core.arrays import (
+    Columns,
+    all_finite,
+    cast,
+    finite_rows,
+    take_rows,
+    transposed_product,
+    with_stand_ins,
+)
 from jaxkern._core.blocks import sum_blocks
 from jaxkern._core.checks import Points, float_points
+from jaxkern._core.parameters import DATA
 from jaxkern._core.status import Cause, first_failure
 from jaxkern.grams._base import CompensatedRows, Gram
 from jaxkern.grams._dense import checked_part, is_definite
@@ -34,7 +46,7 @@ class MatrixFree(Gram):
     """
 
     kernel: PairKernel
-    x: Points
+    x: Points = eqx.field(metadata=DATA)
 
     def __init__(self, kernel: PairKernel, x: ArrayLike) -> None:
         self.x = float_points(x)
@@ -63,6 +75,12 @@ class MatrixFree(Gram):
 
     def compensated(self) -> Gram:
         return CompensatedRows(self)
+
+    def _finite_rows(self) -> Array | None:
+        return finite_rows(self.x)
+
+    def _with_stand_ins(self, finite: Array) -> Self:
+        return eqx.tree_at(lambda gram: gram.x, self, with_stand_ins(self.x, finite))
 
     def _validate(self, definite: bool = False) -> Int[Array, ""]:
         return kernel_cause(self.kernel, self.x)

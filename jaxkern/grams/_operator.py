@@ -5,6 +5,7 @@ For the ridge penalty it is the quadratic form of the Gram.
 """
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -91,6 +92,13 @@ class Quadratic(Operator):
     inputs: Gram
     outputs: Float[Array, "m m"] | None = None
     measure: Float[Array, " m"] | None = None
+    channels: int = eqx.field(static=True, default=1)  # Column j is channel j mod `channels`.
+
+    def for_channels(self, channels: int) -> "Quadratic":
+        """For that many curves a row, which share the grid and are independent under the kernel."""
+        assert self.outputs is not None and self.measure is not None
+        measure = jnp.repeat(self.measure, channels) / channels
+        return Quadratic(self.inputs, with_channels(self.outputs, channels), measure, channels)
 
     def readout(self, coef: Columns) -> Columns:
         """What a Gram of the inputs multiplies to predict."""
@@ -126,7 +134,7 @@ class Quadratic(Operator):
 
     def compensated(self) -> "Quadratic":
         inputs = self.inputs.compensated()
-        return self if inputs is self.inputs else Quadratic(inputs, self.outputs, self.measure)
+        return self if inputs is self.inputs else dataclasses.replace(self, inputs=inputs)
 
     def factored(self) -> Factored:
         if self.outputs is None or self.measure is None:
@@ -155,6 +163,17 @@ class Quadratic(Operator):
     @property
     def is_quadratic(self) -> bool:
         return True
+
+
+def with_channels(outputs: Float[Array, "m k"], channels: int) -> Array:
+    """The Gram of the grid for that many independent channels.
+
+    The loss is a mean over the channels. The factor makes the penalty a mean too, so that each
+    channel is fitted as it would be alone, at the same `lam`.
+    """
+    if channels == 1:
+        return outputs
+    return jnp.kron(outputs, channels * jnp.eye(channels, dtype=outputs.dtype))
 
 
 class WithOperator(AnyGram):

@@ -2,18 +2,27 @@
 
 import functools
 import warnings
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxkern._core.arrays import Columns, eps, mm, ratio, stop_gradient
+from jaxkern._core.arrays import (
+    Columns,
+    columns,
+    einsum,
+    eps,
+    mm,
+    ratio,
+    stop_gradient,
+)
 from jaxkern._core.attach import attach
 from jaxkern._core.checks import Points, as_float
 from jaxkern._core.compilation import compiled
 from jaxkern._core.linalg import eigh
+from jaxkern._core.parameters import DATA
 from jaxkern._core.status import Cause, first_failure
 from jaxkern.grams._base import Gram
 from jaxkern.grams._dense import Dense, as_gram
@@ -24,6 +33,9 @@ Square = Float[Array, "m m"]
 
 class Separable(WithOperator):
     """The Gram `inputs ⊗ outputs` for targets that are curves on a grid of m points.
+
+    `y` has shape (n, m), or (n, m, channels) for several curves a row. The loss is then a mean over
+    the channels, each of which has a function of its own under the same kernel.
 
     Args:
         inputs: An (n, n) array, or `Features`, `MatrixFree` or `Nystrom`.
@@ -41,7 +53,7 @@ class Separable(WithOperator):
 
     inputs: Gram
     outputs: Square
-    measure: Float[Array, " m"] | None
+    measure: Float[Array, " m"] | None = eqx.field(metadata=DATA)
     rank: int | None = eqx.field(static=True)
 
     def __init__(
@@ -77,6 +89,12 @@ class Separable(WithOperator):
             self.inputs.prepare(), *_output_side(self.outputs, self.measure, self.rank)
         )
 
+    def _finite_rows(self) -> Array | None:
+        return self.inputs._finite_rows()
+
+    def _with_stand_ins(self, finite: Array) -> Self:
+        return eqx.tree_at(lambda gram: gram.inputs, self, self.inputs._with_stand_ins(finite))
+
     def _validate(self, definite: bool = False) -> Int[Array, ""]:
         measure = self.measure
         positive = True if measure is None else jnp.all((measure > 0) & jnp.isfinite(measure))
@@ -86,7 +104,7 @@ class Separable(WithOperator):
     def _expansion(self, x: Points, coef: Array, primal: Array | None) -> tuple[Any, Array]:
         if self.rank is not None:
             coef = _truncated(coef, self.outputs, self.measure, self.rank)
-        return self.inputs._expansion(x, coef, None)
+        return self.inputs._expansion(x, columns(coef), None)
 
 
 def _probability(outputs: Square, measure: Array | None) -> Float[Array, " m"]:
@@ -104,7 +122,7 @@ def _truncation(outputs: Square, measure: Array | None, rank: int) -> Square:
 
 @compiled
 def _truncated(coef: Columns, outputs: Square, measure: Array | None, rank: int) -> Columns:
-    return mm(coef, _truncation(outputs, measure, rank))
+    return einsum("nj...,jk->nk...", coef, _truncation(outputs, measure, rank))
 
 
 @compiled

@@ -7,25 +7,31 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxkern import grams
-from jaxkern._core.arrays import Columns, cast, columns, float_dtype, mm, product
+from jaxkern._core.arrays import Columns, cast, columns, float_dtype, mm, product, without_nan_rows
 from jaxkern._core.blocks import map_blocks
 from jaxkern._core.checks import (
     Points,
     as_float,
     as_pair,
-    float_points,
+    as_points,
     one_of,
     parameter,
+    read_points,
     require_number,
 )
 from jaxkern._core.compilation import compiled
+from jaxkern._core.frames import Names, column_names, with_columns
+from jaxkern._core.layout import Layout, new_points
 from jaxkern._core.memory import require_room
+from jaxkern._core.narrowing import less_origin, origin_of
 from jaxkern._core.overrides import drop_outdated, is_outdated
 from jaxkern._core.parameters import Parametrised
 from jaxkern.grams._base import AnyGram, Gram
+from jaxkern.grams._centres import EligibleCentres
 from jaxkern.grams._dense import Dense, as_gram
 
 Matrix = Float[Array, "n k"]
@@ -61,6 +67,22 @@ class AnyKernel(Parametrised):
         """Whether valid parameters make it positive semi-definite, which then needs no test."""
         return False
 
+    @property
+    def depends_on_differences(self) -> bool:
+        """Whether moving all points alike changes nothing.
+
+        float64 inputs far from zero are then centred before float32 can merge them.
+        """
+        return False
+
+    def _named_columns(self, names: Names) -> Names:
+        """Of the training frame's columns, those that new points must have."""
+        return names
+
+    def _read_new(self, layout: Layout | None, x: Any, theta: Any) -> tuple[Points, Points | None]:
+        """The arguments of a model's call, read as its training inputs were."""
+        return new_points(layout, x), None if theta is None else new_points(None, theta, "theta")
+
     @abc.abstractmethod
     def _at_points(self, new: Points, points: Points | None, coef: Array) -> Columns:
         """At the rows of `new`, the function that the Gram's `_expansion` describes."""
@@ -80,6 +102,16 @@ def check_storage(gram: Any, centres: Any) -> None:
         raise ValueError("`gram='nystrom'` and `centres`, a count or an array, go together.")
 
 
+def points_and_centres(kernel: AnyKernel, x: Any, centres: Any) -> tuple[Points, Any, Any]:
+    """The training points and any Nyström centres, as `centred_for` the kernel, and the origin."""
+    if isinstance(centres, EligibleCentres) or not np.ndim(centres):
+        (points,), origin = centred_for(kernel, read_points(x))
+        return as_points(points), centres, origin
+    centres = read_points(with_columns(centres, column_names(x), "centres"), "centres")
+    (points, centres), origin = centred_for(kernel, read_points(x), centres)
+    return as_points(points), as_points(centres, "centres"), origin
+
+
 def _pair_by_pair(pair: Callable[..., Array]) -> Callable[..., Matrix]:
     def gram_block(self: "Kernel", x: Points, z: Points) -> Matrix:
         return jax.vmap(lambda a: jax.vmap(lambda b: pair(self, a, b))(z))(x)
@@ -95,8 +127,22 @@ def _single_entry(gram_block: Callable[..., Matrix]) -> Callable[..., Array]:
 
 
 @compiled
+def _dense(kernel: "Kernel", x: Points) -> Matrix:
+    return cast(kernel, x.dtype).gram_block(x, x)
+
+
+@compiled
 def _evaluate(kernel: "Kernel", x: Points, z: Points) -> Matrix:
-    return cast(kernel, x.dtype).gram_block(x, z)
+    x, bad_rows = without_nan_rows(x)
+    z, bad_columns = without_nan_rows(z)
+    matrix = cast(kernel, x.dtype).gram_block(x, z)
+    return jnp.where(bad_rows[:, None] | bad_columns, jnp.nan, matrix)
+
+
+def centred_for(kernel: AnyKernel, *sets: Any) -> tuple[list[Any], Any]:
+    """Sets of points less a common origin, and that origin, which is None if there is no need."""
+    origin = origin_of(*sets) if kernel.depends_on_differences else None
+    return [less_origin(x, origin) for x in sets], origin
 
 
 class Kernel(AnyKernel):
@@ -125,6 +171,7 @@ class Kernel(AnyKernel):
         elif is_outdated(cls, "pair", ["gram_block"]):
             cls.pair = _single_entry(cls.gram_block)
         drop_outdated(cls, Kernel, shortcuts, formulas)
+        drop_outdated(cls, Kernel, ["depends_on_differences"], ["pair", "gram_block"])
 
     @abc.abstractmethod
     def pair(self, x: Float[Array, "..."], z: Float[Array, "..."]) -> Float[Array, ""]:
@@ -132,7 +179,10 @@ class Kernel(AnyKernel):
 
     def __call__(self, x: ArrayLike, z: ArrayLike | None = None) -> Matrix:
         """The Gram matrix between the rows of `x` and those of `z`, which defaults to `x`."""
-        return _evaluate(self, *as_pair(x, z))
+        sets = [read_points(with_columns(x, column_names(z)))]
+        sets += [] if z is None else [read_points(z, "z")]
+        sets = centred_for(self, *sets)[0]
+        return _evaluate(self, *as_pair(sets[0], None if z is None else sets[1]))
 
     def __add__(self, other: "Kernel | ArrayLike") -> "Kernel":
         if isinstance(other, Kernel):
@@ -169,7 +219,8 @@ class Kernel(AnyKernel):
         `gram` and `centres` are as in `fit`. A subclass may return a `jk.grams.Gram` of its own.
         """
         check_storage(gram, centres)
-        x = float_points(x)
+        x, centres, _ = points_and_centres(self, x, centres)
+        x = as_float(x)
         if gram == "nystrom":
             return grams.Nystrom(self, x, centres).prepare()
         if (features := cast(self, x.dtype).explicit_features(x)) is not None:
@@ -183,7 +234,7 @@ class Kernel(AnyKernel):
             "Pass `gram='matrix_free'` for the exact problem, or `gram='nystrom', centres=1000`.",
             x,
         )
-        return Dense(_evaluate(self, x, x))
+        return Dense(_dense(self, x))
 
     def _at_points(self, new: Points, points: Points | None, coef: Array) -> Columns:
         if points is None:  # The model keeps the weights of explicit features.
@@ -239,9 +290,14 @@ class _Binary(MatrixKernel):
     def known_definite(self) -> bool:
         return self.left.known_definite and self.right.known_definite
 
+    @property
+    def depends_on_differences(self) -> bool:
+        return self.left.depends_on_differences and self.right.depends_on_differences
+
 
 class _Sum(_Binary):
     known_definite = _Binary.known_definite
+    depends_on_differences = _Binary.depends_on_differences
 
     def gram_block(self, x: Points, z: Points) -> Matrix:
         return self.left.gram_block(x, z) + self.right.gram_block(x, z)
@@ -249,6 +305,7 @@ class _Sum(_Binary):
 
 class _Product(_Binary):
     known_definite = _Binary.known_definite
+    depends_on_differences = _Binary.depends_on_differences
 
     def gram_block(self, x: Points, z: Points) -> Matrix:
         return self.left.gram_block(x, z) * self.right.gram_block(x, z)
@@ -270,6 +327,10 @@ class _Scaled(MatrixKernel):
     def known_definite(self) -> bool:
         return self.kernel.known_definite
 
+    @property
+    def depends_on_differences(self) -> bool:
+        return self.kernel.depends_on_differences
+
 
 class _Constant(MatrixKernel):
     offset: Array = eqx.field(converter=parameter)
@@ -283,6 +344,10 @@ class _Constant(MatrixKernel):
 
     @property
     def known_definite(self) -> bool:
+        return True
+
+    @property
+    def depends_on_differences(self) -> bool:
         return True
 
 

@@ -1,5 +1,7 @@
 """Kernels for curves as inputs and as outputs."""
 
+import math
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -9,10 +11,24 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxkern import grams
 from jaxkern._core.arrays import Columns, all_finite, columns, mm, safe_sqrt
-from jaxkern._core.checks import Points, as_float, as_pair, as_points, optional_parameter, parameter
+from jaxkern._core.checks import (
+    Points,
+    as_float,
+    as_pair,
+    as_points,
+    length,
+    optional_parameter,
+    parameter,
+    read,
+)
+from jaxkern._core.frames import Names
+from jaxkern._core.layout import Layout, new_points
 from jaxkern._core.loops import scan
+from jaxkern._core.narrowing import warn_if_narrowed
+from jaxkern._core.parameters import DATA
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._kernel_protocols import as_pair_kernel
+from jaxkern.grams._operator import with_channels
 from jaxkern.kernels._base import AnyKernel, Kernel, Matrix, MatrixKernel, Storage
 from jaxkern.kernels._distance import squared_distances
 
@@ -23,6 +39,11 @@ class Integral(MatrixKernel):
     Inputs have shape (n, time, channels), or (n, time) for one channel. With `Gaussian` this is
     the kernel that Lambert et al. use for speech.
 
+    Args:
+        kernel: Between the channels of two curves at one time.
+        measure: Quadrature weights of the times, which are normalised to sum to one. The default is
+            an even grid. `jk.grams.trapezoid` gives them for an uneven one.
+
     Examples:
         >>> kernel = jk.kernels.Integral(jk.kernels.Linear())
         >>> print(kernel([[1.0, 3.0]]))  # One curve, at two times.
@@ -30,28 +51,54 @@ class Integral(MatrixKernel):
     """
 
     kernel: Kernel
+    measure: Float[Array, " time"] | None = eqx.field(
+        metadata=DATA, converter=optional_parameter, default=None
+    )
 
     def gram_block(self, x: Points, z: Points) -> Matrix:
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-        def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
-            return total + self.kernel.gram_block(*pair), None
+        def add(total: Array, at_time: tuple[Array, Array, Array | None]) -> tuple[Array, None]:
+            a, b, weight = at_time
+            block = self.kernel.gram_block(a, b)
+            return total + (block if weight is None else weight * block), None
 
         x, z = (jnp.moveaxis(jnp.atleast_3d(a), 1, 0) for a in (x, z))
         total = jnp.zeros((x.shape[1], z.shape[1]), x.dtype)
-        return scan(add, total, (x, z))[0] / len(x)
+        if self.measure is None:
+            return scan(add, total, (x, z, None))[0] / len(x)
+        if self.measure.shape != (len(x),):
+            raise ValueError(
+                f"`measure` must have an entry for each of the {len(x)} times; got shape "
+                f"{self.measure.shape}."
+            )
+        return scan(add, total, (x, z, self.measure.astype(x.dtype)))[0] / jnp.sum(self.measure)
 
     def has_valid_parameters(self) -> Bool[Array, ""]:
-        return self.kernel.has_valid_parameters()
+        valid = self.kernel.has_valid_parameters()
+        if self.measure is None:
+            return valid
+        return valid & all_finite(self.measure) & jnp.all(self.measure > 0)
+
+    @property
+    def depends_on_differences(self) -> bool:
+        return self.kernel.depends_on_differences
 
     @property
     def known_definite(self) -> bool:
         return self.kernel.known_definite
 
 
+def _as_grid(theta: Any) -> Array:
+    theta = read(theta, "theta")
+    warn_if_narrowed(theta, "theta")
+    return as_float(theta, "theta")
+
+
 class Separable(AnyKernel):
     """The kernel for output curves observed on the grid `theta`, of shape (m,) or (m, dims).
 
-    `measure` and `rank` are those of `jk.grams.Separable`.
+    `measure` and `rank` are those of `jk.grams.Separable`. For several curves a subject, `y` has
+    shape (n, m, channels).
 
     Examples:
         >>> kernel = jk.kernels.Separable(jk.kernels.Gaussian(), jk.kernels.Laplace(), [0, 1])
@@ -62,12 +109,24 @@ class Separable(AnyKernel):
 
     input_kernel: Kernel
     output_kernel: Kernel
-    theta: Float[Array, "m ..."] = eqx.field(converter=lambda theta: as_float(theta, "theta"))
-    measure: Float[Array, " m"] | None = eqx.field(converter=optional_parameter, default=None)
+    theta: Float[Array, "m ..."] = eqx.field(metadata=DATA, converter=_as_grid)
+    measure: Float[Array, " m"] | None = eqx.field(
+        metadata=DATA, converter=optional_parameter, default=None
+    )
     rank: int | None = eqx.field(static=True, default=None)
 
     def __call__(self, x: ArrayLike, z: ArrayLike | None = None) -> Matrix:
-        """The Gram matrix of the inputs, which is the cross Gram that `predict` takes."""
+        """The Gram matrix of the inputs alone, which is the cross Gram that `predict` takes.
+
+        To solve on, `make_gram` has the output kernel too.
+        """
+        if z is None:
+            warnings.warn(
+                "A separable `kernel(x)` is the Gram of the inputs alone, without the output "
+                "kernel. To solve or select, pass `kernel.make_gram(x)`. If you do want the "
+                "inputs' Gram, write `kernel.input_kernel(x)`.",
+                stacklevel=2,
+            )
         return self.input_kernel(x, z)
 
     def has_valid_parameters(self) -> Bool[Array, ""]:
@@ -80,6 +139,10 @@ class Separable(AnyKernel):
     @property
     def known_definite(self) -> bool:
         return self.input_kernel.known_definite and self.output_kernel.known_definite
+
+    @property
+    def depends_on_differences(self) -> bool:
+        return as_pair_kernel(self.input_kernel).depends_on_differences
 
     def make_gram(self, x: ArrayLike, gram: Storage = "dense", centres: Any = None) -> AnyGram:
         """The `jk.grams.Separable` on which `fit` solves, with the output kernel in it."""
@@ -95,8 +158,11 @@ class Separable(AnyKernel):
         grid = as_points(self.theta)
         if theta is not None:
             grid, theta = as_pair(grid, theta)
-            intercept = _interpolate(grid, intercept, theta)
-        return self._at_points(new, points, mm(coef, self.output_kernel(grid, theta))) + intercept
+            along_grid = jax.vmap(lambda values: _interpolate(grid, values, theta), 1, 1)
+            intercept = along_grid(columns(intercept)).reshape(theta.shape[0], *intercept.shape[1:])
+        outputs = with_channels(self.output_kernel(grid, theta), math.prod(intercept.shape[1:]))
+        values = self._at_points(new, points, mm(coef, outputs))
+        return values.reshape(new.shape[0], *intercept.shape) + intercept
 
 
 class Longitudinal(MatrixKernel):
@@ -109,6 +175,8 @@ class Longitudinal(MatrixKernel):
         input_kernel: Between the inputs of two curves.
         output_kernel: Between two times.
         offset: The weight of a mean curve that all share. Zero leaves it out.
+        dims: The number of last columns that hold the time, such as 2 for a place on a surface.
+            `jk.fit_curves` sets it from its `times`.
 
     Examples:
         >>> kernel = jk.kernels.Longitudinal(jk.kernels.Linear(), jk.kernels.Gaussian(), 1.0)
@@ -119,14 +187,16 @@ class Longitudinal(MatrixKernel):
     input_kernel: Kernel
     output_kernel: Kernel
     offset: Array = eqx.field(converter=parameter, default=10.0)
+    dims: int = eqx.field(static=True, default=1, converter=lambda dims: length(dims, "dims", 1))
 
     def __check_init__(self) -> None:
         as_pair_kernel(self.input_kernel)
         as_pair_kernel(self.output_kernel, "output_kernel")
 
     def gram_block(self, x: Points, z: Points) -> Matrix:
-        times = self.output_kernel.gram_block(x[:, -1:], z[:, -1:])
-        return (self.input_kernel + self.offset).gram_block(x[:, :-1], z[:, :-1]) * times
+        times = self.output_kernel.gram_block(x[:, -self.dims :], z[:, -self.dims :])
+        inputs = x[:, : -self.dims], z[:, : -self.dims]
+        return (self.input_kernel + self.offset).gram_block(*inputs) * times
 
     def has_valid_parameters(self) -> Bool[Array, ""]:
         return (
@@ -136,6 +206,26 @@ class Longitudinal(MatrixKernel):
     @property
     def known_definite(self) -> bool:
         return self.input_kernel.known_definite and self.output_kernel.known_definite
+
+    @property
+    def depends_on_differences(self) -> bool:
+        return (
+            self.input_kernel.depends_on_differences and self.output_kernel.depends_on_differences
+        )
+
+    def _read_new(self, layout: Layout | None, x: Any, theta: Any) -> tuple[Points, Points | None]:
+        """A layout of this kernel names the inputs' columns, and its origin has the times' too."""
+        if theta is None:
+            return new_points(layout, x, extra=self.dims), None
+        of_inputs = of_times = None
+        if layout is not None:
+            origin = layout.origin
+            of_inputs = Layout(layout.columns, None if origin is None else origin[: -self.dims])
+            of_times = Layout(None, None if origin is None else origin[-self.dims :])
+        return new_points(of_inputs, x), new_points(of_times, theta, "theta")
+
+    def _named_columns(self, names: Names) -> Names:
+        return names[: -self.dims]
 
     def _predict(
         self, new: Points, points: Points | None, coef: Array, intercept: Array, theta: Any
@@ -147,10 +237,13 @@ class Longitudinal(MatrixKernel):
                     "Pass the times as `theta`, or each row's as the last column of `x`."
                 )
             return super()._predict(new, points, coef, intercept, None)
-        if theta.shape[1:] != (1,):
-            raise ValueError(f"`theta` must be a vector of times; got shape {theta.shape}.")
-        weights = self.output_kernel(points[:, -1:], theta)[:, :, None] * columns(coef)[:, None]
-        curves = (self.input_kernel + self.offset)._at_points(new, points[:, :-1], weights)
+        if theta.shape[1:] != (self.dims,):
+            raise ValueError(
+                f"`theta` must have one time a row, in {self.dims} columns; got {theta.shape}."
+            )
+        times = self.output_kernel(points[:, -self.dims :], theta)
+        weights = times[:, :, None] * columns(coef)[:, None]
+        curves = (self.input_kernel + self.offset)._at_points(new, points[:, : -self.dims], weights)
         return curves.reshape(new.shape[0], theta.shape[0], *intercept.shape) + intercept
 
 

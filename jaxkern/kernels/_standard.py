@@ -15,7 +15,7 @@ from jaxkern.kernels._distance import squared_distances
 _FAR = 1e6  # A squared distance at which exp(−d) is zero, and its factor has not overflowed.
 
 
-# Each kernel says this beside its own formula. Inherited, it would not outlast a new formula.
+# Each kernel states its properties beside its own formula: a new formula ends inherited ones.
 _ALWAYS: Any = True
 
 
@@ -44,6 +44,7 @@ class Radial(MatrixKernel):
 
     lengthscale: Array = eqx.field(converter=parameter, default=1.0)
     has_cusp: ClassVar[bool] = False
+    depends_on_differences = _ALWAYS
 
     @abc.abstractmethod
     def radial_profile(self, squared: Array) -> Array:
@@ -151,6 +152,7 @@ class Periodic(MatrixKernel):
     lengthscale: Array = eqx.field(converter=parameter, default=1.0)
 
     known_definite = _ALWAYS
+    depends_on_differences = _ALWAYS
 
     def gram_block(self, x: Points, z: Points) -> Matrix:
         for name in "period", "lengthscale":

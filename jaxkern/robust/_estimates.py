@@ -7,10 +7,11 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkern._core.arrays import Scalar, all_finite, cast, eps, replace_unless, stop_gradient
 from jaxkern._core.averages import Counts, counted, median
-from jaxkern._core.checks import Sample, as_array, as_sample, count, number, one_of, unused
+from jaxkern._core.checks import as_array, count, number, one_of, unused
 from jaxkern._core.compilation import compiled
 from jaxkern._core.missing import split_missing
 from jaxkern._core.roots import Root
+from jaxkern._core.sample import Sample, as_sample
 from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed
 from jaxkern.robust._chi import Chi, Sign
 from jaxkern.robust._equations import RootFinder, disperse, locate, standardise
@@ -57,8 +58,7 @@ def _validate(
     tol, max_steps = search.limits(values)
     cause = first_failure(
         (all_finite(values), Cause.VALUES),
-        sample.weights_cause(),
-        (counts is None or jnp.any(counts > 0), Cause.EMPTY_MASK),
+        sample.rows_cause(),
         (valid, Cause.ROBUST_FUNCTION),
         (all_finite((finite, positive)) & (positive is None or positive > 0), Cause.ROBUST_NUMBER),
         ((tol >= 0) & (max_steps >= 0), Cause.TOL),

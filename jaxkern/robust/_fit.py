@@ -16,6 +16,7 @@ from jaxkern._core.arrays import (
 )
 from jaxkern._core.checks import number
 from jaxkern._core.compilation import compiled
+from jaxkern._core.layout import with_layout
 from jaxkern._core.status import first_failure, has_point, raise_if_failed
 from jaxkern._solve.fit import Design, assemble, build_gram, design_and_sample
 from jaxkern._solve.model import Model
@@ -75,7 +76,10 @@ class _Ridge(WeightedLeastSquares):
     def assess(self, fit: Solution) -> tuple[Array, Array]:
         squares = self.residuals(fit) ** 2
         measure = self.inputs.operator.quadrature
-        penalty = jnp.sum(self.inputs.lam * fit.coef * (fit.fitted - fit.intercept))
+        if fit.primal is None or measure is not None:
+            penalty = jnp.sum(self.inputs.lam * fit.coef * (fit.fitted - fit.intercept))
+        else:  # The same, without the cancellation that badly scaled features cause.
+            penalty = self.inputs.lam * jnp.sum(fit.primal**2)
         return jnp.sum(squares if measure is None else squares * measure, 1), penalty
 
     def exact(self, fit: Solution) -> Bool[Array, ""]:
@@ -167,8 +171,11 @@ def fit(
             "`kernel` must be a kernel of two points from `jaxkern.kernels`, or `Separable`; got "
             f"{type(kernel).__name__}."
         )
-    design, sample = design_and_sample(kernel, x, y, gram, centres, weights, mask, intercept)
+    design, sample, layout = design_and_sample(
+        kernel, x, y, gram, centres, weights, mask, intercept
+    )
     inputs = as_inputs(sample, Square(), lam)
     least = number(tol, "tol", sample.y.dtype)
     result = _fit(design, inputs, Reweighting(rho, chi, pivot), init, least, step_limit(max_steps))
+    result = dataclasses.replace(result, model=with_layout(result.model, layout))
     return raise_if_failed(result, throw)

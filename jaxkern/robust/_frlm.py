@@ -1,9 +1,11 @@
 """Robust linear regression."""
 
+import dataclasses
 import functools
 import math
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -20,8 +22,11 @@ from jaxkern._core.arrays import (
     stop_gradient,
 )
 from jaxkern._core.averages import kept, mean
-from jaxkern._core.checks import Sample, as_array, as_points, as_sample, number
+from jaxkern._core.checks import as_array, as_points, number
 from jaxkern._core.compilation import compiled, in_precision_of
+from jaxkern._core.frames import column_names, require_same_order
+from jaxkern._core.layout import Layout, make_layout, new_points
+from jaxkern._core.sample import Sample, as_sample, missing_if_left_out, with_usable_points
 from jaxkern._core.status import Cause, first_failure, raise_if_failed
 from jaxkern._solve.solution import affine
 from jaxkern.robust._basis import find_basis, row_space_drift
@@ -53,10 +58,11 @@ class LinearFit(Reweighted):
 
     coef: Float[Array, " d *m"]
     intercept: Float[Array, " *m"]
+    _layout: Layout | None = eqx.field(repr=False, default=None)
 
     def __call__(self, x: ArrayLike) -> Float[Array, " n_new *m"]:
         """Predictions for the rows of `x`."""
-        return in_precision_of(self.coef, lambda: self._at(_design(x)), x)
+        return in_precision_of(self.coef, lambda: self._at(_design(new_points(self._layout, x))), x)
 
     def _at(self, x: Array) -> Array:
         if x.shape[1] != self.coef.shape[0]:
@@ -210,10 +216,11 @@ def frlm(
         >>> print(fit.coef.round(1), fit.weights.argmin())
         [2.] 5
     """
-    x = _design(x)
+    require_same_order(x=x, y=y)
+    layout = make_layout(column_names(x))
+    x = _design(missing_if_left_out(x, y, weights, mask))
     sample = as_sample(y, len(x), x, weights, mask, intercept)
-    x = as_array(x, "x", sample.y.dtype)
+    x, sample = with_usable_points(as_array(x, "x", sample.y.dtype), sample)
     least = number(tol, "tol", sample.y.dtype)
-    return raise_if_failed(
-        _frlm(x, sample, Reweighting(rho, chi, pivot), init, least, step_limit(max_steps)), throw
-    )
+    found = _frlm(x, sample, Reweighting(rho, chi, pivot), init, least, step_limit(max_steps))
+    return raise_if_failed(dataclasses.replace(found, _layout=layout), throw)

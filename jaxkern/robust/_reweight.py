@@ -12,8 +12,9 @@ from jaxkern._core.arrays import all_finite, select, stop_gradient, stop_gradien
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.averages import Counts, counted, kept
 from jaxkern._core.batching import lane_by_lane, pooled_while
-from jaxkern._core.checks import Sample, length
+from jaxkern._core.checks import length
 from jaxkern._core.loops import cond, largest_in_batch, scan
+from jaxkern._core.sample import Sample
 from jaxkern._core.status import Cause, Outcome, first_failure, has_point
 from jaxkern.robust._rule import Reweighting, Spread
 
@@ -103,10 +104,8 @@ def first_weights(
     if init is not None and not (isinstance(init, Reweighted) and init.weights.shape == (n,)):
         raise ValueError(f"`init` must be an earlier result of this function for {n} rows.")
     weights = jnp.ones(n, dtype) if init is None else stop_gradient(init.weights.astype(dtype))
-    counts = sample.row_counts
     return weights, first_failure(
         sample.cause(),
-        (counts is None or jnp.any(counts > 0), Cause.EMPTY_MASK),
         (all_finite(weights), Cause.INIT),
         (rule.valid(), Cause.ROBUST_FUNCTION),
         (tol >= 0, Cause.TOL),

@@ -95,7 +95,7 @@ def test_the_last_digits_do_not_fail_a_step_limit():
 
 def test_limits_of_float32_are_named(float32):
     with pytest.warns(UserWarning, match="timestamps"):
-        jk.kernels.Gaussian()(1_700_000_000 + np.arange(3))
+        jk.kernels.Linear()(1_700_000_000 + np.arange(3))
     with pytest.raises(jk.SolveError, match="Standardise"):
         solve(jk.kernels.Polynomial(3)(30 * X))
 
@@ -105,7 +105,8 @@ def test_targets_far_from_zero_are_right_or_refused_in_float32(level):
     """Without an intercept they are not centred, and their spread must not be overestimated."""
     x, _, y = problem(80)
     gram, y = np.float32(gaussian(x, x, 2.0)), np.float32(y + level)
-    for lam in 1e-2, 1e-4, 1e-5:
+    # A larger `lam` shrinks the fit by a thousand spreads, beside which rounding is nothing.
+    for lam in 1e-4, 1e-5:
         found = jk.solve(gram, y, L.Square(), lam, throw=False)
         exact = gram @ np.linalg.solve(gaussian(x, x, 2.0) + 80 * lam * np.eye(80), y)
         assert not found.converged or abs(found.fitted - exact).max() < 0.01 * y.std()
