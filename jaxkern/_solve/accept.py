@@ -1,6 +1,8 @@
 """Stage 4: measure what rounding has done to a finished run, and have `Accuracy` judge it."""
 
-from jaxtyping import Array, Float, Int
+from typing import Any
+
+from jaxtyping import Array, Int
 
 from jaxkern._core.arrays import totals
 from jaxkern._core.status import Cause, first_failure, has_point
@@ -11,23 +13,23 @@ from jaxkern.solvers._accuracy import Accuracy
 from jaxkern.solvers._certificate import Candidate
 from jaxkern.solvers._driver import Run
 from jaxkern.solvers._problem import Problem
-from jaxkern.solvers._rounding_errors import rounding_errors
+from jaxkern.solvers._rounding_errors import RoundingErrors, rounding_errors
 
 
 def accept(
-    transformed: TransformedProblem, found: Run, accuracy: Accuracy
-) -> tuple[Int[Array, ""], Float[Array, ""]]:
-    """The solution's cause, and what must be added to the computed gap for it to be a bound."""
+    transformed: TransformedProblem, found: Run, factor: Any, accuracy: Accuracy
+) -> tuple[Int[Array, ""], RoundingErrors]:
+    """The solution's cause, and the errors on which that is based."""
     problem = transformed.problem
     clipped = transformed.clipped
     point = found.best.point
     same = clipped is problem or is_same_optimum(problem, clipped, point.fitted + point.intercept)
-    errors = rounding_errors(clipped, found.best, transformed.centre)
+    errors = rounding_errors(clipped, found.best, transformed.centre, factor)
     cause = first_failure(
         (~has_point(found.cause) | _is_definite_along(problem, point), Cause.INDEFINITE),
         accuracy.verdict(clipped, found.best, found.cause, errors, same),
     )
-    return cause, errors.gap_error
+    return cause, errors
 
 
 def _is_definite_along(problem: Problem, point: Candidate) -> Array | bool:

@@ -16,59 +16,109 @@ from jaxkern._core.status import has_point
 from jaxkern._solve.solution import Solution
 from jaxkern._solve.transform import TransformedProblem
 from jaxkern.grams._operator import Operator
+from jaxkern.solvers._accuracy import Accuracy
 from jaxkern.solvers._certificate import Candidate
 from jaxkern.solvers._driver import Run
 from jaxkern.solvers._implicit import Point, differentiable
 from jaxkern.solvers._intercept import fill_unobserved, middle_intercept
-from jaxkern.solvers._linear.system import Factorization
 from jaxkern.solvers._problem import Intercept, Problem, evaluated
-from jaxkern.solvers._rounding_model import with_compensated_product
+from jaxkern.solvers._rounding_errors import RoundingErrors
+from jaxkern.solvers._rounding_model import RoundingModel, with_compensated_product
+from jaxkern.solvers._weight_space import differentiable_weights
 
 
 def differentiable_solution(
     transformed: TransformedProblem,
     found: Run,
-    factor: Factorization | None,
+    factor: Any,
     tol: Array,
     cause: Int[Array, ""],
-    gap_error: Float[Array, ""],
+    errors: RoundingErrors,
     row_shape: tuple[int, ...],
 ) -> Solution:
-    """`cause` and `gap_error` come from `accept`. Rows of the result are shaped `row_shape`."""
+    """`cause` and `errors` come from `accept`. Rows of the result are shaped `row_shape`."""
     problem = transformed.problem
-    fixed = stop_gradient(problem)
     best = found.best.point
-    point = Point(fixed.coef(best.dual), best.intercept)
-    coef, intercept = differentiable(problem, point, best.fitted, factor, tol)
-    values = best.fitted, best.penalty
-    fitted, penalty = differentiate_as(values, evaluated, problem.operator, coef)
+    gap_error = errors.gap_error
+    optimum = _from_dual if best.primal is None else _from_weights
+    coef, primal, intercept, fitted, penalty = optimum(problem, best, factor, tol)
     if problem.intercept:
         intercept = middle_intercept(problem, best.dual, fitted, intercept)
     residual = problem.residual(fitted, intercept)
     if problem.intercept and problem.piecewise_linear and not problem.elementwise:
-        gap_error += _cost_of_moving(fixed, best, stop_gradient(residual))
+        gap_error += _cost_of_moving(stop_gradient(problem), best, stop_gradient(residual))
     intercept = _uncentred(problem, intercept, transformed.centre)
+    fitted = fitted + intercept
+    if transformed.feature_centre is not None:
+        intercept = intercept - transformed.level_of_features(coef, primal)
+        if problem.loss.shift_invariant:  # Under the ridge penalty this mean is zero already.
+            fitted = fitted - jnp.mean(intercept)
+            intercept = intercept - jnp.mean(intercept)
 
     def shaped(x: Array) -> Array:
         return x.reshape((*x.shape[:-1], *row_shape))
 
-    primal = _primal(problem, coef)
-    is_curves = problem.operator.quadrature is not None
     resume = found.resume
+    to_given = transformed.centre - stop_gradient(transformed).level_of_features(resume.coef)
+    readout = _readout(transformed, best, coef, errors)
     fields: dict[str, Any] = dict(
         dual=shaped(problem.observed(_dual(problem, best.dual, coef, residual))),
         coef=shaped(coef),
-        fitted=shaped(fitted + intercept),
+        fitted=shaped(fitted),
         intercept=shaped(intercept),
         primal=None if primal is None else shaped(primal),
         objective=problem.risk(residual) + problem.lam * penalty,
         gap=found.best.gap + gap_error,
         history=found.history + gap_error if found.history.size else None,
-        _readout=problem.quadratic.readout(coef) if is_curves else None,
-        _resume=dataclasses.replace(resume, intercept=resume.intercept + transformed.centre),
+        _readout=None if readout is None else shaped(readout),
+        _resume=dataclasses.replace(resume, intercept=resume.intercept + to_given),
     )
     fields = replace_unless(has_point(cause), fields, jnp.nan)
     return Solution(cause, steps=found.steps, _ridge=problem.ridge, **fields)
+
+
+def _from_dual(problem: Problem, best: Candidate, factor: Any, tol: Array) -> tuple[Any, ...]:
+    """The coefficients, any weights, the intercept, the fitted values less it, the penalty."""
+    point = Point(stop_gradient(problem).coef(best.dual), best.intercept)
+    coef, intercept = differentiable(problem, point, best.fitted, factor, tol)
+    values = differentiate_as((best.fitted, best.penalty), evaluated, problem.operator, coef)
+    return coef, _primal(problem, coef), intercept, *values
+
+
+def _from_weights(problem: Problem, best: Candidate, factor: Any, tol: Array) -> tuple[Any, ...]:
+    """The same for a point of `WeightSpace`, where everything follows from the weights."""
+
+    def of_weights(problem: Problem, primal: Array, intercept: Intercept) -> tuple[Array, ...]:
+        features = problem.quadratic.inputs.as_low_rank()
+        assert features is not None
+        fitted = features.expand(primal)
+        return problem.coef(problem.residual(fitted, intercept)), fitted, jnp.sum(primal**2) / 2
+
+    primal, intercept = differentiable_weights(problem, best, factor)
+    values = stop_gradient(problem).coef(best.dual), best.fitted, best.penalty
+    coef, *values = differentiate_as(values, of_weights, problem, primal, intercept)
+    return coef, primal, intercept, *values
+
+
+def _readout(
+    transformed: TransformedProblem, best: Candidate, coef: Columns, errors: RoundingErrors
+) -> Columns | None:
+    """What `Solution.predict` multiplies a cross Gram by, if that is not simply `coef`.
+
+    A fit on centred features, or in the weights, may be accurate although a product of the
+    features' own Gram with `coef` would be only noise. It is then NaN.
+    """
+    problem = transformed.problem
+    if problem.operator.quadrature is not None:
+        return problem.quadratic.readout(coef)
+    if not problem.ridge or (transformed.feature_centre is None and best.primal is None):
+        return None
+    roots = jnp.sqrt(problem.quadratic.diagonal())
+    if transformed.feature_centre is not None:
+        roots += jnp.linalg.norm(transformed.feature_centre)
+    model = RoundingModel.of(roots**2, errors.spread)
+    noise = jnp.where(problem.mass > 0, stop_gradient(model).noise(stop_gradient(coef)), 0)
+    return jnp.where(Accuracy.allows_cross_gram(jnp.max(noise), errors), coef, jnp.nan)
 
 
 def _cost_of_moving(problem: Problem, best: Candidate, residual: Columns) -> Float[Array, ""]:

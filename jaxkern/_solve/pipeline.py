@@ -60,7 +60,8 @@ def solve(
         loss: From `jk.losses`, or any `jk.convex.ConvexFunction` of the residual.
         lam: The positive weight of the regularizer.
         weights: One for each row. Weight 2 repeats a row, and weight 0 drops it.
-        mask: True where `y` is observed. Other entries have no effect, even if NaN.
+        mask: True where `y` is observed. Other entries have no effect, even if NaN. A row with
+            none observed is as if deleted, like one of weight zero.
         intercept: Whether to add an unpenalised intercept, one for each column of `y`.
         regularizer: From `jk.regularizers`, on a `Features` Gram.
         solver: From `jk.solvers`. The default is the fastest that fits.
@@ -114,7 +115,7 @@ def _accept_and_differentiate(
     accuracy: Accuracy,
     row_shape: tuple[int, ...],
 ) -> Solution:
-    cause, gap_error = accept(stop_gradient(transformed), found, accuracy)
+    cause, errors = accept(stop_gradient(transformed), found, factor, accuracy)
     return differentiable_solution(
-        transformed, found, factor, accuracy.tol, cause, gap_error, row_shape
+        transformed, found, factor, accuracy.tol, cause, errors, row_shape
     )

@@ -30,7 +30,9 @@ def run_plan(
     accuracy: Accuracy,
     history: int,
 ) -> Run:
-    """`factor` is what the first solver has prepared that the fallback can use too."""
+    """`factor` is the first solver's factorisation, which the fallback can use too."""
+    if plan.prepared is None:  # A factorisation that depends on more than the Gram is not in it.
+        plan = plan._replace(prepared=factor)
     first = _run_solver(transformed, plan, start, accuracy.for_solver(plan.solver), history)
     fallback = plan.fallback_solver
     if fallback is None:
@@ -60,7 +62,9 @@ def _run_solver(
         accuracy = accuracy.before_fallback(problem, plan.budget)
     if start is not None:  # Its intercept belongs to the targets as the user gave them.
         centre = transformed.centre
-        intercept = start.intercept - centre if problem.intercept else 0 * centre
+        intercept = 0 * centre
+        if problem.intercept:
+            intercept = start.intercept - centre + transformed.level_of_features(start.coef)
         start = dataclasses.replace(start, intercept=intercept)
     given = plan.solver, transformed.clipped, plan.prepared, start, accuracy, history
     found = lane_by_lane(run, *given)

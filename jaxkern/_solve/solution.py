@@ -5,9 +5,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxkern._core.arrays import mm
+from jaxkern._core.arrays import columns, is_traced, mm, nan_rows, without_nan_rows
 from jaxkern._core.checks import as_cross
 from jaxkern._core.compilation import compiled
 from jaxkern._core.status import Outcome, require_single
@@ -70,6 +71,12 @@ class Solution(Outcome):
             phi = cross_gram.phi if isinstance(cross_gram, Features) else cross_gram
             return _apply(phi, self.primal, self.intercept, "the features of the new points")
         readout = self.coef if self._readout is None else self._readout
+        is_concrete = self.primal is not None and not is_traced((readout, self.coef))
+        if is_concrete and np.isnan(readout).any() and not np.isnan(self.coef).any():
+            raise ValueError(
+                "On these features a cross Gram would lose the predictions to rounding. Pass "
+                "`jk.grams.Features(phi_new)`, which predicts from the weights."
+            )
         remedy = "`kernel(x_new, x)`" + ("" if self.primal is None else " or `Features(phi_new)`")
         return _apply(cross_gram, readout, self.intercept, remedy)
 
@@ -86,12 +93,22 @@ def _apply(matrix: Any, weights: Array, intercept: Array, remedy: str) -> Array:
     return affine(as_cross(matrix, len(weights), remedy=remedy), weights, intercept)
 
 
-@compiled
 def affine(matrix: Array, weights: Array, intercept: Array) -> Array:
-    return mm(matrix, weights) + intercept
+    """Guarding the gradient against rows of NaN copies the matrix, so only a trace pays for it."""
+    return _affine(matrix, weights, intercept, is_traced((weights, intercept)))
+
+
+@compiled
+def _affine(matrix: Array, weights: Array, intercept: Array, guarded: bool) -> Array:
+    rows = matrix.reshape(-1, matrix.shape[-1])
+    rows, bad = without_nan_rows(rows) if guarded else (rows, None)
+    values = mm(rows, weights if weights.ndim == 1 else columns(weights))
+    values = values if bad is None else nan_rows(values, bad)
+    return values.reshape((*matrix.shape[:-1], *weights.shape[1:])) + intercept
 
 
 @compiled
 def _from_tensor(cross: TensorCross, coef: Array, intercept: Array) -> Array:
-    values = tensor_predict(cross.kernel, cross.x, coef, cross.new)
+    new, bad = without_nan_rows(cross.new)
+    values = nan_rows(tensor_predict(cross.kernel, cross.x, coef, new), bad)
     return values.reshape(cross.new.shape[0], *coef.shape[1:]) + intercept

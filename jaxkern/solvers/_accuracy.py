@@ -48,6 +48,8 @@ _MERIT_ROUNDINGS = 16
 # that error is up to six times the noise, and up to ten times where kinks magnify it.
 _NOISE_LIMIT = 1.7e-3
 _NOISE_LIMIT_ON_KINKS = 1e-3
+# The noise of the same model's product with a cross Gram is eight times that of its weights.
+_CROSS_GRAM_LIMIT = 0.02
 _SOLVER_ERROR_LIMIT = 20  # In units of the noise: see `_smooth_verdict`.
 
 _SETTLING_WAIT = 3  # Steps that may go astray before the next candidate that ties with the best.
@@ -176,13 +178,18 @@ class Accuracy(eqx.Module):
 
     # During a run.
 
-    def start(self, problem: Problem) -> tuple["Accuracy", Progress]:
-        """This accuracy on the scale of `problem`, and the progress before the first candidate."""
+    def start(self, problem: Problem, primal: Array | None = None) -> tuple["Accuracy", Progress]:
+        """This accuracy on the scale of `problem`, and the progress before the first candidate.
+
+        `primal` is shaped like that of the candidates to come.
+        """
         zero = jnp.zeros_like(problem.target)
         (risk,) = problem.terms.totals(problem.terms.losses(problem.residual(zero)))
         scaled = dataclasses.replace(self, least_objective=eps(zero) * jnp.abs(risk))
         infinity = jnp.asarray(jnp.inf, zero.dtype)
-        nothing = Certified(Candidate(zero, zero, zero[0], zero, infinity), infinity, infinity)
+        nothing = Certified(
+            Candidate(zero, zero, zero[0], zero, infinity, primal=primal), infinity, infinity
+        )
         settling = None if problem.rounding is None else Settling(infinity)
         return scaled, Progress(0, nothing, infinity, 0, False, settling)
 
@@ -359,6 +366,11 @@ class Accuracy(eqx.Module):
             (is_precise, Cause.IMPRECISE),
             (gap_is_small, Cause.STALLED),
         )
+
+    @staticmethod
+    def allows_cross_gram(noise: Number, errors: RoundingErrors) -> Flag:
+        """Whether a model with weights may also predict by a product that has this `noise`."""
+        return noise <= _CROSS_GRAM_LIMIT * errors.spread
 
     def _smooth_verdict(
         self, problem: Problem, best: Certified, errors: RoundingErrors

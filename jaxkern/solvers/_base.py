@@ -108,6 +108,10 @@ class Solver(eqx.Module):
         """The part of `prepared` that also serves the derivative."""
         return None
 
+    def _blank_primal(self, problem: Problem) -> Array | None:
+        """Zeros in the shape of `Candidate.primal`, for a solver whose candidates have one."""
+        return None
+
     def _blank_extra(self, problem: Problem) -> Array | None:
         """`Iterate.extra` with nothing to resume, for a solver that may take over from another."""
         return None

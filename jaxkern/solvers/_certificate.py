@@ -47,6 +47,8 @@ class Candidate(NamedTuple):
         merit: What the solver lowers, by which the driver sees progress. None stands for minus
             the dual value.
         estimate: Of the relative gap, from a solver that does not pay for `fitted` at each step.
+        primal: The weights of explicit features, from a solver that holds them apart from the
+            dual. `fitted` and `penalty` then belong to these.
     """
 
     dual: Columns
@@ -56,6 +58,7 @@ class Candidate(NamedTuple):
     penalty: Float[Array, ""]
     merit: Float[Array, ""] | None = None
     estimate: Float[Array, ""] | None = None
+    primal: Float[Array, "d m"] | None = None
 
 
 class Certified(NamedTuple):
@@ -230,6 +233,10 @@ def certify(problem: Problem, candidate: Candidate) -> Certified:
         sizes = jnp.abs(residual) + jnp.abs(candidate.fitted)
         excess, size, total = totals(mass * dual, mass * sizes, mass, axis=0)
         gap = gap + jnp.sum(jnp.abs(excess) * ratio(size, total))
+    if candidate.primal is not None:  # The penalty then has a Fenchel-Young gap of its own.
+        of_dual = problem.operator.primal(problem.mass * dual)
+        assert of_dual is not None
+        gap = gap + jnp.sum((of_dual - problem.lam * candidate.primal) ** 2) / (2 * problem.lam)
     objective = risk + problem.lam * candidate.penalty
     gap = jnp.where(jnp.isfinite(objective), jnp.maximum(gap, 0), jnp.inf)
     return Certified(candidate, objective, gap)

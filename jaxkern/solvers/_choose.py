@@ -15,6 +15,7 @@ from jaxkern.solvers._linear.choose import wants_eigenbasis
 from jaxkern.solvers._newton import Newton
 from jaxkern.solvers._problem import Problem
 from jaxkern.solvers._proximal_newton import ProximalNewton, ridge_solver
+from jaxkern.solvers._weight_space import WeightSpace
 from jaxkern.solvers._working_set import WorkingSet
 
 _SOLVERS = (
@@ -56,6 +57,8 @@ def _default(problem: Problem, solves: int) -> Plan:
     inputs = problem.quadratic.inputs
     m = problem.target.shape[1]
     features = inputs.as_low_rank()
+    if _suits_weight_space(problem):
+        return Plan(WeightSpace(), None)
     if WorkingSet().objection(problem) is None:
         if inputs.is_in_memory and tuning.repays_eigenbasis(inputs.size, solves):
             return Plan(DouglasRachford(), None, second_order, tuning.splitting_budget(False, m))
@@ -67,6 +70,14 @@ def _default(problem: Problem, solves: int) -> Plan:
             DouglasRachford(), None, second_order, tuning.splitting_budget(problem.smooth, m)
         )
     return Plan(second_order, None)
+
+
+def _suits_weight_space(problem: Problem) -> bool:
+    gram = problem.quadratic
+    features = gram.inputs.as_low_rank()
+    if features is None or gram.outputs is not None or not problem.loss.is_square:
+        return False
+    return features.width <= tuning.FEW_FEATURES and not features.magnifies_rounding
 
 
 def _fitting(problem: Problem, solver: Solver) -> Solver:

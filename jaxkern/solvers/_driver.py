@@ -45,7 +45,7 @@ def run(
     """Iterate from `start`, recording the gaps of the first `history` candidates."""
     if not solver.settles:  # Compensated products would only slow it.
         problem = dataclasses.replace(problem, rounding=None)
-    accuracy, progress = accuracy.start(problem)
+    accuracy, progress = accuracy.start(problem, solver._blank_primal(problem))
 
     def advance(loop: _Loop) -> _Loop:
         count = loop.progress.count

@@ -10,7 +10,7 @@ its residual r. Rounding enters twice:
 2. g is a difference of terms much larger than itself, and inherits their rounding errors.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -35,12 +35,22 @@ class RoundingErrors(NamedTuple):
     spread: Float[Array, ""]  # Of the targets, with which `noise` is compared.
 
 
-def rounding_errors(problem: Problem, best: Certified, centre: Intercept) -> RoundingErrors:
-    """`centre` was taken out of the targets, and rounds the predictions when it is put back."""
+def rounding_errors(
+    problem: Problem, best: Certified, centre: Intercept, factor: Any
+) -> RoundingErrors:
+    """`centre` was taken out of the targets, and rounds the predictions when it is put back.
+
+    `factor` is read only for a point that has weights of its own: it is their `NormalEquations`.
+    """
     point = best.point
     dual = point.dual
     mass = problem.mass
-    bound, typical = problem.operator.rounding(problem.coef(dual), point.fitted)
+    if point.primal is None:
+        bound, typical = problem.operator.rounding(problem.coef(dual), point.fitted)
+    else:
+        norms = jnp.sqrt(problem.quadratic.diagonal()) * jnp.linalg.norm(point.primal, axis=0)
+        bound = 2 * eps(dual) * norms  # By Cauchy-Schwarz, on a row's features times the weights.
+        typical = factor.prediction_noise(problem, point)
     residual = problem.residual(point.fitted, point.intercept)
     sizes = jnp.abs(problem.target) + jnp.abs(point.fitted) + jnp.abs(point.intercept + centre)
     delta = problem.observed(bound + eps(dual) * sizes)
@@ -66,6 +76,12 @@ def rounding_errors(problem: Problem, best: Certified, centre: Intercept) -> Rou
         mass * (point.fitted + point.intercept) ** 2,
         maxima=[jnp.where(mass > 0, typical, -jnp.inf)],
     )
+    if point.primal is not None:
+        # The penalty's gap is ‖g‖² / (2 lam) for a gradient g that is off by e. So the true one is
+        # at most (‖g‖ + ‖e‖)² / (2 lam).
+        of_noise = jnp.sum(factor.gradient_noise(problem, dual) ** 2) / (2 * problem.lam)
+        gap_error += of_noise + 2 * jnp.sqrt(of_noise) * jnp.sqrt(best.gap)
+        gap_noise += of_noise
     # Classes have no spread of their own. A smooth loss drives the scores of separable classes far
     # beyond the labels, and an error that is small beside those scores changes no probability.
     score_size = jnp.sqrt(jnp.maximum(ratio(squares, total), 1)) if problem.smooth else 1

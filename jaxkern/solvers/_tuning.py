@@ -1,4 +1,4 @@
-"""The constants that trade one cost against another. None of them changes an answer.
+"""The constants that trade one cost against another. None of them changes what is solved.
 
 They were set by timings on two CPU cores, in float64.
 """
@@ -14,6 +14,8 @@ FEW_COLUMNS = 4
 EIGENBASIS_ROWS = 4096  # Beyond this, an eigendecomposition costs more than a whole solve.
 # Flops of Φᵀ H Φ above which one eigendecomposition beats forming it at every step.
 COSTLY_MOMENT = 1e9
+# Features up to which the square loss forms Φᵀ W Φ anew for each solve, and works in the weights.
+FEW_FEATURES = 128
 # The side of the matrix that is factorised when the outputs are coupled: rank times outputs.
 JOINT_CORE = 1280
 
