@@ -3,12 +3,13 @@
 import abc
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxkern._core.arrays import Scalar, eps
-from jaxkern._core.parameters import Parametrised
+from jaxkern._core.parameters import DATA, Parametrised
 
 Vector = Float[Array, "..."]
 Value = Float[Array, ""]
@@ -180,7 +181,7 @@ def has_scalar_parameters(function: ConvexFunction) -> bool:
 
 class _Isometric(Wrapper):
     function: ConvexFunction
-    measure: Array
+    measure: Array = eqx.field(metadata=DATA)
 
     def __call__(self, x: Vector) -> Value:
         return self.function(jnp.sqrt(self.measure) * x)
@@ -217,7 +218,7 @@ class Elementwise(ConvexFunction):
 
 class _Integral(Wrapper):
     function: Elementwise
-    measure: Array
+    measure: Array = eqx.field(metadata=DATA)
 
     def __call__(self, x: Vector) -> Value:
         return integral(self.function.entries(x), self.measure)

@@ -12,6 +12,7 @@ from jaxkern._core.arrays import Scalar, eps, mm, stop_gradient
 from jaxkern._core.attach import attach, tangent_of
 from jaxkern._core.checks import optional_parameter, parameter
 from jaxkern._core.loops import fori_loop
+from jaxkern._core.parameters import DATA
 from jaxkern.convex._base import ConvexFunction, Value, Vector, Wrapper, integral, numbers
 
 
@@ -69,7 +70,9 @@ class Translate(Wrapper):
     function: ConvexFunction
     shift: Array = eqx.field(converter=parameter)
     offset: Array = eqx.field(converter=parameter, default=0.0)
-    _measure: Array | None = eqx.field(converter=optional_parameter, default=None, repr=False)
+    _measure: Array | None = eqx.field(
+        metadata=DATA, converter=optional_parameter, default=None, repr=False
+    )
 
     def __call__(self, x: Vector) -> Value:
         return self.function(numbers(x) - self.shift) + self.offset
@@ -97,7 +100,9 @@ class AddAffine(Wrapper):
     function: ConvexFunction
     slope: Array = eqx.field(converter=parameter)
     offset: Array = eqx.field(converter=parameter, default=0.0)
-    _measure: Array | None = eqx.field(converter=optional_parameter, default=None, repr=False)
+    _measure: Array | None = eqx.field(
+        metadata=DATA, converter=optional_parameter, default=None, repr=False
+    )
 
     def __call__(self, x: Vector) -> Value:
         return self.function(x) + integral(self.slope * numbers(x), self._measure) + self.offset

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool
 
 from jaxkern._core.arrays import Scalar
 from jaxkern._core.checks import optional_parameter, parameter
+from jaxkern._core.parameters import DATA
 from jaxkern.convex._base import ConvexFunction, Value, Vector, indicator, numbers
 from jaxkern.convex._projections import dual_exponent, norm, project_ball
 
@@ -27,7 +28,9 @@ class Norm(ConvexFunction):
 
     p: float = eqx.field(static=True, converter=exponent, default=2.0)
     scale: Array = eqx.field(converter=parameter, default=1.0)
-    _measure: Array | None = eqx.field(converter=optional_parameter, default=None, repr=False)
+    _measure: Array | None = eqx.field(
+        metadata=DATA, converter=optional_parameter, default=None, repr=False
+    )
 
     def __call__(self, x: Vector) -> Value:
         return self.scale * norm(numbers(x), self.p, self._measure)
@@ -59,7 +62,9 @@ class Ball(ConvexFunction):
 
     p: float = eqx.field(static=True, converter=exponent, default=2.0)
     radius: Array = eqx.field(converter=parameter, default=1.0)
-    _measure: Array | None = eqx.field(converter=optional_parameter, default=None, repr=False)
+    _measure: Array | None = eqx.field(
+        metadata=DATA, converter=optional_parameter, default=None, repr=False
+    )
 
     def __call__(self, x: Vector) -> Value:
         x = numbers(x)

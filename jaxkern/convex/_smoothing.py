@@ -6,6 +6,7 @@ from jaxtyping import Array, Bool
 
 from jaxkern._core.arrays import Scalar
 from jaxkern._core.checks import optional_parameter, parameter
+from jaxkern._core.parameters import DATA
 from jaxkern.convex._base import ConvexFunction, Value, Vector, Wrapper, integral, numbers
 from jaxkern.convex._calculus import Scale
 from jaxkern.convex._elementwise import SquaredNorm
@@ -16,7 +17,9 @@ class MoreauEnvelope(Wrapper):
 
     function: ConvexFunction
     mu: Array = eqx.field(converter=parameter, default=1.0)
-    _measure: Array | None = eqx.field(converter=optional_parameter, default=None, repr=False)
+    _measure: Array | None = eqx.field(
+        metadata=DATA, converter=optional_parameter, default=None, repr=False
+    )
 
     def __call__(self, x: Vector) -> Value:
         rest = self.function(self.function.prox(numbers(x), self.mu))
@@ -74,7 +77,9 @@ class AddSquare(Wrapper):
 
     function: ConvexFunction
     mu: Array = eqx.field(converter=parameter, default=1.0)
-    _measure: Array | None = eqx.field(converter=optional_parameter, default=None, repr=False)
+    _measure: Array | None = eqx.field(
+        metadata=DATA, converter=optional_parameter, default=None, repr=False
+    )
 
     def __call__(self, x: Vector) -> Value:
         return self.function(x) + self.mu / 2 * integral(numbers(x) ** 2, self._measure)

@@ -74,6 +74,14 @@ class Loss(Parametrised):
         return False
 
     @property
+    def never_stops_falling(self) -> bool:
+        """Whether the labels are ±1 and the loss only tends to zero as the margin grows.
+
+        A column of one label then has no best intercept, and is given one that leaves no loss.
+        """
+        return False
+
+    @property
     def shift_invariant(self) -> bool:
         """Whether adding one number to all of a row's scores leaves the loss unchanged."""
         return False

@@ -80,6 +80,10 @@ class Logistic(_MarginLoss):
     def has_cheap_prox(self) -> bool:
         return False
 
+    @property
+    def never_stops_falling(self) -> bool:
+        return True
+
     def probabilities(self, scores: Vector) -> Vector:
         """The probability of the label +1 for each score."""
         return jax.nn.sigmoid(as_float(scores, "scores"))

@@ -6,6 +6,7 @@ a different point of that flat stretch, often at an end, where the derivative is
 return the middle, whichever solver ran.
 """
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -130,8 +131,14 @@ def fill_unobserved(problem: Problem, intercept: Intercept) -> Intercept:
     if problem.mask is None or problem.operator.quadrature is None:
         return intercept
     outputs = problem.quadratic.outputs
-    seen = jnp.any(problem.mass > 0, 0)
+    channels = problem.quadratic.channels
     assert outputs is not None
+    by_channel = (x.reshape(-1, channels) for x in (jnp.any(problem.mass > 0, 0), intercept))
+    filled = jax.vmap(_filled, (None, 1, 1), 1)(outputs[::channels, ::channels], *by_channel)
+    return filled.ravel()
+
+
+def _filled(outputs: Array, seen: Array, intercept: Intercept) -> Intercept:
     root = jnp.sqrt(positive_or_one(jnp.diagonal(outputs)))
     index = jnp.arange(len(seen))
     apart = -jnp.log(jnp.clip(outputs / root / root[:, None], eps(root), 1))

@@ -7,7 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxkern as jk
+from jaxkern.solvers._intercept import _of_interval
 from tests.reference import labels, problem
+from tests.solvers._problems import problem_of
 
 K, L, S = jk.kernels, jk.losses, jk.solvers
 X, GRAM, Y = problem()
@@ -89,3 +91,17 @@ def test_grid_points_that_no_curve_has(output):
     found = np.asarray(model.solution.intercept)
     assert_allclose(found, np.interp(theta, theta[seen], found[seen]), atol=1e-9)
     assert_allclose(model(X), model.solution.fitted, atol=1e-9)
+
+
+def test_an_empty_interval_leaves_the_intercept_alone():
+    """The slopes cancel, but no one intercept gives both rows theirs."""
+    given = problem_of(np.eye(2), np.array([1.0, -1.0]), L.Absolute(), intercept=True)
+    slopes, low, high = (jnp.array(x)[:, None] for x in ([1.0, -1], [0, -np.inf], [np.inf, 0]))
+    assert _of_interval(given, slopes, jnp.array([0.3]), slopes, low, high) == 0
+    assert _of_interval(given, -slopes, jnp.array([0.3]), slopes, low, high) == 0.3
+
+
+@pytest.mark.parametrize("loss", [L.Logistic(), L.Hinge()], ids=repr)
+def test_block_coordinate_descent_on_one_class(loss):
+    found = jk.solve(GRAM, np.ones(len(Y)), loss, 0.1, intercept=True, solver=S.BlockCoordinate())
+    assert found.objective < 1e-12 and np.all(found.fitted >= 1 - 1e-9)
