@@ -1,14 +1,15 @@
 """The Nyström approximation, streamed in blocks of rows."""
 
 import copy
+import typing
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkern._core.arrays import (
     Columns,
@@ -17,39 +18,32 @@ from jaxkern._core.arrays import (
     cast,
     columns,
     eps,
+    finite_rows,
     mm,
     product,
-    pseudorandom,
     stop_gradient,
     symmetric_product,
     transposed_product,
+    with_stand_ins,
 )
 from jaxkern._core.blocks import map_blocks, sum_blocks
 from jaxkern._core.checks import Points, as_pair, float_points
 from jaxkern._core.compilation import compiled
 from jaxkern._core.loops import cond
+from jaxkern._core.parameters import DATA
 from jaxkern._core.status import Cause, first_failure
 from jaxkern.grams._base import LowRank
+from jaxkern.grams._centres import EligibleCentres, choose_centres
 from jaxkern.grams._dense import LEAST_SHIFT
 from jaxkern.grams._features import Features
 from jaxkern.grams._kernel_protocols import PairKernel, as_pair_kernel
-from jaxkern.grams._matrix_free import MatrixFree, kernel_cause
+from jaxkern.grams._matrix_free import kernel_cause
 from jaxkern.grams._operator import Operator, Quadratic, WithOperator
-from jaxkern.grams._pivoted import BLOCK, pivoted_cholesky
 
-_CANDIDATES = 8  # Centres are chosen among this many rows for each, or a few thousand.
-_ROUNDS = 15  # The fewest in which they are chosen.
 # The ridge on the centres' Gram, in float64 and float32. Like `NEGATIVE_SHARE` it is a share of the
 # trace, here with 20 entries added so that it also covers the rounding of a very few centres.
 _JITTER = 1e-13, 2e-7
 _MOMENT_ERROR = 1e-8  # The relative error that whitening last may leave in a moment.
-
-
-class EligibleCentres(NamedTuple):
-    """As `centres`: how many to choose, and the rows that may serve."""
-
-    size: int
-    eligible: Bool[Array, " n"]
 
 
 class Nystrom(LowRank, WithOperator):
@@ -71,7 +65,7 @@ class Nystrom(LowRank, WithOperator):
     """
 
     kernel: PairKernel
-    x: Points
+    x: Points = eqx.field(metadata=DATA)
     centres: Points
     cache: float = eqx.field(static=True)
     _lower: Float[Array, "r r"] | None = None
@@ -80,11 +74,15 @@ class Nystrom(LowRank, WithOperator):
     def __init__(self, kernel: PairKernel, x: ArrayLike, centres: Any, cache: float = 2e9) -> None:
         self.x = float_points(x)
         self.kernel = cast(as_pair_kernel(kernel), self.x.dtype)
-        centres, eligible = centres if isinstance(centres, EligibleCentres) else (centres, None)
-        if np.ndim(centres) == 0:
-            if centres != int(centres) or int(centres) < 1:
-                raise ValueError(f"`centres` must be points or a positive count; got {centres}.")
-            centres = self.x[_choose(*stop_gradient((self.kernel, self.x)), int(centres), eligible)]
+        if not isinstance(centres, EligibleCentres) and np.ndim(centres) == 0:
+            centres = EligibleCentres(centres, None)
+        if isinstance(centres, EligibleCentres):
+            count = centres.size
+            if count != int(count) or int(count) < 1:
+                raise ValueError(f"`centres` must be points or a positive count; got {count}.")
+            centres = choose_centres(
+                stop_gradient(self.kernel), self.x, centres._replace(size=int(count))
+            )
         self.centres = as_pair(self.x, centres)[1].astype(self.x.dtype)
         self.cache = cache
 
@@ -163,6 +161,13 @@ class Nystrom(LowRank, WithOperator):
         """An upper bound: the diagonal of the full kernel."""
         return self.kernel.gram_diagonal(self.x)
 
+    def _finite_rows(self) -> Array | None:
+        return finite_rows(self.x)
+
+    def _with_stand_ins(self, finite: Array) -> Self:
+        gram = eqx.tree_at(lambda gram: gram.x, self, with_stand_ins(self.x, finite))
+        return gram if self._lower is None else typing.cast(Self, _prepared(gram))
+
     def _validate(self, definite: bool = False) -> Int[Array, ""]:
         cause = kernel_cause(self.kernel, self.centres)
         return first_failure((all_finite(self.x), Cause.X), cause)
@@ -194,25 +199,3 @@ def _prepared(gram: Nystrom) -> Nystrom:
     object.__setattr__(prepared, "_lower", lower)
     object.__setattr__(prepared, "_values", gram._cross(gram.x) if fits else None)
     return prepared
-
-
-@compiled
-def _choose(
-    kernel: PairKernel, x: Points, count: int, eligible: Array | None
-) -> Int[Array, " count"]:
-    n = len(x)
-    pool = max(_CANDIDATES * count, 4096)
-    if count >= n:
-        return jnp.arange(n)
-    rows = jnp.arange(n)
-    if n > pool:  # One row from each of `pool` equal stretches.
-        starts = np.arange(pool, dtype=np.int64) * n // pool
-        rows = starts + ((1 - pseudorandom(pool, jnp.float32)) * (n // pool)).astype(jnp.int32)
-        if eligible is not None:  # The stretches are of those rows, which may then come up twice.
-            ranks = jnp.cumsum(eligible, dtype=jnp.int32)
-            places = (rows * (ranks[-1] / n)).astype(jnp.int32)
-            rows = jnp.minimum(jnp.searchsorted(ranks, places + 1), n - 1)
-            eligible = jnp.diff(places, prepend=-1) > 0
-    # The pivots of one block do not see each other, so a few centres want small blocks.
-    block = min(max(count // _ROUNDS, 1), BLOCK)
-    return rows[pivoted_cholesky(MatrixFree(kernel, x[rows]), count, eligible, block)[1][:count]]

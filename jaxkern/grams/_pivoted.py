@@ -1,18 +1,22 @@
 """Randomly pivoted Cholesky, after Chen, Epperly, Tropp and Webber, a block of pivots at a time."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkern._core.arrays import IN_BOUNDS, eps, mm, positive_or_one, pseudorandom, take_rows
+from jaxkern._core.arrays import IN_BOUNDS, eps, mm, positive_or_one, pseudorandom, ratio, take_rows
 from jaxkern._core.loops import fori_loop
 from jaxkern.grams._base import Gram
 
 BLOCK = 64  # Pivots a round: enough for matrix products to run at full speed.
 _BELOW_ONE = 1 - 1e-6  # A draw of exactly one would have no waiting time to divide by.
+
+# Of the rounds that are left, and of the share of each row's diagonal that is not yet captured.
+Favour = Callable[[Array, Array], Array]
 
 
 class _State(NamedTuple):
@@ -22,14 +26,19 @@ class _State(NamedTuple):
 
 
 def pivoted_cholesky(
-    gram: Gram, rank: int, eligible: Bool[Array, " n"] | None = None, block: int = BLOCK
+    gram: Gram,
+    rank: int,
+    eligible: Bool[Array, " n"] | None = None,
+    block: int = BLOCK,
+    favour: Favour | None = None,
 ) -> tuple[Float[Array, "n r"], Int[Array, " r"]]:
     """A factor with LLᵀ ≤ gram and its pivots, for r = `rank` rounded up to whole blocks.
 
     Pivots are drawn in proportion to the diagonal of the remainder, from a fixed sequence. Rows
-    that are not `eligible` come last.
+    that are not `eligible` come last. `favour` may multiply each row's chance.
     """
     diagonal = gram.diagonal()
+    whole = diagonal
     n = gram.size
     dtype = diagonal.dtype
     rounds = -(-min(rank, n) // block)
@@ -40,6 +49,8 @@ def pivoted_cholesky(
         # The winners of an exponential race are a weighted sample without replacement.
         times = -jnp.log(pseudorandom(n, jnp.float32, i * n) * _BELOW_ONE)
         speeds = jnp.maximum(state.remainder / positive_or_one(noise), 1).astype(jnp.float32)
+        if favour is not None:
+            speeds *= favour(rounds - i, ratio(state.remainder, whole)).astype(jnp.float32)
         new = jax.lax.top_k(jnp.where(state.remainder == -jnp.inf, 0, speeds / times), block)[1]
         rows = gram.rows(new) - mm(take_rows(state.factor.T, new), state.factor)
         vectors, values = jax.lax.linalg.eigh(take_rows(rows.T, new), symmetrize_input=False)
