@@ -14,7 +14,8 @@ from jaxkern._core.compilation import compiled, staged
 from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed
 from jaxkern._selection import progress as bars
 from jaxkern._selection import ridge
-from jaxkern._selection.folds import Folds, as_given, make_folds, without
+from jaxkern._selection.copies import copies_in_gram
+from jaxkern._selection.folds import Folds, as_given, keeps_copies, make_folds, without
 from jaxkern._selection.grid import cell, first_cell, grid_plan, grid_shape, loss_has_grid, walk
 from jaxkern._selection.scores import Metric, check_scoring, combine, score
 from jaxkern._selection.spectrum import RidgeSpectrum
@@ -35,8 +36,8 @@ class CrossValidation(Outcome):
     Attributes:
         scores: Shaped (grid…, folds). The grid has an axis for `lam` if that is a vector, then
             one for each such parameter of the loss.
-        score: The mean or median over the folds, and infinity where any fold did not converge or
-            has a `metric` that is not finite. In `leave_one_out` the rows count by their weights.
+        score: The mean over the held-out rows, by their weights, or the median over the folds. It
+            is infinite where any fold did not converge or has a `metric` that is not finite.
         best_index: The position of the least `score` in the grid.
         best_score: That score.
         best_lam: The `lam` there.
@@ -180,7 +181,7 @@ def cross_validate(
     loss: Any,
     lam: ArrayLike,
     *,
-    folds: Any = 5,
+    folds: Any = None,
     metric: Metric | None = None,
     aggregate: Literal["mean", "median"] = "mean",
     solver: Solver | None = None,
@@ -201,6 +202,7 @@ def cross_validate(
         folds: A count of consecutive blocks of rows; "shuffled" or "stratified" for five seeded
             folds; a scikit-learn splitter, or its pairs of indices; or a fold label for each row.
             Rows labelled −1 are always trained on, so a single other label makes a validation set.
+            The default is five blocks. It and the named folds keep the copies of a row together.
         metric: Lower is better. The default is the mean squared error, "integrated" is that under
             the measure of curves, and "loss" is the loss itself. Or `metric(y, prediction)` on a
             fold's rows: values for each entry or row are averaged with `weights` and `mask`, and
@@ -220,7 +222,8 @@ def cross_validate(
     check_scoring(metric, aggregate)
     gram, sample = gram_and_sample(gram, y, weights, mask, intercept)
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
-    splits = make_folds(folds, as_given(y, sample))
+    copies = copies_in_gram(lambda: gram, y, weights, mask) if keeps_copies(folds) else None
+    splits = make_folds(folds, as_given(y, sample), copies=copies)
     warn_if_incomparable(inputs, metric)
     scores, causes = fold_scores(gram, inputs, splits, solver, metric, progress)
     result, cause = summarize(inputs, splits.members, scores, causes, aggregate)

@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jaxkern._core.arrays import is_traced
-from jaxkern._core.checks import Sample, one_of
+from jaxkern._core.checks import one_of
 from jaxkern._core.missing import as_labels, split_missing
+from jaxkern._core.sample import Sample
 from jaxkern._solve.validate import Inputs
 
 _DEFAULT_FOLDS = 5
@@ -28,9 +29,17 @@ class Folds(eqx.Module):
     sizes: tuple[int, ...] = eqx.field(static=True)
 
 
-def make_folds(folds: Any, y: Array, dealt: bool = False) -> Folds:
-    """A count makes blocks of consecutive rows, or if `dealt` puts row i in fold i mod count."""
+def make_folds(
+    folds: Any, y: Array, dealt: bool = False, copies: np.ndarray | None = None
+) -> Folds:
+    """A count makes blocks of consecutive rows, or if `dealt` puts row i in fold i mod count.
+
+    `copies` gives each row's first copy. It applies to a count or a name, and keeps those together.
+    """
     n = len(y)
+    folds = _DEFAULT_FOLDS if folds is None else folds
+    if copies is not None:
+        folds = _labels_with_copies_together(folds, y, dealt, copies)
     folds = list(folds) if isinstance(folds, Iterator) else folds
     if is_traced(folds):
         raise TypeError("`folds` sets shapes, so it cannot be traced. Close over it instead.")
@@ -58,6 +67,26 @@ def make_folds(folds: Any, y: Array, dealt: bool = False) -> Folds:
     longest = max(map(len, groups))
     members = [np.pad(group, (0, longest - len(group)), constant_values=n) for group in groups]
     return Folds(jax.device_put(np.stack(members).astype(np.int32)), sizes)
+
+
+def keeps_copies(folds: Any) -> bool:
+    """Whether the folds are ours to choose. A count or labels of the user's are taken as given."""
+    return folds is None or isinstance(folds, str)
+
+
+def _labels_with_copies_together(folds: Any, y: Array, dealt: bool, copies: np.ndarray) -> Any:
+    """The folds of the distinct rows, which their copies follow; or `folds` if they are few."""
+    distinct, position = np.unique(copies, return_inverse=True)
+    if len(distinct) == len(y) or len(distinct) < (
+        _DEFAULT_FOLDS if isinstance(folds, str) else folds
+    ):
+        return folds
+    labels = np.empty(len(distinct) + 1, int)  # The last is for the padding.
+    with jax.ensure_compile_time_eval():
+        members = np.asarray(make_folds(folds, y[distinct], dealt).members)
+    for fold, rows in enumerate(members):
+        labels[rows] = fold
+    return labels[position]
 
 
 def _classes(y: Array) -> np.ndarray:

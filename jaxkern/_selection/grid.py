@@ -80,7 +80,7 @@ def grid_plan(inputs: Inputs, solver: Solver | None, folds: int = 1) -> Plan:
 
 def cold_start(inputs: Inputs, plan: Plan) -> Iterate:
     """The start from zero, in the form in which this solver leaves its iterates."""
-    problem, centre, _, _ = build_problem(stop_gradient(inputs))
+    problem, centre, *_ = build_problem(stop_gradient(inputs))
     solver = plan.fallback_solver or plan.solver
     last = zeros_as(
         lambda: solver.iterate(problem, solver.init(problem, solver.prepare(problem), None))

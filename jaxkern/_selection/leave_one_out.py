@@ -165,7 +165,7 @@ def _leave_one_out(
             predictions, causes = attach(_exact(stop_gradient(inputs)), inputs, _exact_tangent)
     else:
         # A fit without a row divides by less total weight, which amounts to a smaller `lam`.
-        weights = inputs.row_weights
+        weights = inputs.live_weights
         shrink = 1 - jnp.sum(weights**2) / jnp.sum(weights) ** 2
         scaled = dataclasses.replace(inputs, lam=inputs.lam * positive_or_one(shrink))
         predictions, causes = walk(

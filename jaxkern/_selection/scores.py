@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from jaxkern._core.arrays import columns, positive_or_one, ratio, stop_gradient
 from jaxkern._core.averages import median
-from jaxkern._core.checks import Sample, one_of
+from jaxkern._core.checks import one_of
+from jaxkern._core.sample import Sample
 from jaxkern._core.status import Cause, first_failure
 from jaxkern._selection.folds import Folds
 from jaxkern._solve.validate import Inputs
@@ -33,7 +34,7 @@ def check_scoring(metric: Any, aggregate: Any) -> None:
 def _risk(inputs: Inputs, rows: Array, predicted: Array, loss: Loss) -> Float[Array, ""]:
     """The mean of `loss` on those rows, as the objective has it."""
     labels = columns(inputs.y[rows])
-    weights = inputs.row_weights[rows]
+    weights = inputs.live_weights[rows]
     mask = None if inputs.mask is None else columns(inputs.mask[rows])
     labels = labels if mask is None else jnp.where(mask, labels, loss.placeholder(labels))
     shares = ratio(weights, jnp.sum(weights))
@@ -93,7 +94,7 @@ def score(
         if metric == "integrated":
             if inputs.operator.quadrature is None:
                 raise ValueError("`metric='integrated'` is for curves, on a separable Gram.")
-            weights = weights * inputs.operator.quadrature
+            weights = weights * inputs.operator.quadrature.reshape(y.shape[1:])
         return jnp.where(jnp.any(weights > 0), _mean(values, weights), jnp.nan)
 
     sizes = sorted(set(folds.sizes))
@@ -110,7 +111,8 @@ def combine(
 ) -> tuple[Array, Array]:
     """Over the last axis: the score, which is infinite if any fold failed, and each fold's cause.
 
-    A fold with nothing observed has no say. If the folds are single `rows`, their weights count.
+    In a mean each fold counts by the weight of its rows, so that it is the mean over the rows. In a
+    median the folds count alike, unless they are single `rows`. An empty fold has no say.
     """
     n = len(sample.y)
     counts = sample.row_weights  # `row_counts` has no derivative at zero.
@@ -124,7 +126,9 @@ def combine(
     causes = first_failure(
         causes, (jnp.any(held > 0), Cause.EMPTY_FOLD), (empty | jnp.isfinite(scores), Cause.METRIC)
     )
-    shares = jnp.where(empty, 0, held if rows else jnp.ones_like(held)).reshape(-1, len(held))
+    shares = jnp.where(
+        empty, 0, held if rows or aggregate == "mean" else jnp.ones_like(held)
+    ).reshape(-1, len(held))
     values = jnp.where((causes == 0) & ~empty, scores, 0).reshape(shares.shape)
     value = jax.vmap(_mean if aggregate == "mean" else median)(values, shares)
     return jnp.where(jnp.all(causes == 0, -1), value.reshape(scores.shape[:-1]), jnp.inf), causes

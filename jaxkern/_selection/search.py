@@ -13,16 +13,18 @@ from jaxkern import grids
 from jaxkern._core.arrays import stop_gradient
 from jaxkern._core.averages import median
 from jaxkern._core.compilation import compiled
+from jaxkern._core.layout import with_layout
 from jaxkern._core.parameters import GridLeaf, at_grid_point, grid_leaves
 from jaxkern._core.status import Outcome, first_failure, raise_if_failed
 from jaxkern._selection import progress as bars
+from jaxkern._selection.copies import copies_in_points
 from jaxkern._selection.cross_validation import (
     CrossValidation,
     fold_scores,
     summarize,
     warn_if_incomparable,
 )
-from jaxkern._selection.folds import as_given, make_folds
+from jaxkern._selection.folds import as_given, keeps_copies, make_folds
 from jaxkern._selection.grid import first_cell, loss_has_grid
 from jaxkern._selection.scores import Metric, check_scoring
 from jaxkern._solve.fit import Design, build_gram, design_and_sample, fit_inputs
@@ -92,7 +94,8 @@ def _default_lams(gram: AnyGram, inputs: Inputs) -> Array:
     size = jnp.where((size > 0) & (size < jnp.inf), size, 1)
     slopes = [jnp.abs(problem.gradient(jnp.full_like(problem.target, s))) for s in (size, -size)]
     slope = jnp.mean(slopes[0] + slopes[1]) / (2 * size)
-    return stop_gradient(grids.lams(gram) * jnp.where(slope > 0, slope, 1))
+    lams = grids.lams_of(problem.quadratic, jnp.any(problem.mass > 0, 1))
+    return stop_gradient(lams * jnp.where(slope > 0, slope, 1))
 
 
 def _absolute_error(y: Array, prediction: Array) -> Array:
@@ -153,8 +156,11 @@ def search(
         Gaussian(lengthscale=0.3)
     """
     check_scoring(metric, aggregate)
-    design, sample = design_and_sample(kernel, x, y, gram, centres, weights, mask, intercept)
-    splits = make_folds(folds, as_given(y, sample))
+    design, sample, layout = design_and_sample(
+        kernel, x, y, gram, centres, weights, mask, intercept
+    )
+    copies = copies_in_points(x, y, weights, mask) if keeps_copies(folds) else None
+    splits = make_folds(folds, as_given(y, sample), copies=copies)
     shape = tuple(len(axis.value) for axis in _axes(design))
     inputs = as_inputs(sample, loss, 1.0 if lam is None else lam, regularizer, tol, max_steps)
     if lam is None:
@@ -179,5 +185,6 @@ def search(
     best = dataclasses.replace(inputs, lam=validation.best_lam, loss=validation.best_loss)
     kernel = _best_kernel(design, validation.best_index)
     model = fit_inputs(design._replace(kernel=kernel), best, solver, None, 0)
+    model = with_layout(model, layout)
     result = Search(first_failure(cause, model._cause), model, validation, jnp.asarray(inputs.lam))
     return raise_if_failed(result, throw)

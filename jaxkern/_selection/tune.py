@@ -1,6 +1,7 @@
 """Hypergradient descent on a cross-validation score."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -8,16 +9,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxkern._core.arrays import all_finite, cast, float_dtype, ratio, select, stop_gradient
-from jaxkern._core.checks import Sample, as_points, as_sample, count, length, number
-from jaxkern._core.compilation import compiled
+from jaxkern._core.checks import count, length, number, read_points
+from jaxkern._core.compilation import compiled, numpy_rules
 from jaxkern._core.loops import scan
 from jaxkern._core.missing import split_missing
+from jaxkern._core.parameters import tunable
+from jaxkern._core.sample import Sample, as_sample
 from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed
 from jaxkern._selection import progress as bars
-from jaxkern._selection.folds import Folds, as_given, make_folds, without
+from jaxkern._selection.copies import copies_in_gram
+from jaxkern._selection.folds import Folds, as_given, keeps_copies, make_folds, without
 from jaxkern._selection.grid import cold_start, next_start
 from jaxkern._selection.scores import Metric, check_scoring, combine, score
 from jaxkern._solve.pipeline import solve_inputs
@@ -152,12 +157,44 @@ def _default_optimizer(steps: int) -> Any:
     return optax.adam(optax.cosine_decay_schedule(0.4, steps, 0.02), b1=0.7, b2=0.9)
 
 
+def _warn_of_idle_parameters(build: Callable[[Any], Any], free: Any, fixed: Any) -> None:
+    """Reverse mode shows them while tracing: no cotangent is made for what nothing depends on."""
+    leaves, structure = jax.tree.flatten(free)
+    names = [f"`params{jax.tree_util.keystr(path)}`" for path, _ in jax.tree.leaves_with_path(free)]
+    idle = []
+
+    def backward(_: None, cotangents: list[Any]) -> tuple[list[Any]]:
+        pairs = zip(names, cotangents, strict=True)
+        idle.extend(name for name, each in pairs if isinstance(each, SymbolicZero))
+        return (cotangents,)
+
+    watched = jax.custom_vjp(lambda leaves: leaves)
+    watched.defvjp(lambda leaves: ([x.value for x in leaves], None), backward, symbolic_zeros=True)
+
+    def total(leaves: list[Array]) -> Array:
+        built = build(eqx.combine(structure.unflatten(watched(leaves)), fixed))
+        arrays = filter(eqx.is_inexact_array, jax.tree.leaves(built))
+        return sum(
+            (jnp.sum(x).astype(leaves[0].dtype) for x in arrays), jnp.zeros((), leaves[0].dtype)
+        )
+
+    with warnings.catch_warnings(), numpy_rules():
+        warnings.simplefilter("ignore")  # `build` gives its own when it is called in earnest.
+        jax.eval_shape(jax.grad(total), leaves)
+    if idle:
+        warnings.warn(
+            f"{', '.join(idle)} cannot be tuned: what `build` returns does not depend on it. For "
+            "a kernel of curves, return `kernel.make_gram(x)`, which has the output kernel too.",
+            stacklevel=3,
+        )
+
+
 def tune(
     build: Callable[[Any], tuple[Any, Any, Any]],
     params: Any,
     y: ArrayLike,
     *,
-    folds: Any = 5,
+    folds: Any = None,
     metric: Metric | None = None,
     aggregate: Literal["mean", "median"] = "mean",
     optimizer: optax.GradientTransformation | None = None,
@@ -179,8 +216,10 @@ def tune(
     gradient the next step retreats towards the best point. The result is not differentiable.
 
     Args:
-        build: The map from `params` to `(gram, loss, lam)`, the Gram being of all rows.
-        params: Any pytree. Its floating leaves are tuned, and the others are left alone.
+        build: The map from `params` to `(gram, loss, lam)`, the Gram being of all rows. For
+            that of any kernel, use `kernel.make_gram(x)`.
+        params: Any pytree. Its floating leaves are tuned, but for the grids and measures of
+            curves and the points of a Gram. Any that `build` does not use is named in a warning.
         y: The targets.
         folds: As in `cross_validate`, like `metric`, `aggregate` and the keywords of `solve`.
         optimizer: From Optax. The default is Adam with a decaying rate that suits logarithms.
@@ -198,16 +237,22 @@ def tune(
     """
     check_scoring(metric, aggregate)
     steps = length(steps, "steps", 1)
-    n = len(as_points(split_missing(y)[0], "y"))
-    sample = as_sample(y, n, params, weights, mask, intercept)
-    free, fixed = eqx.partition(cast(stop_gradient(params), sample.y.dtype), eqx.is_inexact_array)
+    n = len(read_points(split_missing(y)[0], "y"))
+    sample = as_sample(y, n, params, weights, mask, intercept, channels=True)
+    params = cast(stop_gradient(params), sample.y.dtype)
+    free, fixed = eqx.partition(params, tunable(params))
     if not jax.tree.leaves(free):
         raise ValueError("`params` has no floating leaves to tune. Write 1.0, not 1.")
+    _warn_of_idle_parameters(build, free, fixed)
     optimizer = (
         _default_optimizer(steps) if optimizer is None else optax.with_extra_args_support(optimizer)
     )
     limits = number(tol, "tol", float_dtype()), count(max_steps, "max_steps")
-    scoring = make_folds(folds, as_given(y, sample)), metric, aggregate
+    copies = (
+        copies_in_gram(lambda: build(params)[0], y, weights, mask) if keeps_copies(folds) else None
+    )
+    splits = make_folds(folds, as_given(y, sample), copies=copies)
+    scoring = splits, metric, aggregate
     task = _Task(build, fixed, positive, sample, *scoring, solver, optimizer, regularizer, limits)
     first = state = _start(task, free)
     if progress and not bars.is_tracing((task, state)):

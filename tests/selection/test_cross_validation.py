@@ -56,7 +56,8 @@ def test_scores_equal_separate_fits(make, m, names):
         assert result.scores[index] == pytest.approx(
             np.average(errors, weights=mass[held]), rel=1e-6
         )
-    assert result.best_score == pytest.approx(result.scores.mean(-1).min())
+    shares = np.bincount(labels, mass.reshape(len(y), -1).sum(1))
+    assert result.best_score == pytest.approx(np.average(result.scores, -1, shares).min())
     assert result.best_lam == LAMS[result.best_index[0]]
 
 
@@ -116,6 +117,7 @@ def test_leave_one_out_is_exact_for_the_square_loss(m):
 
 
 @pytest.mark.parametrize("m", [None, 3])
+@pytest.mark.sweeps
 def test_approximate_leave_one_out(m):
     y = problem(m=m)[2]
     result = jk.leave_one_out(GRAM, y, L.Huber([1.0, 100.0]), 0.03, intercept=True)
@@ -134,6 +136,7 @@ def test_approximate_leave_one_out(m):
         jk.leave_one_out(GRAM, y, L.Absolute(), 0.03)
 
 
+@pytest.mark.sweeps
 def test_leave_one_out_where_too_few_rows_are_curved_to_hold_the_intercept():
     loss = L.Huber(0.001)
     for gram, y, curved in (GRAM, Y, 0), (GRAM[1:, 1:], Y[1:], 1):
