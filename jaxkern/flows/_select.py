@@ -15,18 +15,23 @@ from jaxkern._core.arrays import (
     all_finite,
     columns,
     mm,
+    ratio,
     replace_unless,
     stop_gradient,
     stop_gradient_if_failed,
 )
+from jaxkern._core.averages import mean
 from jaxkern._core.batching import lane_by_lane
-from jaxkern._core.checks import Sample, as_array, as_points, one_of, unused
+from jaxkern._core.checks import as_array, one_of, unused
 from jaxkern._core.compilation import by_platform, compiled, in_precision_of
+from jaxkern._core.layout import Layout, expansion_points, new_points, with_layout
 from jaxkern._core.linalg import eigh
 from jaxkern._core.memory import require_room
 from jaxkern._core.missing import split_missing
+from jaxkern._core.sample import Sample
 from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed, require_single
-from jaxkern._selection.folds import as_given, make_folds
+from jaxkern._selection.copies import copies_in_points
+from jaxkern._selection.folds import as_given, keeps_copies, make_folds
 from jaxkern._solve.fit import design_and_sample
 from jaxkern._solve.model import predict
 from jaxkern.flows._descend import Descent, RuleName, descent
@@ -39,6 +44,7 @@ from jaxkern.kernels._base import Kernel
 
 # Up to this size a fold's eigenbasis costs less than a few thousand gradient steps.
 _DIAGONALISED = 512
+_DEFAULT_FOLDS = 10
 
 
 class Selection(Outcome):
@@ -49,7 +55,8 @@ class Selection(Outcome):
         x: The training points.
         solution: The descent on all the data.
         index: The position of the choice in `lengthscales`.
-        scores: The least validation error, (lengthscales, folds); infinite after divergence.
+        scores: The least validation error, (lengthscales, folds); infinite after divergence, and
+            NaN for a fold with no row that counts, which has no say.
         best_steps: The number of steps at which each score was reached.
     """
 
@@ -59,6 +66,7 @@ class Selection(Outcome):
     index: Int[Array, ""]
     scores: Float[Array, "lengthscales folds"]
     best_steps: Int[Array, "lengthscales folds"]
+    _layout: Layout | None = eqx.field(repr=False, default=None)
 
     @property
     def lengthscale(self) -> Array:
@@ -85,7 +93,9 @@ class Selection(Outcome):
 
         def at_points() -> Array:
             intercept = jnp.broadcast_to(self.solution.intercept, self.coef.shape[1:])
-            return predict(self.kernel, as_points(x_new), self.x, self.coef, intercept, None)
+            points = expansion_points(self._layout, self.x)
+            new = new_points(self._layout, x_new)
+            return predict(self.kernel, new, points, self.coef, intercept, None)
 
         return in_precision_of(self.coef, at_points, x_new)
 
@@ -97,7 +107,7 @@ def select(
     rule: RuleName | optax.GradientTransformation = "gradient",
     *,
     lengthscales: ArrayLike,
-    folds: Any = 10,
+    folds: Any = None,
     metric: Literal["squared", "absolute"] = "squared",
     key: PRNGKeyArray | None = None,
     weights: ArrayLike | None = None,
@@ -113,7 +123,7 @@ def select(
     """Choose the lengthscale and stopping time of `descend` by cross-validation, and refit.
 
     Each fold descends with early stopping on its own rows. The lengthscale with the least mean
-    error wins, and the refit on all rows runs its folds' mean number of steps. It is all one
+    error over the rows wins, and the refit runs its folds' mean number of steps. It is all one
     compiled call. Derivatives are those of the refit, with the choice held fixed.
 
     Args:
@@ -122,7 +132,8 @@ def select(
         y: Targets, (n,) or (n, m).
         rule: As in `descend`.
         lengthscales: The candidates, (k,) or (k, features).
-        folds: The number of folds, or anything else that `jk.cross_validate` takes.
+        folds: The number of folds, or anything else that `jk.cross_validate` takes. The default is
+            ten, which keep the copies of a row together unless there is a `key`.
         metric: The validation error. With gross outliers in `y`, use "absolute", which also takes
             medians over the folds.
         key: Shuffles the rows among a number of folds. Without it row i is in fold i mod `folds`.
@@ -147,7 +158,9 @@ def select(
             f"`kernel` must have a `lengthscale` to choose; got {type(kernel).__name__}. For a "
             "fixed kernel, pass `validation` to `descend`."
         )
-    design, sample = design_and_sample(kernel, x, y, "dense", None, weights, mask, intercept)
+    design, sample, layout = design_and_sample(
+        kernel, x, y, "dense", None, weights, mask, intercept, channels=False
+    )
     dtype = sample.y.dtype
     n = len(sample.y)
     lengthscales = as_array(lengthscales, "lengthscales", dtype)
@@ -158,7 +171,9 @@ def select(
     one_of(metric, "metric", ("squared", "absolute"))
     options = dataclasses.replace(options, absolute=metric == "absolute")
     # Dealing the rows out keeps the folds of padded data equal.
-    members = make_folds(folds, as_given(y, sample), dealt=True).members
+    copies = copies_in_points(x, y, weights, mask) if keeps_copies(folds) and key is None else None
+    folds = _DEFAULT_FOLDS if folds is None else folds
+    members = make_folds(folds, as_given(y, sample), dealt=True, copies=copies).members
     alike = (mask is None or np.ndim(mask) < 2) and split_missing(y)[1] is None
     if key is not None and not (
         isinstance(folds, int | float) or getattr(folds, "shape", None) == ()
@@ -166,7 +181,7 @@ def select(
         unused("key", "when `folds` says which rows go together")
         key = None
     found = _select(design.kernel, design.x, sample, lengthscales, members, key, options, alike)
-    return raise_if_failed(found, throw)
+    return raise_if_failed(with_layout(found, layout), throw)
 
 
 def _lengthscale(kernel: Any) -> Array:
@@ -185,7 +200,7 @@ def _fold(
     y = sample.y
     if sample.intercept:  # The held-out rows must have no say in it.
         target = target - level(target, train, robust=options.rule == "sign")
-    held = held / held.sum()
+    held = ratio(held, held.sum())
     rows = jnp.clip(rows, 0, len(y) - 1)
     rates = options.step_size, options.momentum
     if rotate:  # Gradient steps commute with rotations, so only the held-out rows need a product.
@@ -198,7 +213,7 @@ def _fold(
         task = DescentTask((Matrix(matrix),), (target,), train, held, *rates, rows)
     task = task._replace(absolute=options.absolute)
     end = run(options.build(task, y), task, options.max_steps, options.patience)
-    return jnp.where(end.diverged, jnp.inf, end.best_error), end.best_steps
+    return jnp.where(end.diverged & jnp.any(held > 0), jnp.inf, end.best_error), end.best_steps
 
 
 def _search(
@@ -227,16 +242,24 @@ def _search(
     return jax.lax.map(candidate, _lengthscale(kernels))
 
 
-def _choice(scores: Array, steps: Array, robust: bool) -> tuple[Array, Array]:
-    """The position of the best lengthscale, and its number of steps."""
+def _choice(
+    scores: Array, steps: Array, held: Array, lengthscales: Array, robust: bool
+) -> tuple[Array, Array]:
+    """The position of the best lengthscale, and its steps. `held` is each fold's weight."""
+    used = held > 0
+    by_mean = jnp.argmin(jax.vmap(mean, (0, None))(scores, held))
     if not robust:
-        index = jnp.argmin(jnp.mean(scores, 1))
-        return index, steps[index].sum(dtype=jnp.int32) // steps.shape[1]
+        total = jnp.sum(steps[by_mean], where=used, dtype=jnp.int32)
+        return by_mean, total // jnp.maximum(jnp.sum(used, dtype=jnp.int32), 1)
     # Two outliers side by side validate each other, so a few folds may mislead. And each fold's
     # outliers add a constant to its scores.
-    regret = jnp.median(scores - jnp.min(scores, 0), 1)
-    index = jnp.argmin(jnp.where(jnp.all(jnp.isfinite(scores), 1), regret, jnp.inf))
-    return index, jnp.median(steps[index]).astype(jnp.int32)
+    regret = jnp.nanmedian(jnp.where(used, scores - jnp.min(scores, 0), jnp.nan), 1)
+    by_median = jnp.argmin(jnp.where(jnp.all(jnp.isfinite(scores), 1), regret, jnp.inf))
+    # But outliers mislead only towards a short lengthscale, which can fit them. If the mean wants a
+    # longer one, those few folds hold rare rows that are right, and that it predicts better.
+    lengths = jnp.sum(jnp.log(columns(stop_gradient(lengthscales))), 1)
+    index = jnp.where(lengths[by_mean] > lengths[by_median], by_mean, by_median)
+    return index, jnp.nanmedian(jnp.where(used, steps[index], jnp.nan)).astype(jnp.int32)
 
 
 @compiled
@@ -252,17 +275,18 @@ def _select(
 ) -> Selection:
     n = len(x)
     data = centred(sample, robust=options.rule == "sign")
-    used = jnp.ones(n, bool) if data.counts is None else jnp.any(data.counts > 0, 1)
-    x = x if sample.mask is None else jnp.where(jnp.any(columns(sample.mask), 1), x.T, 0).T
     if key is not None:
         members = jnp.append(jax.random.permutation(key, n), n)[members]
+    counts = jnp.ones(n, x.dtype) if data.counts is None else jnp.max(data.counts, 1)
+    counts = jnp.append(stop_gradient(counts), 0)  # The last is for the padding.
+    held = jnp.sum(counts[jnp.where(members < 0, n, members)], 1)
+    trains = jnp.sum(counts[jnp.where(members < 0, members + n, members)] > 0, 1) < jnp.sum(
+        counts > 0
+    )
     cause = first_failure(
         options.cause,
         data.cause,
-        (
-            jnp.all(jnp.any(jnp.append(used, False)[jnp.where(members < 0, n, members)], 1)),
-            Cause.EMPTY_FOLD,
-        ),
+        (jnp.any(held > 0) & jnp.all(trains), Cause.EMPTY_FOLD),
         (all_finite(x), Cause.X),
         (all_finite(lengthscales) & jnp.all(lengthscales > 0), Cause.LENGTHSCALES),
         (eqx.tree_at(_lengthscale, kernel, lengthscales[0]).has_valid_parameters(), Cause.KERNEL),
@@ -278,10 +302,11 @@ def _select(
     kernels = eqx.tree_at(_lengthscale, kernel, lengthscales)
     search = stop_gradient((kernels, x, sample, data, members, limited(options.max_steps), alike))
     scores, best_steps = lane_by_lane(_search, *search)
-    index, steps = _choice(scores, best_steps, options.absolute)
+    index, steps = _choice(scores, best_steps, held, lengthscales, options.absolute)
     kernel = eqx.tree_at(_lengthscale, kernel, lengthscales[index])
     refit = limited(steps)
     solution = descent(Dense(kernel.gram_block(x, x)), sample, refit)
     cause = first_failure(cause, solution._cause, (all_finite(scores), Cause.DIVERGED))
+    scores = jnp.where(held > 0, scores, jnp.nan)
     solution, scores = replace_unless(valid, (solution, scores), jnp.nan)
     return Selection(cause, kernel, x, solution, index, scores, best_steps)

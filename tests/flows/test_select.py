@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 from jaxkern import SolveError, Status, kernels
 from jaxkern.flows import select
+from jaxkern.flows._select import _choice
 from tests.flows._data import laplace, reference_path, reference_stop
 
 _rng = np.random.default_rng(1)
@@ -30,7 +31,7 @@ def test_follows_the_protocol(rule):
         runs[i, fold] = reference_stop(path, gram[np.ix_(held, ~held)], y[held], 30)
     assert_allclose(model.best_steps, runs[..., 0])
     assert_allclose(model.scores, runs[..., 1])
-    best = np.argmin(runs[..., 1].mean(1))
+    best = np.argmin(runs[..., 1] @ np.bincount(labels))
     scale, steps = GRID[best], int(runs[best, :, 0].mean())
     assert model.lengthscale == scale and model.steps == steps
     coef = reference_path(laplace(x / scale, x / scale), y, rule, steps)[-1]
@@ -58,7 +59,7 @@ def test_a_diverging_candidate_is_reported_and_not_chosen():
     [
         ({"y": Y * np.nan}, SolveError, "`y`"),
         ({"lengthscales": -GRID}, SolveError, "lengthscales"),
-        ({"mask": LABELS != 0}, SolveError, "fold"),
+        ({"mask": LABELS == 0}, SolveError, "fold"),
         ({"folds": 1}, ValueError, "folds"),
         ({"lengthscales": 1.0}, ValueError, "lengthscales"),
     ],
@@ -85,3 +86,19 @@ def test_the_absolute_error_resists_outliers():
     assert np.std(model(x) - np.sin(6 * x)) < 0.1
     start = select(kernels.Gaussian(), x, y, "sign", **options, max_steps=0)
     assert_allclose(start.scores[0], np.abs(y).reshape(10, 10).mean(0))
+
+
+def test_an_empty_fold_has_no_say():
+    keep = LABELS != 0
+    found = choose("sign", mask=keep)
+    options = dict(lengthscales=GRID, folds=LABELS[keep], max_steps=400, patience=30)
+    expected = select(kernels.Laplace(), X[keep], Y[keep], "sign", **options)
+    assert np.isnan(found.scores[:, 0]).all()
+    assert_allclose(found(X), expected(X), atol=1e-10)
+
+
+def test_a_few_folds_may_ask_for_a_longer_lengthscale_but_not_for_a_shorter():
+    scores = np.array([[1.0, 1, 9], [1.1, 1.1, 1]])  # The median prefers the first, the mean not.
+    for lengthscales, chosen in ([1.0, 2.0], 1), ([2.0, 1.0], 0):
+        index, _ = _choice(scores, np.ones((2, 3), int), np.ones(3), np.array(lengthscales), True)
+        assert index == chosen
