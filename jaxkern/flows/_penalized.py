@@ -14,14 +14,16 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkern._core.arrays import (
     Scalar,
+    eps,
     mm,
     positive_or_one,
     ratio,
     replace_unless,
     stop_gradient,
 )
-from jaxkern._core.checks import Sample, count, number
+from jaxkern._core.checks import count, number
 from jaxkern._core.compilation import compiled
+from jaxkern._core.sample import Sample
 from jaxkern._core.status import Cause, first_failure, has_point, raise_if_failed
 from jaxkern.convex import Ball, Norm
 from jaxkern.flows._quadratic import Minimum, minimise, objective
@@ -149,6 +151,13 @@ class Checked(NamedTuple):
         diagonal = jnp.where(counts > 0, self.ridge * ratio(factor**2, counts), idle)
         return q + jnp.diag(diagonal), factor
 
+    def curvature_floor(self, q: Array, counts: Array | None) -> Array:
+        """What `ridge` adds to the diagonal of `q`, less what the Gram's rounding may take away."""
+        share = jnp.ones_like(q[0]) if counts is None else counts
+        ridge = self.ridge * (share if self.g.p == math.inf else ratio(1, share))
+        ridge = jnp.where(share > 0, ridge, jnp.diagonal(q))
+        return jnp.maximum(ridge - eps(q) * len(q) ** 0.5 * jnp.diagonal(q), 0)
+
     def each_column(self, fn: Callable[[Array, Array | None], Any]) -> Any:
         y = self.data.y
         counts = self.data.counts
@@ -188,7 +197,8 @@ def _penalized(
 
     def column(y: Array, counts: Array | None) -> tuple[Minimum, Array, Array]:
         q, factor = inputs.quadratic(counts)
-        found = minimise(q, factor * y, inputs.g, inputs.tol, max_steps)
+        floor = inputs.curvature_floor(q, counts)
+        found = minimise(q, factor * y, inputs.g, inputs.tol, max_steps, floor)
         return found, factor * found.x, objective(q, factor * y, inputs.g, found.x)
 
     found, coef, values = inputs.each_column(column)

@@ -19,9 +19,10 @@ from jaxkern._core.arrays import (
 )
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.averages import counted
-from jaxkern._core.checks import Sample, number
+from jaxkern._core.checks import number
 from jaxkern._core.compilation import compiled
 from jaxkern._core.roots import Probe, find_root
+from jaxkern._core.sample import Sample
 from jaxkern._core.status import Cause, first_failure, has_point, raise_if_failed
 from jaxkern.convex import Ball, Norm
 from jaxkern.flows._penalized import Checked, check, exponent, limits
@@ -190,7 +191,7 @@ def _solve(
             return _shared_bound(inputs, y, counts, new, max_steps)
         q, factor = inputs.quadratic(counts)
         b = factor * mm(inputs.matrix, counted(y, counts))
-        found = minimise(q, b, inputs.g, inputs.tol, max_steps)
+        found = minimise(q, b, inputs.g, inputs.tol, max_steps, inputs.curvature_floor(q, counts))
         found = found if counts is None else found._replace(x=found.x * ratio(factor, counts))
         return found, lam if g.p == 1 else Norm(math.inf)(found.x)
 

@@ -15,6 +15,7 @@ from jaxkern._core.arrays import (
     eps,
     mm,
     positive_or_one,
+    ratio,
     select,
     stop_gradient,
     stop_gradient_if_failed,
@@ -132,6 +133,31 @@ def _gap(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Array:
     )
 
 
+def _gap_by_curvature(q: Square, b: Vector, g: Norm | Ball, floor: Vector, x: Vector) -> Array:
+    """A second bound on the gap, for q ⪰ diag(`floor`). It is infinite if `floor` has a zero.
+
+    `_gap` takes the residual r itself as the dual point, so it is linear in r's rounding errors.
+    Those of a heavily weighted row can exceed the whole penalty. But any dual point u will do:
+
+        gap = g(x) + g*(u) − xᵀu + ½ (r − u)ᵀ q⁻¹ (r − u),
+
+    in which they are squared. Here u is the subgradient of `g` that a proximal step finds.
+    """
+    constrained, level = _parts(g)
+    metric = _metric(q)
+    residual = b - mm(q, x)
+    ahead = x + residual / metric
+    dual = metric * (ahead - _prox(g, metric, ahead))
+    pull = Norm(dual_exponent(g.p))(dual)
+    if not constrained:  # Its norm is `level` but for rounding, and may be no more.
+        dual = dual * ratio(level, pull)
+    support = level * pull if constrained else g(x)
+    distance = jnp.abs(residual - dual) + _residual_error(q, b, x)
+    gap = jnp.maximum(support - dot(x, dual), 0) + 4 * eps(x) * support
+    gap += jnp.sum(ratio(distance**2, floor)) / 2
+    return jnp.where(jnp.all(floor > 0) & jnp.isfinite(gap), gap, jnp.inf)
+
+
 def on_face(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Vector:
     """The minimiser over the face of `g` that a proximal step from `x` lands on.
 
@@ -163,7 +189,9 @@ def on_face(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Vector:
     return landed + project(move) / root
 
 
-def _solve(q: Square, b: Vector, g: Norm | Ball, tol: Array, max_steps: Array) -> Minimum:
+def _solve(
+    q: Square, b: Vector, g: Norm | Ball, floor: Vector, tol: Array, max_steps: Array
+) -> Minimum:
     constrained, level = _parts(g)
     zero = jnp.zeros_like(b)
     pull = Norm(dual_exponent(g.p))(b)
@@ -188,7 +216,8 @@ def _solve(q: Square, b: Vector, g: Norm | Ball, tol: Array, max_steps: Array) -
     def polish(s: _Polish) -> _Polish:
         # A proximal gradient step makes zeros and bounds exact.
         settled = _step(q, b, g, spread, s.x)
-        error = _certificate(q, b, g, settled)
+        other = _gap_by_curvature(q, b, g, floor, settled) / jnp.abs(objective(q, b, g, settled))
+        error = jnp.fmin(_certificate(q, b, g, settled), other)
         # A small gap does not mean the right face, on which the derivative depends.
         exact = (s.count > 0) & (error <= tol) & _is_stationary(q, b, g, s.x)
         done = exact | (s.count == _POLISHES)
@@ -209,12 +238,16 @@ def _solve(q: Square, b: Vector, g: Norm | Ball, tol: Array, max_steps: Array) -
         (solved | finished, Cause.FINAL_STEP_LIMIT),
         (solved, Cause.PENALIZED_STALLED),
     )
-    return Minimum(best, _gap(q, b, g, best), steps, cause)
+    gap = jnp.minimum(_gap(q, b, g, best), _gap_by_curvature(q, b, g, floor, best))
+    return Minimum(best, gap, steps, cause)
 
 
-def minimise(q: Square, b: Vector, g: Norm | Ball, tol: Array, max_steps: Array) -> Minimum:
-    """The minimum for a positive semi-definite `q`. Only `x` has derivatives."""
-    found = lane_by_lane(_solve, *stop_gradient((q, b, g, tol, max_steps)))
+def minimise(
+    q: Square, b: Vector, g: Norm | Ball, tol: Array, max_steps: Array, floor: Vector | None = None
+) -> Minimum:
+    """The minimum for q ⪰ diag(`floor`), which defaults to zero. Only `x` has derivatives."""
+    floor = jnp.zeros_like(b) if floor is None else floor
+    found = lane_by_lane(_solve, *stop_gradient((q, b, g, floor, tol, max_steps)))
     x = jnp.where(all_finite(found.x), found.x, 0)
     q, b, g = stop_gradient_if_failed(found.cause, (q, b, g))
     return found._replace(x=differentiate_as(x, on_face, q, b, g, x))

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from jaxkern import SolveError, Status
 from jaxkern.flows import descend, penalized, penalized_predictions
-from tests.flows._data import CROSS, GRAMS, Y2, K, N, Y, difference
+from tests.flows._data import CROSS, GRAMS, Y2, K, N, Y, difference, laplace
 
 FORMS = [(1, "lam"), (np.inf, "lam"), (1, "radius"), (np.inf, "radius")]
 EYE = np.eye(N)
@@ -200,3 +200,23 @@ def test_a_bound_of_zero_does_not_move():
         return penalized_predictions(K, y, np.inf, 2.0, cross_gram=CROSS, ridge=0.1).fitted.sum()
 
     assert not jax.grad(total)(0 * Y).any()
+
+
+def test_weights_over_six_orders_of_magnitude_in_float32():
+    converged = []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=40)
+        gram, y = laplace(x, x), np.sin(2 * x) + 0.3 * rng.normal(size=40)
+        weights = 10 ** rng.uniform(-3, 3, 40)
+        exact, found = (
+            penalized(t(gram), t(y), np.inf, 0.1, ridge=1.0, weights=t(weights), throw=False)
+            for t in (np.float64, np.float32)
+        )
+        q = weights[:, None] * gram * weights + np.diag(weights)
+        share = np.float64(found.coef) / weights
+        objective = share @ (q @ share / 2 - weights * y) + 0.1 * abs(share).max()
+        assert exact.converged and objective - exact.objective <= found.gap
+        assert not found.converged or abs(found.fitted - exact.fitted).max() < 0.01 * y.std()
+        converged.append(found.converged)
+    assert np.mean(converged) >= 0.9
