@@ -38,3 +38,11 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises((ValueError, jk.SolveError), match=words):
             jk.conformal(**dict(y=y, predictions=y) | change)
+
+
+@pytest.mark.parametrize("n, coverage, rank", [(4998, 0.999, 4995), (9, 0.9, 9), (99, 0.55, 55)])
+def test_ranks_are_exact(n, coverage, rank, float32):
+    def radius(coverage):
+        return jk.conformal(np.arange(1.0, n + 1), np.zeros(n), coverage).radius
+
+    assert radius(coverage) == rank and jax.jit(radius)(coverage) == rank
