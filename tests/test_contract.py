@@ -54,7 +54,9 @@ def test_plain_calls(entry, tmp_path):
     if entry.fits:
         check(expected + 3 * entry.shifts, y=Y + 3)
     if entry.function is not jk.leave_one_out:  # It leaves out a row with all its weight.
-        check(expected, weights=WEIGHTS + np.eye(12)[0] - np.eye(12)[4])
+        # `fit_curves` counts a curve's observations, so there each must keep some weight.
+        moved = 0.5 if entry.function is jk.fit_curves else 1
+        check(expected, weights=WEIGHTS + moved * (np.eye(12)[0] - np.eye(12)[4]))
 
     jk.save(tmp_path / "result.jk", result)
     chex.assert_trees_all_equal(jk.load(tmp_path / "result.jk"), result, strict=True)

@@ -7,46 +7,70 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxkern._core.arrays import all_finite, columns
-from jaxkern._core.checks import Sample, as_array, as_points, as_sample
+from jaxkern._core.arrays import columns, finite_rows, is_traced
+from jaxkern._core.checks import as_array, as_points, read_points
 from jaxkern._core.compilation import compiled
+from jaxkern._core.frames import column_names, require_same_order, row_labels
+from jaxkern._core.layout import make_layout, with_layout
 from jaxkern._core.missing import as_labels
+from jaxkern._core.narrowing import less_origin
+from jaxkern._core.sample import Sample, as_sample, missing_if_left_out
 from jaxkern._core.status import Cause, first_failure, raise_if_failed
 from jaxkern._solve.fit import fit
 from jaxkern._solve.model import Model
-from jaxkern.kernels._base import Storage
+from jaxkern.kernels._base import Storage, centred_for
 from jaxkern.kernels._curves import Longitudinal
 from jaxkern.solvers._base import Solver
 
 
 def _positions(ids: Any, x: Any) -> Array:
-    if hasattr(x, "columns") and hasattr(x, "index"):  # A data frame names its rows.
-        if not x.index.is_unique:
-            raise ValueError("The index of `x` must name each of `ids` once, but it has repeats.")
-        positions = x.index.get_indexer(as_labels(ids, "ids"))
-        if (positions < 0).any():
-            unknown = np.asarray(ids)[positions < 0][0]
-            raise ValueError(f"`ids` has {unknown}, which is not in the index of `x`.")
-        return jnp.asarray(positions)
+    """For each observation, the position of its curve among the rows of `x`."""
+    index = row_labels(x)
+    if index is not None and not is_traced(ids):
+        labels = as_labels(ids, "ids")
+        found = index.get_indexer(labels) if index.is_unique else np.full(len(labels), -1)
+        if (found >= 0).all():
+            return jnp.asarray(found)
+        # A series whose index does not hold the ids may have been meant as a plain array.
+        if np.ndim(x) == 2 or not np.isin(labels, np.arange(len(index))).all():
+            if not index.is_unique:
+                raise ValueError("The index of `x` must name each of `ids` once, but has repeats.")
+            raise ValueError(f"`ids` has {labels[found < 0][0]}, which is not in the index of `x`.")
     positions = as_array(ids, "ids")
     if positions.ndim != 1:
         raise ValueError(f"`ids` must be a vector; got shape {positions.shape}.")
     return positions
 
 
+def _centred(kernel: Longitudinal, x: Any, times: Any) -> tuple[Array, Array, Any]:
+    """Each of the two as `centred_for` its own kernel, and the origin of whole rows or None."""
+    (x,), of_x = centred_for(kernel.input_kernel, x)
+    (times,), of_times = centred_for(kernel.output_kernel, times)
+    origin = None
+    if of_x is not None or of_times is not None:
+        parts = zip((x, times), (of_x, of_times), strict=True)
+        origin = np.hstack([np.zeros(a.shape[1], np.float32) if o is None else o for a, o in parts])
+    return as_points(x), as_points(times, "times"), origin
+
+
 @compiled
 def _rows(x: Array, ids: Array, times: Array, sample: Sample) -> tuple[Array, Array, Array]:
     """The points, weights that give each curve an equal share, and the cause."""
-    rows = ids.astype(jnp.int32)
     n = len(x)
-    valid = jnp.all((rows == ids) & (rows >= 0) & (rows < n))
-    seen = jnp.ones(len(ids), bool) if sample.mask is None else jnp.any(columns(sample.mask), 1)
+    rows = ids.astype(jnp.int32)
+    is_curve = (rows == ids) & (rows >= 0) & (rows < n)
     rows = jnp.clip(rows, 0, n - 1)
-    times = jnp.where(seen[:, None], times, 0)
-    counts = jnp.zeros(n, x.dtype).at[rows].add(seen.astype(x.dtype))
-    cause = first_failure((valid, Cause.IDS), (all_finite(times), Cause.TIMES))
+    counts = sample.row_counts
+    live = jnp.ones(len(ids), bool) if counts is None else counts != 0
+    sizes = jnp.zeros(n, x.dtype).at[rows].add(live.astype(x.dtype))
+    cause = first_failure(
+        sample.rows_cause(),
+        (jnp.all(is_curve | ~live), Cause.IDS),
+        (jnp.all(finite_rows(times) | ~live), Cause.TIMES),
+    )
     points = jnp.where(cause == 0, jnp.hstack([x[rows], times]), jnp.nan)
-    return points, sample.row_weights * seen / jnp.maximum(counts[rows], 1), cause
+    seen = True if sample.mask is None else jnp.any(columns(sample.mask), 1)
+    return points, sample.row_weights * seen / jnp.maximum(sizes[rows], 1), cause
 
 
 def fit_curves(
@@ -77,9 +101,9 @@ def fit_curves(
     Args:
         kernel: A `jk.kernels.Longitudinal`, which holds the smooth mean curve.
         x: The inputs, one row for each curve.
-        ids: For each observation, its curve: a position in `x`, or a label in the index of a data
-            frame `x`.
-        times: For each observation, its time.
+        ids: For each observation, its curve: a position in `x`, or a label in the index of a
+            pandas `x`.
+        times: For each observation, its time; or a row, such as its place on a surface.
         y: For each observation, its value.
         weights: One for each observation, like `mask`. The other keywords are those of `fit`.
         intercept: Whether to add one unpenalised number to the mean curve.
@@ -96,13 +120,20 @@ def fit_curves(
             "`kernel` must be `jk.kernels.Longitudinal(input_kernel, output_kernel)`; got "
             f"{type(kernel).__name__}."
         )
+    require_same_order(ids=ids, times=times, y=y)
     ids = _positions(ids, x)
-    x = as_points(x)
-    times = as_points(times, "times")
-    if x.ndim != 2:
-        raise ValueError(f"`x` must have shape (curves, features); got {x.shape}.")
-    if times.shape != (len(ids), 1):
-        raise ValueError(f"`times` must have one number for each of the {len(ids)} `ids`.")
+    names = column_names(x)
+    points = read_points(missing_if_left_out(x, y, weights, mask))
+    places = read_points(missing_if_left_out(times, y, weights, mask), "times")
+    if points.ndim != 2:
+        raise ValueError(f"`x` must have shape (curves, features); got {points.shape}.")
+    if places.ndim != 2 or len(places) != len(ids):
+        raise ValueError(f"`times` must have one row for each of the {len(ids)} `ids`.")
+    if kernel.dims != places.shape[1]:
+        kernel = dataclasses.replace(kernel, dims=places.shape[1])
+    x, times, origin = _centred(kernel, points, places)
+    if origin is not None and np.ndim(centres):
+        centres = less_origin(read_points(centres, "centres"), origin)
     sample = as_sample(y, len(ids), (x, times), weights, mask, intercept)
     x, times = (as_array(a, dtype=sample.y.dtype) for a in (x, times))
     points, shares, cause = _rows(x, ids, times, sample)
@@ -124,4 +155,5 @@ def fit_curves(
         centres=centres,
     )
     solution = dataclasses.replace(model.solution, _cause=first_failure(cause, model._cause))
-    return raise_if_failed(dataclasses.replace(model, solution=solution), throw)
+    model = with_layout(dataclasses.replace(model, solution=solution), make_layout(names, origin))
+    return raise_if_failed(model, throw)

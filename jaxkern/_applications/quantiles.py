@@ -1,17 +1,19 @@
 """Several quantiles from one call, in order everywhere."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxkern._core.checks import as_array, as_points, require_number
+from jaxkern._core.checks import as_array, require_number
 from jaxkern._core.compilation import compiled
+from jaxkern._core.layout import expansion_points, with_layout
 from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed, require_single
 from jaxkern._selection.grid import grid_plan, walk
 from jaxkern._solve.fit import Design, build_gram, design_and_sample
-from jaxkern._solve.model import Model
+from jaxkern._solve.model import Model, predict
 from jaxkern._solve.validate import Inputs, as_inputs, with_gram
 from jaxkern.kernels._base import AnyKernel, Storage
 from jaxkern.losses._regression import Pinball
@@ -34,14 +36,15 @@ class Quantiles(Outcome):
     ) -> Float[Array, "levels new ..."]:
         """For each level, the predictions at the rows of `x`; for curves, on the grid `theta`."""
         require_single(self)
-        return _predict(self, as_points(x), None if theta is None else as_points(theta, "theta"))
+        return _predict(self, *self.models.kernel._read_new(self.models._layout, x, theta))
 
 
 @compiled
 def _predict(fit: Quantiles, x: Array, theta: Array | None) -> Array:
     models = fit.models
+    points = expansion_points(models._layout, models.x)
     values = jax.vmap(
-        lambda coef, intercept: models.kernel._predict(x, models.x, coef, intercept, theta)
+        lambda coef, intercept: predict(models.kernel, x, points, coef, intercept, theta)
     )(models._coef, models.solution.intercept)
     return jnp.sort(values, 0)[jnp.argsort(jnp.argsort(fit.levels))]
 
@@ -95,10 +98,14 @@ def fit_quantiles(
         >>> print(jnp.all(low <= high))
         True
     """
-    design, sample = design_and_sample(kernel, x, y, gram, centres, weights, mask, intercept)
+    design, sample, layout = design_and_sample(
+        kernel, x, y, gram, centres, weights, mask, intercept
+    )
     levels = as_array(levels, "levels", sample.y.dtype)
     if levels.ndim != 1 or not levels.size:
         raise ValueError(f"`levels` must be a vector such as [0.1, 0.9]; got shape {levels.shape}.")
     inputs = as_inputs(sample, Pinball(levels), lam, None, tol, max_steps)
     require_number(inputs.lam, "lam")
-    return raise_if_failed(_fit(design, inputs, solver), throw)
+    found = _fit(design, inputs, solver)
+    found = dataclasses.replace(found, models=with_layout(found.models, layout))
+    return raise_if_failed(found, throw)

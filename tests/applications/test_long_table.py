@@ -50,3 +50,34 @@ def test_bad_input_is_named():
             fit(**change)
     with pytest.raises(ValueError, match="`theta`"):
         fit()(X)
+
+
+def table(n=40):
+    rng = np.random.default_rng(6)
+    return rng.normal(size=5), np.arange(n) % 5, rng.random((n, 2))
+
+
+def fit_table(x, ids, times, y, lam=1e-3, **options):
+    kernel = jk.kernels.Longitudinal(jk.kernels.Gaussian(2.0), jk.kernels.Gaussian())
+    return jk.fit_curves(kernel, x, ids, times, y, jk.losses.Square(), lam, **options)
+
+
+def test_surfaces():
+    x, ids, places = table()
+    model = fit_table(x, ids, places, x[ids] + places @ [1, -1], 1e-7)
+    np.testing.assert_allclose(model(x[:1], [[0.8, 0.2]]), [[x[0] + 0.6]], atol=0.05)
+
+
+def test_ids_are_labels_of_a_series():
+    x, ids, places = table()
+    y, times = x[ids] + places[:, 0], places[:, 0]
+    found, expected = (fit_table(a, ids, times, y)(x, times) for a in (pd.Series(x)[::-1], x))
+    np.testing.assert_allclose(found, expected)
+
+
+def test_a_weight_of_zero_drops_an_observation():
+    x, ids, places = table()
+    y, times, keep = x[ids] * np.sin(6 * places[:, 0]), places[:, 0], places[:, 1] > 0.4
+    expected = fit_table(x, ids[keep], times[keep], y[keep])(x, times)
+    found = fit_table(x, ids, times, y, weights=1.0 * keep)(x, times)
+    np.testing.assert_allclose(found, expected, atol=1e-9)

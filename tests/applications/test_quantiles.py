@@ -28,6 +28,7 @@ def test_they_are_the_separate_fits_in_order(tmp_path):
             jk.fit_quantiles(K.Gaussian(), x, y, levels, 0.01)
 
 
+@pytest.mark.sweeps
 def test_curves_under_vmap():
     x, _, y = problem(m=3)
     kernel = K.Separable(K.Gaussian(), K.Laplace(), [0.0, 1, 2])
