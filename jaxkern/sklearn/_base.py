@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from jaxkern._core.frames import date_columns, require_same_order
 from jaxkern._core.missing import complete, missing_as_nan
 from jaxkern._core.parameters import named_parameters, with_parameter
 from jaxkern.sklearn._candidates import as_kernel
@@ -18,6 +19,9 @@ from jaxkern.sklearn._padding import padded_call, support
 
 F = TypeVar("F", bound=Callable[..., Any])
 DTYPES = [np.float64, np.float32]
+_REQUESTS = "_metadata_request"  # Where scikit-learn keeps what `set_fit_request` and its like set.
+_PLAIN_REQUESTS = "_requested_metadata"
+_ROUTED = "fit", "predict", "score"  # The methods that have arguments to request.
 
 
 def in_own_precision(method: F) -> F:
@@ -65,6 +69,15 @@ def _unpacked(node: Any) -> Any:
     return array
 
 
+def _ticks(values: np.ndarray, unit: str | None, column: Any) -> np.ndarray:
+    """`values` as multiples of the unit of the dtype `unit`. A missing one is NaN."""
+    if unit is None or np.dtype(unit).kind != values.dtype.kind:
+        where = "`X`" if column is None else f"The column {column!r}"
+        raise ValueError(f"{where} has the dtype {values.dtype}, but had another kind in `fit`.")
+    spans = values - np.zeros((), values.dtype)
+    return spans / np.timedelta64(1, np.datetime_data(np.dtype(unit)))
+
+
 class Estimator(BaseEstimator):
     model_: Any
     kernel: Any
@@ -97,17 +110,49 @@ class Estimator(BaseEstimator):
 
     def __getstate__(self) -> dict[str, Any]:
         state: Any = super().__getstate__()
+        state = dict(state)
+        if _REQUESTS in state:  # As plain dicts, which `jk.save` can hold.
+            requests = state.pop(_REQUESTS)
+            state[_PLAIN_REQUESTS] = {m: dict(getattr(requests, m).requests) for m in _ROUTED}
         return state | {k: jax.tree.map(_packed, v) for k, v in state.items() if k == "model_"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        requests = state.pop(_PLAIN_REQUESTS, None)
         super().__setstate__(state)
+        if requests is not None:
+            restored: Any = self.get_metadata_routing()
+            for method, aliases in requests.items():
+                for name, alias in aliases.items():
+                    getattr(restored, method).add_request(param=name, alias=alias)
+            setattr(self, _REQUESTS, restored)
         if "model_" in state:
             self.model_ = jax.tree.map(_unpacked, self.model_, is_leaf=_is_packed)
 
     def _validated(self, X: Any, y: Any = "no_validation", **options: Any) -> Any:
+        if not isinstance(y, str):
+            require_same_order(X=X, y=y)
+        X = self._dates_as_numbers(X, options.get("reset", True))
         given = missing_as_nan(X), y if isinstance(y, str) else missing_as_nan(y)
         found = validate_data(self, *given, dtype=DTYPES, accept_sparse="csr", **options)
         return jax.tree.map(lambda a: a.toarray() if issparse(a) else np.asarray(a), found)
+
+    def _dates_as_numbers(self, X: Any, reset: bool) -> Any:
+        """Dates and time spans as ticks of the unit that they had in `fit`."""
+        dates = date_columns(X)
+        if reset:
+            self._date_units = {name: values.dtype.str for name, values in dates.items()}
+        units = getattr(self, "_date_units", None)  # Older pickles do not know theirs.
+        if not dates or units is None:
+            return X
+        if list(units) == [None] or None in dates:  # An array, on one side, has one unit for all.
+            units = (
+                dict.fromkeys(dates, *set(units.values())) if len(set(units.values())) == 1 else {}
+            )
+        ticks = {name: _ticks(values, units.get(name), name) for name, values in dates.items()}
+        if None in ticks:
+            return ticks[None]
+        return type(X)({name: ticks.get(name, X[name]) for name in X.columns})
 
     @in_own_precision
     def _evaluate(self, X: Any, **options: Any) -> np.ndarray:

@@ -14,12 +14,14 @@ from jaxtyping import Array
 from jaxkern._core.compilation import compiled
 from jaxkern._core.parameters import widened
 from jaxkern.convex._base import ConvexFunction
+from jaxkern.kernels import Linear
 from jaxkern.kernels._base import Precomputed
 from jaxkern.losses import Square
 from jaxkern.losses._base import as_loss, require_no_grid
 from jaxkern.sklearn._candidates import by_relevance, candidates
 from jaxkern.sklearn._ridge import RidgePath
 from jaxkern.sklearn._rows import distinct, typical, varying, weighted_median
+from jaxkern.sklearn._sample import sample_rows
 
 _SAMPLE = 800  # An eigendecomposition of this size takes a tenth of a second.
 _CLIP = 2.5  # Robust standard deviations beyond which a residual is pulled in.
@@ -29,6 +31,7 @@ _ROUNDS = 5
 _FREEDOM = 12
 _OCTAVE = 8
 _DECADE = 16
+_STRAYS = 1 / 500  # Misclassifying this share of the rows counts as no mistake.
 _TIE = 1e-3  # A rougher fit must be better by this share.
 
 
@@ -93,6 +96,7 @@ class _Pilot(NamedTuple):
     least: float
     coef: np.ndarray
     residuals: np.ndarray
+    is_safe: bool
 
 
 def _pilot(
@@ -134,12 +138,27 @@ def _pilot(
         # On few rows one fit among so many wins by luck. Each pays for its degrees of freedom,
         # and for how far it is from the usual lengthscale and from the usual lam of 1 / rows.
         handicap = _FREEDOM * np.sqrt(np.abs(leverage.mean(2).sum(0))) + _OCTAVE * octaves
-        handicap += _DECADE * np.maximum(-np.log10(levels / gains.max() * len(y)), 0)
+        if type(kernel) is not Linear:  # No lam makes it more flexible than least squares.
+            handicap += _DECADE * np.maximum(-np.log10(levels / gains.max() * len(y)), 0)
         handicap *= 1 if task.classes else min(12 / len(y), 1)  # Only a few labels decide a score.
         scores += np.expm1(handicap / len(y)) * (shares @ np.sum(clipped**2, 2))
         k = int(np.argmax(scores <= scores.min() + _TIE * abs(scores.min())))
+        mistakes = np.sum((y - left[:, k]).argmax(1) != y.argmax(1)) if task.classes else np.inf
+        # Separate classes are all classified rightly by many kernels. The roughest then has the
+        # least score, but draws its boundary so tightly around a small class that new members fall
+        # outside. So a kernel that is only an octave too smooth, and makes no mistake, stays.
+        if best is not None and best.is_safe:
+            continue
         if best is None or scores[k] < best.score - _TIE * abs(best.score):
-            best = _Pilot(scores[k], kernel, lams[k], lams[-1], coef[:, k], left[:, k])
+            best = _Pilot(
+                scores[k],
+                kernel,
+                lams[k],
+                lams[-1],
+                coef[:, k],
+                left[:, k],
+                is_safe=bool(mistakes <= _STRAYS * len(y) and octaves <= 1),
+            )
     assert best is not None
     return best
 
@@ -156,8 +175,10 @@ def choose(kernel: Any, lam: float | None, task: Task, robust: bool = False) -> 
         return Choice(kernel, lam, 1.0, np.arange(0), y[:0])
     points = x[:, :: -(-len(x) // 64)] if isinstance(kernel, Precomputed) else x
     rows, weights, _ = distinct(points, y, task.weights)
-    some = np.sort(np.random.default_rng(0).permutation(len(rows))[:_SAMPLE])
-    return _on_rows(kernel, lam, task, rows[some], weights[some], len(rows), robust)
+    labels = y[rows].argmax(1) if task.classes else None
+    inputs = None if isinstance(kernel, Precomputed) else x[rows]
+    some, weights = sample_rows(inputs, labels, weights, _SAMPLE)
+    return _on_rows(kernel, lam, task, rows[some], weights, len(rows), robust)
 
 
 def _on_rows(

@@ -1,5 +1,7 @@
 """Estimators for `fit`."""
 
+import math
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +15,9 @@ from sklearn.utils.multiclass import check_classification_targets
 from jaxkern import grams, kernels, losses
 from jaxkern._core.missing import complete, missing_as_nan
 from jaxkern._core.parameters import widened
+from jaxkern.grams._centres import EligibleCentres
 from jaxkern.grams._kernel_protocols import as_pair_kernel
+from jaxkern.grams._operator import with_channels
 from jaxkern.losses._base import VectorLoss
 from jaxkern.sklearn._base import (
     Estimator,
@@ -23,6 +27,7 @@ from jaxkern.sklearn._base import (
 )
 from jaxkern.sklearn._candidates import as_kernel
 from jaxkern.sklearn._defaults import Task, choose, chosen_loss
+from jaxkern.sklearn._linear import Scaling
 from jaxkern.sklearn._padding import padded_fit, support
 
 
@@ -56,10 +61,30 @@ class _Solved(Estimator):
         loss: Any,
         weights: np.ndarray,
         mask: Any = None,
+        classes: np.ndarray | None = None,
     ) -> Self:
         names = ("intercept", "solver", "tol", "gram", "centres")
         options = {name: getattr(self, name) for name in names}
+        if self.gram == "nystrom" and classes is not None and isinstance(self.centres, Integral):
+            live = np.flatnonzero(weights)  # One centre for each class, however few its rows.
+            first = live[np.unique(classes[live], return_index=True)[1]].astype(np.int32)
+            options["centres"] = EligibleCentres(int(self.centres), weights > 0, first)
         self.model_ = padded_fit(kernel, x, y, loss, self.lam_, weights, mask, **options)
+        return self
+
+    def _choose_and_solve(self, task: Task, y: np.ndarray) -> Self:
+        """`y` is `task.y` as the loss takes it."""
+        kernel = as_kernel(self.kernel)
+        scaling = None
+        if self.lam is None and type(kernel) is kernels.Linear and self.gram != "nystrom":
+            scaling = Scaling.of(task.x, task.weights, task.intercept)
+            task = task._replace(x=scaling.apply(task.x))
+        kernel, self.lam_, *_ = choose(kernel, self.lam, task)
+        classes = task.y.argmax(1) if task.classes else None
+        self._solve(kernel, task.x, y, task.loss, task.weights, classes=classes)
+        if scaling is not None:
+            self.model_ = scaling.undo(self.model_)
+            self.scale_ = scaling.scale
         return self
 
     lam_: float
@@ -78,7 +103,8 @@ class KernelRegressor(Regressor, _Solved):
             "rbf"), "laplace", "matern32", "matern52" and "cauchy", whose lengthscales are chosen.
         loss: The default is `Square()`.
         lam: The default is chosen for the loss, from leave-one-out errors. If the loss is robust,
-            so is the choice.
+            so is the choice. For the linear kernel it then applies to the columns over `scale_`,
+            which is one unless their sizes differ widely.
         intercept: As in `jk.fit`, like `solver`, `tol`, `gram` and `centres`.
 
     Examples:
@@ -94,8 +120,7 @@ class KernelRegressor(Regressor, _Solved):
         """Fit, and keep `model_` and `lam_`."""
         x, y, weights = self._training(X, y, sample_weight)
         task = Task(x, y, weights, chosen_loss(self.loss), bool(self.intercept))
-        kernel, self.lam_, *_ = choose(as_kernel(self.kernel), self.lam, task)
-        return self._solve(kernel, x, y, task.loss, weights)
+        return self._choose_and_solve(task, y)
 
 
 def _has_probabilities(estimator: "KernelClassifier") -> bool:
@@ -169,10 +194,9 @@ class KernelClassifier(ClassifierMixin, _Solved):
         binary = len(self.classes_) == 2
         self.loss_ = chosen_loss(self.loss, losses.Logistic() if binary else losses.Softmax())
         task = Task(x, labels, weights, self.loss_, bool(self.intercept), classes=True)
-        kernel, self.lam_, *_ = choose(as_kernel(self.kernel), self.lam, task)
         if isinstance(self.loss_, VectorLoss):
             labels = 2 * (labels[:, 1] if binary else labels) - 1
-        return self._solve(kernel, x, labels, self.loss_, weights)
+        return self._choose_and_solve(task, labels)
 
     def decision_function(self, X: Any) -> np.ndarray:
         """A score for each class, or for two classes the margin of the second."""
@@ -209,6 +233,8 @@ class KernelClassifier(ClassifierMixin, _Solved):
 
 def _without_gaps(y: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """For choosing the defaults: the median curve, plus each curve's interpolated deviation."""
+    if not seen.any():
+        return y
     grid = np.arange(y.shape[1])
     used = seen.any(0)
     middle = np.interp(grid, grid[used], np.nanmedian(y[:, used], 0))
@@ -221,6 +247,8 @@ def _without_gaps(y: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
 class CurveRegressor(Regressor, _Solved):
     """`jk.fit` with a separable kernel: each row of `y` is a curve, with NaN where unobserved.
+
+    For several curves a row, `y` has shape (n, m, channels).
 
     The arguments are those of `KernelRegressor`, and:
 
@@ -271,14 +299,17 @@ class CurveRegressor(Regressor, _Solved):
         """Fit, and keep `model_` and `lam_`."""
         seen = None
         y = missing_as_nan(y)
-        if y is not None and np.asarray(y).ndim == 2:
-            y = np.asarray(y, float)
+        shape = () if y is None else np.asarray(y).shape
+        if len(shape) in (2, 3):
+            y = np.atleast_3d(np.asarray(y, float))
             seen = ~np.isnan(y)
-            y = _without_gaps(y, seen) if seen.any() else y
+            each = [_without_gaps(y[..., k], seen[..., k]) for k in range(y.shape[2])]
+            y = np.stack(each, 2).reshape(len(y), -1)
         x, y, weights = self._training(X, y, sample_weight)
-        self._row_shape = y.shape[1:]
-        y = y.reshape(len(y), -1)
+        self._row_shape = shape[1:]
+        y = y.reshape(len(y), -1, *shape[2:])
         m = y.shape[1]
+        channels = math.prod(shape[2:])
         theta = np.linspace(0, 1, m) if self.theta is None else complete(self.theta, "theta")
         theta = np.asarray(theta, float)
         if len(theta) != m:
@@ -290,12 +321,13 @@ class CurveRegressor(Regressor, _Solved):
         output = widened(self.output_kernel) or kernels.Laplace(
             float(np.ptp(theta, 0).max()) / 10 or 1.0
         )
-        outputs = np.asarray(as_pair_kernel(output, "output_kernel")(theta))
+        outputs: Any = np.asarray(as_pair_kernel(output, "output_kernel")(theta))
         loss = chosen_loss(self.loss)
-        task = Task(x, y, weights, loss, bool(self.intercept), False, outputs, measure)
+        grid = np.asarray(with_channels(outputs, channels)), np.repeat(measure, channels) / channels
+        task = Task(x, y, weights, loss, bool(self.intercept), False, *grid)
         inner, self.lam_, *_ = choose(as_kernel(self.kernel), self.lam, task)
         kernel = kernels.Separable(inner, output, theta, measure, self.rank)
-        mask = None if seen is None or seen.all() else seen
+        mask = None if seen is None or seen.all() else seen.reshape(y.shape)
         return self._solve(kernel, x, y, loss, weights, mask)
 
     def predict(self, X: Any, theta: Any = None) -> np.ndarray:

@@ -19,6 +19,7 @@ from jaxkern.sklearn._defaults import (
     choose,
     chosen_loss,
 )
+from jaxkern.sklearn._linear import Scaling
 from jaxkern.sklearn._padding import padded_fit, padded_rows, support
 from jaxkern.sklearn._rows import distinct, spreads, typical, weighted_median
 
@@ -126,7 +127,8 @@ class LpRegressor(Regressor):
         kernel: A tensor kernel. The default is the linear model, with its weights in `coef_`.
         loss: The default is `Square()`.
         lam: For the linear model the default gives the best ridge fit's weights the same penalty
-            slope. For a tensor kernel it is cross-validated.
+            slope, on the columns over `scale_` as in `KernelRegressor`. For a tensor
+            kernel it is cross-validated.
         intercept: As in `jk.fit`, like `tol`.
 
     Examples:
@@ -170,6 +172,10 @@ class LpRegressor(Regressor):
             unused("p", "with a tensor kernel, whose order q implies p = q / (q − 1)")
         if linear and not 1 < self.p <= 2:
             raise SolveError(f"`p` must lie in (1, 2]; got {self.p}.")
+        scaling = (
+            Scaling.of(x, weights, bool(self.intercept)) if linear and self.lam is None else None
+        )
+        x = x if scaling is None else scaling.apply(x)
         task = Task(x, y, weights, chosen_loss(self.loss), bool(self.intercept))
         if self.lam is None:
             self.lam_ = _matching_lam(task, self.p) if linear else _validated_lam(task, kernel)
@@ -178,6 +184,9 @@ class LpRegressor(Regressor):
         penalty = regularizers.Lp(self.p) if linear else None
         options: Any = {"intercept": self.intercept, "tol": self.tol, "regularizer": penalty}
         self.model_ = padded_fit(kernel, x, y, task.loss, self.lam_, weights, **options)
+        if scaling is not None:
+            self.model_ = scaling.undo(self.model_)
+            self.scale_ = scaling.scale
         solution: Any = self.model_.solution
         self.intercept_ = solution.intercept
         self.support_ = support(solution.coef)

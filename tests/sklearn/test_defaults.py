@@ -20,6 +20,7 @@ MAKERS = {"square": lambda _: None, "Huber": L.Huber, "tube": L.EpsilonInsensiti
 
 
 @pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
+@pytest.mark.sweeps
 def test_what_should_not_matter_does_not(make):
     def predict(x=X, y=Y, unit=1.0, new=NEW, **weights):
         return (
@@ -67,6 +68,7 @@ def test_one_far_row_does_not_capture_the_lengthscale(far):
     assert spoilt > 0.95 * clean > 0.8
 
 
+@pytest.mark.sweeps
 def test_a_few_far_values_may_be_the_signal():
     def data(x):
         x = np.c_[np.where(np.arange(60) % 12, 0.01 * x[:, 0], 5 + x[:, 0]), x[:, 1]]
