@@ -1,6 +1,6 @@
 """Plots, with the `plot` extra. Each draws on `ax`, or on a new figure, and returns the axes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -128,12 +128,19 @@ def path(grid: ArrayLike, values: ArrayLike, *, label: str = "lam", ax: Axes | N
 
 
 def cross_validation(
-    result: CrossValidation | Search, *, ax: Axes | None = None, **axes: Any
+    result: CrossValidation | Search,
+    *,
+    ax: Axes | None = None,
+    show: Sequence[str] | None = None,
+    **axes: Any,
 ) -> Axes:
-    """The scores over a grid of one or two axes, with the best marked and failed cells blank.
+    """The scores over a grid, with the best marked and failed cells blank.
 
     Name the axes in order: `cross_validation(result, lam=lams, kappa=kappas)`. For a `Search`,
     `lam` is filled in after the kernel's axes.
+
+    Of a grid with more than two axes it draws the least score over all but two. `show` names one or
+    two to draw, and the default is the longest.
 
     Examples:
         >>> x = jnp.linspace(0, 1, 20)
@@ -143,21 +150,21 @@ def cross_validation(
         lam
     """
     if isinstance(result, Search):
-        if "lam" not in axes and result.lam.ndim:
-            of_loss = {k: v for k, v in axes.items() if hasattr(result.validation.best_loss, k)}
-            axes = {k: v for k, v in axes.items() if k not in of_loss} | {"lam": result.lam}
-            axes |= of_loss
+        axes = _with_lam(result, axes)
         result = result.validation
-    score = np.ma.masked_invalid(np.asarray(result.score))
-    names = list(axes)
-    grids = [np.asarray(grid) for grid in axes.values()]
-    if score.ndim not in (1, 2) or tuple(map(len, grids)) != score.shape:
-        raise ValueError(
-            f"Name one or two axes whose lengths match the grid's shape, {score.shape}."
-        )
+    score = np.asarray(result.score)
+    if not axes or len(axes) != score.ndim or tuple(map(len, axes.values())) != score.shape:
+        raise ValueError(f"Name the axes in order, with the lengths of the grid, {score.shape}.")
+    shown = _shown(axes, show)
+    hidden = tuple(k for k in range(score.ndim) if k not in shown)
+    score = np.ma.masked_invalid(score.min(hidden))
+    score = score.T if shown != sorted(shown) else score
+    names = [list(axes)[k] for k in shown]
+    grids = [np.asarray(axes[name]) for name in names]
+    grids = [grid.ravel() if grid.size == len(grid) else np.arange(len(grid)) for grid in grids]
     ax = _axes(ax)
     scales = ["log" if (grid > 0).all() else "linear" for grid in grids]
-    best = [grid[int(i)] for grid, i in zip(grids, result.best_index, strict=True)]
+    best = [grid[int(result.best_index[k])] for grid, k in zip(grids, shown, strict=True)]
     if score.ndim == 1:
         ax.plot(grids[0], score, marker=".")
         ax.set(xscale=scales[0], xlabel=names[0], ylabel="score")
@@ -169,6 +176,25 @@ def cross_validation(
         ax.set(xscale=scales[0], yscale=scales[1], xlabel=names[0], ylabel=names[1])
     ax.plot(*best, marker="*", color="C3", markersize=14)
     return ax
+
+
+def _with_lam(search: Search, axes: dict[str, Any]) -> dict[str, Any]:
+    """`axes` with `lam` between those of the kernel and those of the loss."""
+    if "lam" in axes or not search.lam.ndim:
+        return axes
+    of_loss = {k: v for k, v in axes.items() if hasattr(search.validation.best_loss, k)}
+    return {k: v for k, v in axes.items() if k not in of_loss} | {"lam": search.lam} | of_loss
+
+
+def _shown(axes: dict[str, Any], show: Sequence[str] | None) -> list[int]:
+    """The positions of the axes to draw."""
+    names = list(axes)
+    if show is None:
+        return sorted(sorted(range(len(names)), key=lambda k: -len(axes[names[k]]))[:2])
+    show = [show] if isinstance(show, str) else show
+    if len(set(show)) != len(show) or len(show) not in (1, 2) or not set(show) <= set(names):
+        raise ValueError(f"`show` must be one or two of {names}; got {show}.")
+    return [names.index(name) for name in show]
 
 
 def _edges(grid: np.ndarray, scale: str) -> np.ndarray:

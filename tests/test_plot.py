@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -49,3 +51,15 @@ def test_searches_and_models_are_drawn_too(ax):
     assert plot.cross_validation(best, lengthscale=scales, ax=ax).get_ylabel() == "lam"
     stems = plot.sparsity(best.model, ax=Figure().subplots()).containers[0]
     np.testing.assert_array_equal(stems.markerline.get_ydata(), best.model.solution.dual)
+
+
+def test_a_grid_of_four_axes_shows_the_least_over_two(ax):
+    score = np.random.default_rng(0).random((2, 5, 3, 4))
+    best = np.unravel_index(score.argmin(), score.shape)
+    result = SimpleNamespace(score=score, best_index=best, best_score=score.min())
+    axes = {name: 1.0 + np.arange(k) for name, k in zip("abcd", score.shape, strict=True)}
+    drawn = plot.cross_validation(result, ax=ax, **axes)
+    assert (drawn.get_xlabel(), drawn.get_ylabel()) == ("b", "d")
+    np.testing.assert_array_equal(drawn.collections[0].get_array(), score.min((0, 2)).T)
+    line = plot.cross_validation(result, ax=Figure().subplots(), show=["c"], **axes).lines[0]
+    np.testing.assert_array_equal(line.get_ydata(), score.min((0, 1, 3)))
