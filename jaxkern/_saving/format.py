@@ -5,7 +5,7 @@ import importlib
 from importlib import resources
 from typing import Any, NamedTuple
 
-VERSION = 2
+VERSION = 3
 ESTIMATORS = (
     "CurveRegressor",
     "DescentRegressor",
@@ -37,6 +37,13 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
     2: {
         f"flows.{name}": {"intercept": 0.0}
         for name in ("Descent", "Flow", "Penalized", "PenalizedPredictions")
+    },
+    3: {
+        "Model": {"_layout": None},
+        "flows.Selection": {"_layout": None},
+        "kernels.Integral": {"measure": None},
+        "kernels.Longitudinal": {"dims": 1},
+        "robust.LinearFit": {"_layout": None},
     },
 }
 
