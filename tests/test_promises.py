@@ -73,6 +73,7 @@ def test_objects_compute_what_they_did(path, tmp_path):
 
 
 @pytest.mark.parametrize("solver", write.UNFINISHED)
+@pytest.mark.sweeps
 def test_an_unfinished_solve_resumes(solver):
     whole = write.resumable(solver)
     for path in FILES:

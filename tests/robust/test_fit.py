@@ -51,6 +51,7 @@ def run(**changes):
     )
 
 
+@pytest.mark.sweeps
 def test_matches_reweighted_kernel_ridge_in_any_units():
     fitted, weights, history = ridge(Y)
     units = 1, 1e-8, 1e8

@@ -45,6 +45,7 @@ def test_large_wide_problem_with_intercept_outputs_and_median():
     assert set(np.argsort(fit.weights)[:5].tolist()) == set(range(5))
 
 
+@pytest.mark.sweeps
 def test_vmap_matches_reference_when_fully_optimised():
     """The optimiser recomputes values with other rounding, which once broke the median."""
     x, y = map(np.array, zip(*[problem(seed) for seed in range(40)], strict=True))

@@ -127,6 +127,7 @@ NET = jk.regularizers.ElasticNet(2.0), lambda w: cp.sum_squares(w) / 2 + 2 * cp.
     ],
     ids=name,
 )
+@pytest.mark.sweeps
 def test_other_penalties(loss, penalty, d, m, solver, full):
     phi, _, y = problem(m=m, d=d)
     y, options = labels(loss, y), extras(y) if full else {}

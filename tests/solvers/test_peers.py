@@ -50,6 +50,7 @@ def test_crammer_singer():
     np.testing.assert_allclose(solution.primal.T, peer.fit(X, y.argmax(1)).coef_, atol=1e-6)
 
 
+@pytest.mark.sweeps
 def test_multiclass_hinge_reaches_full_precision_on_digits():
     x, y = load_digits(return_X_y=True)
     gram = jk.grams.Features(x[:400, ::3] / 16)
@@ -80,6 +81,7 @@ def test_elastic_net(solver):
     assert solution.intercept == pytest.approx(peer.intercept_, abs=1e-6)
 
 
+@pytest.mark.sweeps
 def test_quantile_bands_are_one_vmap():
     taus = np.array([0.1, 0.5, 0.9])
     fits = jax.vmap(lambda tau: jk.solve(GRAM, Y, L.Pinball(tau), 0.1, intercept=True).fitted)(taus)
@@ -119,6 +121,7 @@ def test_elastic_net_with_more_features_than_rows():
     np.testing.assert_allclose(ours.primal, peer.fit(x, y).coef_, atol=1e-4)
 
 
+@pytest.mark.sweeps
 def test_large_curves_in_a_truncated_basis():
     rng = np.random.default_rng(0)
     x, theta = rng.normal(size=(420, 2)), np.linspace(0, 1, 60)

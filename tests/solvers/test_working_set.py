@@ -35,6 +35,7 @@ def test_float32_and_a_warm_start(float32):
     assert fit(1, init=cold, tol=1e-4).solution.steps == 0
 
 
+@pytest.mark.sweeps
 def test_a_large_c_is_handed_over():
     alone = fit(1e5, solver=jk.solvers.WorkingSet(), max_steps=40, throw=False)
     model = fit(1e5, max_steps=40)
