@@ -115,9 +115,8 @@ def combine(
     median the folds count alike, unless they are single `rows`. An empty fold has no say.
     """
     n = len(sample.y)
-    counts = sample.row_weights  # `row_counts` has no derivative at zero.
+    counts = sample.live_weights  # `row_counts` has no derivative at zero.
     counts = counts / positive_or_one(stop_gradient(jnp.max(counts)))
-    counts = counts if sample.mask is None else counts * jnp.any(columns(sample.mask), 1)
     held = jnp.sum(jnp.where(scored(members, n), counts[jnp.clip(members, 0, n - 1)], 0), 1)
     empty = (held == 0) & ~jnp.isfinite(scores)
     live = counts > 0

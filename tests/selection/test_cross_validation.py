@@ -56,7 +56,7 @@ def test_scores_equal_separate_fits(make, m, names):
         assert result.scores[index] == pytest.approx(
             np.average(errors, weights=mass[held]), rel=1e-6
         )
-    shares = np.bincount(labels, mass.reshape(len(y), -1).sum(1))
+    shares = np.bincount(labels, mass.reshape(len(y), -1).max(1))
     assert result.best_score == pytest.approx(np.average(result.scores, -1, shares).min())
     assert result.best_lam == LAMS[result.best_index[0]]
 
