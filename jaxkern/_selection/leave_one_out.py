@@ -15,6 +15,7 @@ from jaxkern._core.arrays import (
     mm,
     positive_or_one,
     ratio,
+    replace_unless,
     stop_gradient,
     stop_gradient_if_failed,
 )
@@ -163,6 +164,13 @@ def _leave_one_out(
             predictions, causes = _exact(inputs)
         else:
             predictions, causes = attach(_exact(stop_gradient(inputs)), inputs, _exact_tangent)
+    elif inputs.loss.is_square and inputs.y.size == n:  # Then the mask only sets weights to zero.
+        y = inputs.observed.reshape(inputs.y.shape)
+        unmasked = dataclasses.replace(inputs, y=y, weights=inputs.live_weights, mask=None)
+        predictions, causes = attach(_exact(stop_gradient(unmasked)), unmasked, _exact_tangent)
+        invalid = inputs.rows_cause()
+        predictions = replace_unless(invalid == 0, predictions, jnp.nan)
+        causes = first_failure(invalid, causes)
     else:
         # A fit without a row divides by less total weight, which amounts to a smaller `lam`.
         weights = inputs.live_weights
