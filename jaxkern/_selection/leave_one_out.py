@@ -168,7 +168,7 @@ def _leave_one_out(
         y = inputs.observed.reshape(inputs.y.shape)
         unmasked = dataclasses.replace(inputs, y=y, weights=inputs.live_weights, mask=None)
         predictions, causes = attach(_exact(stop_gradient(unmasked)), unmasked, _exact_tangent)
-        invalid = inputs.rows_cause()
+        invalid = first_failure(inputs.rows_cause())
         predictions = replace_unless(invalid == 0, predictions, jnp.nan)
         causes = first_failure(invalid, causes)
     else:
