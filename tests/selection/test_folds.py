@@ -112,7 +112,7 @@ def test_a_key_leaves_groups_whole():
 
 
 def test_a_bad_weight_is_reported_by_the_fold_that_holds_it_out():
-    weights, folds = np.array([1.0, 1, 1, -1]), np.array([-1, -1, 0, 0])
+    weights, folds = np.array([1.0, 1, 1, -0.5]), np.array([-1, -1, 0, 0])
     with pytest.raises(jk.SolveError, match="weights"):
         jk.cross_validate(
             np.eye(4), np.ones(4), jk.losses.Huber(1.0), 1.0, folds=folds, weights=weights
