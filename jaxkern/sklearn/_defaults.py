@@ -144,11 +144,6 @@ def _pilot(
         scores += np.expm1(handicap / len(y)) * (shares @ np.sum(clipped**2, 2))
         k = int(np.argmax(scores <= scores.min() + _TIE * abs(scores.min())))
         mistakes = np.sum((y - left[:, k]).argmax(1) != y.argmax(1)) if task.classes else np.inf
-        # Separate classes are all classified rightly by many kernels. The roughest then has the
-        # least score, but draws its boundary so tightly around a small class that new members fall
-        # outside. So a kernel that is only an octave too smooth, and makes no mistake, stays.
-        if best is not None and best.is_safe:
-            continue
         if best is None or scores[k] < best.score - _TIE * abs(best.score):
             best = _Pilot(
                 scores[k],
@@ -159,6 +154,11 @@ def _pilot(
                 left[:, k],
                 is_safe=bool(mistakes <= _STRAYS * len(y) and octaves <= 1),
             )
+        # Separate classes are all classified rightly by many kernels. The roughest then has the
+        # least score, but draws its boundary so tightly around a small class that new members fall
+        # outside. So a kernel that is only an octave too smooth, and all but never errs, stays.
+        if best.is_safe:
+            break
     assert best is not None
     return best
 
