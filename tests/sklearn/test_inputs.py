@@ -50,7 +50,7 @@ def test_a_column_of_prices_hides_no_other(model):
 def test_longley_without_scaling():
     x, y = LONGLEY[:, 1:], LONGLEY[:, 0]
     assert KernelRegressor("linear").fit(x, y).score(x, y) > 0.99
-    exact = KernelRegressor("linear", lam=1e-18).fit(x, y)
+    exact = KernelRegressor("linear", lam=1e-14).fit(x, y)
     assert_allclose(exact.predict(x), LinearRegression().fit(x, y).predict(x), rtol=1e-9)
 
 
