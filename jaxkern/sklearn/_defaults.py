@@ -26,11 +26,12 @@ from jaxkern.sklearn._sample import sample_rows
 _SAMPLE = 800  # An eigendecomposition of this size takes a tenth of a second.
 _CLIP = 2.5  # Robust standard deviations beyond which a residual is pulled in.
 _GROSS = 2  # Times that, beyond which its row is left out.
-_ROUNDS = 5
-# Set on the data of `benchmarks.defaults`.
-_FREEDOM = 12
-_OCTAVE = 8
-_DECADE = 16
+_ROUNDS = 5  # Of pulling the targets in and fitting again.
+# A candidate's error is multiplied by exp(handicap / rows), as in Akaike's criterion, so a handicap
+# decides on few rows and fades on many. These three were set on the data of `benchmarks.defaults`.
+_HANDICAP_PER_ROOT_FREEDOM = 12  # Times the square root of the degrees of freedom.
+_HANDICAP_PER_OCTAVE = 8  # For each factor of two away from the usual lengthscale.
+_HANDICAP_PER_DECADE = 16  # For each factor of ten by which `lam` is below 1 / rows.
 _STRAYS = 1 / 500  # Misclassifying this share of the rows counts as no mistake.
 _TIE = 1e-3  # A rougher fit must be better by this share.
 
@@ -137,9 +138,11 @@ def _pilot(
             )
         # On few rows one fit among so many wins by luck. Each pays for its degrees of freedom,
         # and for how far it is from the usual lengthscale and from the usual lam of 1 / rows.
-        handicap = _FREEDOM * np.sqrt(np.abs(leverage.mean(2).sum(0))) + _OCTAVE * octaves
+        freedom = np.abs(leverage.mean(2).sum(0))
+        handicap = _HANDICAP_PER_ROOT_FREEDOM * np.sqrt(freedom) + _HANDICAP_PER_OCTAVE * octaves
         if type(kernel) is not Linear:  # No lam makes it more flexible than least squares.
-            handicap += _DECADE * np.maximum(-np.log10(levels / gains.max() * len(y)), 0)
+            decades = np.maximum(-np.log10(levels / gains.max() * len(y)), 0)
+            handicap += _HANDICAP_PER_DECADE * decades
         handicap *= 1 if task.classes else min(12 / len(y), 1)  # Only a few labels decide a score.
         scores += np.expm1(handicap / len(y)) * (shares @ np.sum(clipped**2, 2))
         k = int(np.argmax(scores <= scores.min() + _TIE * abs(scores.min())))
