@@ -125,6 +125,14 @@ def limits(ridge: Any, tol: Any, max_steps: Any, dtype: DTypeLike) -> tuple[Arra
     return number(ridge, "ridge", dtype), number(tol, "tol", dtype), count(max_steps, "max_steps")
 
 
+class ColumnProblem(NamedTuple):
+    """The quadratic part of one column's objective."""
+
+    matrix: Array
+    factor: Array | int  # From the unknown to a coefficient.
+    curvature_floor: Array  # What was added to the diagonal, less what rounding may take away.
+
+
 class Checked(NamedTuple):
     """The inputs, replaced by a harmless problem if `cause` is not zero."""
 
@@ -135,28 +143,24 @@ class Checked(NamedTuple):
     tol: Array
     cause: Array
 
-    def quadratic(self, counts: Array | None) -> tuple[Array, Array | int]:
-        """The matrix of one column's problem, and the factor from its unknown to a coefficient.
+    def quadratic(self, counts: Array | None) -> ColumnProblem:
+        """The copies of a repeated row share its coefficient.
 
-        The copies of a repeated row share its coefficient: the ℓ1 norm sees their sum, and the ℓ∞
-        norm one share.
+        The ℓ1 norm sees their sum, and the ℓ∞ norm one share.
         """
         if counts is None:
-            return self.matrix + self.ridge * jnp.eye(len(self.matrix), dtype=self.tol.dtype), 1
-        factor = counts if self.g.p == math.inf else (counts > 0).astype(counts.dtype)
-        q = factor[:, None] * self.matrix * factor
-        idle = positive_or_one(
-            stop_gradient(jnp.max(q))
-        )  # Holds the unknown of a dropped row at zero.
-        diagonal = jnp.where(counts > 0, self.ridge * ratio(factor**2, counts), idle)
-        return q + jnp.diag(diagonal), factor
-
-    def curvature_floor(self, q: Array, counts: Array | None) -> Array:
-        """What `ridge` adds to the diagonal of `q`, less what the Gram's rounding may take away."""
-        share = jnp.ones_like(q[0]) if counts is None else counts
-        ridge = self.ridge * (share if self.g.p == math.inf else ratio(1, share))
-        ridge = jnp.where(share > 0, ridge, jnp.diagonal(q))
-        return jnp.maximum(ridge - eps(q) * len(q) ** 0.5 * jnp.diagonal(q), 0)
+            q = self.matrix
+            factor = 1
+            added = jnp.full(len(q), self.ridge)
+        else:
+            factor = counts if self.g.p == math.inf else (counts > 0).astype(counts.dtype)
+            q = factor[:, None] * self.matrix * factor
+            # A dropped row's unknown appears nowhere else, so any positive entry holds it at zero.
+            of_dropped = positive_or_one(stop_gradient(jnp.max(q)))
+            added = jnp.where(counts > 0, self.ridge * ratio(factor**2, counts), of_dropped)
+        q = q + jnp.diag(added)
+        rounding = eps(q) * len(q) ** 0.5 * jnp.diagonal(q)
+        return ColumnProblem(q, factor, jnp.maximum(added - rounding, 0))
 
     def each_column(self, fn: Callable[[Array, Array | None], Any]) -> Any:
         y = self.data.y
@@ -196,8 +200,7 @@ def _penalized(
     shape = sample.y.shape
 
     def column(y: Array, counts: Array | None) -> tuple[Minimum, Array, Array]:
-        q, factor = inputs.quadratic(counts)
-        floor = inputs.curvature_floor(q, counts)
+        q, factor, floor = inputs.quadratic(counts)
         found = minimise(q, factor * y, inputs.g, inputs.tol, max_steps, floor)
         return found, factor * found.x, objective(q, factor * y, inputs.g, found.x)
 

@@ -126,7 +126,7 @@ def _shared_bound(
 ) -> tuple[Minimum, Array]:
     """The ℓ∞ problem with new points: the bound on |f| at which all multipliers sum to lam."""
     assert isinstance(inputs.g, Norm)
-    q = inputs.quadratic(counts)[0]
+    q = inputs.quadratic(counts).matrix
     weights = jnp.ones_like(y) if counts is None else counts
     b = weights * mm(inputs.matrix, weights * y)
     data = (jnp.concatenate([inputs.matrix, new]), y, weights, inputs.g.scale, inputs.ridge)
@@ -189,9 +189,9 @@ def _solve(
     def column(y: Array, counts: Array | None) -> tuple[Minimum, Array]:
         if new is not None and g.p == math.inf:
             return _shared_bound(inputs, y, counts, new, max_steps)
-        q, factor = inputs.quadratic(counts)
+        q, factor, floor = inputs.quadratic(counts)
         b = factor * mm(inputs.matrix, counted(y, counts))
-        found = minimise(q, b, inputs.g, inputs.tol, max_steps, inputs.curvature_floor(q, counts))
+        found = minimise(q, b, inputs.g, inputs.tol, max_steps, floor)
         found = found if counts is None else found._replace(x=found.x * ratio(factor, counts))
         return found, lam if g.p == 1 else Norm(math.inf)(found.x)
 
