@@ -85,6 +85,18 @@ def _exact_tangent(inputs: Inputs, _: Any, changes: Inputs) -> tuple[Array, None
     return tangent_of(lambda inputs: route(inputs)[0], inputs, changes), None
 
 
+def _differentiable_exact(inputs: Inputs) -> tuple[Array, Array]:
+    """For the square loss. A mask must be of whole rows, and then only sets weights to zero."""
+    if not inputs.leaves_out and inputs.operator.quadrature is None:
+        return _exact(inputs)
+    invalid = first_failure(inputs.rows_cause())  # Before an empty mask turns into zero weights.
+    if inputs.mask is not None:
+        y = inputs.observed.reshape(inputs.y.shape)
+        inputs = dataclasses.replace(inputs, y=y, weights=inputs.live_weights, mask=None)
+    predictions, causes = attach(_exact(stop_gradient(inputs)), inputs, _exact_tangent)
+    return replace_unless(invalid == 0, predictions, jnp.nan), first_failure(invalid, causes)
+
+
 def _undetermined(blocks: Array) -> Array:
     """For each row, the projection on the intercepts in which no other row has curvature."""
     blocks = stop_gradient(blocks)
@@ -159,18 +171,8 @@ def _leave_one_out(
         raise ValueError(
             "`leave_one_out` needs a smooth loss and the ridge penalty. Use `cross_validate`."
         )
-    if inputs.loss.is_square and inputs.mask is None:
-        if inputs.weights is None and inputs.operator.quadrature is None:
-            predictions, causes = _exact(inputs)
-        else:
-            predictions, causes = attach(_exact(stop_gradient(inputs)), inputs, _exact_tangent)
-    elif inputs.loss.is_square and inputs.y.size == n:  # Then the mask only sets weights to zero.
-        y = inputs.observed.reshape(inputs.y.shape)
-        unmasked = dataclasses.replace(inputs, y=y, weights=inputs.live_weights, mask=None)
-        predictions, causes = attach(_exact(stop_gradient(unmasked)), unmasked, _exact_tangent)
-        invalid = first_failure(inputs.rows_cause())
-        predictions = replace_unless(invalid == 0, predictions, jnp.nan)
-        causes = first_failure(invalid, causes)
+    if inputs.loss.is_square and (inputs.mask is None or inputs.y.size == n):
+        predictions, causes = _differentiable_exact(inputs)
     else:
         # A fit without a row divides by less total weight, which amounts to a smaller `lam`.
         weights = inputs.live_weights
@@ -210,9 +212,9 @@ def leave_one_out(
 ) -> CrossValidation:
     """`cross_validate` with each row as a fold, from the fit on all rows.
 
-    For `Square()` without a mask it is exact, and the whole grid costs one eigendecomposition.
-    Otherwise it takes one Newton step from the full fit, at the cost of a dense solve in the n
-    rows, or in all n · m entries if the loss or the Gram couples the columns.
+    For `Square()` it is exact, unless a `y` of several columns is masked, and the whole grid costs
+    one eigendecomposition. Otherwise it takes one Newton step from the full fit, at the cost of a
+    dense solve in the n rows, or in all n · m entries if the loss or the Gram couples the columns.
 
     Examples:
         >>> x = jnp.linspace(0, 1, 20)
