@@ -97,6 +97,7 @@ class Accuracy(eqx.Module):
     | Rule                                                                    | Method            |
     |-------------------------------------------------------------------------|-------------------|
     | An objective below its own rounding error counts as that large          | `allowed_gap`     |
+    | While steps make progress, one far above the range of y counts as less  | `wanted_gap`      |
     | In float32, a run goes on for up to 30 steps while its predictions move | `continues`       |
     | A solver with a fallback must keep pace, and may stall only at 1e-9     | `before_fallback` |
     | (float32: 3e-4)                                                         |                   |
@@ -105,7 +106,7 @@ class Accuracy(eqx.Module):
     | A fit is refused if rounding may move a prediction by 1% of y's spread  | `verdict`         |
     | In float32, a piecewise-linear fit whose gap is all rounding may stall  | `verdict`         |
 
-    A given `tol` switches off the second and the last of these.
+    A given `tol` switches off the second, the third and the last of these.
 
     All tests are on the gap as computed. The reported gap adds its rounding error, to be a bound.
 
@@ -117,6 +118,7 @@ class Accuracy(eqx.Module):
         budget: The steps within which a solver that has a fallback must be on course to finish.
         patience: The steps without progress after which a run has stalled.
         least_objective: See `allowed_gap`.
+        largest_objective: See `wanted_gap`.
     """
 
     tol: Number
@@ -128,6 +130,7 @@ class Accuracy(eqx.Module):
     budget: int | None = eqx.field(static=True, default=None)
     patience: int = eqx.field(static=True, default=0)
     least_objective: Number | float = 0.0
+    largest_objective: Number | None = None
 
     # What was asked for.
 
@@ -186,6 +189,10 @@ class Accuracy(eqx.Module):
         zero = jnp.zeros_like(problem.target)
         (risk,) = problem.terms.totals(problem.terms.losses(problem.residual(zero)))
         scaled = dataclasses.replace(self, least_objective=eps(zero) * jnp.abs(risk))
+        if problem.smooth and not problem.intercept and not problem.loss.has_classes:
+            largest = _largest_risk_in_range(problem)
+            largest = jnp.where((largest > 0) & ~self.tol_is_given, largest, jnp.inf)
+            scaled = dataclasses.replace(scaled, largest_objective=largest)
         infinity = jnp.asarray(jnp.inf, zero.dtype)
         nothing = Certified(
             Candidate(zero, zero, zero[0], zero, infinity, primal=primal), infinity, infinity
@@ -202,6 +209,19 @@ class Accuracy(eqx.Module):
         size = jnp.where(jnp.isfinite(best.objective), jnp.abs(best.objective), 0)
         return tol * jnp.maximum(size, self.least_objective) + self.absolute_tol
 
+    def wanted_gap(self, best: Certified) -> Number:
+        """The gap at which a run ends although it is still making progress.
+
+        Without an intercept, targets near 1e4 that vary by one may have an objective of 1e6. A
+        relative gap of 2e-7 then leaves errors of √(2 · 0.2), which is most of what there is to
+        fit. So by default an objective counts as at most the risk of any constant prediction
+        within the range of the targets.
+        """
+        allowed = self.allowed_gap(best, self.tol)
+        if self.largest_objective is None:
+            return allowed
+        return jnp.minimum(allowed, self.tol * self.largest_objective + self.absolute_tol)
+
     def goal(self, progress: Progress, is_recorded: Flag | bool) -> Goal:
         """What the solver is told before a step.
 
@@ -213,7 +233,7 @@ class Accuracy(eqx.Module):
         if progress.settling is not None:
             must_certify |= progress.settling.wait > 0
         best = progress.best
-        wanted = self.allowed_gap(best, self.tol)
+        wanted = self.wanted_gap(best)
         return Goal(count, best.gap, best.objective, wanted, must_certify | is_recorded)
 
     def update(self, problem: Problem, progress: Progress, new: Certified) -> Progress:
@@ -278,8 +298,9 @@ class Accuracy(eqx.Module):
 
     def _gap_passes(self, progress: Progress) -> Flag:
         loose = jnp.where(self._has_stalled(progress), self.tol_when_stalled, self.tol_when_idle)
-        tol = jnp.where(progress.idle > 0, loose, self.tol)
-        return progress.least_gap <= self.allowed_gap(progress.best, tol)
+        best = progress.best
+        allowed = jnp.where(progress.idle > 0, self.allowed_gap(best, loose), self.wanted_gap(best))
+        return progress.least_gap <= allowed
 
     def _has_converged(self, progress: Progress) -> Flag:
         return self._gap_passes(progress) if progress.settling is None else progress.settling.passed
@@ -402,6 +423,13 @@ class Accuracy(eqx.Module):
             allowed = jnp.minimum(allowed, tol * jnp.maximum(size, errors.spread / 2))
             limit = _NOISE_LIMIT
         return errors.noise <= limit * errors.spread, best.gap <= allowed
+
+
+def _largest_risk_in_range(problem: Problem) -> Number:
+    """A bound on the risk of residuals as large as the range of the targets."""
+    extremes = [jnp.where(problem.mass > 0, x, -jnp.inf) for x in (problem.target, -problem.target)]
+    mass, highest, minus_lowest = totals(problem.mass, maxima=extremes)
+    return mass * problem.smoothness * (highest + minus_lowest) ** 2 / 2
 
 
 def _is_float32_kink(problem: Problem) -> bool:

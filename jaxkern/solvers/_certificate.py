@@ -220,11 +220,11 @@ def certify(problem: Problem, candidate: Candidate) -> Certified:
     dual = candidate.dual
     residual = problem.residual(candidate.fitted, candidate.intercept)
     losses = problem.terms.losses(residual)
-    gaps = (
-        losses
-        + conjugates(problem, dual, candidate.witness)
-        - problem.terms.integrals(dual * residual)
-    )
+    if problem.loss.is_square:  # r²/2 + α²/2 − α · r, in a form that does not cancel.
+        gaps = problem.terms.integrals((residual - dual) ** 2) / 2
+    else:
+        products = problem.terms.integrals(dual * residual)
+        gaps = losses + conjugates(problem, dual, candidate.witness) - products
     risk, gap = problem.terms.totals(losses, gaps)
     if problem.intercept:
         # Rounding leaves α slightly unbalanced, which overstates the dual value by the imbalance

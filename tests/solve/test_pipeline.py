@@ -105,8 +105,7 @@ def test_targets_far_from_zero_are_right_or_refused_in_float32(level):
     """Without an intercept they are not centred, and their spread must not be overestimated."""
     x, _, y = problem(80)
     gram, y = np.float32(gaussian(x, x, 2.0)), np.float32(y + level)
-    # A larger `lam` shrinks the fit by a thousand spreads, beside which rounding is nothing.
-    for lam in 1e-4, 1e-5:
+    for lam in 1e-2, 1e-4, 1e-5:
         found = jk.solve(gram, y, L.Square(), lam, throw=False)
         exact = gram @ np.linalg.solve(gaussian(x, x, 2.0) + 80 * lam * np.eye(80), y)
         assert not found.converged or abs(found.fitted - exact).max() < 0.01 * y.std()

@@ -100,6 +100,13 @@ def test_an_objective_below_its_rounding_counts_as_that_large():
     assert run_gaps(asked(F64), F64, [1, 1.1 * allowed], objective=0) == (0, 2)
 
 
+def test_an_objective_far_above_the_range_of_y_counts_as_less_while_steps_make_progress():
+    wanted = 2e-7 * 2**2 / 2  # The targets are 1 and -1.
+    assert run_gaps(asked(F32), F32, [1, 0.1, 0.9 * wanted], objective=1e6) == (0, 2)
+    assert run_gaps(asked(F32), F32, [1, 0.1, 1.1 * wanted], objective=1e6) == (0, 3)
+    assert run_gaps(asked(F32, 2e-7), F32, [1, 0.1], objective=1e6) == (0, 1)
+
+
 def test_an_infinite_objective_is_an_overflow():
     assert run_gaps(asked(F64), F64, [np.inf], objective=np.inf)[0] == Cause.OVERFLOW
 
