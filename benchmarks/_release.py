@@ -1,4 +1,4 @@
-"""Run a benchmark's function in a new process, on this checkout or on the last release."""
+"""Run a benchmark's function in a new process, on this checkout or on a release."""
 
 import functools
 import io
@@ -10,7 +10,7 @@ import tempfile
 import threading
 from pathlib import Path
 
-RELEASE = "a060cad"
+FIRST_RELEASE, LAST_RELEASE = "a060cad", "7764e43"
 ROOT = Path(__file__).parents[1]
 _LOCK = threading.Lock()
 _CALL = """
@@ -26,24 +26,24 @@ print(json.dumps(getattr(importlib.import_module(module), name)(*json.loads(argu
 
 
 @functools.cache
-def _export():
+def _export(release):
     folder = tempfile.TemporaryDirectory()
-    archive = subprocess.check_output(["git", "archive", RELEASE, "jaxkern"], cwd=ROOT)
+    archive = subprocess.check_output(["git", "archive", release, "jaxkern"], cwd=ROOT)
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder.name, filter="data")
     return folder
 
 
-def fresh(fn, *arguments, release=False):
+def fresh(fn, *arguments, release=None):
     """`fn(*arguments)`. They and the result pass through JSON."""
     module = f"benchmarks.{Path(fn.__code__.co_filename).stem}"
     with _LOCK:  # A second export would be deleted while in use.
-        library = _export().name if release else ROOT
+        library = _export(release).name if release else ROOT
     command = [library, ROOT, module, fn.__name__, json.dumps(arguments, default=str)]
     output = subprocess.check_output([sys.executable, "-c", _CALL, *command], text=True)
     return json.loads(output.splitlines()[-1])
 
 
-def both(fn, *arguments):
+def both(fn, *arguments, release=LAST_RELEASE):
     """The results on this checkout and on the release."""
-    return fresh(fn, *arguments), fresh(fn, *arguments, release=True)
+    return fresh(fn, *arguments), fresh(fn, *arguments, release=release)

@@ -1,4 +1,4 @@
-"""Curves and classes, where the default is Douglas-Rachford splitting, beside the last release."""
+"""Curves and classes, where the default is Douglas-Rachford splitting, beside the first release."""
 
 import os
 from unittest import mock
@@ -11,7 +11,7 @@ from scipy.stats import gmean
 import jaxkern as jk
 from benchmarks._common import once, run, target, timed
 from benchmarks._curves_data import DTI_KERNEL, dti, dti_training, synthetic
-from benchmarks._release import both, fresh
+from benchmarks._release import FIRST_RELEASE, both, fresh
 
 L = jk.losses
 SMOOTH = {
@@ -55,7 +55,7 @@ def seconds(folder, name):
 
 
 def speed_ups(args, name):
-    new, old = both(seconds, args.data, name)
+    new, old = both(seconds, args.data, name, release=FIRST_RELEASE)
     for label in new:
         print(f"{label:30}{1e3 * new[label]:8.1f} ms (release {1e3 * old[label]:.1f})")
     return [old[label] / new[label] for label in new]
@@ -91,7 +91,7 @@ def quantile_seconds():
 def large_quantile(args):
     new = fresh(quantile_seconds)
     print(f"{new:.1f} s. The release takes many minutes.", flush=True)
-    old = fresh(quantile_seconds, release=True)
+    old = fresh(quantile_seconds, release=FIRST_RELEASE)
     target(f"Faster than the release's {old:.0f} s", old / new, at_least=5)
 
 
@@ -126,7 +126,7 @@ def layer_seconds(peer=False):
 def layer(args):
     new, peer = fresh(layer_seconds), fresh(layer_seconds, True)
     with mock.patch.dict(os.environ, NPROC="8"):  # With two threads the release deadlocks here.
-        old = fresh(layer_seconds, release=True)
+        old = fresh(layer_seconds, release=FIRST_RELEASE)
     for name, (time, value, size) in {"jaxkern": new, "release": old, "qpax": peer}.items():
         print(f"{name:8}{1e3 * time / 256:6.2f} ms a task, value {value:.6f}, gradient {size:.6f}")
     target("Faster than the release", old[0] / new[0], at_least=4)

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from benchmarks._common import parser, run, target
-from benchmarks._release import fresh
+from benchmarks._release import LAST_RELEASE, fresh
 from tests import sweep as problems
 
 
@@ -52,7 +52,7 @@ def outcomes(index, count):
 def release(args):
     """The first 60 problems of each case, here and on the last release."""
     pairs = each_case(
-        args, lambda k: [fresh(outcomes, k, 60, release=old) for old in (False, True)]
+        args, lambda k: [fresh(outcomes, k, 60, release=old) for old in (None, LAST_RELEASE)]
     )
     new, old = np.concatenate([pair for _, pair in pairs], 1).transpose(0, 2, 1)
     for name, (double, single, error) in {"Now": new, "Release": old}.items():
@@ -81,7 +81,7 @@ def limits(args):
     """With `max_steps` set to the steps that the last release took, and to twice as many."""
 
     def failures(k):
-        old = fresh(steps_taken, k, [200] * 60, release=True)
+        old = fresh(steps_taken, k, [200] * 60, release=LAST_RELEASE)
         new = [fresh(steps_taken, k, [max(times * n, 0) for n in old]) for times in (1, 2)]
         return [sum(a >= 0 > b for a, b in zip(old, each, strict=True)) for each in new]
 
