@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from jaxkern._core.arrays import select
 from jaxkern._core.compilation import by_platform, numpy_rules, varying_like
+from jaxkern._core.deferred import deferred
 from jaxkern._core.loops import while_loop
 
 T = TypeVar("T")
@@ -23,36 +24,39 @@ _POOL = 16  # Lanes enough to spread the cost of dispatch, and few enough to sta
 
 
 def _batched_as(fn: Callable[..., T], on_cpu: Callable[..., T], args: Any) -> T:
-    """`fn(*args)`, which `vmap` turns on a CPU into `on_cpu(itself, pick, size)`.
-
-    `pick(lanes)` gives the arguments of some lanes, and the axes for a `vmap` over them.
-    """
+    """`fn(*args)`, which `vmap` turns on a CPU into `on_cpu(itself, arrays, axes, size)`."""
     arrays, rest = eqx.partition(varying_like(args), eqx.is_array)
     once = jax.jit(numpy_rules()(lambda arrays: fn(*eqx.combine(arrays, rest))))  # Traced once.
     itself = jax.custom_batching.custom_vmap(once)
+    of_one_lane = once.eval_shape(arrays)
 
     @itself.def_vmap
     @numpy_rules()
     def _(size: int, batched: Any, arrays: Any) -> tuple[Any, Any]:
         axes = jax.tree.map(lambda b: 0 if b else None, batched[0])
-
-        def pick(lanes: Array) -> tuple[Any, Any]:
-            return jax.tree.map(lambda x, b: x[lanes] if b else x, arrays, batched[0]), axes
-
-        def together() -> T:
-            return jax.vmap(once, (axes,), axis_size=size)(arrays)
-
-        out = by_platform(lambda: on_cpu(itself, pick, size), together) if size else together()
+        together = jax.vmap(once, (axes,), axis_size=size)
+        like = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), of_one_lane)
+        branches = (
+            lambda: on_cpu(itself, arrays, axes, size),
+            lambda: deferred(together, like, arrays),
+        )
+        out = by_platform(*branches) if size else together(arrays)
         return out, jax.tree.map(lambda _: True, out)
 
     return itself(arrays)
 
 
+def _split(arrays: Any, axes: Any) -> tuple[Any, Any]:
+    """The arrays of which each lane has its own, and those that the lanes share."""
+    return eqx.partition(arrays, jax.tree.map(lambda _, axis: axis is not None, arrays, axes))
+
+
 def lane_by_lane(fn: Callable[..., T], *args: Any) -> T:
     """`fn(*args)`, whose lanes run one after another on a CPU."""
 
-    def in_turn(itself: Any, pick: Any, size: int) -> T:
-        return jax.lax.map(lambda lane: itself(pick(lane)[0]), jnp.arange(size, dtype=jnp.int32))
+    def in_turn(itself: Any, arrays: Any, axes: Any, size: int) -> T:
+        own, shared = _split(arrays, axes)
+        return jax.lax.map(lambda lane: itself(eqx.combine(lane, shared)), own)
 
     return _batched_as(fn, in_turn, args)
 
@@ -81,11 +85,13 @@ def pooled_while(
         state = select(going(fixed, state), advance(fixed, state), state)
         return state, ~going(fixed, state)
 
-    def in_pools(_: Any, pick: Any, size: int) -> T:
+    def in_pools(_: Any, arrays: Any, axes: Any, size: int) -> T:
+        own, shared = _split(arrays[0], axes[0])
+
         def turn(pool: _Pool) -> _Pool:
-            (own, _), (axes, _) = pick(pool.lanes)
+            of_pool = eqx.combine(jax.tree.map(lambda x: x[pool.lanes], own), shared)
             old = jax.tree.map(lambda x: x[pool.lanes], pool.states)
-            new, free = jax.vmap(step, (axes, 0))(own, old)
+            new, free = jax.vmap(step, (axes[0], 0))(of_pool, old)
             states = jax.tree.map(
                 lambda x, y: x.at[pool.lanes].set(y, unique_indices=True), pool.states, new
             )
@@ -97,8 +103,7 @@ def pooled_while(
             return _Pool(states, lanes, waiting, jnp.any(refill | ~free))
 
         lanes = jnp.arange(size, dtype=jnp.int32)
-        (_, states), (_, axes) = pick(lanes)
-        states = jax.vmap(lambda state: state, (axes,), axis_size=size)(states)
+        states = jax.vmap(lambda state: state, (axes[1],), axis_size=size)(arrays[1])
         first = _Pool(states, lanes[:_POOL], jnp.int32(min(size, _POOL)), jnp.array(True))
         return while_loop(lambda pool: pool.busy, turn, first).states
 
