@@ -22,6 +22,7 @@ IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices
 # Entries up to which `totals` makes one pass. That pass adds in sequence on a CPU, so on longer
 # arrays XLA's separate trees of sums are both faster and more accurate.
 _ONE_PASS = 2**13
+_ONE_PASS_OF_FLAGS = 2**15  # These have no rounding error.
 
 
 def mm(a: Array, b: Array) -> Array:
@@ -35,6 +36,11 @@ def einsum(spec: str, *operands: Array) -> Array:
 
 def dot(a: Array, b: Array) -> Float[Array, ""]:
     return mm(a.ravel(), b.ravel())
+
+
+def constant_dot(a: Array, b: Array) -> Float[Array, ""]:
+    """`dot` with no derivative, which for short vectors takes one kernel and not three."""
+    return totals(a * b)[0] if a.size <= _ONE_PASS else stop_gradient(dot(a, b))
 
 
 def product(matrix: Array, v: Array) -> Array:
@@ -64,8 +70,11 @@ def totals(*terms: Array, maxima: Sequence[Array] = (), axis: int | None = None)
     """
     arrays = jnp.broadcast_arrays(*stop_gradient((*terms, *maxima)))
     split = len(terms)
-    if math.prod(arrays[0].shape) > _ONE_PASS:
+    size = math.prod(arrays[0].shape)
+    if size > _ONE_PASS:
         return [(jnp.sum if k < split else jnp.max)(a, axis) for k, a in enumerate(arrays)]
+    if len(arrays) == 1:  # XLA splits a single reduction into three kernels, but not a pair.
+        return [jax.lax.max(*totals(*terms, *terms, maxima=[*maxima, *maxima], axis=axis))]
 
     def combine(left: list[Array], right: list[Array]) -> list[Array]:
         pairs = enumerate(zip(left, right, strict=True))
@@ -155,9 +164,22 @@ def stop_gradient(tree: T) -> T:
     return map_floats(jax.lax.stop_gradient, tree) if is_traced(tree) else tree
 
 
+def _both(left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, ...]:
+    return tuple(map(jax.lax.bitwise_and, left, right))
+
+
 def every(flags: Any) -> Bool[Array, ""]:
     """Whether all the entries of all the `flags` are true."""
-    return jnp.asarray(functools.reduce(operator.and_, map(jnp.all, flags), True))
+
+    def of_array(x: Any) -> Array:
+        if not isinstance(np.size(x), int) or not 1 < np.size(x) <= _ONE_PASS_OF_FLAGS:
+            return jnp.all(x)
+        pair = (jnp.asarray(x, bool),) * 2  # As in `totals`.
+        both = jax.lax.reduce(pair, (True, True), _both, tuple(range(x.ndim)))
+        return jax.lax.bitwise_and(*both)
+
+    found = [of_array(x) for x in flags]
+    return functools.reduce(operator.and_, found) if found else jnp.asarray(True)
 
 
 def all_finite(tree: Any) -> Bool[Array, ""]:

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import Columns, dot, eps, pseudorandom, ratio
+from jaxkern._core.arrays import Columns, constant_dot, eps, pseudorandom, ratio
 from jaxkern._core.compilation import varying_like
 from jaxkern._core.loops import Count, fori_loop, while_loop
 from jaxkern.solvers._base import Factorizing, Goal, Iterate, dual_iterate, origin
@@ -43,7 +43,7 @@ def lipschitz_constant(problem: Problem) -> Float[Array, ""]:
 
     def advance(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         v = root * problem.fitted(root * carry[0])
-        norm = jnp.sqrt(dot(v, v))
+        norm = jnp.sqrt(constant_dot(v, v))
         return ratio(v, norm), norm
 
     # Not centred on zero, since the leading eigenvector of most Grams is nearly constant.
@@ -113,7 +113,7 @@ class APGD(Factorizing):
             move = candidate.dual - ahead
             noise = 8 * eps(move) * jnp.abs(fitted)
             excess = move * (candidate.fitted - fitted - lipschitz * move) - jnp.abs(move) * noise
-            return (count < 60) & (dot(mass, excess) > 0)
+            return (count < 60) & (constant_dot(mass, excess) > 0)
 
         search = attempt(0, (_RELAX if self.backtracking else 1) * state.lipschitz)
         if self.backtracking:
@@ -122,7 +122,7 @@ class APGD(Factorizing):
         dual = candidate.dual
         age = state.age + 1
         if self.restart:
-            age = jnp.where(dot(mass * (ahead - dual), dual - state.dual) > 0, 0, age)
+            age = jnp.where(constant_dot(mass * (ahead - dual), dual - state.dual) > 0, 0, age)
         new = _State(
             dual, candidate.fitted, state.dual, state.fitted, candidate.intercept, age, lipschitz
         )

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import Columns, dot, eps, ratio, totals
+from jaxkern._core.arrays import Columns, constant_dot, eps, ratio, totals
 from jaxkern._core.compilation import varying_like
 from jaxkern._core.loops import Count, cond, while_loop
 from jaxkern._core.roots import Probe, find_root
@@ -153,7 +153,8 @@ def _balance_rows(problem: Problem, at: Callable[[Array], Columns], step: Array)
         # Polak and Ribière's weight on the last direction, which is dropped if it would go uphill.
         weight = jnp.maximum(ratio(new, old), 0)
         direction = (
-            scaled + jnp.where(along > -dot(scaled, excess) / weight, weight, 0) * s.direction
+            scaled
+            + jnp.where(along > -constant_dot(scaled, excess) / weight, weight, 0) * s.direction
         )
         unit = ratio(direction, jnp.max(jnp.abs(direction)))
         fall, bend, tolerance = totals(unit * excess, unit**2 * slope, jnp.abs(unit) * noise)

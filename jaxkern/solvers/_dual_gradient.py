@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import Columns, dot, eps
+from jaxkern._core.arrays import Columns, constant_dot, eps
 from jaxkern._core.loops import Count, while_loop, zeros_as
 from jaxkern.solvers._base import Goal, Iterate, Solver, dual_iterate, origin
 from jaxkern.solvers._certificate import Candidate, propose
@@ -68,7 +68,7 @@ class DualGradient(Solver):
             move = candidate.dual - state.dual
             noise = 8 * eps(move) * jnp.abs(state.fitted * move)
             excess = move * (candidate.fitted - state.fitted - move / step) - noise
-            return (count == 0) | ((count < 200) & ~(dot(mass, excess) <= 0))
+            return (count == 0) | ((count < 200) & ~(constant_dot(mass, excess) <= 0))
 
         start = _Search(0, jnp.minimum(state.step, 1 / eps(mass)), None)
         blank = zeros_as(lambda: attempt(start).candidate)

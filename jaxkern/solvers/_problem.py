@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._core.arrays import Columns, positive_or_one, ratio
+from jaxkern._core.arrays import Columns, constant_dot, positive_or_one, ratio
 from jaxkern.grams._operator import Operator, Quadratic
 from jaxkern.losses._base import Loss
 from jaxkern.solvers._rounding_model import RoundingModel, with_compensated_product
@@ -21,6 +21,10 @@ _LEAST_WEIGHT = 1e-12
 
 def evaluated(gram: Operator, coef: Columns) -> tuple[Columns, Float[Array, ""]]:
     return gram.evaluate(coef)
+
+
+def _applied(gram: Operator, coef: Columns) -> Columns:
+    return gram.apply(coef)
 
 
 class Problem(eqx.Module):
@@ -137,9 +141,12 @@ class Problem(eqx.Module):
 
     def evaluate(self, coef: Columns) -> tuple[Columns, Float[Array, ""]]:
         """The fitted values and the penalty, by compensated products where float32 needs them."""
+        fn: Any = _applied if self.ridge else evaluated
         if self.rounding is None:
-            return self.operator.evaluate(coef)
-        return with_compensated_product(evaluated, self.operator, self.rounding, coef)
+            found = fn(self.operator, coef)
+        else:
+            found = with_compensated_product(fn, self.operator, self.rounding, coef)
+        return (found, constant_dot(coef, found) / 2) if self.ridge else found
 
 
 def make_problem(

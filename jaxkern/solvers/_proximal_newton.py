@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import Columns, dot, eps, mm, ratio, select
+from jaxkern._core.arrays import Columns, constant_dot, eps, mm, ratio, select
 from jaxkern._core.loops import Count, cond, while_loop
 from jaxkern.grams._dense import Dense
 from jaxkern.grams._operator import Quadratic
@@ -154,11 +154,11 @@ class ProximalNewton(Solver):
 
 def _bfgs(hessian: Array, move: Array, change: Array) -> Array:
     """The first update starts from a multiple of the identity."""
-    curvature = dot(move, change)
-    identity = jnp.eye(len(move), dtype=move.dtype) * ratio(curvature, dot(move, move))
+    curvature = constant_dot(move, change)
+    identity = jnp.eye(len(move), dtype=move.dtype) * ratio(curvature, constant_dot(move, move))
     hessian = jnp.where(jnp.any(hessian != 0), hessian, identity)
     image = mm(hessian, move)
-    new = hessian - jnp.outer(image, ratio(image, dot(move, image)))
+    new = hessian - jnp.outer(image, ratio(image, constant_dot(move, image)))
     new = new + jnp.outer(change, ratio(change, curvature))
     return jnp.where((curvature > 0) & jnp.all(jnp.isfinite(new)), new, hessian)
 
@@ -209,16 +209,25 @@ def _line_search(
         conjugates(problem, aim.dual, aim.witness) - conjugates(problem, dual, witness)
     )
     # The conjugates lie below their chord, so this slope is an upper bound.
-    slope = rise / problem.lam - dot(move, problem.residual(current.fitted, intercept))
-    before = dot(coef, current.fitted) - current.penalty
-    sizes = before, goal.objective / problem.lam, dot(jnp.abs(coef), jnp.abs(problem.target))
+    slope = rise / problem.lam - constant_dot(move, problem.residual(current.fitted, intercept))
+    before = constant_dot(coef, current.fitted) - current.penalty
+    sizes = (
+        before,
+        goal.objective / problem.lam,
+        constant_dot(jnp.abs(coef), jnp.abs(problem.target)),
+    )
     noise = 32 * eps(coef) * sum(map(jnp.abs, sizes))
 
     def attempt(search: _Search) -> _Search:
         t = search.next_t
         fitted, penalty = problem.evaluate(coef + t * move)
-        growth = dot(move, fitted - current.fitted)
-        excess = dot(coef + t * move, fitted) - penalty - before - t * dot(move, current.fitted)
+        growth = constant_dot(move, fitted - current.fitted)
+        excess = (
+            constant_dot(coef + t * move, fitted)
+            - penalty
+            - before
+            - t * constant_dot(move, current.fitted)
+        )
         power = jnp.clip(ratio(t * growth, excess), 2, 100)
         shrink = jnp.minimum((-slope / growth) ** (1 / (power - 1)), _LEAST_SHRINK)
         accepted = (

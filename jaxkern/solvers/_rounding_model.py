@@ -45,7 +45,8 @@ class RoundingModel(NamedTuple):
         """The typical error of each entry of a plain product with the Gram."""
         # The norm runs over all columns. Those that the Gram does not mix each take their share.
         separate = coef.shape[1] // self.roots.shape[1]
-        return eps(coef) / 2 / separate**0.5 * self.roots * jnp.linalg.norm(self.roots * coef)
+        (squares,) = totals((self.roots * coef) ** 2)
+        return eps(coef) / 2 * self.roots * jnp.sqrt(squares / separate)
 
 
 @compiled
@@ -60,7 +61,7 @@ def with_compensated_product(
     compensated = operator.compensated()
     if compensated is operator:
         return fn(operator, coef)
-    is_noisy = jnp.max(model.noise(coef)) > model.harmless
+    is_noisy = totals(maxima=[model.noise(coef)])[0] > model.harmless
     any_lane_is_noisy = largest_in_batch(is_noisy.astype(jnp.int32)) > 0
     return cond(any_lane_is_noisy, lambda: fn(compensated, coef), lambda: fn(operator, coef))
 

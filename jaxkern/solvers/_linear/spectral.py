@@ -16,7 +16,7 @@ from jaxkern._core.arrays import (
     Columns,
     Scalar,
     by_precision,
-    dot,
+    constant_dot,
     eps,
     mm,
     pseudorandom,
@@ -81,12 +81,12 @@ class _Steps(NamedTuple):
             gz = self.ridge(s.residual)
             z = s.residual - self.mean_curvature * gz
             gz = gz + jitter * z
-            energy = dot(s.residual, gz)
+            energy = constant_dot(s.residual, gz)
             weight = ratio(energy, s.energy)
             p = z + weight * s.direction
             gp = gz + weight * s.image
             change = p + self.curvature(gp)
-            step = ratio(energy, dot(change, gp))
+            step = ratio(energy, constant_dot(change, gp))
             step = jnp.where(step > 0, step, 0)
             moved = s.coef + step * p, s.fitted + step * gp, s.residual - step * change
             first = jnp.where(s.count == 0, energy, s.first_energy)
@@ -189,7 +189,7 @@ class Spectral(Factorization):
             if g is None:
                 # Reverse mode reads the misfit, and c − f cancels where HG is large. Since δ should
                 # be H · misfit, solve again for the part of δ that this misfit does not give.
-                enough = eps(coef) * dot(coef, ridge(coef))
+                enough = eps(coef) * constant_dot(coef, ridge(coef))
                 more = steps.run(zero, zero, coef - curvature(misfit), enough)
                 misfit += jnp.where(more.energy <= more.first_energy, more.fitted, 0)
             error = safe_sqrt(ratio(s.energy, s.first_energy))
