@@ -1,26 +1,31 @@
 """Pairwise squared distances, with no large n × k × d buffer forward or backward."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import by_precision, eps, mm, stop_gradient
+from jaxkern._core.arrays import by_precision, eps, mm, stop_gradient, take_rows
 from jaxkern._core.compilation import numpy_rules
 from jaxkern._core.loops import cond, largest_in_batch, scan
 
 _UNROLLED = 16  # Features whose differences XLA fuses into one pass.
-_SMALL = 2**19  # Differences that take less time to hold than another way takes to compile.
+_SMALL = 2**22  # Differences that take less time to hold than another way takes to compile.
 # Squared norms up to which distances may come from a product, in float64 and float32. Its error is
 # about eps times these: 2e-11 and 2e-5.
 _NEAR = 1e5, 200
 
 
+@jax.jit  # Traced once for each shape.
 def _differences(x: Array, z: Array) -> Array:
-    """`x` and `z` have one feature a row."""
-    terms = ((x[j][:, None] - z[j]) ** 2 for j in range(len(x)))
-    return functools.reduce(jnp.add, terms)
+    """`x` and `z` have one feature a row. It is written in `lax`, which is quicker to trace."""
+    ones = [1] * len(x)
+    pairs = zip(jax.lax.split(x.T, ones, 1), jax.lax.split(z, ones), strict=True)
+    return functools.reduce(jax.lax.add, (jax.lax.square(jax.lax.sub(a, b)) for a, b in pairs))
 
 
 def _by_chunks(x: Array, z: Array) -> Array:
@@ -34,10 +39,23 @@ def _by_chunks(x: Array, z: Array) -> Array:
     return scan(add, jnp.zeros((x.shape[0], z.shape[0]), x.dtype), (chunks(x), chunks(z)))[0]
 
 
-def _ordinary_row(z: Array) -> Array:
-    """The row nearest the mean, which is not the one that has pulled the mean away."""
-    z = jnp.nan_to_num(z, posinf=0, neginf=0)
-    return z[jnp.argmin(jnp.max(jnp.abs(z - jnp.sum(z / len(z), 0)), 1))]
+def _spaced(count: int) -> Any:
+    """Nine evenly spaced indices below `count`, which may be symbolic."""
+    whole, part = divmod(count - 1, 8)
+    index = np.arange(9, dtype=np.int32)
+    return index * whole + index * part // 8
+
+
+def _ordinary_point(z: Array) -> Array:
+    """For each feature, Tukey's ninther: the median of the medians of three sets of three rows.
+
+    No three far rows can move it, and it costs next to nothing.
+    """
+    values = take_rows(z, _spaced(z.shape[0]))
+    for _ in range(2):
+        a, b, c = jax.lax.split(values, [len(values) // 3] * 3)
+        values = jax.lax.clamp(jax.lax.min(a, b), c, jax.lax.max(a, b))
+    return jnp.where(jax.lax.is_finite(values), values, 0)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -69,14 +87,29 @@ def squared_distances(
     return cond(far, lambda: _by_chunks(x, z), by_product)
 
 
-@squared_distances.defjvp
+@functools.partial(squared_distances.defjvp, symbolic_zeros=True)
 @numpy_rules()
 def _jvp(
     exact: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    centre = _ordinary_row(stop_gradient(primals[1]))
+    """Half the change of ‖x − z‖² is (x · dx − dx · z) + (z · dz − x · dz).
+
+    Each bracket is one matrix product, with a column of ones to carry its first term. So reverse
+    mode reads the n × k cotangent twice, and makes no other pass over it. The terms cancel for
+    points far from zero, so those are centred first.
+    """
+    centre = _ordinary_point(stop_gradient(primals[1]))
     x = primals[0] - centre
     z = primals[1] - centre
+
+    def moving(a: Array, change: Array) -> Array:
+        return jax.lax.concatenate([change, jnp.sum(a * change, 1, keepdims=True)], 1)
+
+    def resting(a: Array) -> Array:
+        return jax.lax.pad(-2 * a, np.array(2, a.dtype), [(0, 0, 0), (0, 1, 0)])
+
     dx, dz = tangents
-    half = jnp.sum(x * dx, 1)[:, None] + jnp.sum(z * dz, 1) - mm(dx, z.T) - mm(x, dz.T)
-    return squared_distances(*primals, exact), 2 * half
+    terms = [] if isinstance(dx, SymbolicZero) else [mm(moving(x, dx), resting(z).T)]
+    terms += [] if isinstance(dz, SymbolicZero) else [mm(resting(x), moving(z, dz).T)]
+    value = squared_distances(*primals, exact)
+    return value, functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(value)
