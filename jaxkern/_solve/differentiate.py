@@ -8,11 +8,11 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxkern._core.arrays import Columns, replace_unless, stop_gradient
 from jaxkern._core.attach import differentiate_as
-from jaxkern._core.status import has_point
+from jaxkern._solve.accept import Verdict
 from jaxkern._solve.solution import Solution
 from jaxkern._solve.transform import TransformedProblem
 from jaxkern.grams._operator import Operator
@@ -32,14 +32,13 @@ def differentiable_solution(
     found: Run,
     factor: Any,
     tol: Array,
-    cause: Int[Array, ""],
-    errors: RoundingErrors,
+    verdict: Verdict,
     row_shape: tuple[int, ...],
 ) -> Solution:
-    """`cause` and `errors` come from `accept`. Rows of the result are shaped `row_shape`."""
+    """Rows of the result are shaped `row_shape`."""
     problem = transformed.problem
     best = found.best.point
-    gap_error = errors.gap_error
+    gap_error = verdict.errors.gap_error
     optimum = _from_dual if best.primal is None else _from_weights
     coef, primal, intercept, fitted, penalty = optimum(problem, best, factor, tol)
     if problem.intercept:
@@ -60,7 +59,7 @@ def differentiable_solution(
 
     resume = found.resume
     to_given = transformed.centre - stop_gradient(transformed).level_of_features(resume.coef)
-    readout = _readout(transformed, best, coef, errors)
+    readout = _readout(transformed, best, coef, verdict.errors)
     fields: dict[str, Any] = dict(
         dual=shaped(problem.observed(_dual(problem, best.dual, coef, residual))),
         coef=shaped(coef),
@@ -73,8 +72,8 @@ def differentiable_solution(
         _readout=None if readout is None else shaped(readout),
         _resume=dataclasses.replace(resume, intercept=resume.intercept + to_given),
     )
-    fields = replace_unless(has_point(cause), fields, jnp.nan)
-    return Solution(cause, steps=found.steps, _ridge=problem.ridge, **fields)
+    fields = replace_unless(verdict.has_point, fields, jnp.nan)
+    return Solution(verdict.cause, steps=found.steps, _ridge=problem.ridge, **fields)
 
 
 def _from_dual(problem: Problem, best: Candidate, factor: Any, tol: Array) -> tuple[Any, ...]:

@@ -115,7 +115,6 @@ def _accept_and_differentiate(
     accuracy: Accuracy,
     row_shape: tuple[int, ...],
 ) -> Solution:
-    cause, errors = accept(stop_gradient(transformed), found, factor, accuracy)
-    return differentiable_solution(
-        transformed, found, factor, accuracy.tol, cause, errors, row_shape
-    )
+    verdict = accept(stop_gradient(transformed), found, factor, accuracy)
+    reused = factor if found.system is None else found.system
+    return differentiable_solution(transformed, found, reused, accuracy.tol, verdict, row_shape)

@@ -15,10 +15,12 @@ from jaxkern._core.compilation import compiled
 from jaxkern._core.loops import cond, largest_in_batch
 from jaxkern._core.status import Cause, first_failure
 from jaxkern._solve.transform import TransformedProblem
+from jaxkern.solvers import _tuning as tuning
 from jaxkern.solvers._accuracy import Accuracy
 from jaxkern.solvers._base import Iterate, Solver
 from jaxkern.solvers._choose import Plan
 from jaxkern.solvers._driver import Run, run
+from jaxkern.solvers._linear.direct import kept
 from jaxkern.solvers._linear.system import Factorization
 
 
@@ -67,7 +69,11 @@ def _run_solver(
             intercept = start.intercept - centre + transformed.level_of_features(start.coef)
         start = dataclasses.replace(start, intercept=intercept)
     given = plan.solver, transformed.clipped, plan.prepared, start, accuracy, history
-    found = lane_by_lane(run, *given)
+    is_small = len(problem.target) <= tuning.LOCKSTEP_ROWS
+    in_lockstep = is_small and plan.solver._is_direct(problem, plan.prepared)
+    found = run(*given) if in_lockstep else lane_by_lane(run, *given)
+    if found.system is not None:
+        found = found._replace(system=kept(found.system, problem.operator))
     if plan.fallback_solver is not None:
         # A solution must have one structure whichever solver answers, to be carried by a loop.
         extra = plan.fallback_solver._blank_extra(problem)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxkern._core.arrays import Columns
 from jaxkern.solvers._certificate import Candidate
+from jaxkern.solvers._linear.direct import DirectSystem
 from jaxkern.solvers._linear.system import Factorization
 from jaxkern.solvers._problem import Intercept, Problem
 
@@ -106,6 +107,14 @@ class Solver(eqx.Module):
 
     def _factorization(self, problem: Problem, prepared: Any) -> Factorization | None:
         """The part of `prepared` that also serves the derivative."""
+        return None
+
+    def _is_direct(self, problem: Problem, prepared: Any) -> bool:
+        """Whether a step is one exact linear solve, and so much the same work in every lane."""
+        return False
+
+    def _last_system(self, state: Any) -> DirectSystem | None:
+        """The system that it has factorised last, if that may serve the derivative."""
         return None
 
     def _blank_primal(self, problem: Problem) -> Array | None:

@@ -3,11 +3,12 @@
 from typing import Any, NamedTuple
 
 from jaxkern._core.arrays import stop_gradient
-from jaxkern.grams._base import has_cheap_rows
+from jaxkern.grams._base import can_be_stored, has_cheap_rows
 from jaxkern.solvers import _tuning as tuning
 from jaxkern.solvers._apgd import APGD
 from jaxkern.solvers._base import Solver
 from jaxkern.solvers._coordinate import BlockCoordinate
+from jaxkern.solvers._direct_ridge import DirectRidge
 from jaxkern.solvers._douglas_rachford import DouglasRachford
 from jaxkern.solvers._dual_gradient import DualGradient
 from jaxkern.solvers._interior import InteriorPoint
@@ -59,6 +60,8 @@ def _default(problem: Problem, solves: int) -> Plan:
     features = inputs.as_low_rank()
     if _suits_weight_space(problem):
         return Plan(WeightSpace(), None)
+    if _suits_direct_ridge(problem, solves):
+        return Plan(DirectRidge(), None)
     if WorkingSet().objection(problem) is None:
         if inputs.is_in_memory and tuning.repays_eigenbasis(inputs.size, solves):
             return Plan(DouglasRachford(), None, second_order, tuning.splitting_budget(False, m))
@@ -78,6 +81,18 @@ def _suits_weight_space(problem: Problem) -> bool:
     if features is None or gram.outputs is not None or not problem.loss.is_square:
         return False
     return features.width <= tuning.FEW_FEATURES and not features.magnifies_rounding
+
+
+def _suits_direct_ridge(problem: Problem, solves: int) -> bool:
+    gram = problem.quadratic
+    n, m = problem.target.shape
+    if not problem.loss.is_square or gram.inputs.as_low_rank() is not None:
+        return False
+    if gram.outputs is not None or (problem.mask is not None and m > 1):
+        return False
+    if solves > tuning.SOLVES_PER_EIGENBASIS and wants_eigenbasis(problem):
+        return False
+    return n <= tuning.direct_ridge_rows(m) and can_be_stored(gram.inputs)
 
 
 def _fitting(problem: Problem, solver: Solver) -> Solver:

@@ -15,6 +15,7 @@ from jaxkern._core.status import Cause
 from jaxkern.solvers._accuracy import Accuracy, Progress
 from jaxkern.solvers._base import Iterate, Solver, dual_iterate
 from jaxkern.solvers._certificate import Certified, certify
+from jaxkern.solvers._linear.direct import DirectSystem
 from jaxkern.solvers._problem import Problem
 
 
@@ -26,6 +27,7 @@ class Run(NamedTuple):
     steps: Int[Array, ""]
     cause: Int[Array, ""]
     history: Float[Array, " length"]
+    system: DirectSystem | None  # For the derivative.
 
 
 class _Loop(NamedTuple):
@@ -67,7 +69,8 @@ def run(
     )
     cause = accuracy.cause_of_stop(progress)
     resume = _resume(solver.iterate(problem, state), problem, progress.best, cause)
-    return Run(progress.best, resume, jnp.maximum(progress.count - 1, 0), cause, gaps)
+    steps = jnp.maximum(progress.count - 1, 0)
+    return Run(progress.best, resume, steps, cause, gaps, solver._last_system(state))
 
 
 def _resume(last: Iterate | None, problem: Problem, best: Certified, cause: Array) -> Iterate:

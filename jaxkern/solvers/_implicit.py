@@ -34,14 +34,17 @@ from jaxkern._core.arrays import (
     positive_or_one,
     pseudorandom,
     ratio,
+    replace_unless,
     stop_gradient,
     totals,
 )
 from jaxkern._core.attach import attach, differentiate_as, tangent_of
 from jaxkern._core.batching import lane_by_lane
 from jaxkern._core.compilation import varying_like
+from jaxkern._core.deferred import deferred
 from jaxkern._core.loops import Count, while_loop
 from jaxkern.grams._operator import Quadratic
+from jaxkern.solvers import _tuning as tuning
 from jaxkern.solvers._intercept import middle_intercept
 from jaxkern.solvers._linear.choose import with_system
 from jaxkern.solvers._linear.curvature import (
@@ -53,6 +56,7 @@ from jaxkern.solvers._linear.curvature import (
     largest_curvature,
     linearize,
 )
+from jaxkern.solvers._linear.direct import DirectSystem
 from jaxkern.solvers._linear.system import (
     Factorization,
     LinearSolution,
@@ -60,7 +64,7 @@ from jaxkern.solvers._linear.system import (
     RightHandSide,
     Solve,
 )
-from jaxkern.solvers._problem import Intercept, Problem
+from jaxkern.solvers._problem import Problem
 
 # Pairs of constants are for float64 and float32.
 _ON_KINK = 1e-12, 1e-5  # An eigenvalue of J that is this close to one is one, but for rounding.
@@ -78,14 +82,14 @@ _FAILED = 1e-2  # A linear solve that ends with a larger relative error gives Na
 
 class Point(NamedTuple):
     coef: Columns
-    intercept: Intercept
+    intercept: Any  # None if the problem has none.
 
 
-def _optimality(problem: Problem, point: Point, fitted: Columns, step: Array) -> Point:
+def _optimality(problem: Problem, point: Point, fitted: Columns, step: Any) -> Point:
     """F. It takes the certified `fitted`, since rounding anew could move a residual off a kink."""
     coef, intercept = point
     fitted = differentiate_as(fitted, lambda operator, c: operator.apply(c), problem.operator, coef)
-    residual = problem.residual(fitted, intercept)
+    residual = problem.residual(fitted, 0 if intercept is None else intercept)
     gradient = problem.gradient(residual)
     excess = coef - problem.coef(gradient if problem.smooth else stop_gradient(gradient))
     if not problem.smooth:
@@ -94,7 +98,7 @@ def _optimality(problem: Problem, point: Point, fitted: Columns, step: Array) ->
         # The move is zero but for rounding, which a change of `lam` must not multiply. A row of
         # weight zero has no coefficient from which to read its dual.
         excess = jnp.where(problem.mass > 0, problem.coef(move - stop_gradient(move)), excess)
-    return Point(excess, jnp.sum(coef, 0) if problem.intercept else intercept)
+    return Point(excess, jnp.sum(coef, 0) if problem.intercept else None)
 
 
 def _kink_curvature(problem: Problem, x: Columns, step: Array) -> Curvature:
@@ -175,7 +179,7 @@ def _solve_tangent(
     problem: Problem,
     factor: Factorization | None,
     point: Point,
-    step: Array,
+    step: Any,
     residual: Columns,
     right: Point,
     tol: Array,
@@ -195,9 +199,10 @@ def _solve_tangent(
         curvature = _kink_curvature(problem, problem.dual(point.coef) + step * residual, step)
         inverse_step = ratio(problem.lam, problem.mass * step)  # S⁻¹
     # The solve is linear, so work at unit size, where squares neither overflow nor vanish.
-    size = jnp.maximum(*totals(maxima=(jnp.abs(right.coef), jnp.abs(right.intercept))))
+    total = right.intercept if problem.intercept else jnp.zeros_like(right.coef[0])
+    size = jnp.maximum(*totals(maxima=(jnp.abs(right.coef), jnp.abs(total))))
     right_coef = ratio(right.coef, size)
-    total = ratio(right.intercept, size)
+    total = ratio(total, size)
     # In a column with no curvature nothing determines the intercept, so it stays.
     has_curvature = jnp.any(
         curvature(pseudorandom(right_coef.size, right_coef.dtype).reshape(right_coef.shape)) != 0, 0
@@ -222,7 +227,6 @@ def _solve_tangent(
 
     found = with_system(problem, factor, curvature, use)
     coef = found.coef
-    intercept = is_determined * found.intercept if problem.intercept else total
     if transpose:
         # We have two estimates of u, and each fails on some rows. The difference ξ − f cancels
         # where H is large, since f is nearly ξ there. The solver's own `misfit` is accurate there,
@@ -233,19 +237,38 @@ def _solve_tangent(
         misfit = found.misfit + curvature.resolvent(scale)(found.leftover)
         coef = misfit if inverse_step is None else misfit + inverse_step * coef
     size = jnp.where(found.error < _FAILED, size, jnp.nan)
-    return Point(size * coef, size * intercept)
+    return Point(size * coef, size * is_determined * found.intercept if problem.intercept else None)
+
+
+def _solve_directly(
+    problem: Problem, system: DirectSystem, residual: Columns, right: Point, transpose: bool
+) -> Point:
+    """As `_solve_tangent`, by the solver's last factor if the curvature has not changed since."""
+    gram = problem.quadratic
+    if problem.loss.is_square:
+        entries = problem.mass[:, :1] / problem.lam
+        fits = system.exists
+    else:
+        entries = problem.coef(linearize(problem, residual)[1](jnp.ones_like(residual)))
+        fits = system.fits(entries, gram.diagonal())
+    system = system.renewed_unless(fits, gram.inputs.dense(), entries)
+    found = Point(*(system.solve_transposed if transpose else system.solve)(*right))
+    return replace_unless(system.cholesky.is_exact, found, jnp.nan)
+
+
+Factor = Factorization | DirectSystem | None
 
 
 def differentiable(
-    problem: Problem, point: Point, fitted: Columns, factor: Factorization | None, tol: Array
+    problem: Problem, point: Point, fitted: Columns, factor: Factor, tol: Array
 ) -> Point:
     """The optimal coefficients and intercept `point`, as a function of `problem`."""
-    return attach(point, (problem, fitted, factor, tol), _tangent)
+    unknowns = point if problem.intercept else Point(point.coef, None)
+    found = attach(unknowns, (problem, fitted, factor, tol), _tangent)
+    return found if problem.intercept else Point(found.coef, point.intercept)
 
 
-def _tangent(
-    args: tuple[Problem, Columns, Factorization | None, Array], point: Point, tangents: Any
-) -> Point:
+def _tangent(args: tuple[Problem, Columns, Factor, Array], point: Point, tangents: Any) -> Point:
     """The change of `point` for the changes `tangents` of `args`.
 
     `custom_linear_solve` differentiates `jacobian`, and never the solver, which gives the second
@@ -257,17 +280,23 @@ def _tangent(
     if fixed.intercept:  # A solver may have left it at the end of an interval, on a kink.
         move = middle_intercept(fixed, fixed.dual(at.coef), fitted, at.intercept) - at.intercept
         point, at = (p._replace(intercept=p.intercept + move) for p in (point, at))
-    residual = fixed.residual(fitted, at.intercept)
+    residual = fixed.residual(fitted, at.intercept if fixed.intercept else 0)
     fixed = eqx.tree_at(lambda p: p.operator, fixed, fixed.operator.local(at.coef))
-    step = fixed.steps(fixed.quadratic.row_sizes())
+    step = None if fixed.smooth else fixed.steps(fixed.quadratic.row_sizes())
 
     change = tangent_of(lambda p: _optimality(p, point, fitted, step), problem, tangents[0])
-    change = varying_like(_entangled(Point(-change.coef, -change.intercept), point), point)
+    change = varying_like(_entangled(jax.tree.map(jnp.negative, change), point), point)
 
     def solver(transpose: bool) -> Any:
-        return lambda _, right: lane_by_lane(
-            _solve_tangent, fixed, factor, at, step, residual, right, tol, transpose
-        )
+        def solve(_: Any, right: Point) -> Point:
+            call = (_solve_tangent, fixed, factor, at, step, residual, right, tol, transpose)
+            if isinstance(factor, DirectSystem):
+                call = (_solve_directly, fixed, factor, residual, right, transpose)
+            if not (isinstance(factor, DirectSystem) and len(residual) <= tuning.LOCKSTEP_ROWS):
+                call = (lane_by_lane, *call)
+            return deferred(call[0], right, *call[1:])  # JAX traces both, and a program uses one.
+
+        return solve
 
     def jacobian(direction: Point) -> Point:
         return jax.jvp(lambda p: _optimality(problem, p, fitted, step), (point,), (direction,))[1]
@@ -281,6 +310,8 @@ def _entangled(side: Point, point: Point) -> Point:
 
     JAX transposes or differentiates a solve only if all of its right side has a derivative.
     """
+    if side.intercept is None:
+        return Point(side.coef * (1 + 0 * point.coef), None)
     zero = 0 * point.coef[0]
     both = zero * (side.coef[0] + side.intercept)
     return Point(side.coef + both, side.intercept + both)

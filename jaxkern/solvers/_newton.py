@@ -13,26 +13,37 @@ overshoots wildly. So H is mixed with the loss's largest curvature, by a `dampin
 one, where a step cannot overshoot, and falls as steps succeed.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import Columns, Scalar, by_precision, dot, eps, ratio, totals
-from jaxkern._core.loops import cond
+from jaxkern._core.arrays import Columns, Scalar, by_precision, constant_dot, eps, ratio, totals
+from jaxkern._core.loops import cond, largest_in_batch
 from jaxkern._core.roots import Probe, find_root
 from jaxkern.solvers._base import Factorizing, Goal, Iterate
-from jaxkern.solvers._certificate import Candidate, DualPoint, make_candidate_if, proximal_step
+from jaxkern.solvers._certificate import (
+    Candidate,
+    DualPoint,
+    make_candidate,
+    make_candidate_if,
+    proximal_step,
+)
 from jaxkern.solvers._linear.choose import factorize
-from jaxkern.solvers._linear.curvature import curvature_of, linearize
+from jaxkern.solvers._linear.curvature import Diagonal, curvature_of, linearize
+from jaxkern.solvers._linear.direct import DirectSystem
 from jaxkern.solvers._linear.system import (
     Factorization,
-    LinearSolution,
     LinearTolerance,
     RightHandSide,
 )
+from jaxkern.solvers._linear.woodbury import Direct
 from jaxkern.solvers._problem import Intercept, Problem
+
+Product = Callable[[Columns], Columns]
 
 # Pairs of constants are for float64 and float32.
 _LOOSE = 0.3  # The relative error allowed to the linear solve far from the optimum,
@@ -45,6 +56,9 @@ _LEAST_DAMPING = 1e-14, 1e-8  # It keeps the intercept determined when no row ha
 _LONG_STEP = 0.7
 _FAIR_STEP = 0.3
 _SHORT_STEP = 0.1
+# With this share of the largest curvature, a pure Newton step overshoots little. If it is solved
+# directly, it ends on the optimum of a piecewise-quadratic loss once it has the right pieces.
+_CURVED = 0.4
 _FLAT_SLOPE = 0.1  # The line search ends at this share of its first slope: Wolfe's condition.
 _NEAR = 1e3  # A candidate is certified once its gap may be within this factor of the wanted one.
 
@@ -56,6 +70,7 @@ class _State(NamedTuple):
     merit: Float[Array, ""]  # The objective.
     damping: Float[Array, ""]  # The share of the curvature that is the square loss's.
     forcing: Float[Array, ""]  # The accuracy of the next linear solve.
+    system: DirectSystem | None  # The last, if steps are solved directly.
 
 
 class Newton(Factorizing):
@@ -89,8 +104,13 @@ class Newton(Factorizing):
     def init(self, problem: Problem, prepared: Factorization, start: Iterate | None) -> _State:
         zero = jnp.zeros_like(problem.target)
         one = jnp.ones_like(problem.lam)
+        system = (
+            DirectSystem.blank(zero, problem.intercept)
+            if self._is_direct(problem, prepared)
+            else None
+        )
         if start is None:  # Full damping makes the first step the ridge solution.
-            return _State(zero, zero[0], zero, one, one, _LOOSE * one)
+            return _State(zero, zero[0], zero, one, one, _LOOSE * one, system)
         coef = start.coef
         if problem.intercept:
             coef = coef - problem.mass * ratio(*totals(coef, problem.mass, axis=0))
@@ -99,48 +119,87 @@ class Newton(Factorizing):
             damping = jnp.where(start.extra > 0, start.extra, damping)
         damping = jnp.where(jnp.any(coef != 0), damping, 1)
         fitted = problem.evaluate(coef)[0]
-        return _State(coef, start.intercept, fitted, one, damping, _LOOSE * one)
+        return _State(coef, start.intercept, fitted, one, damping, _LOOSE * one, system)
 
     def step(
         self, problem: Problem, prepared: Factorization, state: _State, goal: Goal
     ) -> tuple[_State, Candidate]:
-        old = state
         move = _ridge_step if problem.loss.is_square else _newton_step
-        state = cond(goal.count > 0, lambda: move(problem, prepared, old), lambda: old)
-        residual = problem.residual(state.fitted, state.intercept)
-        gradient = problem.gradient(residual)
-        dual = problem.dual(state.coef)
-        # For a smooth loss, a term's Fenchel-Young gap is at least ‖∇loss − α‖² / (2 · smoothness).
-        # That bound costs no product with the Gram, and tells when certifying is worth one.
-        risk, gap_bound = problem.terms.totals(
-            problem.terms.losses(residual),
-            problem.terms.integrals((gradient - dual) ** 2) / (2 * problem.smoothness),
+        # Lanes in lockstep have one count, and `vmap` would otherwise run both branches.
+        moved = cond(
+            largest_in_batch(goal.count) > 0, lambda: move(problem, prepared, state), lambda: state
         )
-        # Not a sum under the weights: an inexact step leaves coefficients on rows of weight zero.
-        merit = risk + problem.lam * dot(state.coef, state.fitted) / 2
-        promising = (
-            goal.must_certify
-            | (gap_bound < _NEAR * goal.wanted)
-            | (gap_bound < _NEAR * eps(dual) * merit)
-        )
-
-        def point() -> DualPoint:
-            # The loss's gradient is a feasible dual point too. But it has the residual's rounding
-            # error, which G / lam would magnify. So take the current dual, with exact zeros where
-            # the loss is flat, and make it feasible by a step so short that it magnifies nothing.
-            sparse = jnp.where(gradient == 0, 0, dual)
-            trace = jnp.maximum(problem.quadratic.sizes(dual.shape[1])[0], problem.lam)
-            return proximal_step(problem, sparse, residual, problem.steps(trace))
-
-        return state._replace(merit=merit), make_candidate_if(
-            promising, problem, point, state.intercept, merit
-        )
+        if moved.system is None:
+            return _candidate_if_promising(problem, moved, goal)
+        return _candidate_and_corrected_state(problem, moved)
 
     def iterate(self, problem: Problem, state: _State) -> Iterate:
         return Iterate(problem.dual(state.coef), state.coef, state.intercept, state.damping)
 
+    def _is_direct(self, problem: Problem, prepared: Factorization) -> bool:
+        return isinstance(prepared, Direct) and problem.target.shape[1] == 1
+
+    def _last_system(self, state: _State) -> DirectSystem | None:
+        return state.system
+
     def _blank_extra(self, problem: Problem) -> Array:
         return jnp.zeros_like(problem.lam)
+
+
+def _feasible_point(problem: Problem, state: _State) -> DualPoint:
+    """The loss's gradient is a feasible dual point too.
+
+    But it has the residual's rounding error, which G / lam would magnify. So take the current dual,
+    with exact zeros where the loss is flat, and make it feasible by a step so short that it
+    magnifies nothing.
+    """
+    residual = problem.residual(state.fitted, state.intercept)
+    sparse = jnp.where(problem.gradient(residual) == 0, 0, problem.dual(state.coef))
+    trace = jnp.maximum(problem.quadratic.sizes(sparse.shape[1])[0], problem.lam)
+    return proximal_step(problem, sparse, residual, problem.steps(trace))
+
+
+def _candidate_if_promising(
+    problem: Problem, state: _State, goal: Goal
+) -> tuple[_State, Candidate]:
+    """For a Gram whose products are most of a step's cost."""
+    residual = problem.residual(state.fitted, state.intercept)
+    difference = problem.gradient(residual) - problem.dual(state.coef)
+    # For a smooth loss, a term's Fenchel-Young gap is at least ‖∇loss − α‖² / (2 · smoothness).
+    # That bound costs no product with the Gram, and tells when certifying is worth one.
+    risk, gap_bound = problem.terms.totals(
+        problem.terms.losses(residual),
+        problem.terms.integrals(difference**2) / (2 * problem.smoothness),
+    )
+    # Not a sum under the weights: an inexact step leaves coefficients on rows of weight zero.
+    merit = risk + problem.lam * constant_dot(state.coef, state.fitted) / 2
+    is_near = gap_bound < _NEAR * jnp.maximum(goal.wanted, eps(merit) * merit)
+    point = functools.partial(_feasible_point, problem, state)
+    candidate = make_candidate_if(
+        goal.must_certify | is_near, problem, point, state.intercept, merit
+    )
+    return state._replace(merit=merit), candidate
+
+
+def _candidate_and_corrected_state(problem: Problem, state: _State) -> tuple[_State, Candidate]:
+    """Beside a factorisation products are cheap, but a compensated one is slow to compile.
+
+    So only the candidate gets one. The state's fitted values follow from it by a plain product with
+    the difference of their coefficients, whose error vanishes as the two meet.
+    """
+    candidate = make_candidate(problem, _feasible_point(problem, state), state.intercept)
+    fitted = candidate.fitted + problem.fitted(state.coef - problem.coef(candidate.dual))
+    losses = problem.terms.weighted(problem.terms.losses(problem.residual(fitted, state.intercept)))
+    risk, norm = totals(losses, (state.coef * fitted).ravel())
+    merit = risk + problem.lam * norm / 2
+    return state._replace(fitted=fitted, merit=merit), candidate._replace(merit=merit)
+
+
+class _Direction(NamedTuple):
+    coef: Columns
+    intercept: Intercept
+    fitted: Columns  # With the intercept.
+    system: DirectSystem | None
 
 
 def _direction(
@@ -148,19 +207,30 @@ def _direction(
     factor: Factorization,
     state: _State,
     excess: Columns,
-    hessian: Any,
+    hessian: Product,
     error: Any,
-) -> LinearSolution:
-    solve = factor.system(problem.quadratic, curvature_of(problem, hessian), problem.intercept)
-    return solve(
-        RightHandSide(excess, None, -jnp.sum(state.coef, 0)), LinearTolerance(error, repeated=True)
-    )
+) -> _Direction:
+    curvature = curvature_of(problem, hessian)
+    total = -jnp.sum(state.coef, 0)
+    if state.system is None:
+        solve = factor.system(problem.quadratic, curvature, problem.intercept)
+        found = solve(RightHandSide(excess, None, total), LinearTolerance(error, repeated=True))
+        return _Direction(found.coef, found.intercept, found.fitted, None)
+    assert isinstance(factor, Direct) and isinstance(curvature, Diagonal)
+    system = DirectSystem.of(factor.of(problem.quadratic), curvature.entries, problem.intercept)
+    coef, intercept = system.solve(excess, total)
+    intercept = intercept if problem.intercept else jnp.zeros_like(total)
+    return _Direction(coef, intercept, problem.fitted(coef) + intercept, system)
 
 
-def _moved(problem: Problem, state: _State, step: LinearSolution, t: Scalar) -> _State:
+def _moved(problem: Problem, state: _State, step: _Direction, t: Scalar) -> _State:
     coef = state.coef + t * step.coef
+    if step.system is None:
+        fitted = problem.evaluate(coef)[0]
+    else:  # The candidate's product will correct it.
+        fitted = state.fitted + t * (step.fitted - step.intercept)
     intercept = state.intercept + t * step.intercept
-    return state._replace(coef=coef, intercept=intercept, fitted=problem.evaluate(coef)[0])
+    return state._replace(coef=coef, intercept=intercept, fitted=fitted, system=step.system)
 
 
 def _ridge_step(problem: Problem, factor: Factorization, state: _State) -> _State:
@@ -170,18 +240,34 @@ def _ridge_step(problem: Problem, factor: Factorization, state: _State) -> _Stat
     return _moved(problem, state, _direction(problem, factor, state, excess, lambda u: u, error), 1)
 
 
+def _damped(
+    problem: Problem, state: _State, residual: Columns, gradient: Columns, hessian: Product
+) -> Product:
+    """The Hessian, mixed with a curvature under which a step cannot overshoot."""
+    damping = state.damping
+    safe = problem.smoothness
+    if state.system is not None:
+        # A direct solve does not mind a curvature of wide range, so it takes the least that is
+        # safe. For Huber's loss that is the secant's, as in iteratively reweighted least squares.
+        curvature = hessian(jnp.ones_like(residual))
+        present, most = totals(problem.mass * curvature, problem.mass * safe)
+        least = by_precision(damping, *_LEAST_DAMPING)
+        damping = jnp.where(present >= _CURVED * most, least, damping)
+        secant = ratio(gradient, residual)
+        safe = jnp.where(secant > 0, jnp.clip(secant, curvature, safe), safe)
+    return lambda u: (1 - damping) * hessian(u) + damping * safe * u
+
+
 def _newton_step(problem: Problem, factor: Factorization, state: _State) -> _State:
     residual = problem.residual(state.fitted, state.intercept)
     gradient, hessian = linearize(problem, residual)
-    damping = state.damping
-    bound = problem.smoothness
     excess = problem.coef(gradient) - state.coef
-
-    def damped(u: Columns) -> Columns:
-        return (1 - damping) * hessian(u) + damping * bound * u
-
+    damping = state.damping
+    damped = _damped(problem, state, residual, gradient, hessian)
     step = _direction(problem, factor, state, excess, damped, state.forcing)
-    decrement = dot(excess, step.fitted)  # Minus the objective's slope along the step, over lam.
+    decrement = constant_dot(
+        excess, step.fitted
+    )  # Minus the objective's slope along the step, over lam.
     progress = jnp.abs(ratio(problem.lam * decrement, state.merit))
 
     # A step that would change the objective by less than its rounding cannot be judged by its

@@ -7,17 +7,25 @@ They were set by timings on two CPU cores, in float64.
 # also takes twice as long to compile. An interior point needs more iterations of the latter.
 DIRECT_ROWS_SMOOTH = 640
 DIRECT_ROWS = 768
-DIRECT_ROWS_SQUARE = 1280  # The square loss takes a single step.
 # Each column has a factorisation of its own, so several columns soon repay an eigenbasis.
 DIRECT_ROWS_SEVERAL = 512
 FEW_COLUMNS = 4
 EIGENBASIS_ROWS = 4096  # Beyond this, an eigendecomposition costs more than a whole solve.
+SOLVES_PER_EIGENBASIS = 15  # Cholesky factorisations that take as long as one eigendecomposition.
+# Rows up to which the lanes of a `vmap` take their direct steps together on a CPU too. One by one,
+# the time would go on dispatching kernels. Beyond, it would go on waiting for the slowest lane.
+LOCKSTEP_ROWS = 32
 # Flops of Φᵀ H Φ above which one eigendecomposition beats forming it at every step.
 COSTLY_MOMENT = 1e9
 # Features up to which the square loss forms Φᵀ W Φ anew for each solve, and works in the weights.
 FEW_FEATURES = 128
 # The side of the matrix that is factorised when the outputs are coupled: rank times outputs.
 JOINT_CORE = 1280
+
+
+def direct_ridge_rows(m: int) -> int:
+    """Rows up to which the square loss factorises the Gram, once for all its `m` columns."""
+    return 1280 if m == 1 else 2048 if m <= FEW_COLUMNS else EIGENBASIS_ROWS
 
 
 def preconditioner_rank(n: int, stored: bool) -> int:

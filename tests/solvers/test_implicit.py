@@ -200,13 +200,17 @@ def test_second_order_inside_a_scan(inner):
     assert both(1.0)[1] == pytest.approx(central(lambda p: both(p)[0], 1.0, h=2e-3), rel=1e-5)
 
 
+@pytest.mark.parametrize("explicit", [False, True], ids=["dense", "features"])
 @pytest.mark.parametrize("inner", [0, 1], ids=["y", "lam"])
-def test_second_order_in_what_the_system_does_not_depend_on(inner):
+def test_second_order_in_what_the_system_does_not_depend_on(inner, explicit):
+    phi = GRAM[:, :3]
+
     def fitted(y, lam):
-        return jk.solve(GRAM, y, L.Square(), lam).fitted[0]
+        gram = jk.grams.Features(phi) if explicit else phi @ phi.T
+        return jk.solve(gram, y, L.Square(), lam).fitted[0]
 
     def exact(y, lam):
-        return GRAM[0] @ jnp.linalg.solve(GRAM + len(y) * lam * np.eye(len(y)), y)
+        return phi @ phi[0] @ jnp.linalg.solve(phi @ phi.T + len(y) * lam * np.eye(len(y)), y)
 
     found, expected = (jax.jit(jax.jacfwd(jax.grad(f, inner)))(Y, 0.1) for f in (fitted, exact))
     np.testing.assert_allclose(found, expected, atol=1e-9)
@@ -233,5 +237,6 @@ def test_a_linear_solve_that_fails_gives_nan(monkeypatch):
     with_system = _implicit.with_system
     monkeypatch.setattr(_implicit, "with_system", failing)
     # No other test has this shape, so the rule is traced anew.
-    slope = jax.grad(lambda lam: jk.solve(np.eye(37), np.ones(37), L.Huber(9.0), lam).fitted[0])
-    assert np.isnan(slope(0.1))
+    given = np.eye(37), np.ones(37), L.Huber(9.0)
+    solver = jk.solvers.Newton(rank=5)
+    assert np.isnan(jax.grad(lambda lam: jk.solve(*given, lam, solver=solver).fitted[0])(0.1))

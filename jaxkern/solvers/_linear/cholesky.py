@@ -5,13 +5,12 @@ With R = diag(√entries), that inverse is R⁻¹(I + R · matrix · R)⁻¹R, w
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxkern._core.arrays import eps, tiny
 from jaxkern._core.compilation import varying_like
+from jaxkern._core.linalg import Packed, packed_cholesky, packed_solve
 from jaxkern._core.loops import while_loop
 
 # Each failed attempt raises the diagonal by this many times more, up to that multiple of itself.
@@ -20,8 +19,9 @@ _MOST_JITTER = 1e4
 
 
 class Cholesky(NamedTuple):
-    upper: Float[Array, "n n"]  # Lᵀ, whose layout is the one that LAPACK wants for L.
+    columns: Packed
     root: Float[Array, "n 1"]
+    is_exact: Bool[Array, ""]  # False if the diagonal had to be raised by more than its rounding.
 
     @staticmethod
     def of(matrix: Array, entries: Array | None = None) -> "Cholesky":
@@ -33,21 +33,25 @@ class Cholesky(NamedTuple):
 
         def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             jitter = carry[0]
-            scaled = root * matrix * root.T
-            raised = jnp.where(identity, 1 + (1 + jitter) * scaled, scaled)
-            return _JITTER_GROWTH * jitter, jax.lax.linalg.cholesky(
-                raised.T, symmetrize_input=False
-            ).T
+            # The jitter comes first, or XLA would store the rest in a pass before the loop.
+            raised = root * (jnp.where(identity, 1 + jitter, 1) * matrix) * root.T
+            raised = jnp.where(identity, 1 + raised, raised)
+            return _JITTER_GROWTH * jitter, packed_cholesky(raised)
 
         def failed(carry: tuple[Array, Array]) -> Array:
-            return ~(carry[1][-1, -1] > 0) & (carry[0] < _MOST_JITTER)
+            return ~(carry[1][-1] > 0) & (carry[0] < _MOST_JITTER)
 
-        first = jnp.asarray(4 * eps(matrix), matrix.dtype), jnp.zeros_like(matrix)
-        return Cholesky(while_loop(failed, attempt, varying_like(first, matrix, root))[1], root)
+        first = jnp.asarray(4 * eps(matrix), matrix.dtype), jnp.zeros(matrix.size, matrix.dtype)
+        jitter, columns = while_loop(failed, attempt, varying_like(first, matrix, root))
+        return Cholesky(columns, root, jitter < 2 * _JITTER_GROWTH * first[0])
 
     def half(self, v: Array) -> Array:
         """L⁻¹ root v."""
-        return solve_triangular(self.upper.T, self.root * v, lower=True)
+        return packed_solve(self.columns, self.root * v, half=True)
 
     def __call__(self, v: Array) -> Array:
-        return solve_triangular(self.upper.T, self.half(v), lower=True, trans=1) / self.root
+        return packed_solve(self.columns, self.root * v) / self.root
+
+    def transposed(self, v: Array) -> Array:
+        """The inverse of I + diag(entries) · matrix."""
+        return self.root * packed_solve(self.columns, v / self.root)

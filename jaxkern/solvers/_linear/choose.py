@@ -63,7 +63,7 @@ def _direct_rows(problem: Problem) -> int:
     if problem.target.shape[1] > 1:
         return tuning.DIRECT_ROWS_SEVERAL
     if problem.loss.is_square:
-        return tuning.DIRECT_ROWS_SQUARE
+        return tuning.direct_ridge_rows(1)
     return tuning.DIRECT_ROWS_SMOOTH if problem.smooth else tuning.DIRECT_ROWS
 
 

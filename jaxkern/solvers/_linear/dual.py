@@ -9,13 +9,13 @@ approximation Ĝ of the Gram. Its inverse is the preconditioner.
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._core.arrays import Columns, dot, mm, ratio, safe_sqrt, tiny, totals
+from jaxkern._core.arrays import Columns, constant_dot, mm, ratio, safe_sqrt, tiny, totals
 from jaxkern._core.compilation import varying_like
 from jaxkern._core.loops import Count, while_loop
 from jaxkern.grams._operator import Quadratic
@@ -81,8 +81,6 @@ class _Loop(NamedTuple):
 class Approximate(Factorization):
     """A Gram Ĝ close to G for which I + ĜH is cheap to invert."""
 
-    exact: ClassVar[bool] = False  # Whether Ĝ is G.
-
     @abc.abstractmethod
     def inverse(self, gram: Quadratic, curvature: Curvature) -> Inverse: ...
 
@@ -112,22 +110,17 @@ class Approximate(Factorization):
                 u = -curvature.preimage(g, scale)
                 coef = g + curvature(u)
                 residual = c - u - gram.apply(coef)
-            if self.exact and tolerance.repeated:  # The preconditioner alone is then the solution.
-                z, b = precondition(residual, total - jnp.sum(coef, 0))
-                return LinearSolution(
-                    coef + curvature(z), c - u - z, u + z, zero, zero[0] + b, 0 * scale
-                )
 
             def advance(s: _Loop) -> _Loop:
                 # With an intercept, a first full step gives δ its sum, and later ones keep it.
                 full = (s.count == 0) & intercept
                 z, b = precondition(s.residual, jnp.where(full, total - jnp.sum(s.coef, 0), 0))
                 residual = s.residual - b
-                energy = jnp.where(full, 0, dot(residual, curvature(z)))
+                energy = jnp.where(full, 0, constant_dot(residual, curvature(z)))
                 p = z + ratio(energy, s.energy) * s.direction
                 hp = curvature(p)
                 image = p + gram.apply(hp)
-                step = jnp.where(full, 1, ratio(energy, dot(image, hp)))
+                step = jnp.where(full, 1, ratio(energy, constant_dot(image, hp)))
                 step = jnp.where(step > 0, step, 0)
                 coef = s.coef + step * hp
                 u = s.u + step * p

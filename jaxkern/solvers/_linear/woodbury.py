@@ -8,7 +8,7 @@ The middle factor is the *core*. It needs one Cholesky factorisation of the size
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -45,13 +45,15 @@ class Direct(Approximate):
     """The Gram itself, for independent columns and few rows."""
 
     matrix: Float[Array, "n n"] | None  # None if the Gram holds it already.
-    exact: ClassVar[bool] = True
 
     def inverse(self, gram: Quadratic, curvature: Curvature) -> Inverse:
         assert isinstance(curvature, Diagonal)
         entries = curvature.entries
-        matrix = gram.inputs.dense() if self.matrix is None else self.matrix
+        matrix = self.of(gram)
         return _by_column(lambda j: Cholesky.of(matrix, entries[:, j]), entries.shape[1])
+
+    def of(self, gram: Quadratic) -> Float[Array, "n n"]:
+        return gram.inputs.dense() if self.matrix is None else self.matrix
 
 
 class Active(Approximate):

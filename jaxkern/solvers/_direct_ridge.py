@@ -1,0 +1,57 @@
+"""Ridge regression on a stored Gram, by one factorisation.
+
+The square loss has the curvature H = mass / lam everywhere, so Newton's system is the same at every
+point, and its first solution is the optimum but for rounding. That solution is the first candidate.
+Only if its gap is too large do steps follow, which are iterative refinement.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxkern._core.arrays import Columns, constant_dot
+from jaxkern.solvers._base import Goal, Iterate, Solver
+from jaxkern.solvers._certificate import Candidate
+from jaxkern.solvers._linear.direct import DirectSystem
+from jaxkern.solvers._problem import Intercept, Problem
+
+
+class _State(NamedTuple):
+    dual: Columns
+    intercept: Intercept
+    fitted: Columns  # Without the intercept.
+    system: DirectSystem
+
+
+class DirectRidge(Solver):
+    """The default for the square loss where all columns have the same mass."""
+
+    max_steps: ClassVar[int] = 200
+    patience: ClassVar[int] = 4
+
+    def init(self, problem: Problem, prepared: Any, start: Iterate | None) -> _State:
+        entries = problem.mass[:, :1] / problem.lam
+        system = DirectSystem.of(problem.quadratic.inputs.dense(), entries, problem.intercept)
+        if start is None:
+            zero = jnp.zeros_like(problem.target)
+            return _State(zero, zero[0], zero, system)
+        return _State(start.dual, start.intercept, problem.fitted(problem.coef(start.dual)), system)
+
+    def step(
+        self, problem: Problem, prepared: Any, state: _State, goal: Goal
+    ) -> tuple[_State, Candidate]:
+        excess = problem.coef(problem.residual(state.fitted, state.intercept) - state.dual)
+        move, shift = state.system.solve(excess, -jnp.sum(problem.coef(state.dual), 0))
+        dual = state.dual + problem.dual(move)
+        intercept = state.intercept + shift if problem.intercept else state.intercept
+        coef = problem.coef(dual)
+        fitted = problem.fitted(coef)
+        penalty = constant_dot(coef, fitted) / 2
+        candidate = Candidate(dual, dual, intercept, fitted, penalty)
+        return _State(dual, intercept, fitted, state.system), candidate
+
+    def _is_direct(self, problem: Problem, prepared: Any) -> bool:
+        return True
+
+    def _last_system(self, state: _State) -> DirectSystem:
+        return state.system._replace(exists=jnp.array(True))  # A constant, which XLA can fold.
