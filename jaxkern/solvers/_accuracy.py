@@ -15,7 +15,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkern._core.arrays import eps, select, totals
+from jaxkern._core.arrays import by_precision, eps, select, totals
 from jaxkern._core.checks import traced
 from jaxkern._core.loops import Count
 from jaxkern._core.status import Cause, first_failure
@@ -36,7 +36,8 @@ Flag = Bool[Array, ""]
 _FLOAT64 = 1e-14, 1e-12, 1e-6
 _FLOAT32 = 2e-7, 1e-5, 1e-2
 _UNEXPLAINED_GAP = 1e-4  # By default, a larger relative gap must be explained by rounding.
-_NEGLIGIBLE_GAP = 1e-4  # Beside the spread of y, for a loss that has the units of y.
+# Beside the spread of y, for a loss that has the units of y. In float64 and float32.
+_NEGLIGIBLE_GAP = 1e-9, 1e-4
 
 # A step makes progress if it takes the least gap below this share of itself, or lowers the solver's
 # merit by more than this many roundings. Smaller gains come by chance, and would hide a stall.
@@ -104,7 +105,7 @@ class Accuracy(eqx.Module):
     | On a kink in float32, it also hands over if rounding is not harmless    | `first_verdict`   |
     | If the fallback fails too, its cause is reported with the better point  | `after_fallback`  |
     | A fit is refused if rounding may move a prediction by 1% of y's spread  | `verdict`         |
-    | In float32, a piecewise-linear fit whose gap is all rounding may stall  | `verdict`         |
+    | A piecewise-linear fit whose gap is all rounding may stall              | `verdict`         |
 
     A given `tol` switches off the second, the third and the last of these.
 
@@ -376,7 +377,7 @@ class Accuracy(eqx.Module):
 
         `is_same_optimum` says that clipping the far targets has not changed the answer.
         """
-        if problem.piecewise_linear and best.gap.dtype == jnp.float32:
+        if problem.piecewise_linear:
             excused = ~self.tol_is_given & _gap_is_only_rounding(best, errors)
             cause = jnp.where((cause == Cause.STALLED) & excused, 0, cause)
         judge = self._smooth_verdict if problem.smooth else self._kinked_verdict
@@ -443,5 +444,6 @@ def _gap_is_only_rounding(best: Certified, errors: RoundingErrors) -> Flag:
     nothing, and may never reach any tolerance. We accept a gap within three times its own error if
     it is also tiny beside the targets, and the noise is five times below its usual limit.
     """
-    is_tiny = best.gap <= jnp.minimum(3 * errors.gap_error, _NEGLIGIBLE_GAP * errors.spread)
+    negligible = by_precision(best.gap, *_NEGLIGIBLE_GAP) * errors.spread
+    is_tiny = best.gap <= jnp.minimum(3 * errors.gap_error, negligible)
     return is_tiny & (errors.noise <= _NOISE_LIMIT_ON_KINKS / 5 * errors.spread)
