@@ -239,7 +239,10 @@ def _newton_system(
         # takes out the rounding error of the first.
         v = centre(v - _linear(problem, c))
         v = centre(v - _linear(problem, residual_for(v)))
-        d_shares = spread(v) + spread(_linear(problem, step.misfit))
+        if problem.elementwise:
+            d_shares = spread(v) + spread(_linear(problem, step.misfit))
+        else:  # The dual is the label less the shares. Differences of the misfit would cancel.
+            d_shares = spread(v) - problem.dual(step.coef)
         d_slacks = wanted / shares - d_shares / d + proximal * d_shares
         return _Direction(
             jnp.where(live, d_shares, 0), jnp.where(live, d_slacks, 0), step.fitted, step.intercept

@@ -9,18 +9,29 @@ from jaxtyping import Array
 from jaxkern._core.arrays import Columns
 from jaxkern._core.compilation import compiled
 from jaxkern._core.loops import cond, largest_in_batch
+from jaxkern.grams._base import can_be_stored
 from jaxkern.grams._features import Features
 from jaxkern.grams._operator import Quadratic
 from jaxkern.grams._pivoted import pivoted_cholesky
 from jaxkern.grams._regularized import is_shared
 from jaxkern.solvers import _tuning as tuning
 from jaxkern.solvers._linear.curvature import Curvature
+from jaxkern.solvers._linear.joint import Joint
 from jaxkern.solvers._linear.spectral import has_eigenbasis, output_spectrum, spectral
 from jaxkern.solvers._linear.system import Factorization, Solve
 from jaxkern.solvers._linear.woodbury import Active, Direct, Woodbury
 from jaxkern.solvers._problem import Problem
 
 T = TypeVar("T")
+
+
+def suits_joint(problem: Problem) -> bool:
+    """Whether there are kinks, the columns are coupled, and one factor can hold every entry."""
+    gram = problem.quadratic
+    if problem.smooth or (problem.elementwise and gram.outputs is None):
+        return False
+    is_stored = gram.inputs.as_low_rank() is None and can_be_stored(gram.inputs)
+    return is_stored and problem.target.size <= tuning.JOINT_CORE
 
 
 def wants_eigenbasis(problem: Problem) -> bool:
@@ -48,8 +59,11 @@ def factorize(problem: Problem, rank: int | None = None) -> Factorization:
         return _woodbury(gram, like, elementwise, features.width, 0)
     matrix = gram.inputs.stored()
     independent = elementwise and gram.outputs is None
-    if matrix is not None and rank is None and independent and n <= _direct_rows(problem):
-        return Direct(None if matrix is gram.inputs.stored() else matrix)
+    is_small = n <= _direct_rows(problem) if independent else suits_joint(problem)
+    if matrix is not None and rank is None and is_small:
+        return (Direct if independent else Joint)(
+            None if matrix is gram.inputs.stored() else matrix
+        )
     if rank is None and independent:
         rank = tuning.preconditioner_rank(n, matrix is not None)
     elif rank is None:

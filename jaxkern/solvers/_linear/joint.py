@@ -1,0 +1,123 @@
+"""The system where H or the Gram couples the columns, solved directly if both are few.
+
+Write each row's block of H as LDLᵀ, with L unit lower triangular and D diagonal. In the coordinates
+u′ = Lᵀu and δ′ = L⁻¹δ the curvature is D and the Gram is M = LᵀGL, so one `Cholesky` over all the
+entries gives
+
+    u′ = (I + MD)⁻¹Lᵀ(c − b − Gg),    δ′ = (I + DM)⁻¹(L⁻¹g + DLᵀ(c − b)).
+
+Neither subtracts, so both keep their digits where H is huge. The product Hu would not: it takes
+differences of u, whose rounding H magnifies.
+
+For classes the blocks are Laplacians, whose rows sum to zero. The last pivot is then zero, and is
+left out of the factorisation. What it would have given follows from the means of the rows, on which
+H has no effect.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxkern._core.arrays import Columns, eps, mm, ratio
+from jaxkern._core.loops import scan
+from jaxkern.grams._operator import Quadratic
+from jaxkern.solvers._linear.cholesky import Cholesky
+from jaxkern.solvers._linear.curvature import Blocks, Curvature, Diagonal, Laplacians
+from jaxkern.solvers._linear.system import (
+    Factorization,
+    LinearSolution,
+    LinearTolerance,
+    RightHandSide,
+    Solve,
+)
+
+Stack = Float[Array, "n m m"]
+
+
+class Elimination(NamedTuple):
+    """Of k columns of every block: all m, or all but the last of a Laplacian."""
+
+    lower: Float[Array, "k n m"]  # The columns of L.
+    inverse: Float[Array, "k n m"]  # The rows of L⁻¹.
+    pivots: Float[Array, "k n"]
+
+
+def eliminate(blocks: Stack, is_laplacian: bool) -> Elimination:
+    """Gaussian elimination of semi-definite blocks, in which a pivot may be zero."""
+    m = blocks.shape[1]
+    index = jnp.arange(m)
+    noise = m * eps(blocks) * jnp.diagonal(blocks, axis1=1, axis2=2)
+
+    def advance(carry: tuple[Stack, Stack], k: Array) -> tuple[tuple[Stack, Stack], Elimination]:
+        rest, inverse = carry
+        row = jnp.where(index > k, rest[:, k], 0)
+        if is_laplacian:  # So is what remains, and this sum of terms of one sign cannot cancel.
+            pivot = jnp.maximum(-jnp.sum(row, 1), 0)
+        else:
+            pivot = jnp.where(rest[:, k, k] > noise[:, k], rest[:, k, k], 0)
+        column = ratio(row, pivot[:, None])
+        if is_laplacian:  # Beside a zero pivot any column will do, but each must sum to zero.
+            column -= (pivot[:, None] == 0) & (index == m - 1)
+        found = Elimination(column + (index == k), inverse[:, k], pivot)
+        column = column[:, :, None]
+        return (rest - column * row[:, None], inverse - column * inverse[:, k, None]), found
+
+    identity = jnp.broadcast_to(jnp.eye(m, dtype=blocks.dtype), blocks.shape)
+    return scan(advance, (blocks, identity), index[: m - is_laplacian])[1]
+
+
+class Joint(Factorization):
+    """For losses with kinks. The curvature of a smooth one suits `Spectral`, which is faster."""
+
+    matrix: Float[Array, "n n"] | None  # None if the Gram holds it already.
+
+    def system(self, gram: Quadratic, curvature: Curvature, intercept: bool) -> Solve:
+        matrix = gram.inputs.dense() if self.matrix is None else self.matrix
+        assert isinstance(curvature, Diagonal | Blocks)
+        is_diagonal = isinstance(curvature, Diagonal)
+        blocks = jax.vmap(jnp.diag)(curvature.entries) if is_diagonal else curvature.blocks
+        lower, inverse, pivots = eliminate(blocks, isinstance(curvature, Laplacians))
+        k, n, m = lower.shape
+        flat = lower.reshape(k * n, m)
+        overlaps = mm(gram.readout(flat), flat.T).reshape(k, n, k, n)
+        cholesky = Cholesky.of((overlaps * matrix[:, None]).reshape(k * n, k * n), pivots.ravel())
+        pivots = pivots.reshape(k * n, 1)
+        if intercept:  # What each column's intercept takes from u′, and so from the sums of δ.
+            response = cholesky(flat)
+            compliance = curvature.invert_total(mm(flat.T, pivots * response))
+
+        def to_coordinates(basis: Array, v: Columns) -> Array:
+            return jnp.sum(basis * v, 2).reshape(k * n, 1)
+
+        def from_coordinates(basis: Array, w: Array) -> Columns:
+            return jnp.sum(basis * w.reshape(k, n, 1), 0)
+
+        def row_means(v: Columns) -> Any:
+            return 0 if k == m else jnp.mean(v, 1, keepdims=True)
+
+        def solve(right: RightHandSide, tolerance: LinearTolerance) -> LinearSolution:
+            g, c, total = right
+            zero = jnp.zeros((n, m), matrix.dtype)
+            c = zero if c is None else c
+            aim = c if g is None else c - gram.apply(g)
+            u = cholesky(to_coordinates(lower, aim))
+            if g is None:
+                coef = from_coordinates(lower, pivots * u)
+            else:
+                side = to_coordinates(inverse, g - row_means(g)) + pivots * to_coordinates(lower, c)
+                coef = from_coordinates(lower, cholesky.transposed(side)) + row_means(g)
+            b = zero[0]
+            if intercept:
+                b = mm(compliance, jnp.sum(coef, 0) - (0 if total is None else total))
+                taken = mm(response, b[:, None])
+                u -= taken
+                coef -= from_coordinates(lower, pivots * taken)
+            misfit = from_coordinates(inverse, u)
+            misfit += row_means(aim - b - misfit)
+            fitted = gram.apply(coef) + b
+            error = jnp.where(cholesky.is_exact, 0, jnp.inf).astype(matrix.dtype)
+            return LinearSolution(coef, fitted, misfit, zero, b, error)
+
+        return solve
