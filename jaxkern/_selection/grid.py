@@ -78,10 +78,10 @@ def grid_plan(inputs: Inputs, solver: Solver | None, folds: int = 1) -> Plan:
     return make_plan(build_problem(first_cell(inputs)).problem, solver, solves)
 
 
-def cold_start(inputs: Inputs, plan: Plan) -> Iterate:
+def first_start(inputs: Inputs, plan: Plan) -> Iterate:
     """The start from zero, in the form in which this solver leaves its iterates."""
     problem, centre, *_ = build_problem(stop_gradient(inputs))
-    solver = plan.fallback_solver or plan.solver
+    solver = plan.last_solver
     last = zeros_as(
         lambda: solver.iterate(problem, solver.init(problem, solver.prepare(problem), None))
     )
@@ -108,7 +108,7 @@ def walk(inputs: Inputs, plan: Plan, keep: Callable[[Solution, Inputs], T]) -> T
         solution = solve_inputs(at, plan, start)
         return next_start(solution, start), keep(solution, at)
 
-    _, kept = scan(visit, cold_start(first_cell(inputs), plan), jnp.asarray(order))
+    _, kept = scan(visit, first_start(first_cell(inputs), plan), jnp.asarray(order))
     position = np.zeros(shape, np.int32)
     position[tuple(order.T)] = np.arange(len(order)) if shape else 0
 

@@ -23,7 +23,7 @@ from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed
 from jaxkern._selection import progress as bars
 from jaxkern._selection.copies import copies_in_gram
 from jaxkern._selection.folds import Folds, as_given, keeps_copies, make_folds, without
-from jaxkern._selection.grid import cold_start, next_start
+from jaxkern._selection.grid import first_start, next_start
 from jaxkern._selection.scores import Metric, check_scoring, combine, score
 from jaxkern._solve.pipeline import solve_inputs
 from jaxkern._solve.transform import build_problem
@@ -103,7 +103,7 @@ class _State(NamedTuple):
 def _start(task: _Task, params: Any) -> _State:
     free = task.transform(jnp.log, params)
     inputs = task.inputs(free)
-    start = cold_start(inputs, make_plan(build_problem(inputs).problem, task.solver))
+    start = first_start(inputs, make_plan(build_problem(inputs).problem, task.solver))
     starts = jax.tree.map(lambda x: jnp.stack([x] * len(task.folds.sizes)), start)
     zero = jnp.zeros((), inputs.y.dtype)
     return _State(

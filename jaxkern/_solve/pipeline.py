@@ -98,7 +98,8 @@ def solve_inputs(
 ) -> Solution:
     """Every solve of the library passes through here. A grid passes one `plan` to all its cells."""
     transformed = build_problem(inputs)
-    plan = plan if isinstance(plan, Plan) else make_plan(transformed.problem, plan)
+    if not isinstance(plan, Plan):
+        plan = make_plan(transformed.problem, plan, is_warm=start is not None)
     factor = plan.solver._factorization(transformed.problem, plan.prepared)
     accuracy = Accuracy.asked(stop_gradient(inputs.tol), inputs.max_steps, inputs.y.dtype)
     fixed, start = stop_gradient((transformed, start))

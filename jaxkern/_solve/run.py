@@ -1,13 +1,15 @@
 """Stage 3: run the planned solver, and then its fallback wherever `Accuracy` calls for that.
 
-Nothing here is differentiated. The two solvers are compiled apart, so that outside `jit` the
+Nothing here is differentiated. The solvers are compiled apart, so that outside `jit` a
 fallback is compiled only when it is first needed.
 """
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool
 
 from jaxkern._core.arrays import all_finite, is_traced, select
 from jaxkern._core.batching import lane_by_lane
@@ -17,7 +19,7 @@ from jaxkern._core.status import Cause, first_failure
 from jaxkern._solve.transform import TransformedProblem
 from jaxkern.solvers import _tuning as tuning
 from jaxkern.solvers._accuracy import Accuracy
-from jaxkern.solvers._base import Iterate, Solver
+from jaxkern.solvers._base import Iterate
 from jaxkern.solvers._choose import Plan
 from jaxkern.solvers._driver import Run, run
 from jaxkern.solvers._linear.direct import kept
@@ -31,18 +33,22 @@ def run_plan(
     start: Iterate | None,
     accuracy: Accuracy,
     history: int,
+    wanted: Any = np.True_,
 ) -> Run:
-    """`factor` is the first solver's factorisation, which the fallback can use too."""
+    """`factor` is the first solver's factorisation, which the fallback can use too.
+
+    A lane that is not `wanted` takes no step.
+    """
     if plan.prepared is None:  # A factorisation that depends on more than the Gram is not in it.
         plan = plan._replace(prepared=factor)
-    first = _run_solver(transformed, plan, start, accuracy.for_solver(plan.solver), history)
-    fallback = plan.fallback_solver
-    if fallback is None:
+    first = _run_solver(transformed, plan, start, accuracy.for_solver(plan.solver), history, wanted)
+    if plan.fallback is None:
         return first
-    if not is_traced(first.cause) and not accuracy.needs_fallback(np.asarray(first.cause)):
-        return first
-    accuracy = accuracy.for_solver(fallback)
-    return _run_fallback(first, transformed, fallback, factor, start, accuracy, history)
+    given = transformed, plan.fallback, factor, start, accuracy, history
+    if is_traced(first.cause):
+        return _hand_over_if_needed(first, given, wanted)
+    is_needed = accuracy.needs_fallback(np.asarray(first.cause))
+    return _hand_over(first, wanted, *given) if is_needed else first
 
 
 @compiled
@@ -52,6 +58,7 @@ def _run_solver(
     start: Iterate | None,
     accuracy: Accuracy,
     history: int,
+    wanted: Bool[Array, ""],
 ) -> Run:
     problem = transformed.problem
     invalid = first_failure(
@@ -59,24 +66,21 @@ def _run_solver(
         (accuracy.is_valid, Cause.TOL),
         (start is None or all_finite(start), Cause.INIT),
     )
-    accuracy = accuracy.only_if(invalid == 0)
-    if plan.fallback_solver is not None:
+    if start is not None:
+        wanted &= plan.solver._can_start_from(start)
+        start = transformed.centred(start)
+    accuracy = accuracy.only_if(wanted & (invalid == 0))
+    if plan.fallback is not None:
         accuracy = accuracy.before_fallback(problem, plan.budget)
-    if start is not None:  # Its intercept belongs to the targets as the user gave them.
-        centre = transformed.centre
-        intercept = 0 * centre
-        if problem.intercept:
-            intercept = start.intercept - centre + transformed.level_of_features(start.coef)
-        start = dataclasses.replace(start, intercept=intercept)
     given = plan.solver, transformed.clipped, plan.prepared, start, accuracy, history
     is_small = len(problem.target) <= tuning.LOCKSTEP_ROWS
     in_lockstep = is_small and plan.solver._is_direct(problem, plan.prepared)
     found = run(*given) if in_lockstep else lane_by_lane(run, *given)
     if found.system is not None:
         found = found._replace(system=kept(found.system, problem.operator))
-    if plan.fallback_solver is not None:
+    if plan.fallback is not None:
         # A solution must have one structure whichever solver answers, to be carried by a loop.
-        extra = plan.fallback_solver._blank_extra(problem)
+        extra = plan.last_solver._blank_extra(problem)
         found = found._replace(
             cause=accuracy.first_verdict(problem, found.best, found.cause),
             resume=dataclasses.replace(found.resume, extra=extra),
@@ -84,28 +88,37 @@ def _run_solver(
     return found._replace(cause=first_failure(invalid, found.cause))
 
 
-@compiled
-def _run_fallback(
+def _hand_over(
     first: Run,
+    needed: Any,
     transformed: TransformedProblem,
-    solver: Solver,
+    plan: Plan,
     factor: Factorization | None,
     start: Iterate | None,
     accuracy: Accuracy,
     history: int,
 ) -> Run:
-    """It starts afresh: a second-order solver gains little from a first-order one's point."""
-    needed = accuracy.needs_fallback(first.cause)
+    """`plan` starts afresh: a second-order solver gains little from a first-order one's point."""
+    if factor is None:
+        plan = plan._replace(prepared=plan.solver.prepare(transformed.problem))
+    second = run_plan(transformed, plan, factor, start, accuracy, history, needed)
+    return _better(first, second, needed)
 
-    def hand_over() -> Run:
-        plan = Plan(solver, solver.prepare(transformed.problem) if factor is None else factor)
-        second = _run_solver(transformed, plan, start, accuracy.only_if(needed), history)
-        keeps_first, cause = accuracy.after_fallback(
-            first.cause, first.best.gap, second.cause, second.best.gap
-        )
-        # Even with the first solver's point, the state to resume from is the second's.
-        resume = dataclasses.replace(first.resume, extra=second.resume.extra)
-        chosen = select(keeps_first, first._replace(cause=cause, resume=resume), second)
-        return select(needed, chosen, first)
 
-    return cond(largest_in_batch(needed.astype(jnp.int32)) > 0, hand_over, lambda: first)
+@compiled
+def _hand_over_if_needed(first: Run, given: tuple[Any, ...], wanted: Bool[Array, ""]) -> Run:
+    """`_hand_over`, under a trace."""
+    needed = wanted & Accuracy.needs_fallback(first.cause)
+    any_needs_it = largest_in_batch(needed.astype(jnp.int32)) > 0
+    return cond(any_needs_it, lambda: _hand_over(first, needed, *given), lambda: first)
+
+
+@compiled
+def _better(first: Run, second: Run, needed: Bool[Array, ""]) -> Run:
+    keeps_first, cause = Accuracy.after_fallback(
+        first.cause, first.best.gap, second.cause, second.best.gap
+    )
+    # Even with the first solver's point, the state to resume from is the second's.
+    resume = dataclasses.replace(first.resume, extra=second.resume.extra)
+    chosen = select(keeps_first, first._replace(cause=cause, resume=resume), second)
+    return select(needed, chosen, first)

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxkern._core.arrays import Columns, columns, mm, replace_unless, stop_gradient, totals
+from jaxkern._core.arrays import Columns, columns, every, mm, replace_unless, stop_gradient, totals
 from jaxkern._core.compilation import compiled
 from jaxkern._solve.targets import clipped_target, target_centre
 from jaxkern._solve.validate import Inputs, validate_loss, validate_numbers
+from jaxkern.solvers._base import Iterate
 from jaxkern.solvers._problem import Intercept, Problem, make_problem
 from jaxkern.solvers._rounding_model import RoundingModel, spread_of
 
@@ -42,6 +43,14 @@ class TransformedProblem(NamedTuple):
         primal = self.problem.operator.primal(coef) if primal is None else primal
         assert primal is not None
         return mm(self.feature_centre, primal)
+
+    def centred(self, start: Iterate) -> Iterate:
+        """`start`, whose intercept belongs to the targets as the user gave them, for `problem`."""
+        intercept = 0 * self.centre
+        if self.problem.intercept:  # A start of zeros is no guess, and gives way to the centre.
+            moved = start.intercept - self.centre + self.level_of_features(start.coef)
+            intercept = jnp.where(every([start.dual == 0, start.intercept == 0]), 0, moved)
+        return dataclasses.replace(start, intercept=intercept)
 
     @property
     def clipped(self) -> Problem:

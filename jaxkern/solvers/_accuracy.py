@@ -38,6 +38,7 @@ _FLOAT32 = 2e-7, 1e-5, 1e-2
 _UNEXPLAINED_GAP = 1e-4  # By default, a larger relative gap must be explained by rounding.
 # Beside the spread of y, for a loss that has the units of y. In float64 and float32.
 _NEGLIGIBLE_GAP = 1e-9, 1e-4
+_FLOOR_ROUNDINGS = 16, 2  # See `wanted_gap`. float32 has fewer digits to spare.
 
 # A step makes progress if it takes the least gap below this share of itself, or lowers the solver's
 # merit by more than this many roundings. Smaller gains come by chance, and would hide a stall.
@@ -102,12 +103,13 @@ class Accuracy(eqx.Module):
     | In float32, a run goes on for up to 30 steps while its predictions move | `continues`       |
     | A solver with a fallback must keep pace, and may stall only at 1e-9     | `before_fallback` |
     | (float32: 3e-4)                                                         |                   |
+    | On a kink it may stop within those, near the rounding of the first risk | `wanted_gap`      |
     | On a kink in float32, it also hands over if rounding is not harmless    | `first_verdict`   |
     | If the fallback fails too, its cause is reported with the better point  | `after_fallback`  |
     | A fit is refused if rounding may move a prediction by 1% of y's spread  | `verdict`         |
     | A piecewise-linear fit whose gap is all rounding may stall              | `verdict`         |
 
-    A given `tol` switches off the second, the third and the last of these.
+    A given `tol` switches off the second, the third, the fifth and the last of these.
 
     All tests are on the gap as computed. The reported gap adds its rounding error, to be a bound.
 
@@ -117,6 +119,7 @@ class Accuracy(eqx.Module):
         max_steps: None until `for_solver` has filled in the solver's default.
         absolute_tol: A gap that is accepted on top of the relative one, for a subproblem.
         budget: The steps within which a solver that has a fallback must be on course to finish.
+        stops_at_rounding: See `wanted_gap`.
         patience: The steps without progress after which a run has stalled.
         least_objective: See `allowed_gap`.
         largest_objective: See `wanted_gap`.
@@ -129,6 +132,7 @@ class Accuracy(eqx.Module):
     max_steps: Int[Array, ""] | None
     absolute_tol: Number | float = 0.0
     budget: int | None = eqx.field(static=True, default=None)
+    stops_at_rounding: bool = eqx.field(static=True, default=False)
     patience: int = eqx.field(static=True, default=0)
     least_objective: Number | float = 0.0
     largest_objective: Number | None = None
@@ -167,7 +171,11 @@ class Accuracy(eqx.Module):
         # On a kink a gap of 1e-5 may leave the intercept far off, so only the aim will do.
         when_idle = self.tol if _is_float32_kink(problem) else self.tol_when_idle
         return dataclasses.replace(
-            self, tol_when_idle=when_idle, tol_when_stalled=self._middle_tol, budget=budget
+            self,
+            tol_when_idle=when_idle,
+            tol_when_stalled=self._middle_tol,
+            budget=budget,
+            stops_at_rounding=not problem.smooth,
         )
 
     @property
@@ -188,8 +196,7 @@ class Accuracy(eqx.Module):
         `primal` is shaped like that of the candidates to come.
         """
         zero = jnp.zeros_like(problem.target)
-        (risk,) = problem.terms.totals(problem.terms.losses(problem.residual(zero)))
-        scaled = dataclasses.replace(self, least_objective=eps(zero) * jnp.abs(risk))
+        scaled = dataclasses.replace(self, least_objective=_rounding_of_first_risk(problem))
         if problem.smooth and not problem.intercept and not problem.loss.has_classes:
             largest = _largest_risk_in_range(problem)
             largest = jnp.where((largest > 0) & ~self.tol_is_given, largest, jnp.inf)
@@ -217,8 +224,16 @@ class Accuracy(eqx.Module):
         relative gap of 2e-7 then leaves errors of √(2 · 0.2), which is most of what there is to
         fit. So by default an objective counts as at most the risk of any constant prediction
         within the range of the targets.
+
+        On a kink the gap is of first order in the rounding of the residuals, so it does not fall
+        much below one rounding of the risk of predicting zero. For separable classes that is far
+        above `tol` times the objective. A first solver stops there, if it would be allowed to stall
+        there, since waiting would only get it handed over as too slow.
         """
         allowed = self.allowed_gap(best, self.tol)
+        if self.stops_at_rounding:  # A given `tol` is also `tol_when_stalled`, so it stands.
+            floor = by_precision(allowed, *_FLOOR_ROUNDINGS) * self.least_objective
+            allowed = jnp.clip(floor, allowed, self.allowed_gap(best, self.tol_when_stalled))
         if self.largest_objective is None:
             return allowed
         return jnp.minimum(allowed, self.tol * self.largest_objective + self.absolute_tol)
@@ -337,7 +352,8 @@ class Accuracy(eqx.Module):
         assert model is not None
         noise = model.noise(problem.coef(best.point.dual))
         mean_noise, noise = totals(problem.mass * noise, maxima=[noise])
-        explained = 2 * (self.tol * jnp.abs(best.objective) + mean_noise)
+        floor = by_precision(noise, *_FLOOR_ROUNDINGS) * _rounding_of_first_risk(problem)
+        explained = jnp.maximum(2 * (self.tol * jnp.abs(best.objective) + mean_noise), floor)
         return first_failure(
             cause,
             (best.gap <= explained, Cause.STALLED),
@@ -424,6 +440,13 @@ class Accuracy(eqx.Module):
             allowed = jnp.minimum(allowed, tol * jnp.maximum(size, errors.spread / 2))
             limit = _NOISE_LIMIT
         return errors.noise <= limit * errors.spread, best.gap <= allowed
+
+
+def _rounding_of_first_risk(problem: Problem) -> Number:
+    """One rounding of the risk of predicting zero."""
+    zero = jnp.zeros_like(problem.target)
+    (risk,) = problem.terms.totals(problem.terms.losses(problem.residual(zero)))
+    return eps(zero) * jnp.abs(risk)
 
 
 def _largest_risk_in_range(problem: Problem) -> Number:

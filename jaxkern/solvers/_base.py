@@ -109,6 +109,10 @@ class Solver(eqx.Module):
         """The part of `prepared` that also serves the derivative."""
         return None
 
+    def _can_start_from(self, start: Iterate) -> Bool[Array, ""] | bool:
+        """If not, it takes no step, and its fallback has the problem to itself."""
+        return True
+
     def _is_direct(self, problem: Problem, prepared: Any) -> bool:
         """Whether a step is one exact linear solve, and so much the same work in every lane."""
         return False

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from jaxkern._core.arrays import stop_gradient
 from jaxkern.grams._base import can_be_stored, has_cheap_rows
 from jaxkern.solvers import _tuning as tuning
+from jaxkern.solvers._active_set import ActiveSet
 from jaxkern.solvers._apgd import APGD
 from jaxkern.solvers._base import Solver
 from jaxkern.solvers._coordinate import BlockCoordinate
@@ -36,32 +37,40 @@ class Plan(NamedTuple):
 
     The cost of a first-order solver depends on values, and that of a second-order one hardly
     does. So the first goes ahead, until it expects to need more than `budget` steps. Then
-    `fallback_solver` starts afresh.
+    `fallback` starts afresh. It is prepared only if that happens.
     """
 
     solver: Solver
-    prepared: Any
-    fallback_solver: Solver | None = None
+    prepared: Any = None
+    fallback: "Plan | None" = None
     budget: int | None = None
 
+    @property
+    def last_solver(self) -> Solver:
+        return self.solver if self.fallback is None else self.fallback.last_solver
 
-def make_plan(problem: Problem, solver: Solver | None, solves: int = 1) -> Plan:
-    """For that many `solves` on one Gram."""
-    plan = _default(problem, solves) if solver is None else Plan(_fitting(problem, solver), None)
+
+def make_plan(
+    problem: Problem, solver: Solver | None, solves: int = 1, is_warm: bool = False
+) -> Plan:
+    """For that many `solves` on one Gram, or for one that `is_warm`: started from a solution."""
+    plan = _default(problem, solves) if solver is None else Plan(_fitting(problem, solver))
+    if solver is None and is_warm and ActiveSet().objection(problem) is None:
+        plan = Plan(ActiveSet(), fallback=plan)
     return plan._replace(prepared=plan.solver.prepare(stop_gradient(problem)))
 
 
 def _default(problem: Problem, solves: int) -> Plan:
     if not problem.ridge:
-        return Plan(ProximalNewton(), None)
-    second_order = ridge_solver(problem)
+        return Plan(ProximalNewton())
+    second_order = Plan(ridge_solver(problem))
     inputs = problem.quadratic.inputs
     m = problem.target.shape[1]
     features = inputs.as_low_rank()
     if _suits_weight_space(problem):
-        return Plan(WeightSpace(), None)
+        return Plan(WeightSpace())
     if _suits_direct_ridge(problem, solves):
-        return Plan(DirectRidge(), None)
+        return Plan(DirectRidge())
     if WorkingSet().objection(problem) is None:
         if inputs.is_in_memory and tuning.repays_eigenbasis(inputs.size, solves):
             return Plan(DouglasRachford(), None, second_order, tuning.splitting_budget(False, m))
@@ -72,7 +81,7 @@ def _default(problem: Problem, solves: int) -> Plan:
         return Plan(
             DouglasRachford(), None, second_order, tuning.splitting_budget(problem.smooth, m)
         )
-    return Plan(second_order, None)
+    return second_order
 
 
 def _suits_weight_space(problem: Problem) -> bool:

@@ -10,6 +10,8 @@ DIRECT_ROWS = 768
 # Each column has a factorisation of its own, so several columns soon repay an eigenbasis.
 DIRECT_ROWS_SEVERAL = 512
 FEW_COLUMNS = 4
+# Rows times classes up to which one joint factorisation is faster than a warm `DouglasRachford`.
+ACTIVE_SET_ENTRIES = 160
 EIGENBASIS_ROWS = 4096  # Beyond this, an eigendecomposition costs more than a whole solve.
 SOLVES_PER_EIGENBASIS = 15  # Cholesky factorisations that take as long as one eigendecomposition.
 # Rows up to which the lanes of a `vmap` take their direct steps together on a CPU too. One by one,

@@ -23,7 +23,7 @@ X, GRAM, Y = problem()
 )
 def test_default_plans(gram, loss, first, second):
     plan = make_plan(problem_of(gram, Y, loss), None)
-    assert type(plan.solver) is first and type(plan.fallback_solver) is second
+    assert type(plan.solver) is first and type(plan.fallback and plan.fallback.solver) is second
 
 
 @pytest.mark.parametrize("solver", [S.Newton(), S.WorkingSet()], ids=repr)
