@@ -27,6 +27,7 @@ from jaxkern._selection.grid import path
 from jaxkern._selection.leave_one_out import leave_one_out
 from jaxkern._selection.search import Search, search
 from jaxkern._selection.tune import Tuned, tune
+from jaxkern._solve.cold_start import cold_start
 from jaxkern._solve.fit import fit
 from jaxkern._solve.model import Model
 from jaxkern._solve.pipeline import solve
@@ -42,6 +43,7 @@ __all__ = [
     "SolveError",
     "Status",
     "Tuned",
+    "cold_start",
     "conformal",
     "convex",
     "cross_validate",

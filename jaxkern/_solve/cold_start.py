@@ -1,0 +1,52 @@
+"""A solution before its first step, with which a loop of warm starts begins."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxkern._core.status import Cause
+from jaxkern._solve.solution import Solution
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def cold_start(fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
+    """A blank in the shape of `fn(*args, **kwargs)`, which is traced and not run.
+
+    As `init`, a blank solution or model means the same as None. Unlike None it has the shape of a
+    real one, so a solution can be the carry of `jax.lax.scan`, and a training step that passes one
+    along compiles once. A blank's arrays are zero, its gap is infinite, and its status is
+    `STEP_LIMIT`.
+
+    Args:
+        fn: `solve`, `fit`, or your own function that returns their results, also under `vmap`.
+        *args: Its arguments. Only their shapes and dtypes matter.
+        **kwargs: The same.
+
+    Examples:
+        >>> x = jnp.linspace(0, 1, 20)
+        >>> gram, y = jk.kernels.Gaussian(0.2)(x), jnp.sin(6 * x)
+        >>> def step(last, lam):
+        ...     solution = jk.solve(gram, y, jk.losses.Square(), lam, init=last)
+        ...     return solution, solution.objective
+        >>> blank, _ = jk.cold_start(step, None, 0.1)
+        >>> print(jax.lax.scan(step, blank, jnp.array([0.1, 0.01]))[1].round(3))
+        [0.08  0.011]
+    """
+
+    def zeros(shape: Any) -> Any:
+        return jax.lax.full_like(shape, 0) if isinstance(shape, jax.ShapeDtypeStruct) else shape
+
+    def unsolved(node: Any) -> Any:
+        if not isinstance(node, Solution):
+            return node
+        cause = jnp.full(node._cause.shape, Cause.STEP_LIMIT.value, node._cause.dtype)
+        return dataclasses.replace(node, _cause=cause, gap=jnp.full_like(node.gap, jnp.inf))
+
+    blank = jax.tree.map(zeros, eqx.filter_eval_shape(lambda: fn(*args, **kwargs)))
+    return jax.tree.map(unsolved, blank, is_leaf=lambda node: isinstance(node, Solution))
