@@ -1,5 +1,7 @@
 """Work inside a training loop that has no short hand-written rival, beside the last release."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,10 +9,11 @@ from scipy.stats import gmean
 
 import jaxkern as jk
 from benchmarks._common import read, run, target, timed
-from benchmarks._release import both
+from benchmarks._release import both, fresh
 
 K, L = jk.kernels, jk.losses
 TASKS, ROWS, CLASSES = 32, 25, 5
+LABELS = np.eye(CLASSES)[np.arange(ROWS) % CLASSES]
 
 
 def start(double):
@@ -21,14 +24,13 @@ def start(double):
 def head_step(name):
     """The gradient of a linear embedding, through a classifier fitted on each of a few tasks."""
     rng = np.random.default_rng(0)
-    y = np.eye(CLASSES)[np.arange(ROWS) % CLASSES]
-    centres = y @ rng.normal(size=(TASKS, CLASSES, 64)) / 3
+    centres = LABELS @ rng.normal(size=(TASKS, CLASSES, 64)) / 3
     x, new = (centres + rng.normal(size=(2, TASKS, ROWS, 64))) / 2
 
     def of_task(embedding, x, new):
         x, new = x @ embedding, new @ embedding
-        solution = jk.solve(x @ x.T, y, getattr(L, name)(), 0.01, throw=False)
-        return -jnp.mean(y * jax.nn.log_softmax(solution.predict(new @ x.T)))
+        solution = jk.solve(x @ x.T, LABELS, getattr(L, name)(), 0.01, throw=False)
+        return -jnp.mean(LABELS * jax.nn.log_softmax(solution.predict(new @ x.T)))
 
     def error(embedding, x, new):
         return jnp.mean(jax.vmap(of_task, (None, 0, 0))(embedding, x, new))
@@ -111,5 +113,68 @@ def curves(args):
             target(f"{label}: {kind} calls faster by, geometric mean", ratio, at_least=2)
 
 
+def warm_jobs(folder):
+    """For each job, a solve as a function of `init` and of one number that training moves."""
+    table = read(folder, "casp.csv")[:2000]
+    y, x = np.split((table - table.mean(0)) / table.std(0), [1], 1)
+    y = y[:, 0]
+
+    def regression(rows, loss, targets=y):
+        def fit(init, scale):
+            options = dict(intercept=True, init=init, throw=False)
+            return jk.fit(K.Gaussian(2 * scale), x[:rows], targets[:rows], loss, 1e-3, **options)
+
+        return fit
+
+    def head(loss):
+        embedding, x, _ = head_step(type(loss).__name__)[1]
+        change = np.random.default_rng(1).normal(size=embedding.shape) / 8
+
+        def of_task(init, x):
+            return jk.solve(x @ x.T, LABELS, loss, 0.01, init=init, throw=False)
+
+        return lambda init, t: jax.vmap(of_task)(init, x @ (embedding + (t - 1) * change))
+
+    return {
+        "Huber, 500 rows": regression(500, L.Huber(0.3)),
+        "Huber, 2,000 rows": regression(2000, L.Huber(0.3)),
+        "Logistic, 500 rows": regression(500, L.Logistic(), np.sign(y)),
+        "Softmax head": head(L.Softmax()),
+        "SVR, 500 rows": regression(500, L.EpsilonInsensitive(0.1)),
+        "SVR, 2,000 rows": regression(2000, L.EpsilonInsensitive(0.1)),
+        "Hinge, 500 rows": regression(500, L.Hinge(), np.sign(y)),
+        "MulticlassHinge head": head(L.MulticlassHinge()),
+    }
+
+
+def warm_seconds(folder, double, change=1e-3, count=10):
+    """A run of solves, each `change` from the last: all from None, then each from the last."""
+    start(double)
+    scales = 1 + change * jnp.arange(count + 1.0)
+    found = {}
+    for name, solve in warm_jobs(folder).items():
+
+        def walk(last, scales, solve=solve):
+            def step(last, scale):
+                new = solve(last, scale)
+                return None if last is None else new, new.converged
+
+            return jax.lax.scan(step, last, scales)[1]
+
+        first = jax.jit(solve)(None, scales[0])
+        program = jax.jit(walk)
+        runs = [timed(partial(program, last, scales[1:]), 5, 1.0) for last in (None, first)]
+        assert all(np.all(each.result) for each in runs)
+        found[name] = [each.best / count for each in runs]
+    return found
+
+
+def warm(args):
+    for double in False, True:
+        for name, (cold, hot) in fresh(warm_seconds, args.data, double).items():
+            label = f"{name}, float{64 if double else 32}: {1e3 * hot:.1f} / {1e3 * cold:.1f} ms"
+            target(label, hot / cold, at_most=1 / 3)
+
+
 if __name__ == "__main__":
-    run(__doc__, [heads, curves])
+    run(__doc__, [heads, curves, warm])
