@@ -159,6 +159,20 @@ def test_a_first_solver_on_a_kink_in_float32():
     assert verdict(make_problem(F32), gap=1, dual=780) == 0
 
 
+@pytest.mark.parametrize(("dtype", "roundings"), [(F64, 16), (F32, 2)])
+def test_a_first_solver_on_a_kink_stops_at_the_rounding_of_the_first_risk(dtype, roundings):
+    floor = roundings * np.finfo(dtype).eps / 2  # `run_gaps` starts from a risk of 1/2.
+
+    def steps(loss, gap, objective=0.01, tol=None):
+        accuracy = asked(dtype, tol).before_fallback(make_problem(dtype, loss), None)
+        return run_gaps(accuracy, dtype, [1, gap, 0], objective)[1]
+
+    assert steps(KINKED, 0.9 * floor) == 1
+    assert steps(KINKED, 1.1 * floor) == steps(SMOOTH, 0.9 * floor) == 2
+    assert steps(KINKED, 0.9 * floor, tol=floor) == 2
+    assert steps(KINKED, 0.9 * floor, objective=1e-8) == 2  # It could not stall there.
+
+
 def test_only_failures_of_the_solver_are_handed_over():
     handed = {cause for cause in Cause if Accuracy.needs_fallback(cause)}
     assert handed == {Cause.STEP_LIMIT, Cause.STALLED, Cause.IMPRECISE, Cause.OVERFLOW}
@@ -219,6 +233,14 @@ def test_a_piecewise_linear_fit_whose_gap_is_all_rounding_may_stall():
     for change in dict(tol=1e-3), dict(gap_error=5e-7), dict(noise=3e-4), dict(spread=0.01):
         assert verdict(KINKED, **stalled | change) == Cause.STALLED
     assert verdict(SMOOTH, **stalled) == Cause.STALLED
+
+
+@pytest.mark.parametrize(("gap", "cause"), [(0.9e-9, 0), (1.1e-9, Cause.STALLED)])
+def test_in_float64_such_a_gap_must_be_smaller(gap, cause):
+    problem = make_problem(F64, KINKED)
+    errors = RoundingErrors(0.0, 0.0, 0.0, 1.0)._replace(gap_error=1e-8, gap_noise=1e-8)
+    best = certified(problem, gap, objective=2 * gap)
+    assert asked(F64).verdict(problem, best, jnp.int32(Cause.STALLED), errors) == cause
 
 
 def test_a_fit_that_clipping_has_changed_is_refused():
