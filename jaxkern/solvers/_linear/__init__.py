@@ -10,6 +10,9 @@ For a Newton step g is the excess and c is zero. `_implicit.py` derives the syst
 |---------------|-------------------------------------------------------------------------|
 | `system`      | The interface: `Factorization.system` gives a solver for one H          |
 | `curvature`   | The forms of H: diagonal, in blocks, or known by its products           |
+| `cholesky`    | A factor of I + GH for a diagonal H, which exists despite rounding      |
+| `direct`      | The system of one H for all columns, which solver and derivative share  |
+| `joint`       | One factor over all the entries, where few columns are coupled          |
 | `dual`        | Conjugate gradients for any H, given an approximate Gram                |
 | `woodbury`    | Those approximate Grams: the matrix itself, or a low-rank factor        |
 | `spectral`    | Conjugate gradients in the Gram's eigenbasis, for an H of bounded range |
