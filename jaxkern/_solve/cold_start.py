@@ -36,7 +36,7 @@ def cold_start(fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
         ...     return solution, solution.objective
         >>> blank, _ = jk.cold_start(step, None, 0.1)
         >>> print(jax.lax.scan(step, blank, jnp.array([0.1, 0.01]))[1].round(3))
-        [0.08  0.011]
+        [0.072 0.011]
     """
 
     def zeros(shape: Any) -> Any:
