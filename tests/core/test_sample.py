@@ -19,6 +19,7 @@ FITTING = [
 
 
 @pytest.mark.parametrize("entry", FITTING)
+@pytest.mark.sweeps
 def test_rows_that_are_left_out_may_hold_anything(entry):
     def value(x, y, **options):
         return entry.value(entry(x, y, 0.1, intercept=True, **options), X)

@@ -41,6 +41,7 @@ def test_path_equals_separate_solves():
         (L.Pinball, None, ()),
     ],
 )
+@pytest.mark.sweeps
 def test_scores_equal_separate_fits(make, m, names):
     y, values = problem(m=m)[2], [] if make is L.Square else [np.array([0.2, 0.6])]
     options, labels = {name: extras(y)[name] for name in names}, np.arange(len(y)) % 2

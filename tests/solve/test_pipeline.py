@@ -194,6 +194,7 @@ def test_bad_shapes(change, words):
     ],
     ids=repr,
 )
+@pytest.mark.sweeps
 def test_step_limit_and_resuming_in_float32(loss, solver, float32):
     gram, penalty = jk.grams.Features(np.c_[X, X**2]), None
     if isinstance(solver, S.ProximalNewton):
@@ -269,6 +270,7 @@ def test_exact_zeros(solver):
     ],
     ids=repr,
 )
+@pytest.mark.sweeps
 def test_dti_with_its_gaps_in_float32(loss, data, float32):
     table = pd.read_csv(data / "dti.csv")
     x, y = table.iloc[:, :93].interpolate(axis=1, limit_direction="both"), table.iloc[:, 93:]

@@ -91,6 +91,7 @@ def test_quantile_bands_are_one_vmap():
 
 
 @pytest.mark.parametrize("loss", [L.Logistic(), L.Softmax(), L.Hinge()], ids=repr)
+@pytest.mark.sweeps
 def test_separable_classes_in_float32(loss, float32):
     side = X[:, 0] > 0
     x = X + 50 * np.outer(2 * side - 1, [1, 0, 0])
