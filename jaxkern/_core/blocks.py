@@ -29,7 +29,7 @@ def _cut(x: Array, size: int, pad: str) -> Array:
     return jnp.pad(x, widths, pad).reshape(count, size, *x.shape[1:])
 
 
-def _recomputed(fn: Callable[..., Array]) -> Callable[..., Array]:
+def recomputed(fn: Callable[..., Array]) -> Callable[..., Array]:
     return jax.checkpoint(fn, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
 
 
@@ -39,11 +39,11 @@ def map_blocks(fn: Callable[[Array], Array], x: Array, width: int, least: int = 
 
     def run(size: int) -> Array:
         if isinstance(n, int):
-            parts = jax.lax.map(_recomputed(fn), _cut(x, size, "edge"))
+            parts = jax.lax.map(recomputed(fn), _cut(x, size, "edge"))
             return parts.reshape(-1, *parts.shape[2:])[:n]
         # Indices need no proof that the blocks cover the rows, which padding would.
         index = jnp.minimum(jnp.arange((n + size - 1) // size * size), n - 1).reshape(-1, size)
-        parts = jax.lax.map(lambda rows: _recomputed(fn)(x[rows]), index)
+        parts = jax.lax.map(lambda rows: recomputed(fn)(x[rows]), index)
         return parts[jnp.divmod(jnp.arange(n), size)]
 
     small = isinstance(n, int) and (n <= least or n * width <= _CPU_ENTRIES)
@@ -58,6 +58,6 @@ def sum_blocks(
     def run(size: int) -> Array:
         pairs = _cut(x, size, "edge"), _cut(v, size, "constant")
         zero = varying_like(zeros_as(lambda: term(pairs[0][0], pairs[1][0])), x, v)
-        return scan(lambda total, pair: (total + _recomputed(term)(*pair), None), zero, pairs)[0]
+        return scan(lambda total, pair: (total + recomputed(term)(*pair), None), zero, pairs)[0]
 
     return term(x, v) if len(x) * width <= _CPU_ENTRIES else _sized(run, width, least)

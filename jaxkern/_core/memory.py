@@ -42,6 +42,14 @@ def capacity(devices: int = 1) -> float:
     return min(total, _container_limit()) * -(-devices // jax.local_device_count())
 
 
+def device_count(rows: Array | None) -> int:
+    """The devices of the mesh that `rows` are on. Inside `shard_map` they are on one."""
+    if rows is None:
+        return 1
+    mesh = jax.typeof(rows).sharding.mesh
+    return math.prod(size for axis, size in mesh.shape.items() if axis not in mesh.manual_axes)
+
+
 def require_room(
     entries: int, dtype: DTypeLike, what: str, alternatives: str, rows: Array | None = None
 ) -> None:
@@ -49,14 +57,8 @@ def require_room(
 
     It goes on one device, or on the mesh of the `rows` that it is made from.
     """
-    devices = 1
-    if rows is not None:
-        mesh = jax.typeof(rows).sharding.mesh
-        devices = math.prod(
-            size for axis, size in mesh.shape.items() if axis not in mesh.manual_axes
-        )
     size = entries * np.dtype(dtype).itemsize
-    limit = capacity(devices)
+    limit = capacity(device_count(rows))
     if 2 * size > limit:
         raise MemoryError(
             f"{what} takes {size / 1e9:,.1f} GB, and twice that to build, but memory holds "

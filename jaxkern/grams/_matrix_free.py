@@ -16,8 +16,10 @@ from jaxkern._core.arrays import (
 )
 from jaxkern._core.blocks import sum_blocks
 from jaxkern._core.checks import Points, float_points
+from jaxkern._core.memory import device_count
 from jaxkern._core.parameters import DATA
 from jaxkern._core.status import Cause, first_failure
+from jaxkern._core.tiles import tiled_product
 from jaxkern.grams._base import CompensatedRows, Gram
 from jaxkern.grams._dense import checked_part, is_definite
 from jaxkern.grams._kernel_protocols import PairKernel, as_pair_kernel
@@ -57,8 +59,10 @@ class MatrixFree(Gram):
         return len(self.x)
 
     def matmul(self, v: Columns) -> Columns:
-        # By blocks of columns, so that rows sharded over devices stay so. With the long axis last,
-        # a CPU also evaluates the kernel three times faster.
+        if device_count(self.x) == device_count(v) == 1:
+            return tiled_product(self.kernel.gram_block, self.x, v)
+
+        # By blocks of whole columns, of which each device computes its own rows.
         def term(block: Points, part: Columns) -> Columns:
             return transposed_product(self.kernel.gram_block(block, self.x), part)
 

@@ -14,15 +14,32 @@ from jaxkern._core.compilation import numpy_rules
 from jaxkern._core.loops import cond, largest_in_batch, scan
 
 _UNROLLED = 16  # Features whose differences XLA fuses into one pass.
+_MANY_PAIRS = 2**17  # From here on, `_by_feature` saves more time than it takes to compile.
 _SMALL = 2**22  # Differences that take less time to hold than another way takes to compile.
 # Squared norms up to which distances may come from a product, in float64 and float32. Its error is
 # about eps times these: 2e-11 and 2e-5.
 _NEAR = 1e5, 200
 
 
+def _by_feature(x: Array) -> Array:
+    """A copy of `x`, with each of its rows contiguous in memory.
+
+    Left to itself, XLA fuses the slices and transposes that give `x` into the loop over pairs. That
+    loop then reads with a stride, is not vectorised on a CPU, and takes up to ten times as long.
+    The result of a matrix product is always stored, and a product with the identity rounds nothing.
+    Infinities are clipped, since zero times one would be NaN. Their squares overflow all the same.
+    """
+    largest = jnp.finfo(x.dtype).max / 2
+    return mm(jnp.eye(len(x), dtype=x.dtype), jnp.clip(x, -largest, largest))
+
+
 @jax.jit  # Traced once for each shape.
 def _differences(x: Array, z: Array) -> Array:
     """`x` and `z` have one feature a row. It is written in `lax`, which is quicker to trace."""
+    count = x.shape[1] * z.shape[1]
+    if isinstance(count, int) and count >= _MANY_PAIRS:
+        x = _by_feature(x)
+        z = _by_feature(z)
     ones = [1] * len(x)
     pairs = zip(jax.lax.split(x.T, ones, 1), jax.lax.split(z, ones), strict=True)
     return functools.reduce(jax.lax.add, (jax.lax.square(jax.lax.sub(a, b)) for a, b in pairs))
