@@ -15,13 +15,22 @@ one, where a step cannot overshoot, and falls as steps succeed.
 
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import Columns, Scalar, by_precision, constant_dot, eps, ratio, totals
+from jaxkern._core.arrays import (
+    Columns,
+    Scalar,
+    by_precision,
+    constant_dot,
+    eps,
+    every,
+    ratio,
+    totals,
+)
 from jaxkern._core.loops import cond, largest_in_batch
 from jaxkern._core.roots import Probe, find_root
 from jaxkern.solvers._base import Factorizing, Goal, Iterate
@@ -40,7 +49,7 @@ from jaxkern.solvers._linear.system import (
     LinearTolerance,
     RightHandSide,
 )
-from jaxkern.solvers._linear.woodbury import Direct
+from jaxkern.solvers._linear.woodbury import Direct, Woodbury
 from jaxkern.solvers._problem import Intercept, Problem
 
 Product = Callable[[Columns], Columns]
@@ -49,6 +58,7 @@ Product = Callable[[Columns], Columns]
 _LOOSE = 0.3  # The relative error allowed to the linear solve far from the optimum,
 _TIGHT = 1e-4, 1e-3  # and near it. More steps gain digits more cheaply than a tighter solve.
 _RIDGE_ERROR = 1e-5, 1e-3  # The same for the square loss. Its gap falls as the square of this.
+_GAP_SHARE = 0.7  # Of the wanted gap, at which a linear solve stops. Its own estimate drifts.
 _WARM_DAMPING = 1e-3  # A warm start has most rows on their right piece, so it needs little.
 _LEAST_DAMPING = 1e-14, 1e-8  # It keeps the intercept determined when no row has curvature.
 # A step longer than the first of these shows that the model can be trusted, and one shorter than
@@ -125,9 +135,12 @@ class Newton(Factorizing):
         self, problem: Problem, prepared: Factorization, state: _State, goal: Goal
     ) -> tuple[_State, Candidate]:
         move = _ridge_step if problem.loss.is_square else _newton_step
+        tol = _GAP_SHARE * ratio(goal.wanted, jnp.abs(goal.objective))
         # Lanes in lockstep have one count, and `vmap` would otherwise run both branches.
         moved = cond(
-            largest_in_batch(goal.count) > 0, lambda: move(problem, prepared, state), lambda: state
+            largest_in_batch(goal.count) > 0,
+            lambda: move(problem, prepared, state, tol),
+            lambda: state,
         )
         if moved.system is None:
             return _candidate_if_promising(problem, moved, goal)
@@ -202,19 +215,26 @@ class _Direction(NamedTuple):
     system: DirectSystem | None
 
 
+def _is_truncated(problem: Problem, factor: Factorization) -> bool:
+    """Whether a step takes many products with a large Gram, and has a curvature for each entry."""
+    is_approximate = isinstance(factor, Woodbury) and factor.factor is not None
+    return is_approximate and problem.elementwise and problem.quadratic.outputs is None
+
+
 def _direction(
     problem: Problem,
     factor: Factorization,
     state: _State,
     excess: Columns,
     hessian: Product,
-    error: Any,
+    tolerance: LinearTolerance,
 ) -> _Direction:
     curvature = curvature_of(problem, hessian)
     total = -jnp.sum(state.coef, 0)
     if state.system is None:
         solve = factor.system(problem.quadratic, curvature, problem.intercept)
-        found = solve(RightHandSide(excess, None, total), LinearTolerance(error, repeated=True))
+        tolerance = tolerance._replace(repeated=True, is_truncated=_is_truncated(problem, factor))
+        found = solve(RightHandSide(excess, None, total), tolerance)
         return _Direction(found.coef, found.intercept, found.fitted, None)
     assert isinstance(factor, Direct) and isinstance(curvature, Diagonal)
     system = DirectSystem.of(factor.of(problem.quadratic), curvature.entries, problem.intercept)
@@ -233,38 +253,49 @@ def _moved(problem: Problem, state: _State, step: _Direction, t: Scalar) -> _Sta
     return state._replace(coef=coef, intercept=intercept, fitted=fitted, system=step.system)
 
 
-def _ridge_step(problem: Problem, factor: Factorization, state: _State) -> _State:
+def _ridge_step(problem: Problem, factor: Factorization, state: _State, tol: Array) -> _State:
     """The square loss is its own model, so a step needs no safeguard. Later ones refine it."""
     excess = problem.coef(problem.residual(state.fitted, state.intercept)) - state.coef
+    objective = jnp.where(every([state.coef == 0]), 0, state.merit / problem.lam)
     error = by_precision(excess, *_RIDGE_ERROR)
-    return _moved(problem, state, _direction(problem, factor, state, excess, lambda u: u, error), 1)
+    tolerance = LinearTolerance(error, tol=tol, objective=objective)
+    step = _direction(problem, factor, state, excess, lambda u: u, tolerance)
+    return _moved(problem, state, step, 1)
 
 
 def _damped(
-    problem: Problem, state: _State, residual: Columns, gradient: Columns, hessian: Product
+    problem: Problem,
+    factor: Factorization,
+    state: _State,
+    residual: Columns,
+    gradient: Columns,
+    hessian: Product,
 ) -> Product:
     """The Hessian, mixed with a curvature under which a step cannot overshoot."""
     damping = state.damping
     safe = problem.smoothness
-    if state.system is not None:
-        # A direct solve does not mind a curvature of wide range, so it takes the least that is
-        # safe. For Huber's loss that is the secant's, as in iteratively reweighted least squares.
+    if state.system is not None or _is_truncated(problem, factor):
+        # These solves do not mind a curvature of wide range, so they take the least that is safe.
+        # For Huber's loss that is the secant's, as in iteratively reweighted least squares.
         curvature = hessian(jnp.ones_like(residual))
-        present, most = totals(problem.mass * curvature, problem.mass * safe)
-        least = by_precision(damping, *_LEAST_DAMPING)
-        damping = jnp.where(present >= _CURVED * most, least, damping)
+        if state.system is not None:
+            present, most = totals(problem.mass * curvature, problem.mass * safe)
+            least = by_precision(damping, *_LEAST_DAMPING)
+            damping = jnp.where(present >= _CURVED * most, least, damping)
         secant = ratio(gradient, residual)
         safe = jnp.where(secant > 0, jnp.clip(secant, curvature, safe), safe)
     return lambda u: (1 - damping) * hessian(u) + damping * safe * u
 
 
-def _newton_step(problem: Problem, factor: Factorization, state: _State) -> _State:
+def _newton_step(problem: Problem, factor: Factorization, state: _State, tol: Array) -> _State:
     residual = problem.residual(state.fitted, state.intercept)
     gradient, hessian = linearize(problem, residual)
     excess = problem.coef(gradient) - state.coef
     damping = state.damping
-    damped = _damped(problem, state, residual, gradient, hessian)
-    step = _direction(problem, factor, state, excess, damped, state.forcing)
+    damped = _damped(problem, factor, state, residual, gradient, hessian)
+    objective = state.merit / problem.lam
+    allowed = LinearTolerance(state.forcing, tol=tol, objective=objective)
+    step = _direction(problem, factor, state, excess, damped, allowed)
     decrement = constant_dot(
         excess, step.fitted
     )  # Minus the objective's slope along the step, over lam.

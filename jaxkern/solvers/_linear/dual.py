@@ -76,6 +76,7 @@ class _Loop(NamedTuple):
     energy: Array
     error: Array
     size: Array
+    work: Array  # ⟨δ, f⟩, which is twice the penalty of δ.
 
 
 class Approximate(Factorization):
@@ -86,8 +87,7 @@ class Approximate(Factorization):
 
     def system(self, gram: Quadratic, curvature: Curvature, intercept: bool) -> Solve:
         inverse = self.inverse(gram, curvature)
-        scale = gram.sizes()[1]
-        scale = jnp.maximum(scale, tiny(scale) ** 0.25)
+        trace, scale = (jnp.maximum(x, tiny(x) ** 0.25) for x in gram.sizes())
         coupled = gram.outputs is not None or not isinstance(curvature, Diagonal)
 
         def solve(right: RightHandSide, tolerance: LinearTolerance) -> LinearSolution:
@@ -107,7 +107,9 @@ class Approximate(Factorization):
             residual = c
             if g is not None:
                 # Start with most of g cancelled: Gg is large where the Gram is ill-conditioned.
-                u = -curvature.preimage(g, scale)
+                # The trace bounds G, so cancelling down to it saves the iterations that would undo
+                # Gg. It also makes u large on flat rows, which costs an exact solve its digits.
+                u = -curvature.preimage(g, trace if tolerance.is_truncated else scale)
                 coef = g + curvature(u)
                 residual = c - u - gram.apply(coef)
 
@@ -129,18 +131,22 @@ class Approximate(Factorization):
                 bent, work, error = totals(
                     fitted * curvature(fitted), coef * fitted, residual * curvature(residual)
                 )
-                size = bent + jnp.abs(work)
-                return _Loop(
-                    s.count + 1, coef, u, s.intercept + b, residual, p, energy, error, size
-                )
+                sizes = error, bent + jnp.abs(work), jnp.abs(work)
+                return _Loop(s.count + 1, coef, u, s.intercept + b, residual, p, energy, *sizes)
 
             def unfinished(s: _Loop) -> Array:
                 large = s.error > tolerance.absolute + tolerance.relative**2 * s.size
+                # Where the loss is quadratic, a residual e leaves the gap lam · ⟨e, He⟩ / 2. The
+                # objective after a step from zero is at least the penalty of that step.
+                twice_objective = jnp.where(
+                    tolerance.objective > 0, 2 * tolerance.objective, s.work
+                )
+                large &= s.error > tolerance.tol * twice_objective
                 moving = (s.energy > 0) | (s.count == 1)
                 return (s.count == 0) | ((s.count < tolerance.max_steps) & large & moving)
 
             nothing = jnp.zeros((), like.dtype)
-            start = _Loop(0, coef, u, zero[0], residual, zero, nothing, nothing, nothing)
+            start = _Loop(0, coef, u, zero[0], residual, zero, *[nothing] * 4)
             s = while_loop(unfinished, advance, varying_like(start, scale))
             error = safe_sqrt(ratio(s.error, s.size))
             # Reverse mode filters the leftover by H's `resolvent`. An H that is known only by its

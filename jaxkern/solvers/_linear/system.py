@@ -13,12 +13,19 @@ from jaxkern.solvers._linear.curvature import Curvature
 
 
 class LinearTolerance(NamedTuple):
-    """Stop when the squared error, in the system's energy, is below absolute + relative² · size."""
+    """Stop when the squared error, in the system's energy, is below absolute + relative² · size.
+
+    A Newton step may also stop once the duality gap that it leaves is below `tol` times the
+    objective. That is for systems whose error measures the gap, as those of `dual.py` do.
+    """
 
     relative: Scalar
     absolute: Scalar = 0.0
     max_steps: int = 500
     repeated: bool = False  # Whether the caller corrects its step, as Newton's method does.
+    is_truncated: bool = False  # Whether products are so costly that it stops long before exact.
+    tol: Scalar = 0.0
+    objective: Scalar = 0.0  # Over `lam`, or zero if it is not yet known.
 
 
 class RightHandSide(NamedTuple):
