@@ -44,7 +44,7 @@ def capacity(devices: int = 1) -> float:
 
 def device_count(rows: Array | None) -> int:
     """The devices of the mesh that `rows` are on. Inside `shard_map` they are on one."""
-    if rows is None:
+    if not isinstance(rows, jax.Array):
         return 1
     mesh = jax.typeof(rows).sharding.mesh
     return math.prod(size for axis, size in mesh.shape.items() if axis not in mesh.manual_axes)

@@ -15,13 +15,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxkern._core.arrays import Columns, product, transposed_product
-from jaxkern._core.blocks import recomputed
+from jaxkern._core.blocks import interruptible_scan, recomputed
 from jaxkern._core.compilation import by_platform, varying_like
-from jaxkern._core.loops import scan
 
 # The most rows in a tile. A CPU's should stay in cache, and an accelerator wants few of them.
 _CPU_SIDE = 768
 _ACCELERATOR_SIDE = 8192
+_POLLED_OFFSETS = 4
 
 
 def tiled_product(tile: Callable[[Array, Array], Array], x: Array, v: Columns) -> Columns:
@@ -59,7 +59,9 @@ def _round_the_ring(tile: Callable[..., Array], x: Array, v: Columns, side: int)
         direct, mirrored = jax.lax.map(both_products, (*near, *far))
         return direct + jnp.where(offset > 0, jnp.roll(mirrored, -offset, 0), 0)
 
-    offsets = jnp.arange((count + 1) // 2, dtype=jnp.int32)
+    def add(total: Array, offset: Array, _: None) -> tuple[Array, None]:
+        return total + at_offset(offset), None
+
     zero = varying_like(jnp.zeros_like(near[1], jnp.result_type(x, v)), x)
-    total = scan(lambda total, offset: (total + at_offset(offset), None), zero, offsets)[0]
+    total = interruptible_scan(add, zero, None, (count + 1) // 2, _POLLED_OFFSETS)[0]
     return total.reshape(count * side, -1)[:n]

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxkern._core import progress as bars
 from jaxkern._core.arrays import all_finite, columns, every, stop_gradient
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.compilation import compiled, staged
 from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed
-from jaxkern._selection import progress as bars
 from jaxkern._selection import ridge
 from jaxkern._selection.copies import copies_in_gram
 from jaxkern._selection.folds import Folds, as_given, keeps_copies, make_folds, without

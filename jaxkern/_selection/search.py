@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxkern import grids
+from jaxkern._core import progress as bars
 from jaxkern._core.arrays import stop_gradient
 from jaxkern._core.averages import median
 from jaxkern._core.compilation import compiled
 from jaxkern._core.layout import with_layout
 from jaxkern._core.parameters import GridLeaf, at_grid_point, grid_leaves
 from jaxkern._core.status import Outcome, first_failure, raise_if_failed
-from jaxkern._selection import progress as bars
 from jaxkern._selection.copies import copies_in_points
 from jaxkern._selection.cross_validation import (
     CrossValidation,

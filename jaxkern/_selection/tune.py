@@ -12,6 +12,7 @@ import optax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxkern._core import progress as bars
 from jaxkern._core.arrays import all_finite, cast, float_dtype, ratio, select, stop_gradient
 from jaxkern._core.checks import count, length, number, read_points
 from jaxkern._core.compilation import compiled, numpy_rules
@@ -20,7 +21,6 @@ from jaxkern._core.missing import split_missing
 from jaxkern._core.parameters import tunable
 from jaxkern._core.sample import Sample, as_sample
 from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed
-from jaxkern._selection import progress as bars
 from jaxkern._selection.copies import copies_in_gram
 from jaxkern._selection.folds import Folds, as_given, keeps_copies, make_folds, without
 from jaxkern._selection.grid import first_start, next_start

@@ -12,7 +12,7 @@ The stages are compiled apart, so that outside `jit` a call that differs in one 
 import dataclasses
 from typing import Any
 
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from jaxkern._core.arrays import (
     stop_gradient,
@@ -20,6 +20,7 @@ from jaxkern._core.arrays import (
 from jaxkern._core.checks import length
 from jaxkern._core.compilation import compiled, staged
 from jaxkern._core.status import raise_if_failed
+from jaxkern._core.watch import watched
 from jaxkern._solve.accept import accept
 from jaxkern._solve.differentiate import differentiable_solution
 from jaxkern._solve.run import run_plan
@@ -33,6 +34,9 @@ from jaxkern.solvers._base import Iterate, Solver
 from jaxkern.solvers._choose import Plan, make_plan
 from jaxkern.solvers._driver import Run
 from jaxkern.solvers._linear.system import Factorization
+
+# Rows squared times columns. Below this, looking for Ctrl-C would be a fair share of a step's time.
+_LONG_WORK = 5000**2
 
 
 def solve(
@@ -51,6 +55,7 @@ def solve(
     max_steps: ArrayLike | None = None,
     throw: bool = True,
     history: int = 0,
+    progress: bool = False,
 ) -> Solution:
     """Minimise Σᵢ wᵢ loss(yᵢ, h(xᵢ)) / Σᵢ wᵢ + lam · Ω(h), where Ω = ½‖h‖² by default.
 
@@ -72,6 +77,7 @@ def solve(
         max_steps: The step limit. The default depends on the solver.
         throw: Whether a failure raises. If not, read `status`; invalid input gives NaN.
         history: Record the gap of this many steps in `history`, counting the start.
+        progress: Show the gap as it falls, by tqdm, unless under a JAX transformation.
 
     Examples:
         >>> x = jnp.linspace(0, 1, 20)
@@ -82,8 +88,14 @@ def solve(
     """
     gram, sample = gram_and_sample(gram, y, weights, mask, intercept)
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
-    solution = _solve(gram, inputs, solver, as_start(init, sample.y), length(history, "history"))
+    given = gram, inputs, solver, as_start(init, sample.y), length(history, "history")
+    solution = watched(lambda: _solve(*given), given, is_long(sample.y), progress)
     return raise_if_failed(solution, throw)
+
+
+def is_long(y: Array) -> bool:
+    """Whether a solve for these targets may take so long that Ctrl-C should stop it."""
+    return isinstance(y.size, int) and len(y) * y.size >= _LONG_WORK
 
 
 @staged

@@ -49,16 +49,20 @@ class EligibleCentres(NamedTuple):
 def choose_centres(kernel: PairKernel, x: Points, wanted: EligibleCentres) -> Points:
     count, eligible, required = wanted
     finite = finite_rows(x)
-    points = with_stand_ins(x, finite)  # The centres move with these, but the choice does not.
     if count >= len(x):
-        return points
+        return with_stand_ins(x, finite)
+    points = x  # The centres move with these, but the choice does not.
+
+    def usable(x: Points, rows: Array) -> Points:
+        return with_stand_ins(x[rows], finite[rows])  # Of all the rows, that would be a copy.
+
     x = stop_gradient(points)
     eligible = finite if eligible is None else eligible & finite
     rows, is_candidate = _spread_out(eligible, max(_CANDIDATES * count, _LEAST_CANDIDATES))
     extra = []  # Remote rows, which are drawn only while uncovered, and then the required ones.
     if len(rows) < len(x):
         landmarks = rows[:: -(-len(rows) // min(count, _LANDMARKS))]
-        extra.append(_remote(kernel, x, eligible, x[landmarks]))
+        extra.append(_remote(kernel, x, eligible, usable(x, landmarks)))
     ordinary = len(rows)
     remote = ordinary + sum(map(len, extra))
     extra += [] if required is None else [required]
@@ -73,10 +77,12 @@ def choose_centres(kernel: PairKernel, x: Points, wanted: EligibleCentres) -> Po
 
     # The pivots of one block do not see each other, so a few centres want small blocks.
     block = min(max(count // _ROUNDS, 1), BLOCK)
-    pivots = pivoted_cholesky(MatrixFree(kernel, x[rows]), count, is_candidate, block, favour)[1]
+    gram = MatrixFree(kernel, usable(x, rows))
+    pivots = pivoted_cholesky(gram, count, is_candidate, block, favour)[1]
     # The rounds may draw a few too many. Those are dropped from the middle, where none is favoured.
     first = count // 2
-    return points[rows[jnp.concatenate([pivots[:first], pivots[len(pivots) - (count - first) :]])]]
+    kept = jnp.concatenate([pivots[:first], pivots[len(pivots) - (count - first) :]])
+    return usable(points, rows[kept])
 
 
 def _spread_out(eligible: Bool[Array, " n"], pool: int) -> tuple[Array, Array]:

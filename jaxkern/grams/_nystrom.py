@@ -1,6 +1,7 @@
 """The Nyström approximation, streamed in blocks of rows."""
 
 import copy
+import math
 import typing
 from collections.abc import Callable
 from typing import Any, Self
@@ -122,10 +123,11 @@ class Nystrom(LowRank, WithOperator):
     def project(self, v: Columns) -> Array:
         if self._values is not None:
             return self._whiten(transposed_product(self._values, v))
-        total = sum_blocks(
-            lambda x, v: transposed_product(self._cross(x), v), self.x, v, self.width
-        )
-        return self._whiten(total)
+
+        def term(x: Points, v: Columns) -> Array:
+            return transposed_product(self._cross(x), v)
+
+        return self._whiten(sum_blocks(term, self.x, v, self.width, by_device=True))
 
     def _centre_coef(self, w: Array) -> Array:
         """The coefficients of the kernel at the centres, for the weights w."""
@@ -144,7 +146,7 @@ class Nystrom(LowRank, WithOperator):
             def term(x: Points, weights: Array) -> Array:
                 return symmetric_product(transform(self._cross(x).T), weights)
 
-            return sum_blocks(term, self.x, weights, self.width // 2)
+            return sum_blocks(term, self.x, weights, self.width // 2, by_device=True)
 
         # Whitening last saves two thirds of the work, but squares the centres' condition number.
         condition = jnp.sum(inverse**2) * jnp.max(self.kernel.gram_diagonal(self.centres))
@@ -159,7 +161,7 @@ class Nystrom(LowRank, WithOperator):
 
     def diagonal(self) -> Float[Array, " n"]:
         """An upper bound: the diagonal of the full kernel."""
-        return self.kernel.gram_diagonal(self.x)
+        return map_blocks(self.kernel.gram_diagonal, self.x, math.prod(self.x.shape[1:]))
 
     def _finite_rows(self) -> Array | None:
         return finite_rows(self.x)

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkern._core.arrays import IN_BOUNDS, eps, mm, positive_or_one, pseudorandom, ratio, take_rows
-from jaxkern._core.loops import fori_loop
+from jaxkern._core.loops import while_loop
+from jaxkern._core.watch import goes_on
 from jaxkern.grams._base import Gram
 
 BLOCK = 64  # Pivots a round: enough for matrix products to run at full speed.
@@ -71,5 +72,7 @@ def pivoted_cholesky(
     size = rounds * block
     diagonal = diagonal if eligible is None else jnp.where(eligible, diagonal, -jnp.inf)
     first = _State(jnp.zeros((size, n), dtype), diagonal, jnp.zeros(size, jnp.int32))
-    factor, _, pivots = fori_loop(rounds, add_block, first)
+    factor, _, pivots = while_loop(
+        lambda s: (s[0] < rounds) & goes_on(s[0]), lambda s: (s[0] + 1, add_block(*s)), (0, first)
+    )[1]
     return factor.T, pivots

@@ -12,6 +12,7 @@ from jaxkern._core.arrays import select
 from jaxkern._core.compilation import varying_like
 from jaxkern._core.loops import while_loop
 from jaxkern._core.status import Cause
+from jaxkern._core.watch import goes_on, is_shown, is_watched
 from jaxkern.solvers._accuracy import Accuracy, Progress
 from jaxkern.solvers._base import Iterate, Solver, dual_iterate
 from jaxkern.solvers._certificate import Certified, certify
@@ -51,7 +52,7 @@ def run(
 
     def advance(loop: _Loop) -> _Loop:
         count = loop.progress.count
-        goal = accuracy.goal(loop.progress, is_recorded=count < history)
+        goal = accuracy.goal(loop.progress, is_recorded=is_shown() or count < history)
         state, candidate = solver.step(problem, prepared, loop.state, goal)
         arrays = problem.target, candidate.dual, candidate.witness, candidate.fitted
         chex.assert_equal_shape(arrays, custom_message="A `Candidate` is shaped like `target`.")
@@ -59,11 +60,18 @@ def run(
         gaps = loop.history.at[count].set(new.gap, mode="drop") if history else loop.history
         return _Loop(state, accuracy.update(problem, loop.progress, new), gaps)
 
+    def continues(loop: _Loop) -> Array:
+        progress = loop.progress
+        if not is_watched():
+            return accuracy.continues(progress)
+        gap = progress.best.gap / jnp.abs(progress.best.objective)
+        return accuracy.continues(progress) & goes_on(progress.count, progress.count - 1, gap)
+
     # With `jax_debug_nans`, padding of NaN would stop a healthy solve.
     padding = jnp.full(history, jnp.inf if jax.debug_nans.value else jnp.nan, problem.target.dtype)
     first = _Loop(solver.init(problem, prepared, start), progress, padding)
     state, progress, gaps = while_loop(
-        lambda loop: accuracy.continues(loop.progress),
+        continues,
         advance,
         varying_like(first, problem, accuracy),
     )

@@ -15,6 +15,7 @@ from jaxtyping import Array, Int
 
 from jaxkern._core.arrays import IN_BOUNDS, cast, eps, mm, positive_or_one, ratio, take_rows, totals
 from jaxkern._core.loops import cond, fori_loop, while_loop
+from jaxkern._core.watch import goes_on, is_watched
 from jaxkern.convex._piecewise import PiecewiseLinear, conjugate_inside, corners
 from jaxkern.solvers._base import Goal, Iterate, Solver
 from jaxkern.solvers._certificate import Candidate, DualPoint, make_candidate
@@ -24,6 +25,7 @@ from jaxkern.solvers._problem import Problem
 _SIZE = 256  # The Gram of this many rows stays in a CPU's cache.
 _NEW = 128  # Of them, those that are replaced each time.
 _CHUNK = 32  # Rows of the Gram that are read or computed at once.
+_POLLED_SETS = 16  # Between two looks for Ctrl-C, each of which takes a tenth of a set's time.
 _LEAST_SETS = 8  # In a step, so that they outweigh the product that certifies it.
 # A step ends when the estimated gap is this far below the wanted one, since the certified gap may
 # be a little larger. It also ends after this fall, beyond which the updated residual has drifted.
@@ -98,6 +100,9 @@ class WorkingSet(Solver):
         def unfinished(carry: tuple[Array, _State]) -> Array:
             count, s = carry
             far = s.gap > jnp.maximum(_MARGIN * tol * s.objective, _FALL * first_gap)
+            if is_watched():
+                is_due = count % _POLLED_SETS == 0
+                far &= cond(is_due, lambda: goes_on(count), lambda: jnp.array(True))
             return (count == 0) | ((count < sets) & far & (s.violation > 0))
 
         def advance(carry: tuple[Array, _State]) -> tuple[Array, _State]:

@@ -27,6 +27,7 @@ from jaxkern._core.arrays import (
 from jaxkern._core.compilation import compiled, varying_like
 from jaxkern._core.linalg import eigh
 from jaxkern._core.loops import Count, while_loop
+from jaxkern._core.watch import goes_on
 from jaxkern.grams._base import LowRank, can_be_stored
 from jaxkern.grams._operator import Quadratic
 from jaxkern.grams._regularized import is_shared
@@ -94,7 +95,7 @@ class _Steps(NamedTuple):
 
         def unfinished(s: _Loop) -> Array:
             large = s.energy > enough + tolerance.relative**2 * s.first_energy
-            return (s.count == 0) | ((s.count < tolerance.max_steps) & large)
+            return (s.count == 0) | ((s.count < tolerance.max_steps) & large & goes_on(s.count))
 
         zero = jnp.zeros_like(coef)
         nothing = jnp.zeros((), coef.dtype)

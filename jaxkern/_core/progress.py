@@ -1,4 +1,4 @@
-"""An optional progress bar over the independent parts of a long selection."""
+"""Optional progress bars."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -13,11 +13,15 @@ def is_tracing(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in leaves)
 
 
-def bar(count: int, unit: str) -> Iterable[int]:
+def tqdm(*items: Any, **options: Any) -> Any:
     try:
-        from tqdm.auto import trange
+        from tqdm.auto import tqdm
     except ImportError as error:
         raise ImportError(
             "`progress=True` needs tqdm: install jaxkern's `progress` extra."
         ) from error
-    return trange(count, unit=unit)
+    return tqdm(*items, **options)
+
+
+def bar(count: int, unit: str) -> Iterable[int]:
+    return tqdm(range(count), unit=unit)
