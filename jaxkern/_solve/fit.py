@@ -19,15 +19,22 @@ from jaxkern._core.frames import column_names, require_same_order
 from jaxkern._core.layout import Layout, make_layout, with_layout
 from jaxkern._core.sample import Sample, as_sample, missing_if_left_out, with_usable_points
 from jaxkern._core.status import Cause, first_failure, raise_if_failed
+from jaxkern._core.watch import watched
 from jaxkern._solve.model import Model
-from jaxkern._solve.pipeline import solve_inputs
+from jaxkern._solve.pipeline import is_long, solve_inputs
 from jaxkern._solve.solution import Solution
 from jaxkern._solve.validate import Inputs, as_inputs, as_start, with_gram
 from jaxkern.convex import ConvexFunction
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._centres import EligibleCentres
 from jaxkern.grams._kernel_protocols import as_pair_kernel
-from jaxkern.kernels._base import AnyKernel, Storage, check_storage, points_and_centres
+from jaxkern.kernels._base import (
+    AnyKernel,
+    Storage,
+    check_storage,
+    points_and_centres,
+    resolved_storage,
+)
 from jaxkern.solvers._base import Iterate, Solver
 
 
@@ -64,6 +71,7 @@ def design_and_sample(
     sample = as_sample(y, len(x), x, weights, mask, intercept, channels=channels)
     dtype = sample.y.dtype
     x, sample = with_usable_points(as_array(x, "x", dtype), sample)
+    storage, centres = resolved_storage(kernel, x, storage, centres)
     if centres is not None and not isinstance(centres, EligibleCentres) and not np.ndim(centres):
         centres = operator.index(centres)
         if (counts := sample.row_counts) is not None:
@@ -108,6 +116,7 @@ def fit(
     history: int = 0,
     gram: Storage = "dense",
     centres: Any = None,
+    progress: bool = False,
 ) -> Model:
     """`solve` on the Gram of `kernel` at the rows of `x`, returning a model that predicts.
 
@@ -117,7 +126,9 @@ def fit(
         kernel: From `jk.kernels`. A `regularizer` needs `Linear()`.
         x: One input a row. A 1-D array is n scalar inputs.
         gram: "dense", "matrix_free" (exact, in memory linear in n) or "nystrom" (approximate).
-        centres: For "nystrom": the centres, or how many to choose from the rows that count.
+            "auto" chooses from the size of `x` and of memory, and is exact up to 60,000 rows.
+        centres: For "nystrom": the centres, or how many to choose from the rows that count. The
+            default is 4√n, and at most 2,000. With "auto", giving it means "nystrom".
 
     Examples:
         >>> x = jnp.linspace(0, 1, 20)
@@ -129,7 +140,8 @@ def fit(
     given = kernel, x, y, gram, centres, weights, mask, intercept
     design, sample, layout = design_and_sample(*given)
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
-    model = fit_inputs(design, inputs, solver, as_start(init, sample.y), length(history, "history"))
+    parts = design, inputs, solver, as_start(init, sample.y), length(history, "history")
+    model = watched(lambda: fit_inputs(*parts), parts, is_long(sample.y), progress)
     return raise_if_failed(with_layout(model, layout), throw)
 
 

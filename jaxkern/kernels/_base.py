@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -18,7 +18,6 @@ from jaxkern._core.checks import (
     as_float,
     as_pair,
     as_points,
-    one_of,
     parameter,
     read_points,
     require_number,
@@ -33,11 +32,9 @@ from jaxkern._core.parameters import Parametrised
 from jaxkern.grams._base import AnyGram, Gram
 from jaxkern.grams._centres import EligibleCentres
 from jaxkern.grams._dense import Dense, as_gram
+from jaxkern.kernels._storage import Storage, check_storage, default_centres, storage_by_size
 
 Matrix = Float[Array, "n k"]
-
-
-Storage = Literal["dense", "matrix_free", "nystrom"]
 
 
 class AnyKernel(Parametrised):
@@ -75,6 +72,10 @@ class AnyKernel(Parametrised):
         """
         return False
 
+    def _forms_pairs(self, x: Points) -> bool:
+        """Whether its Gram is made of pairs of rows, and so can be held in several ways."""
+        return False
+
     def _named_columns(self, names: Names) -> Names:
         """Of the training frame's columns, those that new points must have."""
         return names
@@ -96,10 +97,14 @@ class AnyKernel(Parametrised):
         return values.reshape(new.shape[0], *intercept.shape) + intercept
 
 
-def check_storage(gram: Any, centres: Any) -> None:
-    one_of(gram, "gram", get_args(Storage))
-    if (gram == "nystrom") != (centres is not None):
-        raise ValueError("`gram='nystrom'` and `centres`, a count or an array, go together.")
+def resolved_storage(kernel: AnyKernel, x: Points, gram: Storage, centres: Any) -> tuple[Any, Any]:
+    """`gram` and `centres`, with what the user has left open filled in."""
+    check_storage(gram, centres)
+    if gram == "auto" and centres is None:
+        gram = storage_by_size(x) if kernel._forms_pairs(x) else "dense"
+    if gram in ("auto", "nystrom"):
+        return "nystrom", default_centres(len(x)) if centres is None else centres
+    return gram, None
 
 
 def points_and_centres(kernel: AnyKernel, x: Any, centres: Any) -> tuple[Points, Any, Any]:
@@ -221,6 +226,7 @@ class Kernel(AnyKernel):
         check_storage(gram, centres)
         x, centres, _ = points_and_centres(self, x, centres)
         x = as_float(x)
+        gram, centres = resolved_storage(self, x, gram, centres)
         if gram == "nystrom":
             return grams.Nystrom(self, x, centres).prepare()
         if (features := cast(self, x.dtype).explicit_features(x)) is not None:
@@ -231,10 +237,13 @@ class Kernel(AnyKernel):
             len(x) ** 2,
             x.dtype,
             f"The dense Gram of {len(x):,} rows",
-            "Pass `gram='matrix_free'` for the exact problem, or `gram='nystrom', centres=1000`.",
+            "Pass `gram='auto'`, or `gram='matrix_free'` for the exact problem.",
             x,
         )
         return Dense(_dense(self, x))
+
+    def _forms_pairs(self, x: Points) -> bool:
+        return jax.eval_shape(lambda x: self.explicit_features(x), x) is None
 
     def _at_points(self, new: Points, points: Points | None, coef: Array) -> Columns:
         if points is None:  # The model keeps the weights of explicit features.
@@ -359,6 +368,9 @@ class Precomputed(Kernel):
 
     def make_gram(self, x: ArrayLike, gram: Storage = "dense", centres: Any = None) -> Gram:
         return as_gram(x, "X") if gram == "dense" else super().make_gram(x, gram, centres)
+
+    def _forms_pairs(self, x: Points) -> bool:
+        return False
 
     def _at_points(self, new: Points, points: Points | None, coef: Array) -> Columns:
         return product(as_float(new), columns(coef))

@@ -149,6 +149,9 @@ class Separable(AnyKernel):
         inputs = self.input_kernel.make_gram(x, gram, centres)
         return grams.Separable(inputs, self.output_kernel(self.theta), self.measure, self.rank)
 
+    def _forms_pairs(self, x: Points) -> bool:
+        return self.input_kernel._forms_pairs(x)
+
     def _at_points(self, new: Points, points: Points | None, coef: Array) -> Columns:
         return self.input_kernel._at_points(new, points, coef)
 

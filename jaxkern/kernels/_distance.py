@@ -13,7 +13,7 @@ from jaxkern._core.arrays import by_precision, eps, mm, stop_gradient, take_rows
 from jaxkern._core.compilation import numpy_rules
 from jaxkern._core.loops import cond, largest_in_batch, scan
 
-_UNROLLED = 16  # Features whose differences XLA fuses into one pass.
+UNROLLED = 16  # Features whose differences XLA fuses into one pass.
 _MANY_PAIRS = 2**17  # From here on, `_by_feature` saves more time than it takes to compile.
 _SMALL = 2**22  # Differences that take less time to hold than another way takes to compile.
 # Squared norms up to which distances may come from a product, in float64 and float32. Its error is
@@ -47,8 +47,8 @@ def _differences(x: Array, z: Array) -> Array:
 
 def _by_chunks(x: Array, z: Array) -> Array:
     def chunks(a: Array) -> Array:
-        padded = jnp.pad(a.T, ((0, -a.shape[1] % _UNROLLED), (0, 0)))
-        return padded.reshape(len(padded) // _UNROLLED, _UNROLLED, a.shape[0])
+        padded = jnp.pad(a.T, ((0, -a.shape[1] % UNROLLED), (0, 0)))
+        return padded.reshape(len(padded) // UNROLLED, UNROLLED, a.shape[0])
 
     def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
         return total + _differences(*pair), None
@@ -81,7 +81,7 @@ def squared_distances(
     x: Float[Array, "n d"], z: Float[Array, "k d"], exact: bool
 ) -> Float[Array, "n k"]:
     """With `exact`, small distances keep their relative precision, as a square root needs."""
-    if x.shape[1] <= _UNROLLED:
+    if x.shape[1] <= UNROLLED:
         return _differences(x.T, z.T)
     pairs = x.shape[0] * z.shape[0]
     if isinstance(pairs, int) and pairs * x.shape[1] <= _SMALL:

@@ -66,7 +66,7 @@ class TensorKernel(AnyKernel):
 
     def make_gram(self, x: ArrayLike, gram: Storage = "dense", centres: Any = None) -> AnyGram:
         """The `jk.grams.Tensor` on which `fit` solves."""
-        if gram != "dense":
+        if gram not in ("dense", "auto"):
             raise ValueError("A tensor kernel has its own Gram: leave `gram` out.")
         return Tensor(self, x)
 

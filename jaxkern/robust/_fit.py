@@ -157,7 +157,7 @@ def fit(
         max_steps: The most reweighted fits; reaching it is a failure. None stands for the paper's
             rule, by which the 50th fit is the answer. A new value compiles again.
         throw: Raise on failure. Otherwise see the result's `status`.
-        gram: "dense", "matrix_free" or "nystrom", as in `jaxkern.fit`.
+        gram: "dense", "matrix_free", "nystrom" or "auto", as in `jaxkern.fit`.
         centres: For "nystrom": the centres, or how many to choose.
 
     Examples:

@@ -62,6 +62,10 @@ def _centred(points: np.ndarray) -> np.ndarray:
 
 def candidates(kernel: Any, x: np.ndarray, rows: np.ndarray, shares: np.ndarray) -> Iterator[Any]:
     """Kernels, their octaves from the usual lengthscale, and their Grams: the smoothest first."""
+    if isinstance(kernel, tuple):
+        for family in kernel:
+            yield from candidates(family, x, rows, shares)
+        return
     if isinstance(kernel, Precomputed):
         yield kernel, 0, x[np.ix_(rows, rows)].astype(float)
         return
@@ -103,3 +107,11 @@ def by_relevance(
         stretch = factor / np.clip(relative, 1 / _MOST_RELEVANCE, _MOST_RELEVANCE)
         lengthscale = (stretch * scales).astype(points.dtype)
         yield kind(lengthscale), 0, _profile(kind, euclidean_distances(z / stretch, squared=True))
+
+
+def variation_between_neighbours(kernel: Any, points: np.ndarray) -> float:
+    """One less the kernel between a typical point and its nearest neighbour."""
+    z = _centred(points.astype(float)) / np.asarray(kernel.lengthscale, float)
+    squared = euclidean_distances(z, squared=True)
+    np.fill_diagonal(squared, np.inf)
+    return 1 - float(_profile(type(kernel), np.median(squared.min(1), keepdims=True))[0])

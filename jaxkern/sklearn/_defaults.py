@@ -14,11 +14,11 @@ from jaxtyping import Array
 from jaxkern._core.compilation import compiled
 from jaxkern._core.parameters import widened
 from jaxkern.convex._base import ConvexFunction
-from jaxkern.kernels import Linear
+from jaxkern.kernels import Laplace, Linear
 from jaxkern.kernels._base import Precomputed
 from jaxkern.losses import Square
 from jaxkern.losses._base import as_loss, require_no_grid
-from jaxkern.sklearn._candidates import by_relevance, candidates
+from jaxkern.sklearn._candidates import by_relevance, candidates, variation_between_neighbours
 from jaxkern.sklearn._ridge import RidgePath
 from jaxkern.sklearn._rows import distinct, typical, varying, weighted_median
 from jaxkern.sklearn._sample import sample_rows
@@ -32,6 +32,7 @@ _ROUNDS = 5  # Of pulling the targets in and fitting again.
 _HANDICAP_PER_ROOT_FREEDOM = 12  # Times the square root of the degrees of freedom.
 _HANDICAP_PER_OCTAVE = 8  # For each factor of two away from the usual lengthscale.
 _HANDICAP_PER_DECADE = 16  # For each factor of ten by which `lam` is below 1 / rows.
+_HIDDEN_NOISE = 0.15  # See `_least_lam`. It was set on casp.csv.
 _STRAYS = 1 / 500  # Misclassifying this share of the rows counts as no mistake.
 _TIE = 1e-3  # A rougher fit must be better by this share.
 
@@ -166,12 +167,31 @@ def _pilot(
     return best
 
 
+def _least_lam(pilot: _Pilot, points: np.ndarray, sampled: float) -> float:
+    """A floor on `lam` for all the rows, of which `points` are the share `sampled`.
+
+    A rough kernel varies so much between neighbours that, on a sample, it absorbs any smaller
+    noise, and interpolation scores as well as smoothing. All the rows are closer together, and
+    would have that noise fitted. So it is taken to be a share of that variation. Such a Gram is
+    also far from singular, so rounding allows a `lam` that goes on falling as 1 / √n.
+    """
+    if sampled == 1 or type(pilot.kernel) is not Laplace:
+        return pilot.least
+    noise = _HIDDEN_NOISE * variation_between_neighbours(pilot.kernel, points)
+    return max(noise * sampled / len(points), pilot.least * sampled**0.5)
+
+
 def _limit(residuals: np.ndarray, shares: np.ndarray) -> np.ndarray:
     return _CLIP * 1.4826 * np.array([typical(column, shares) for column in residuals.T])
 
 
-def choose(kernel: Any, lam: float | None, task: Task, robust: bool = False) -> Choice:
-    """`lam` if it is None, and the lengthscales if `kernel` is a class."""
+def choose(
+    kernel: Any, lam: float | None, task: Task, robust: bool = False, any_family: bool = False
+) -> Choice:
+    """`lam` if it is None, and the lengthscales if `kernel` is a class.
+
+    With `any_family`, a rough kernel competes with that class wherever the rows are sampled.
+    """
     x = task.x
     y = task.y.reshape(len(task.x), -1).astype(float)
     if lam is not None and not isinstance(kernel, type):
@@ -181,6 +201,8 @@ def choose(kernel: Any, lam: float | None, task: Task, robust: bool = False) -> 
     labels = y[rows].argmax(1) if task.classes else None
     inputs = None if isinstance(kernel, Precomputed) else x[rows]
     some, weights = sample_rows(inputs, labels, weights, _SAMPLE)
+    if any_family and len(rows) > _SAMPLE:
+        kernel = kernel, Laplace
     return _on_rows(kernel, lam, task, rows[some], weights, len(rows), robust)
 
 
@@ -207,7 +229,8 @@ def _on_rows(
     if task.classes:
         pilot = _pilot(task, ridges, shares, y, y, np.inf)
         # A loss of classes is flatter than the square, but few rows want its penalty all the same.
-        chosen = max(pilot.lam * sampled * np.clip(200 / len(y), 0.1, 1), pilot.least)
+        flatter = np.clip(200 / len(y), 0.1, 1)
+        chosen = max(pilot.lam * sampled * flatter, _least_lam(pilot, x[rows], sampled))
         return Choice(pilot.kernel, float(chosen) if lam is None else lam, 1.0, rows, pilot.coef)
     centre = weighted_median(y, shares)
     residuals = y - centre
@@ -229,7 +252,7 @@ def _on_rows(
     if not without_outliers and 0.5 < kept.mean() < 1:
         return _on_rows(kernel, lam, task, rows[kept], weights[kept], population, robust, True)
     features = varying(x[rows]).sum()
-    by_feature = isinstance(kernel, type) and y.shape[1] == 1 and len(y) >= 10 * features
+    by_feature = isinstance(kernel, type | tuple) and y.shape[1] == 1 and len(y) >= 10 * features
     for margin in (features / len(y), 0) if by_feature else ():
         more = by_relevance(pilot.kernel, x[rows], shares, pilot.coef)
         ridges = [(k, o, RidgePath(g, shares, task.intercept)) for k, o, g in more]
@@ -240,5 +263,6 @@ def _on_rows(
         pilot = other
         residuals = other.residuals
     slope = _slope(task, np.clip(residuals, -limit, limit)[spaced])
-    chosen = slope * max(pilot.lam * sampled, pilot.least)  # More rows want less of a penalty.
+    # n · lam is the ratio of noise to signal, so more rows want less of a penalty.
+    chosen = slope * max(pilot.lam * sampled, _least_lam(pilot, x[rows], sampled))
     return Choice(pilot.kernel, float(chosen) if lam is None else lam, slope, rows, pilot.coef)

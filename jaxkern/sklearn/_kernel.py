@@ -18,6 +18,7 @@ from jaxkern._core.parameters import widened
 from jaxkern.grams._centres import EligibleCentres
 from jaxkern.grams._kernel_protocols import as_pair_kernel
 from jaxkern.grams._operator import with_channels
+from jaxkern.kernels._base import resolved_storage
 from jaxkern.losses._base import VectorLoss
 from jaxkern.sklearn._base import (
     Estimator,
@@ -30,8 +31,14 @@ from jaxkern.sklearn._defaults import Task, choose, chosen_loss
 from jaxkern.sklearn._linear import Scaling
 from jaxkern.sklearn._padding import padded_fit, support
 
+# The default `tol` where "auto" has found the Gram too large to hold. Each further digit would take
+# as many products as the first, and change no test error.
+_TOL_OF_MANY_ROWS = 1e-4
+
 
 class _Solved(Estimator):
+    progress: bool = False  # For pickles that have none.
+
     def __init__(
         self,
         kernel: Any = None,
@@ -41,8 +48,9 @@ class _Solved(Estimator):
         intercept: bool = True,
         solver: Any = None,
         tol: float | None = None,
-        gram: str = "dense",
+        gram: str = "auto",
         centres: Any = None,
+        progress: bool = False,
     ) -> None:
         self.kernel = kernel
         self.loss = loss
@@ -52,6 +60,7 @@ class _Solved(Estimator):
         self.tol = tol
         self.gram = gram
         self.centres = centres
+        self.progress = progress
 
     def _solve(
         self,
@@ -63,12 +72,16 @@ class _Solved(Estimator):
         mask: Any = None,
         classes: np.ndarray | None = None,
     ) -> Self:
-        names = ("intercept", "solver", "tol", "gram", "centres")
+        self.gram_, centres = resolved_storage(kernel, x, self.gram, self.centres)
+        names = "intercept", "solver", "tol", "progress"
         options = {name: getattr(self, name) for name in names}
-        if self.gram == "nystrom" and classes is not None and isinstance(self.centres, Integral):
+        options |= {"gram": self.gram_, "centres": centres}
+        if self.tol is None and self.gram == "auto" and self.gram_ != "dense":
+            options["tol"] = _TOL_OF_MANY_ROWS
+        if classes is not None and isinstance(centres, Integral):
             live = np.flatnonzero(weights)  # One centre for each class, however few its rows.
             first = live[np.unique(classes[live], return_index=True)[1]].astype(np.int32)
-            options["centres"] = EligibleCentres(int(self.centres), weights > 0, first)
+            options["centres"] = EligibleCentres(int(centres), weights > 0, first)
         self.model_ = padded_fit(kernel, x, y, loss, self.lam_, weights, mask, **options)
         return self
 
@@ -76,10 +89,10 @@ class _Solved(Estimator):
         """`y` is `task.y` as the loss takes it."""
         kernel = as_kernel(self.kernel)
         scaling = None
-        if self.lam is None and type(kernel) is kernels.Linear and self.gram != "nystrom":
+        if self.lam is None and type(kernel) is kernels.Linear and not self._has_centres:
             scaling = Scaling.of(task.x, task.weights, task.intercept)
             task = task._replace(x=scaling.apply(task.x))
-        kernel, self.lam_, *_ = choose(kernel, self.lam, task)
+        kernel, self.lam_, *_ = choose(kernel, self.lam, task, any_family=self.kernel is None)
         classes = task.y.argmax(1) if task.classes else None
         self._solve(kernel, task.x, y, task.loss, task.weights, classes=classes)
         if scaling is not None:
@@ -88,6 +101,11 @@ class _Solved(Estimator):
         return self
 
     lam_: float
+    gram_: str
+
+    @property
+    def _has_centres(self) -> bool:
+        return self.gram == "nystrom" or self.centres is not None
 
     @property
     def support_(self) -> np.ndarray:
@@ -99,13 +117,16 @@ class KernelRegressor(Regressor, _Solved):
     """`jk.fit` for one or several targets.
 
     Args:
-        kernel: From `jk.kernels`; "linear"; "precomputed"; or one of "gaussian" (the default, also
-            "rbf"), "laplace", "matern32", "matern52" and "cauchy", whose lengthscales are chosen.
+        kernel: From `jk.kernels`; "linear"; "precomputed"; or one of "gaussian" (also "rbf"),
+            "laplace", "matern32", "matern52" and "cauchy", whose lengthscales are chosen. The
+            default is Gaussian, or on over 800 rows the better of that and Laplace.
         loss: The default is `Square()`.
         lam: The default is chosen for the loss, from leave-one-out errors. If the loss is robust,
             so is the choice. For the linear kernel it then applies to the columns over `scale_`,
             which is one unless their sizes differ widely.
-        intercept: As in `jk.fit`, like `solver`, `tol`, `gram` and `centres`.
+        gram: As in `jk.fit`. The choice of "auto" is kept in `gram_`. If it is not "dense", the
+            default `tol` is 1e-4.
+        intercept: As in `jk.fit`, like `solver`, `tol`, `centres` and `progress`.
 
     Examples:
         >>> import numpy as np
@@ -117,7 +138,7 @@ class KernelRegressor(Regressor, _Solved):
 
     @in_own_precision
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit, and keep `model_` and `lam_`."""
+        """Fit, and keep `model_`, `lam_` and `gram_`."""
         x, y, weights = self._training(X, y, sample_weight)
         task = Task(x, y, weights, chosen_loss(self.loss), bool(self.intercept))
         return self._choose_and_solve(task, y)
@@ -156,9 +177,10 @@ class KernelClassifier(ClassifierMixin, _Solved):
         intercept: bool = True,
         solver: Any = None,
         tol: float | None = None,
-        gram: str = "dense",
+        gram: str = "auto",
         centres: Any = None,
         class_weight: Any = None,
+        progress: bool = False,
     ) -> None:
         super().__init__(
             kernel,
@@ -169,6 +191,7 @@ class KernelClassifier(ClassifierMixin, _Solved):
             tol=tol,
             gram=gram,
             centres=centres,
+            progress=progress,
         )
         self.class_weight = class_weight
 
@@ -182,7 +205,7 @@ class KernelClassifier(ClassifierMixin, _Solved):
 
     @in_own_precision
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit, and keep `model_`, `lam_`, `loss_` and `classes_`."""
+        """Fit, and keep `model_`, `lam_`, `gram_`, `loss_` and `classes_`."""
         x, y = self._validated(X, complete(y, "y"))
         check_classification_targets(y)
         weights = row_weights(sample_weight, len(x))
@@ -277,8 +300,9 @@ class CurveRegressor(Regressor, _Solved):
         intercept: bool = True,
         solver: Any = None,
         tol: float | None = None,
-        gram: str = "dense",
+        gram: str = "auto",
         centres: Any = None,
+        progress: bool = False,
     ) -> None:
         super().__init__(
             kernel,
@@ -289,6 +313,7 @@ class CurveRegressor(Regressor, _Solved):
             tol=tol,
             gram=gram,
             centres=centres,
+            progress=progress,
         )
         self.output_kernel = output_kernel
         self.theta = theta
@@ -296,7 +321,7 @@ class CurveRegressor(Regressor, _Solved):
 
     @in_own_precision
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit, and keep `model_` and `lam_`."""
+        """Fit, and keep `model_`, `lam_` and `gram_`."""
         seen = None
         y = missing_as_nan(y)
         shape = () if y is None else np.asarray(y).shape
@@ -325,7 +350,8 @@ class CurveRegressor(Regressor, _Solved):
         loss = chosen_loss(self.loss)
         grid = np.asarray(with_channels(outputs, channels)), np.repeat(measure, channels) / channels
         task = Task(x, y, weights, loss, bool(self.intercept), False, *grid)
-        inner, self.lam_, *_ = choose(as_kernel(self.kernel), self.lam, task)
+        inner = as_kernel(self.kernel)
+        inner, self.lam_, *_ = choose(inner, self.lam, task, any_family=self.kernel is None)
         kernel = kernels.Separable(inner, output, theta, measure, self.rank)
         mask = None if seen is None or seen.all() else seen.reshape(y.shape)
         return self._solve(kernel, x, y, loss, weights, mask)
