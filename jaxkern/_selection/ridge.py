@@ -15,11 +15,12 @@ from jaxkern._core.arrays import (
     Columns,
     columns,
     eps,
+    half_product,
+    mirrored,
     mm,
     ratio,
     safe_sqrt,
     stop_gradient,
-    symmetric_product,
 )
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.compilation import varying_like
@@ -50,7 +51,8 @@ def fold_residuals(
     rows = spectrum.vectors.at[members].get(mode="fill", fill_value=0)
     weights = spectrum.weights.at[members].get(mode="fill", fill_value=0)
     inverse = _inverse(spectrum, lam * (jnp.sum(spectrum.weights) - jnp.sum(weights)))
-    block = symmetric_product(rows, inverse) + jnp.diag(members >= len(inverse))  # With padding.
+    block = mirrored(half_product(rows, inverse))
+    block += jnp.diag(members >= len(inverse))  # With padding.
     factor = jnp.linalg.cholesky(block, symmetrize_input=False)
     residuals = cho_solve((factor, True), mm(rows * inverse, rotated))
     return ratio(residuals, jnp.sqrt(weights)[:, None])

@@ -81,7 +81,7 @@ def design_and_sample(
 
 
 @compiled
-def build_gram(design: Design) -> tuple[AnyGram, Int[Array, ""]]:
+def build_gram(design: Design, takes_few_products: bool = False) -> tuple[AnyGram, Int[Array, ""]]:
     """The Gram, and why it is unusable or zero."""
     kernel, x, storage, centres = design
     cause = first_failure(
@@ -89,6 +89,7 @@ def build_gram(design: Design) -> tuple[AnyGram, Int[Array, ""]]:
     )
     kernel, x = replace_unless(cause == 0, (kernel, x), 1.0)
     gram = kernel.make_gram(x, storage, centres)
+    gram = gram._for_few_products() if takes_few_products else gram
     return gram, first_failure(cause, stop_gradient(gram)._validate(kernel.known_definite))
 
 
@@ -149,6 +150,7 @@ def fit(
 def fit_inputs(
     design: Design, inputs: Inputs, solver: Solver | None, start: Iterate | None, history: int
 ) -> Model:
-    gram, cause = build_gram(design)
+    is_direct = design.storage == "nystrom" and solver is None and inputs.loss.is_square
+    gram, cause = build_gram(design, is_direct)
     solution = solve_inputs(with_gram(inputs, gram, cause), solver, start, history)
     return assemble(design, gram, solution)

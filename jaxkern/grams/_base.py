@@ -36,6 +36,10 @@ class AnyGram(eqx.Module):
     def _with_stand_ins(self, finite: Bool[Array, " n"]) -> Self:
         return self
 
+    def _for_few_products(self) -> Self:
+        """Without anything that it keeps only to make each of many products faster."""
+        return self
+
     def _expansion(
         self, x: Points, coef: Array, primal: Array | None
     ) -> tuple[Points | None, Array]:
@@ -148,6 +152,10 @@ class LowRank(Gram):
         """Φᵀ diag(weights) Φ. The default forms Φ, so write this if you have a cheaper way."""
         phi = self.expand(jnp.eye(self.width, dtype=weights.dtype))
         return self.project(weights[:, None] * phi)
+
+    def _moments(self, weights: Float[Array, " n"]) -> tuple[Array, Array]:
+        """`moment`, and Φᵀ weights."""
+        return self.moment(weights), self.project(weights[:, None])[:, 0]
 
     @property
     def magnifies_rounding(self) -> bool:

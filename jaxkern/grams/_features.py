@@ -10,14 +10,16 @@ from jaxkern._core.arrays import (
     Columns,
     all_finite,
     finite_rows,
+    half_product,
+    mirrored,
     mm,
     product,
-    symmetric_product,
     take_rows,
     totals,
     transposed_product,
     with_stand_ins,
 )
+from jaxkern._core.blocks import sum_blocks
 from jaxkern._core.checks import Points, float_points
 from jaxkern._core.compensated import compensated_product
 from jaxkern._core.compilation import compiled
@@ -66,9 +68,11 @@ class Features(LowRank):
         return product(self.phi, w)
 
     def moment(self, weights: Float[Array, " n"]) -> Float[Array, "r r"]:
-        if self.phi.size > 2**22:  # The strips would be copies.
-            return mm(self.phi.T * weights, self.phi)
-        return symmetric_product(self.phi.T, weights)
+        def term(rows: Array, weights: Array) -> Array:
+            return half_product(rows.T, weights)
+
+        # The strips are copies, which blocks keep small.
+        return mirrored(sum_blocks(term, self.phi, weights, self.width // 2, by_device=True))
 
     def as_low_rank(self) -> LowRank | None:
         return None if self.width > self.size else self

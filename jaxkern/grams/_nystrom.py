@@ -20,11 +20,13 @@ from jaxkern._core.arrays import (
     columns,
     eps,
     finite_rows,
+    half_product,
+    mirrored,
     mm,
     product,
     stop_gradient,
-    symmetric_product,
     transposed_product,
+    triangular_product,
     with_stand_ins,
 )
 from jaxkern._core.blocks import map_blocks, sum_blocks
@@ -44,6 +46,7 @@ from jaxkern.grams._operator import Operator, Quadratic, WithOperator
 # The ridge on the centres' Gram, in float64 and float32. Like `NEGATIVE_SHARE` it is a share of the
 # trace, here with 20 entries added so that it also covers the rounding of a very few centres.
 _JITTER = 1e-13, 2e-7
+_ALWAYS_KEPT = 2**24  # Kernel values so few that storing them takes no time to speak of.
 _MOMENT_ERROR = 1e-8  # The relative error that whitening last may leave in a moment.
 
 
@@ -140,20 +143,34 @@ class Nystrom(LowRank, WithOperator):
         return map_blocks(lambda x: product(self._cross(x), coef), self.x, self.width)
 
     def moment(self, weights: Float[Array, " n"]) -> Float[Array, "r r"]:
+        return self._moments(weights)[0]
+
+    def _moments(self, weights: Float[Array, " n"]) -> tuple[Array, Array]:
+        """From the same whitened rows.
+
+        `project` whitens the sum, which magnifies its rounding. The moment about such a mean would
+        be off by more than a small `lam`.
+        """
         inverse = self._whitener()
 
-        def moment(transform: Callable[[Array], Array]) -> Array:
+        def sums(transform: Callable[[Array], Array]) -> tuple[Array, Array]:
             def term(x: Points, weights: Array) -> Array:
-                return symmetric_product(transform(self._cross(x).T), weights)
+                rows = transform(self.kernel.gram_block(self.centres, x))
+                return jnp.vstack([half_product(rows, weights), mm(rows, weights)])
 
-            return sum_blocks(term, self.x, weights, self.width // 2, by_device=True)
+            found = sum_blocks(term, self.x, weights, self.width // 2, by_device=True)
+            return mirrored(found[:-1]), found[-1]
 
-        # Whitening last saves two thirds of the work, but squares the centres' condition number.
+        def whitened_last() -> tuple[Array, Array]:
+            moment, first = sums(lambda block: block)
+            return mm(mm(inverse, moment), inverse.T), mm(inverse, first)
+
+        # Whitening last saves half of the work, but squares the centres' condition number.
         condition = jnp.sum(inverse**2) * jnp.max(self.kernel.gram_diagonal(self.centres))
         return cond(
             condition * eps(inverse) < _MOMENT_ERROR,
-            lambda: mm(mm(inverse, moment(lambda block: block)), inverse.T),
-            lambda: moment(lambda block: mm(inverse, block)),
+            whitened_last,
+            lambda: sums(lambda block: triangular_product(inverse, block)),
         )
 
     def rows(self, indices: Int[Array, " k"]) -> Float[Array, "k n"]:
@@ -162,6 +179,13 @@ class Nystrom(LowRank, WithOperator):
     def diagonal(self) -> Float[Array, " n"]:
         """An upper bound: the diagonal of the full kernel."""
         return map_blocks(self.kernel.gram_diagonal, self.x, math.prod(self.x.shape[1:]))
+
+    def _for_few_products(self) -> Self:
+        if self.size * self.width <= _ALWAYS_KEPT:
+            return self
+        streamed = copy.copy(self)
+        object.__setattr__(streamed, "_values", None)
+        return streamed
 
     def _finite_rows(self) -> Array | None:
         return finite_rows(self.x)
@@ -181,7 +205,12 @@ class Nystrom(LowRank, WithOperator):
 @compiled
 def _whitened(gram: Nystrom) -> Features:
     assert gram._values is not None
-    return Features(mm(gram._values, gram._whitener().T))
+    inverse = gram._whitener()
+
+    def whiten(rows: Array) -> Array:
+        return triangular_product(inverse, rows.T).T
+
+    return Features(map_blocks(whiten, gram._values, gram.width))
 
 
 @compiled

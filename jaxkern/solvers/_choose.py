@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxkern._core.arrays import stop_gradient
 from jaxkern.grams._base import can_be_stored, has_cheap_rows
 from jaxkern.solvers import _tuning as tuning
@@ -67,7 +69,7 @@ def _default(problem: Problem, solves: int) -> Plan:
     inputs = problem.quadratic.inputs
     m = problem.target.shape[1]
     features = inputs.as_low_rank()
-    if _suits_weight_space(problem):
+    if _suits_weight_space(problem, solves):
         return Plan(WeightSpace())
     if _suits_direct_ridge(problem, solves):
         return Plan(DirectRidge())
@@ -84,12 +86,16 @@ def _default(problem: Problem, solves: int) -> Plan:
     return second_order
 
 
-def _suits_weight_space(problem: Problem) -> bool:
+def _suits_weight_space(problem: Problem, solves: int) -> bool:
     gram = problem.quadratic
     features = gram.inputs.as_low_rank()
     if features is None or gram.outputs is not None or not problem.loss.is_square:
         return False
-    return features.width <= tuning.FEW_FEATURES and not features.magnifies_rounding
+    if features.magnifies_rounding:
+        # The dual would divide that rounding by `lam`, and in float32 stall on ordinary problems.
+        # In float64 it has digits to spare, and a grid shares its eigenbasis.
+        return solves == 1 or problem.target.dtype == np.float32
+    return features.width <= tuning.FEW_FEATURES
 
 
 def _suits_direct_ridge(problem: Problem, solves: int) -> bool:

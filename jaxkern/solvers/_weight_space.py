@@ -84,27 +84,34 @@ class NormalEquations(NamedTuple):
         return jnp.max(jnp.linalg.norm(terms, axis=0))
 
 
-def _normal_equations(problem: Problem) -> NormalEquations:
-    features = _features(problem)
+def _normal_equations(moments: Array, means: Array, masses: Array, lam: Array) -> NormalEquations:
+    def of_column(parts: tuple[Array, Array, Array]) -> Cholesky:
+        moment, mean, total = parts
+        return Cholesky.of((moment - total * mean[:, None] * mean) / lam)
 
-    def of_column(mass: Float[Array, " n"]) -> tuple[Cholesky, Array, Array, Array]:
-        moment = features.moment(mass)
-        total = jnp.sum(mass) * problem.intercept
-        mean = ratio(features.project(mass[:, None])[:, 0], total)
-        factor = Cholesky.of((moment - total * mean[:, None] * mean) / problem.lam)
-        return factor, mean, total, jnp.sqrt(jnp.diagonal(moment))
+    sizes = jnp.sqrt(jnp.diagonal(moments, axis1=1, axis2=2))
+    return NormalEquations(_map(of_column, (moments, means, masses)), means, masses, sizes, lam)
 
-    if problem.mask is None or problem.mass.shape[1] == 1:
-        parts = jax.tree.map(lambda x: x[None], of_column(problem.mass[:, 0]))
-    else:
-        parts = jax.lax.map(of_column, problem.mass.T)
-    factor, mean, total, sizes = parts
-    return NormalEquations(factor, mean, total, sizes, problem.lam)
+
+def _map(fn: Any, columns: Any) -> Any:
+    """`lax.map`, without a loop for a single column."""
+    if len(jax.tree.leaves(columns)[0]) > 1:
+        return jax.lax.map(fn, columns)
+    return jax.tree.map(lambda x: x[None], fn(jax.tree.map(lambda x: x[0], columns)))
 
 
 @compiled
 def _factorised(problem: Problem) -> NormalEquations:
-    return lane_by_lane(_normal_equations, problem)
+    """The moments do not depend on `lam`, so a `vmap` over it makes them once."""
+    features = _features(problem)
+
+    def of_column(mass: Float[Array, " n"]) -> tuple[Array, Array, Array]:
+        total = jnp.sum(mass) * problem.intercept
+        moment, first = features._moments(mass)
+        return moment, ratio(first, total), total
+
+    masses = problem.mass[:, :1] if problem.mask is None else problem.mass
+    return lane_by_lane(_normal_equations, *_map(of_column, masses.T), problem.lam)
 
 
 def _descent(problem: Problem, unknowns: Unknowns) -> tuple[Unknowns, Columns, Columns]:
@@ -120,7 +127,7 @@ def _descent(problem: Problem, unknowns: Unknowns) -> tuple[Unknowns, Columns, C
 
 
 class WeightSpace(Solver):
-    """The default for the square loss on few features. Its state is the next `Unknowns`."""
+    """The default for `Square` on few features or Nyström's. Its state is the next `Unknowns`."""
 
     max_steps: ClassVar[int] = 200
     patience: ClassVar[int] = 3
