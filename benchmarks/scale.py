@@ -11,7 +11,16 @@ from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.pipeline import make_pipeline
 
 import jaxkern as jk
-from benchmarks._common import CASP_GAMMA, CASP_LENGTHSCALE, casp, once, peak_gigabytes, run, target
+from benchmarks._common import (
+    CASP_GAMMA,
+    CASP_LENGTHSCALE,
+    casp,
+    once,
+    peak_gigabytes,
+    run,
+    target,
+    timed,
+)
 
 L = jk.losses
 KERNEL = jk.kernels.Gaussian(CASP_LENGTHSCALE)
@@ -78,24 +87,24 @@ def timed_fit(n, loss, gram):
 
 
 def nystrom(args):
-    n, (new, truth) = 200_000, sample(20_000, 1)
-    pipeline, data = (
-        make_pipeline(Nystroem(gamma=0.05, n_components=1000, random_state=0), Ridge(1e-5 * n)),
-        sample(n),
+    """In float32, the peer too."""
+    n = 200_000
+    x, y, new, truth = (a.astype(np.float32) for a in (*sample(n), *sample(20_000, 1)))
+    pipeline = make_pipeline(
+        Nystroem(gamma=0.05, n_components=1000, random_state=0), Ridge(1e-5 * n)
     )
-    peer = once(lambda: pipeline.fit(*data))
-    print(
-        f"Nystroem and Ridge: {peer.best:.1f} s, test error "
-        f"{np.mean((pipeline.predict(new) - truth) ** 2):.4f}"
-    )
-    fits = [timed_fit(n, loss, "nystrom") for loss in (L.Square(), L.Huber(0.5))]
-    for name, fit in zip(("Square", "Huber"), fits, strict=True):
-        print(
-            f"{name}: {fit.best:.1f} s (compile {fit.first:.1f} s), test error "
-            f"{np.mean((fit.result(new) - truth) ** 2):.4f}"
-        )
-    target("Faster than scikit-learn", peer.best / fits[0].best, at_least=1.5)
-    target("Huber over Square", fits[1].best / fits[0].best, at_most=4)
+    peer = timed(lambda: pipeline.fit(x, y).n_features_in_, 2, 20).best
+    error = np.mean((pipeline.predict(new) - truth) ** 2)
+    print(f"Nystroem and Ridge: {peer:.1f} s, test error {error:.4f}")
+    options = dict(intercept=True, tol=1e-4, gram="nystrom", centres=1000)
+    seconds = []
+    for loss in L.Square(), L.Huber(0.5):
+        fit = timed(lambda loss=loss: jk.fit(WIDE, x, y, loss, 1e-5, **options), 2, 20)
+        error = np.mean((fit.result(new) - truth) ** 2)
+        print(f"{loss}: {fit.best:.1f} s (first {fit.first:.1f} s), test error {error:.4f}")
+        seconds.append(fit.best)
+    target("Faster than scikit-learn", peer / seconds[0], at_least=4)
+    target("Huber over Square", seconds[1] / seconds[0], at_most=4)
 
 
 def _cost(n, gram):

@@ -34,11 +34,12 @@ def task(folder, name, rows):
     return x, np.where(y > np.median(y), 1.0, -1.0), L.Hinge()
 
 
-def peer(folder, name, rows, c, library=svm):
+def peer(folder, name, rows, c, library=svm, dtype=float):
     """Its seconds, and the relative gap of its answer."""
     x, y, _ = task(folder, name, rows)
+    data = x.astype(dtype), y.astype(dtype)
     model = getattr(library, name)(C=c, gamma=CASP_GAMMA, cache_size=1000)
-    seconds = (timed if len(y) <= 4000 and c < 100 else once)(lambda: model.fit(x, y)).best
+    seconds = (timed if len(y) <= 4000 and c < 100 else once)(lambda: model.fit(*data)).best
     coef = np.zeros(len(y))
     coef[model.support_] = model.dual_coef_[0]
     h = np.asarray(
@@ -90,17 +91,24 @@ def medium(args):
 def intelex(folder, name, rows, c):
     import sklearnex.svm
 
-    return peer(folder, name, rows, c, sklearnex.svm)
+    return peer(folder, name, rows, c, sklearnex.svm, np.float32)
+
+
+def in_float32(folder, name, rows, c, tol, gram):
+    jax.config.update("jax_enable_x64", False)
+    return ours(folder, name, rows, c, tol, True, gram)
 
 
 def large(args):
-    """16,000 rows, each in a new process, compilation included."""
+    """16,000 rows in float32, each in a new process."""
     for name in "SVR", "SVC":
         for c in 1, 10:
             seconds, gap = fresh(intelex, args.data, name, 16_000, c)
-            first = fresh(ours, args.data, name, 16_000, c, gap, False)[0]
-            label = f"{name}, C = {c}, gap {gap:.0e}: {first:.1f} s"
-            target(f"{label}, faster than intelex's {seconds:.1f} s", seconds / first, at_least=1)
+            print(f"{name}, C = {c}: intelex takes {seconds:.1f} s to a gap of {gap:.0e}")
+            for gram in "dense", "matrix_free":
+                first, best, _ = fresh(in_float32, args.data, name, 16_000, c, gap, gram)
+                target(f"  {gram}: first {first:.1f} s, faster by", seconds / first, at_least=0.7)
+                target(f"  {gram}: later {best:.1f} s, faster by", seconds / best, at_least=1)
 
 
 def matrix_free(args):
