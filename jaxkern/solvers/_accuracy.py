@@ -109,7 +109,7 @@ class Accuracy(eqx.Module):
     | A fit is refused if rounding may move a prediction by 1% of y's spread  | `verdict`         |
     | A piecewise-linear fit whose gap is all rounding may stall              | `verdict`         |
 
-    A given `tol` switches off the second, the third, the fifth and the last of these.
+    A given `tol` switches off the second, third, fifth, sixth and last of these.
 
     All tests are on the gap as computed. The reported gap adds its rounding error, to be a bound.
 
@@ -344,7 +344,8 @@ class Accuracy(eqx.Module):
         The first solvers use plain products and do not settle. So their answer stands only if the
         noise is harmless, and if the gap is no more than twice what `tol` and that noise explain.
         The cause only asks for the fallback. It is not yet a refusal, which `verdict` would base on
-        a far larger noise.
+        a far larger noise. Under a given `tol` the fallback would not settle either, so noise alone
+        does not call for it.
         """
         if not _is_float32_kink(problem):
             return cause
@@ -357,7 +358,7 @@ class Accuracy(eqx.Module):
         return first_failure(
             cause,
             (best.gap <= explained, Cause.STALLED),
-            (noise <= model.harmless, Cause.IMPRECISE),
+            ((noise <= model.harmless) | self.tol_is_given, Cause.IMPRECISE),
         )
 
     @staticmethod

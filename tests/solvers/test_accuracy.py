@@ -157,6 +157,7 @@ def test_a_first_solver_on_a_kink_in_float32():
     assert verdict(problem, gap=0, dual=650) == 0
     assert verdict(problem, gap=0, dual=780) == Cause.IMPRECISE
     assert verdict(make_problem(F32), gap=1, dual=780) == 0
+    assert asked(F32, 1e-4).first_verdict(problem, certified(problem, 0, dual=780), 0) == 0
 
 
 @pytest.mark.parametrize(("dtype", "roundings"), [(F64, 16), (F32, 2)])
