@@ -64,6 +64,19 @@ def main(port=None, rank=None):
         np.testing.assert_allclose(program(spread(x), spread(y)), jax.jit(fitted)(x, y), atol=1e-5)
 
     if port is None:
+
+        def streamed(x, y):
+            gram = jk.grams.Nystrom(kernel, x, centres, cache=0)
+            return jk.solve(gram, y, loss, 1e-3, intercept=True, throw=False).fitted
+
+        many, centres = np.tile(x, (9, 1))[4:], x[:120]
+        arguments = spread(many), spread(np.tile(y, 9)[4:])
+        program = jax.jit(streamed).lower(*arguments).compile()
+        assert f"f64[{len(many)},2]" not in program.as_text(), "the inputs were gathered"
+        assert not re.search(r"f64\[[\d,]*\d{4}[\d,]*\]\S* all-(gather|to-all)", program.as_text())
+        expected = jax.jit(streamed)(*jax.device_get(arguments))
+        np.testing.assert_allclose(program(*arguments), expected, atol=1e-5)
+
         gram, lams = kernel(x[:30]), np.logspace(-4, -1, 8)
         grid = jax.vmap(lambda lam: jk.solve(gram, y[:30], loss, lam, throw=False).objective)
         split = jax.shard_map(grid, mesh=mesh, in_specs=P("rows"), out_specs=P("rows"))

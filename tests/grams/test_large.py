@@ -117,3 +117,48 @@ def test_centres_cover_the_few_rows_that_count_among_many():
     centres = np.unique(model.x)
     assert len(centres) == 30 and centres.max() < 0.2
     assert np.diff(np.r_[0, centres, 0.2]).max() < 0.02  # Uniform draws leave larger holes.
+
+
+@pytest.mark.sweeps
+@pytest.mark.parametrize(("with_gradient", "vectors"), [(False, 30), (True, 60)])
+def test_streamed_nystrom_holds_what_the_manual_says(float32, with_gradient, vectors):
+    n, d, r = 20_000_003, 8, 1000
+
+    def error(lengthscale, x, y):
+        options = dict(gram="nystrom", centres=r, throw=False)
+        return jk.fit(K.Gaussian(lengthscale), x, y, L.Huber(0.3), 1e-5, **options)(x[:9]).sum()
+
+    shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in ((), (n, d), (n,))]
+    program = jax.jit(jax.grad(error) if with_gradient else error).lower(*shapes).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 4 * (n * (d + vectors) + 20 * r**2)
+
+
+def test_streamed_ridge_on_dependent_centres_in_float32(float32):
+    x, _, y = problem(5000, d=3)
+    gram = jk.grams.Nystrom(K.Gaussian(1.5), x, x[:250], cache=0)
+    solution = jk.solve(gram, y, L.Square(), 1e-5, intercept=True)
+    cross = gaussian(x, x[:250], 1.5)
+    penalty = cross[:250] + 2e-7 * 270 * np.eye(250)
+    cross -= cross.mean(0)
+    expected = cross @ np.linalg.solve(cross.T @ cross + 5000 * 1e-5 * penalty, cross.T @ y)
+    np.testing.assert_allclose(solution.fitted, expected + y.mean(), atol=5e-3)
+
+
+def test_a_loose_tol_takes_fewer_products():
+    products = []
+
+    class Counted(jk.grams.MatrixFree):
+        def matmul(self, v):
+            jax.debug.callback(lambda: products.append(1))
+            return super().matmul(v)
+
+    x, _, y = problem(300)
+    counts = []
+    for tol in 1e-2, 1e-8:
+        products.clear()
+        solver = jk.solvers.Newton(rank=16)
+        found = jk.solve(Counted(K.Laplace(), x), y, L.Square(), 1e-4, tol=tol, solver=solver)
+        jax.effects_barrier()
+        counts.append(len(products))
+        assert found.gap <= tol * found.objective and found.steps <= 2
+    assert counts[0] < 0.7 * counts[1]

@@ -75,3 +75,15 @@ def test_a_few_far_values_may_be_the_signal():
         return x, x[:, 0] + np.sin(x[:, 1])
 
     assert jk.sklearn.DescentRegressor("gradient").fit(*data(X)).score(*data(NEW)) > 0.9
+
+
+@pytest.mark.sweeps
+def test_many_rows_get_a_rough_kernel_only_for_a_rough_function():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(size=(1200, 2))
+    rough = np.linalg.cholesky(np.asarray(jk.kernels.Laplace(0.5)(x))) @ rng.normal(size=1200)
+    for y, family in (rough, jk.kernels.Laplace), (np.sin(5 * x[:, 0]), jk.kernels.Gaussian):
+        y = y + 0.05 * rng.normal(size=1200)
+        assert type(jk.sklearn.KernelRegressor().fit(x, y).model_.kernel) is family
+    named = jk.sklearn.KernelRegressor("gaussian").fit(x, rough)
+    assert type(named.model_.kernel) is jk.kernels.Gaussian

@@ -52,10 +52,10 @@ def test_refusals():
         jk.fit(K.Gaussian(1.0), X * np.nan, y, L.Square(), 1)
     with pytest.raises(jk.SolveError, match="lengthscale"):
         jk.fit(K.Gaussian(-1.0), X, y, L.Square(), 1)
-    with pytest.raises(MemoryError, match="8,000.0 GB.*matrix_free.*nystrom"):
+    with pytest.raises(MemoryError, match="8,000.0 GB.*auto.*matrix_free"):
         jk.fit(K.Gaussian(), np.zeros(10**6), np.zeros(10**6), L.Square(), 1)
     with pytest.raises(ValueError, match="centres"):
-        jk.fit(K.Gaussian(), X, y, L.Square(), 1, gram="nystrom")
+        jk.fit(K.Gaussian(), X, y, L.Square(), 1, centres=3)
     with pytest.raises(TypeError, match="FromFunction"):
         jk.fit(gaussian, X, y, L.Square(), 1)
     with pytest.raises(ValueError, match="output grid"):
