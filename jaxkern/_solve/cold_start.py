@@ -25,8 +25,9 @@ def cold_start(fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
 
     Args:
         fn: `solve`, `fit`, or your own function that returns their results, also under `vmap`.
-        *args: Its arguments. Only their shapes and dtypes matter.
-        **kwargs: The same.
+        *args: Its arguments. Only their shapes and dtypes matter. A Python float counts as an
+            array, as it does under `jit` and `scan`.
+        **kwargs: Further arguments, which are passed as they are.
 
     Examples:
         >>> x = jnp.linspace(0, 1, 20)
@@ -48,5 +49,7 @@ def cold_start(fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
         cause = jnp.full(node._cause.shape, Cause.STEP_LIMIT.value, node._cause.dtype)
         return dataclasses.replace(node, _cause=cause, gap=jnp.full_like(node.gap, jnp.inf))
 
-    blank = jax.tree.map(zeros, eqx.filter_eval_shape(lambda: fn(*args, **kwargs)))
+    # A kernel that is made from a Python float has another tree structure than one from an array.
+    given: Any = [jnp.asarray(x) if isinstance(x, float) else x for x in args]
+    blank = jax.tree.map(zeros, eqx.filter_eval_shape(lambda: fn(*given, **kwargs)))
     return jax.tree.map(unsolved, blank, is_leaf=lambda node: isinstance(node, Solution))

@@ -55,3 +55,12 @@ def test_a_training_step_over_tasks_compiles_once():
     for scale in 1, 2:
         last = compiled(last, scale * lams)
     assert_allclose(last.coef[0], np.linalg.solve(GRAM + len(Y) * 0.2 * np.eye(len(Y)), Y))
+
+
+def test_a_python_float_gives_the_structure_of_a_traced_one(float32):
+    def fit(scale):
+        return jk.fit(jk.kernels.Gaussian(scale), X, Y, L.Square(), 0.1, throw=False)
+
+    assert jax.tree.structure(jk.cold_start(fit, 2.0)) == jax.tree.structure(
+        jax.eval_shape(fit, 2.0)
+    )
