@@ -103,6 +103,12 @@ def nystrom(args):
         error = np.mean((fit.result(new) - truth) ** 2)
         print(f"{loss}: {fit.best:.1f} s (first {fit.first:.1f} s), test error {error:.4f}")
         seconds.append(fit.best)
+
+    def streamed():
+        gram = jk.grams.Nystrom(WIDE, x, 1000, cache=0)
+        return jk.solve(gram, y, L.Square(), 1e-5, intercept=True, tol=1e-4)
+
+    target("Streamed, faster than scikit-learn", peer / timed(streamed, 2, 20).best, at_least=4)
     target("Faster than scikit-learn", peer / seconds[0], at_least=4)
     target("Huber over Square", seconds[1] / seconds[0], at_most=4)
 

@@ -181,7 +181,8 @@ class Nystrom(LowRank, WithOperator):
         return map_blocks(self.kernel.gram_diagonal, self.x, math.prod(self.x.shape[1:]))
 
     def _for_few_products(self) -> Self:
-        if self.size * self.width <= _ALWAYS_KEPT:
+        # In float32 the kept values are also whitened once, which makes products more precise.
+        if self.size * self.width <= _ALWAYS_KEPT or self.x.dtype == jnp.float32:
             return self
         streamed = copy.copy(self)
         object.__setattr__(streamed, "_values", None)

@@ -97,7 +97,7 @@ class AnyKernel(Parametrised):
         return values.reshape(new.shape[0], *intercept.shape) + intercept
 
 
-def resolved_storage(kernel: AnyKernel, x: Points, gram: Storage, centres: Any) -> tuple[Any, Any]:
+def resolved_storage(kernel: AnyKernel, x: Any, gram: Any, centres: Any) -> tuple[Any, Any]:
     """`gram` and `centres`, with what the user has left open filled in."""
     check_storage(gram, centres)
     if gram == "auto" and centres is None:

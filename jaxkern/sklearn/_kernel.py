@@ -19,7 +19,7 @@ from jaxkern.grams._centres import EligibleCentres
 from jaxkern.grams._kernel_protocols import as_pair_kernel
 from jaxkern.grams._operator import with_channels
 from jaxkern.kernels._base import resolved_storage
-from jaxkern.losses._base import VectorLoss, as_loss
+from jaxkern.losses._base import VectorLoss
 from jaxkern.sklearn._base import (
     Estimator,
     Regressor,
@@ -78,8 +78,8 @@ class _Solved(Estimator):
         options |= {"gram": self.gram_, "centres": centres}
         if self.tol is None and self.gram == "auto" and self.gram_ != "dense":
             options["tol"] = _TOL_OF_MANY_ROWS
-            if self.gram_ == "nystrom" and not as_loss(loss).is_square:
-                x = x.astype(float)  # In float32 the dual of so many rows may stall.
+            if self.gram_ == "nystrom":
+                x = x.astype(float)  # In float32, dependent centres may stall it.
         if classes is not None and isinstance(centres, Integral):
             live = np.flatnonzero(weights)  # One centre for each class, however few its rows.
             first = live[np.unique(classes[live], return_index=True)[1]].astype(np.int32)

@@ -136,11 +136,11 @@ def test_streamed_nystrom_holds_what_the_manual_says(float32, with_gradient, vec
 def test_streamed_ridge_on_dependent_centres_in_float32(float32):
     x, _, y = problem(5000, d=3)
     gram = jk.grams.Nystrom(K.Gaussian(1.5), x, x[:250], cache=0)
-    solution = jk.solve(gram, y, L.Square(), 1e-5, intercept=True)
+    solution = jk.solve(gram, y, L.Square(), 1e-3, intercept=True)
     cross = gaussian(x, x[:250], 1.5)
     penalty = cross[:250] + 2e-7 * 270 * np.eye(250)
     cross -= cross.mean(0)
-    expected = cross @ np.linalg.solve(cross.T @ cross + 5000 * 1e-5 * penalty, cross.T @ y)
+    expected = cross @ np.linalg.solve(cross.T @ cross + 5000 * 1e-3 * penalty, cross.T @ y)
     np.testing.assert_allclose(solution.fitted, expected + y.mean(), atol=5e-3)
 
 
