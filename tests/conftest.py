@@ -1,10 +1,8 @@
 """Tests run in float64. A test of float32 takes the `float32` fixture."""
 
-import contextlib
 import gc
 import os
 from pathlib import Path
-from unittest import mock
 
 # Two workers share two cores, where idle threads of BLAS would spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -61,17 +59,3 @@ def _release_programs():
     """Thousands of compiled programs in one process exhaust its memory maps."""
     yield
     jax.clear_caches()
-
-
-@pytest.fixture
-def accelerator_branches():
-    """A context in which a CPU runs the code that is meant for the other platforms."""
-
-    @contextlib.contextmanager
-    def context():
-        jax.clear_caches()
-        with mock.patch("jax.lax.platform_dependent", lambda cpu, default: default()):
-            yield
-        jax.clear_caches()
-
-    return context

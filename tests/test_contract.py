@@ -13,6 +13,7 @@ from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
 import jaxkern as jk
+from jaxkern._core.platforms import traced_for
 from tests.entry_points import ENTRIES, MASK, NEW, WEIGHTS, X, Y
 
 LEVEL = 0.05
@@ -100,7 +101,7 @@ def test_plain_calls(entry, tmp_path):
 
 @pytest.mark.backends
 @each_entry
-def test_accelerators_in_float32(entry, accelerator_branches):
+def test_accelerators_in_float32(entry):
     """Float32 data stay so although JAX has float64."""
     x, y, levels = (np.asarray(a, np.float32) for a in (X, Y, [LEVEL, 2 * LEVEL]))
     both = jax.jit(jax.vmap(jax.value_and_grad(total(entry, x, y)))).trace(levels)
@@ -114,7 +115,7 @@ def test_accelerators_in_float32(entry, accelerator_branches):
         return jax.jit(jax.vmap(lambda p: value(entry, x, y, p, throw=False)))(levels)
 
     on_cpu = values()
-    with accelerator_branches():
+    with traced_for("gpu"):
         together = values()
     assert on_cpu.dtype == np.float32 and np.all(np.isfinite(on_cpu))
     assert_allclose(together, on_cpu, atol=2e-3)

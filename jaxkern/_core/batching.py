@@ -14,9 +14,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxkern._core.arrays import select
-from jaxkern._core.compilation import by_platform, numpy_rules, varying_like
+from jaxkern._core.compilation import numpy_rules, varying_like
 from jaxkern._core.deferred import deferred
+from jaxkern._core.groups import map_in_groups
 from jaxkern._core.loops import while_loop
+from jaxkern._core.platforms import by_platform, present_settings
 
 T = TypeVar("T")
 
@@ -26,7 +28,13 @@ _POOL = 16  # Lanes enough to spread the cost of dispatch, and few enough to sta
 def _batched_as(fn: Callable[..., T], on_cpu: Callable[..., T], args: Any) -> T:
     """`fn(*args)`, which `vmap` turns on a CPU into `on_cpu(itself, arrays, axes, size)`."""
     arrays, rest = eqx.partition(varying_like(args), eqx.is_array)
-    once = jax.jit(numpy_rules()(lambda arrays: fn(*eqx.combine(arrays, rest))))  # Traced once.
+    settings = present_settings()
+
+    @numpy_rules()
+    def of_arrays(arrays: Any) -> T:
+        return fn(*eqx.combine(arrays, rest))
+
+    once = jax.jit(of_arrays)  # Traced once.
     itself = jax.custom_batching.custom_vmap(once)
     of_one_lane = once.eval_shape(arrays)
 
@@ -34,14 +42,38 @@ def _batched_as(fn: Callable[..., T], on_cpu: Callable[..., T], args: Any) -> T:
     @numpy_rules()
     def _(size: int, batched: Any, arrays: Any) -> tuple[Any, Any]:
         axes = jax.tree.map(lambda b: 0 if b else None, batched[0])
-        together = jax.vmap(once, (axes,), axis_size=size)
-        like = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), of_one_lane)
-        branches = (
-            lambda: on_cpu(itself, arrays, axes, size),
-            lambda: deferred(together, like, arrays),
-        )
-        out = by_platform(*branches) if size else together(arrays)
-        return out, jax.tree.map(lambda _: True, out)
+        if not size:
+            return jax.vmap(once, (axes,), axis_size=0)(arrays), _all_batched(of_one_lane)
+        with settings():
+            out = by_platform(
+                lambda: on_cpu(itself, arrays, axes, size),
+                lambda: _in_groups(of_arrays, of_one_lane, arrays, axes, size),
+            )
+        return out, _all_batched(out)
+
+    return itself(arrays)
+
+
+def _all_batched(tree: Any) -> Any:
+    return jax.tree.map(lambda _: True, tree)
+
+
+def _in_groups(fn: Callable[[Any], T], of_one_lane: Any, arrays: Any, axes: Any, size: int) -> T:
+    """`vmap(fn)`, in groups that fit. A further `vmap` forms groups of its own lanes likewise."""
+    like = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), of_one_lane)
+    settings = present_settings()
+
+    def of_lanes(arrays: Any) -> T:
+        own, shared = _split(arrays, axes)
+        return map_in_groups(lambda lane: fn(eqx.combine(lane, shared)), own)
+
+    itself = jax.custom_batching.custom_vmap(lambda arrays: deferred(of_lanes, like, arrays))
+
+    @itself.def_vmap
+    def _(size: int, batched: Any, arrays: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda b: 0 if b else None, batched[0])
+        with settings():
+            return _in_groups(of_lanes, like, arrays, axes, size), _all_batched(like)
 
     return itself(arrays)
 

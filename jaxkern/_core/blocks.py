@@ -14,9 +14,10 @@ from jaxtyping import Array
 
 from jaxkern._core.arrays import stop_gradient
 from jaxkern._core.attach import differentiate_as
-from jaxkern._core.compilation import by_platform, varying_like
+from jaxkern._core.compilation import varying_like
 from jaxkern._core.loops import cond, scan, zeros_as
 from jaxkern._core.memory import device_count
+from jaxkern._core.platforms import by_platform
 from jaxkern._core.watch import goes_on, is_watched
 
 _CPU_ENTRIES = 2**20  # A block this large stays in a CPU's cache.

@@ -43,11 +43,6 @@ def in_precision_of(coef: Any, predict: Callable[[], Any], *inputs: Any) -> Any:
         return predict().astype(np.float32)
 
 
-def by_platform(cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
-    """The branch for the platform that the program is compiled for. Both are traced."""
-    return jax.lax.platform_dependent(cpu=cpu, default=accelerator)
-
-
 def explicit_shardings(tree: Any) -> list[tuple[tuple[int, ...], NamedSharding]]:
     """The shape and sharding of the arrays that are on a mesh with explicit axes."""
     types = [jax.typeof(x) for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)]

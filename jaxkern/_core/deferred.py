@@ -19,6 +19,7 @@ from jaxtyping import Array
 
 from jaxkern._core.arrays import is_traced, stop_gradient
 from jaxkern._core.compilation import numpy_rules
+from jaxkern._core.platforms import present_settings
 
 T = TypeVar("T")
 
@@ -35,10 +36,10 @@ def deferred(fn: Callable[..., T], like: T, *args: Any) -> T:
     leaves, tree = jax.tree.flatten(arrays)
     results, result_tree = jax.tree.flatten(like)
     types = tuple(ShapedArray(x.shape, x.dtype) for x in results)
-    has_float64 = jax.enable_x64.value  # Lowering may come after the user's context has ended.
+    settings = present_settings()
 
     def flat(*leaves: Array) -> list[Array]:
-        with numpy_rules(), jax.enable_x64(has_float64):
+        with numpy_rules(), settings():
             found = result_tree.flatten_up_to(fn(*eqx.combine(tree.unflatten(leaves), rest)))
             return [jnp.asarray(x, kind.dtype) for x, kind in zip(found, types, strict=True)]
 

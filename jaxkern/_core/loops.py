@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from jaxkern._core.arrays import select
 from jaxkern._core.compilation import varying_like
+from jaxkern._core.platforms import in_lockstep
 
 T = TypeVar("T")
 Count = Any  # A Python integer before a loop, and an array inside it.
@@ -72,8 +73,12 @@ def fori_loop(steps: Any, advance: Callable[[Array, T], T], state: T) -> T:
 
 
 def cond(condition: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
-    """`lax.cond`. Inside `shard_map`, JAX cannot `vmap` one whose branches hold constants."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    """`lax.cond`, which in lockstep takes each branch that any lane needs, and then selects.
+
+    JAX's own rule for a condition that differs by lane first gives every lane a copy of all that
+    the branches read, the Gram included. Inside `shard_map` it fails if they hold constants.
+    """
+    if not (in_lockstep() or jax.sharding.get_abstract_mesh().manual_axes):
         return jax.lax.cond(condition, yes, no)
 
     def branch(taken: Array, fn: Callable[[], T]) -> T:

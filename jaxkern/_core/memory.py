@@ -10,6 +10,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
+from jaxkern._core.platforms import device_memory
+
 
 def _container_limit(root: Path = Path("/")) -> float:
     """The least limit of this process's control group and of those that hold it, on Linux."""
@@ -32,9 +34,8 @@ def _container_limit(root: Path = Path("/")) -> float:
 
 def capacity(devices: int = 1) -> float:
     """Bytes of memory on that many devices, or infinity if the system does not say."""
-    stats = jax.local_devices()[0].memory_stats()
-    if stats and "bytes_limit" in stats:
-        return stats["bytes_limit"] * devices
+    if (memory := device_memory()) is not None:
+        return memory * devices
     try:
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):

@@ -16,7 +16,8 @@ from jaxtyping import Array
 
 from jaxkern._core.arrays import Columns, product, transposed_product
 from jaxkern._core.blocks import interruptible_scan, recomputed
-from jaxkern._core.compilation import by_platform, varying_like
+from jaxkern._core.compilation import varying_like
+from jaxkern._core.platforms import by_platform
 
 # The most rows in a tile. A CPU's should stay in cache, and an accelerator wants few of them.
 _CPU_SIDE = 768

@@ -12,8 +12,9 @@ from jaxtyping import Array
 
 from jaxkern._core.arrays import Scalar, dot, eps, is_traced
 from jaxkern._core.checks import count, number, unused
-from jaxkern._core.compilation import by_platform, varying_like
+from jaxkern._core.compilation import varying_like
 from jaxkern._core.loops import Count, while_loop
+from jaxkern._core.platforms import by_platform
 from jaxkern._core.status import Cause, first_failure
 from jaxkern.flows._rules import DescentPoint, DescentTask, Rule, make_rule
 

@@ -23,11 +23,12 @@ from jaxkern._core.arrays import (
 from jaxkern._core.averages import mean
 from jaxkern._core.batching import lane_by_lane
 from jaxkern._core.checks import as_array, one_of, unused
-from jaxkern._core.compilation import by_platform, compiled, in_precision_of
+from jaxkern._core.compilation import compiled, in_precision_of
 from jaxkern._core.layout import Layout, expansion_points, new_points, with_layout
 from jaxkern._core.linalg import eigh
 from jaxkern._core.memory import require_room
 from jaxkern._core.missing import split_missing
+from jaxkern._core.platforms import by_platform
 from jaxkern._core.sample import Sample
 from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed, require_single
 from jaxkern._selection.copies import copies_in_points

@@ -22,7 +22,7 @@ def test_a_nested_limit(line, folder, name, tmp_path):
 
 
 def test_an_unsharded_gram_must_fit_one_device(monkeypatch):
-    device = SimpleNamespace(memory_stats=lambda: {"bytes_limit": 10**6})
+    device = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 10**6})
     monkeypatch.setattr(jax, "local_devices", lambda: [device] * 8)
     monkeypatch.setattr(jax, "device_count", lambda: 8)
     with pytest.raises(MemoryError, match="301 rows"):
