@@ -4,13 +4,18 @@ import contextlib
 import math
 import os
 from pathlib import Path
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jaxkern._core.platforms import device_memory
+from jaxkern._core.arrays import is_traced, stop_gradient
+from jaxkern._core.platforms import device_memory, in_lockstep
+
+_LEAST_COUNTED = 2**20  # Bytes. Counting the lanes of smaller arrays would only slow tracing.
 
 
 def _container_limit(root: Path = Path("/")) -> float:
@@ -65,3 +70,32 @@ def require_room(
             f"{what} takes {size / 1e9:,.1f} GB, and twice that to build, but memory holds "
             f"{limit / 1e9:,.1f} GB. {alternatives}"
         )
+
+
+def with_room_for_lanes(x: Array, kernel: Any, entries: int, what: str) -> Array:
+    """`x`, unless a `vmap` over it or the `kernel` would make more Grams than fit.
+
+    The check rides on `x`, since a derivative drops operations that nothing reads.
+    """
+    size = entries * x.dtype.itemsize
+    traced = list(filter(is_traced, jax.tree.leaves((x, kernel))))
+    # Lanes in lockstep are counted by `map_in_groups`, which then takes fewer at a time.
+    if size <= _LEAST_COUNTED or not traced or in_lockstep():
+        return x
+    limit = capacity(jax.device_count())  # A `vmap` does not say whether its lanes are sharded.
+
+    def fits(arrays: list[Array], lanes: int) -> Array:
+        if lanes > 1 and lanes * size > limit:
+            raise MemoryError(
+                f"{what} takes {size / 1e9:,.2f} GB in each of the {lanes:,} lanes of a `vmap`, "
+                f"but memory holds {limit / 1e9:,.1f} GB. Use `jax.lax.map`, with a `batch_size`."
+            )
+        probe = jax.custom_batching.custom_vmap(lambda arrays: jnp.array(True))
+
+        @probe.def_vmap
+        def _(more: int, batched: Any, arrays: list[Array]) -> tuple[Array, bool]:
+            return fits(arrays, lanes * (more if any(batched[0]) else 1)), False
+
+        return probe(arrays)
+
+    return jnp.where(fits(stop_gradient(traced), 1), x, 0)

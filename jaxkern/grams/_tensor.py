@@ -15,7 +15,7 @@ from jaxkern._core.arrays import Columns, all_finite, cast, columns, dot, mm, pr
 from jaxkern._core.blocks import map_blocks
 from jaxkern._core.checks import as_pair, float_points
 from jaxkern._core.compilation import compiled
-from jaxkern._core.memory import require_room
+from jaxkern._core.memory import require_room, with_room_for_lanes
 from jaxkern._core.status import Cause, first_failure
 from jaxkern.convex import Power
 from jaxkern.grams._dense import Dense
@@ -214,14 +214,14 @@ class Tensor(WithOperator):
             raise ValueError(
                 f"`route` must be one of {list(costs)} for this kernel; got {route!r}."
             )
-        require_room(
-            costs[self.route][1],
-            self.x.dtype,
-            f"The Gram tensor of {len(self.x):,} rows at q = {kernel.q}, by the {self.route} "
-            "route,",
-            "Use fewer rows, a smaller q, or `jk.regularizers.Lp` on `jk.grams.Features`.",
+        entries = costs[self.route][1]
+        what = (
+            f"The Gram tensor of {len(self.x):,} rows at q = {kernel.q}, by the {self.route} route,"
         )
-        self._values = None if self.route == "matrix" else _build(self.kernel, self.x, self.route)
+        remedy = "Use fewer rows, a smaller q, or `jk.regularizers.Lp` on `jk.grams.Features`."
+        require_room(entries, self.x.dtype, what, remedy)
+        points = with_room_for_lanes(self.x, self.kernel, entries, what)
+        self._values = None if self.route == "matrix" else _build(self.kernel, points, self.route)
 
     @property
     def size(self) -> int:

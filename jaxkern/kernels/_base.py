@@ -25,7 +25,7 @@ from jaxkern._core.checks import (
 from jaxkern._core.compilation import compiled
 from jaxkern._core.frames import Names, column_names, with_columns
 from jaxkern._core.layout import Layout, new_points
-from jaxkern._core.memory import require_room
+from jaxkern._core.memory import require_room, with_room_for_lanes
 from jaxkern._core.narrowing import less_origin, origin_of
 from jaxkern._core.overrides import drop_outdated, is_outdated
 from jaxkern._core.parameters import Parametrised
@@ -233,14 +233,10 @@ class Kernel(AnyKernel):
             return grams.Features(features)
         if gram == "matrix_free":
             return grams.MatrixFree(self, x)
-        require_room(
-            len(x) ** 2,
-            x.dtype,
-            f"The dense Gram of {len(x):,} rows",
-            "Pass `gram='auto'`, or `gram='matrix_free'` for the exact problem.",
-            x,
-        )
-        return Dense(_dense(self, x))
+        what = f"The dense Gram of {len(x):,} rows"
+        remedy = "Pass `gram='auto'`, or `gram='matrix_free'` for the exact problem."
+        require_room(len(x) ** 2, x.dtype, what, remedy, x)
+        return Dense(_dense(self, with_room_for_lanes(x, self, len(x) ** 2, what)))
 
     def _forms_pairs(self, x: Points) -> bool:
         return jax.eval_shape(lambda x: self.explicit_features(x), x) is None

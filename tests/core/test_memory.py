@@ -1,10 +1,12 @@
 from types import SimpleNamespace
 
 import jax
+import numpy as np
 import pytest
 
 import jaxkern as jk
 from jaxkern._core import memory
+from jaxkern._core.platforms import traced_for
 
 
 @pytest.mark.parametrize(
@@ -27,3 +29,18 @@ def test_an_unsharded_gram_must_fit_one_device(monkeypatch):
     monkeypatch.setattr(jax, "device_count", lambda: 8)
     with pytest.raises(MemoryError, match="301 rows"):
         jk.fit(jk.kernels.Gaussian(), range(301), range(301), jk.losses.Square(), 1)
+
+
+def test_the_lanes_of_a_vmap_are_counted():
+    x = np.linspace(0, 1, 1000)
+
+    def objective(lengthscale, lam):
+        kernel = jk.kernels.Gaussian(lengthscale)
+        return jk.fit(kernel, x, x, jk.losses.Square(), lam, throw=False).solution.objective
+
+    by_lengthscale = jax.vmap(jax.jit(jax.grad(objective)), (0, None))
+    with traced_for("cpu", memory=10 * 8 * 1000**2):
+        assert jax.eval_shape(by_lengthscale, np.ones(4), 0.1).shape == (4,)
+        assert jax.eval_shape(jax.vmap(objective, (None, 0)), 1.0, np.ones(30)).shape == (30,)
+        with pytest.raises(MemoryError, match="each of the 12 lanes"):
+            jax.eval_shape(jax.vmap(by_lengthscale, (0, None)), np.ones((3, 4)), 0.1)
