@@ -123,6 +123,17 @@ def test_accelerators_in_float32(entry):
 
 @pytest.mark.backends
 @each_entry
+def test_a_tpus_float64_has_the_range_of_float32(entry):
+    with traced_for("tpu"):
+        traced = jax.jit(jax.value_and_grad(total(entry))).trace(LEVEL)
+        text = traced.lower(lowering_platforms=("tpu",)).as_text()
+    sizes = np.abs(np.array(re.findall(r"dense<(\S+[eE][-+]\d+)> : tensor<\S*f64>", text), float))
+    limits = np.finfo(np.float32)
+    assert sizes.size and set(sizes[(sizes < limits.tiny) | (sizes > limits.max)]) <= {0}
+
+
+@pytest.mark.backends
+@each_entry
 def test_meshes(entry):
     """These fail while tracing if at all. `sharded.py` runs some on several devices."""
     mesh, levels = jax.make_mesh((1,), ("a",)), jnp.array([LEVEL])

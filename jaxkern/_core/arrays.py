@@ -14,6 +14,8 @@ from jax.core import Tracer
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
+from jaxkern._core.platforms import on_tpu
+
 T = TypeVar("T")
 Scalar = float | Array
 Columns = Float[Array, "n m"]
@@ -113,8 +115,24 @@ def eps(x: Array) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
 
+def number_range(x: Array) -> Any:
+    """The `finfo` that gives the range of `x`. A TPU's float64 is a pair of float32 numbers."""
+    return jnp.finfo(np.float32 if on_tpu() else x.dtype)
+
+
 def tiny(x: Array) -> float:
-    return float(jnp.finfo(x.dtype).tiny)
+    return float(number_range(x).tiny)
+
+
+def huge(x: Array) -> float:
+    return float(number_range(x).max)
+
+
+def exp(x: Array) -> Array:
+    """To the last place or so, as the rounding model assumes. A TPU's default is off by 100."""
+    if x.dtype != jnp.float32:
+        return jnp.exp(x)
+    return jax.lax.exp(x, accuracy=jax.lax.AccuracyMode.HIGHEST)
 
 
 def by_precision(x: Array, double: T, single: T) -> T:

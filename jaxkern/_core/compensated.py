@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxkern._core.arrays import Columns, take_rows, tiny, transposed_product
+from jaxkern._core.arrays import Columns, number_range, take_rows, tiny, transposed_product
 from jaxkern._core.blocks import sum_blocks
 
 
 def _power_of_two(x: Array) -> Array:
     """The nearest one. Scaling by it rounds nothing."""
     x = jnp.maximum(x, tiny(x) ** 0.5)
-    return jax.lax.reduce_precision(x, jnp.finfo(x.dtype).nexp, 0)
+    return jax.lax.reduce_precision(x, number_range(x).nexp, 0)
 
 
 def compensated_product(

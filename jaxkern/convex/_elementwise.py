@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkern._core.arrays import Scalar, safe_sqrt, tiny
+from jaxkern._core.arrays import Scalar, exp, safe_sqrt, tiny
 from jaxkern._core.checks import parameter
 from jaxkern._core.roots import newton_root
 from jaxkern.convex._base import ConvexFunction, Elementwise, Vector, indicator, numbers
@@ -35,7 +35,7 @@ def abs_power(x: Vector, p: Scalar) -> Vector:
     if isinstance(p, float) and p >= 1 and (2 * p).is_integer():  # Logarithms are ten times slower.
         size = jnp.sign(x) * x
         return size ** int(p) * (1 if p.is_integer() else safe_sqrt(size))
-    return jnp.where(x == 0, 0, jnp.exp(p * log_abs(x)))
+    return jnp.where(x == 0, 0, exp(p * log_abs(x)))
 
 
 class SquaredNorm(Elementwise):
@@ -76,13 +76,13 @@ class Power(Elementwise):
 
     def gradient(self, x: Vector) -> Vector:
         x = numbers(x)
-        return x * jnp.exp((self.p - 2) * log_abs(x))
+        return x * exp((self.p - 2) * log_abs(x))
 
     def prox(self, x: Vector, step: Scalar = 1.0) -> Vector:
         x = numbers(x)
         log_step = jnp.log(jnp.asarray(step, x.dtype))
         p = self.p.astype(x.dtype)
-        return x * jnp.exp(power_shrinkage(log_abs(x), log_step, p))
+        return x * exp(power_shrinkage(log_abs(x), log_step, p))
 
     def conjugate(self) -> ConvexFunction:
         return Power(self.p / (self.p - 1))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._core.arrays import Scalar, eps, ratio, safe_sqrt, stop_gradient, tiny
+from jaxkern._core.arrays import Scalar, eps, exp, ratio, safe_sqrt, stop_gradient, tiny
 from jaxkern._core.roots import Probe, find_root, implicit_root
 from jaxkern.convex._base import Value, Vector, integral
 from jaxkern.convex._elementwise import abs_power, clip, log_abs, power_shrinkage
@@ -83,8 +83,8 @@ def _project_unit_ball(x: Vector, p: float, measure: Array | None) -> Vector:
 
     def shrinkage(log_t: Array) -> Array:
         if p == 3:  # The dual of 1.5, for which the equation is quadratic.
-            return 2 / (1 + jnp.sqrt(1 + 4 * jnp.exp(log_t) * jnp.abs(x)))
-        return jnp.exp(power_shrinkage(log_abs(x), log_t, p))
+            return 2 / (1 + jnp.sqrt(1 + 4 * exp(log_t) * jnp.abs(x)))
+        return exp(power_shrinkage(log_abs(x), log_t, p))
 
     def minus_log_norm(log_t: Array) -> Array:
         if p == 3:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._core.arrays import Scalar, eps, stop_gradient
+from jaxkern._core.arrays import Scalar, eps, exp, stop_gradient
 from jaxkern._core.roots import newton_root
 from jaxkern.convex._base import (
     ConvexFunction,
@@ -26,13 +26,13 @@ def xlogx(x: Vector) -> Vector:
 def _log_omega(z: Array) -> Array:
     """The s that solves exp(s) + s = z: the logarithm of Wright's omega function."""
     start = jnp.where(z > 1, jnp.log(jnp.maximum(z, 1)), jnp.minimum(z, 0))
-    return newton_root(lambda s: jnp.exp(s) + s - z, start)
+    return newton_root(lambda s: exp(s) + s - z, start)
 
 
 def entropy_root(level: Array, step: Scalar) -> Array:
     """The u that solves u + step · log u = level."""
     s = _log_omega(level / step - jnp.log(step))
-    return jnp.where(s > 0, level - step * (s + jnp.log(step)), step * jnp.exp(s))
+    return jnp.where(s > 0, level - step * (s + jnp.log(step)), step * exp(s))
 
 
 class Simplex(ConvexFunction):
@@ -79,7 +79,7 @@ class NegativeEntropy(Elementwise):
 
 class _ShiftedExp(Elementwise):
     def entries(self, x: Vector) -> Vector:
-        return jnp.exp(x - 1)
+        return exp(x - 1)
 
     def prox(self, x: Vector, step: Scalar = 1.0) -> Vector:
         return prox_by_moreau(self.conjugate(), x, step)
@@ -101,7 +101,7 @@ class SimplexEntropy(ConvexFunction):
         scores = (x - stop_gradient(jnp.max(x) - jnp.max(sparse))) / step - jnp.log(step)
 
         def point(shift: Array) -> Vector:
-            return step * jnp.exp(_log_omega(scores + shift))
+            return step * exp(_log_omega(scores + shift))
 
         # The sum is convex in the shift. This start is right for a very small or large step.
         start = -jax.nn.logsumexp(scores + jnp.log(step) - sparse / step)

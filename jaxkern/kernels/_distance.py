@@ -9,7 +9,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import by_precision, eps, mm, stop_gradient, take_rows
+from jaxkern._core.arrays import by_precision, eps, huge, mm, stop_gradient, take_rows
 from jaxkern._core.compilation import numpy_rules
 from jaxkern._core.loops import cond, largest_in_batch, scan
 
@@ -29,7 +29,7 @@ def _by_feature(x: Array) -> Array:
     The result of a matrix product is always stored, and a product with the identity rounds nothing.
     Infinities are clipped, since zero times one would be NaN. Their squares overflow all the same.
     """
-    largest = jnp.finfo(x.dtype).max / 2
+    largest = huge(x) / 2
     return mm(jnp.eye(len(x), dtype=x.dtype), jnp.clip(x, -largest, largest))
 
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkern._core.arrays import columns, mm, safe_sqrt
+from jaxkern._core.arrays import columns, exp, mm, safe_sqrt
 from jaxkern._core.checks import Points, parameter
 from jaxkern.kernels._base import Matrix, MatrixKernel
 from jaxkern.kernels._distance import squared_distances
@@ -73,7 +73,7 @@ class Gaussian(Radial):
     known_definite = _ALWAYS
 
     def radial_profile(self, squared: Array) -> Array:
-        return jnp.exp(-squared / 2)
+        return exp(-squared / 2)
 
 
 class Laplace(Radial):
@@ -88,7 +88,7 @@ class Laplace(Radial):
     known_definite = _ALWAYS
 
     def radial_profile(self, squared: Array) -> Array:
-        return jnp.exp(-safe_sqrt(squared))
+        return exp(-safe_sqrt(squared))
 
 
 class Matern32(Radial):
@@ -104,7 +104,7 @@ class Matern32(Radial):
     def radial_profile(self, squared: Array) -> Array:
         d = safe_sqrt(3 * jnp.minimum(squared, _FAR))
         # The series at zero supplies the derivatives that the square root hides.
-        return jnp.where(squared == 0, 1 - 1.5 * squared, (1 + d) * jnp.exp(-d))
+        return jnp.where(squared == 0, 1 - 1.5 * squared, (1 + d) * exp(-d))
 
 
 class Matern52(Radial):
@@ -121,7 +121,7 @@ class Matern52(Radial):
         squared = jnp.minimum(squared, _FAR)
         d = safe_sqrt(5 * squared)
         series = 1 - 5 / 6 * squared + 25 / 24 * squared**2
-        return jnp.where(squared == 0, series, (1 + d + d**2 / 3) * jnp.exp(-d))
+        return jnp.where(squared == 0, series, (1 + d + d**2 / 3) * exp(-d))
 
 
 class Cauchy(Radial):
@@ -162,7 +162,7 @@ class Periodic(MatrixKernel):
             angles = 2 * jnp.pi * (points % self.period) / self.period
             return jnp.hstack([columns(f(angles) / self.lengthscale) for f in (jnp.cos, jnp.sin)])
 
-        return jnp.exp(-squared_distances(on_circles(x), on_circles(z), False) / 2)
+        return exp(-squared_distances(on_circles(x), on_circles(z), False) / 2)
 
     def has_valid_parameters(self) -> Bool[Array, ""]:
         return (

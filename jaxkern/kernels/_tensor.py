@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxkern._core.arrays import Columns, einsum, float_dtype
+from jaxkern._core.arrays import Columns, einsum, exp, float_dtype
 from jaxkern._core.checks import Points, as_pair, as_points, parameter
 from jaxkern._core.compilation import numpy_rules
 from jaxkern._core.overrides import drop_outdated
@@ -113,7 +113,7 @@ class ExponentialTensor(TensorKernel):
     q: int = eqx.field(static=True, converter=_order, default=4)
 
     def series(self, t: Array) -> Array:
-        return jnp.exp(t)
+        return exp(t)
 
 
 class PowerSeriesTensor(TensorKernel):

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkern._core.arrays import Scalar
+from jaxkern._core.arrays import Scalar, huge
 from jaxkern.convex import ConvexFunction, Elementwise, PiecewiseLinear
 from jaxkern.convex._base import Vector, indicator
 from jaxkern.convex._elementwise import clip
@@ -100,7 +100,7 @@ class Boxed(Loss):
     @staticmethod
     def of(y: Array, low: Any, high: Any, tube: Any, smooth: bool, signed: bool = False) -> "Boxed":
         """A bound of None is too far away to matter."""
-        far = float(jnp.finfo(y.dtype).max) / 4
+        far = huge(y) / 4
         numbers = -far if low is None else low, far if high is None else high, tube
         low, high, tube = jax.tree.map(lambda x: jnp.asarray(x, y.dtype), numbers)
         return Boxed(low, high, tube, jnp.array(signed), smooth)

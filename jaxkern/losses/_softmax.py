@@ -7,7 +7,7 @@ near one. So that probability is never formed: it is one less the sum of the oth
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._core.arrays import Scalar, stop_gradient, tiny
+from jaxkern._core.arrays import Scalar, exp, stop_gradient, tiny
 from jaxkern._core.roots import newton_root
 from jaxkern.convex import ConvexFunction
 from jaxkern.convex._base import Value, Vector, prox_by_moreau
@@ -32,7 +32,7 @@ class SoftmaxTerm(ConvexFunction):
         """The top class, the scores less its own, and the odds against it."""
         top = _first(x <= jnp.min(x) + 1)  # Any score this near the largest will do.
         scores = jnp.where(top, 0, jnp.sum(jnp.where(top, x, 0)) - x)
-        return top, scores, jnp.sum(jnp.where(top, 0, jnp.exp(scores)))
+        return top, scores, jnp.sum(jnp.where(top, 0, exp(scores)))
 
     def __call__(self, x: Vector) -> Value:
         _, scores, odds = self._parts(x)
@@ -40,7 +40,7 @@ class SoftmaxTerm(ConvexFunction):
 
     def gradient(self, x: Vector) -> Vector:
         top, scores, odds = self._parts(x)
-        return _balanced(self.y - jnp.exp(scores) / (1 + odds), top)
+        return _balanced(self.y - exp(scores) / (1 + odds), top)
 
     def prox(self, x: Vector, step: Scalar = 1.0) -> Vector:
         return prox_by_moreau(self.conjugate(), x, step)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._core.arrays import by_precision, eps, ratio, stop_gradient
+from jaxkern._core.arrays import by_precision, eps, exp, huge, ratio, stop_gradient
 from jaxkern._core.attach import attach, with_zeros
 from jaxkern._core.averages import Counts, counted, mean, median
 from jaxkern._core.compilation import varying_like
@@ -67,7 +67,7 @@ def _find(
 def standardise(deviations: Array, scale: Array) -> Array:
     """`deviations / scale`, finite, with derivatives that never form 1/scale²."""
     fixed = jax.lax.stop_gradient(scale)
-    bound = float(jnp.finfo(deviations.dtype).max) ** 0.5 / 4
+    bound = huge(deviations) ** 0.5 / 4
     return jnp.clip(deviations / fixed, -bound, bound) / _relative(scale, fixed)
 
 
@@ -139,10 +139,10 @@ def disperse(
     guess = jnp.where(exists, jnp.where(guess > 0, guess, mean(sizes, counts)), 1)
 
     def equation(logarithm: Array) -> tuple[Array, Array]:
-        u = standardise(sizes, guess * jnp.exp(logarithm))
+        u = standardise(sizes, guess * exp(logarithm))
         rise, slope = jax.jvp(fixed_chi.rise, (u,), (u,))
         return jnp.where(exists, mean(rise, counts) - beta, 0), jnp.abs(mean(slope, counts))
 
     root = _find(equation, lambda value: jnp.log1p(value / beta) / 2, 0 * guess, 1.0, search)
-    value = attach(guess * jnp.exp(root.value), moving, _scale_tangent)
+    value = attach(guess * exp(root.value), moving, _scale_tangent)
     return root._replace(value=jnp.where(exists, value, 0))

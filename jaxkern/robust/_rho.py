@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxkern._core.arrays import Scalar, cast, eps
+from jaxkern._core.arrays import Scalar, cast, eps, exp
 from jaxkern._core.checks import as_float, parameter
 
 _CATALAN = 0.915965594177219015
@@ -62,7 +62,7 @@ class Rho(eqx.Module):
 
 
 def _sech(u: Array) -> Array:
-    decay = jnp.exp(-jnp.abs(u))
+    decay = exp(-jnp.abs(u))
     return 2 * decay / (1 + decay * decay)
 
 
@@ -117,7 +117,7 @@ def _gudermannian_integral(u: Array) -> Array:
     size = jnp.abs(u)
     nodes, masses = cast(np.polynomial.legendre.leggauss(16), u.dtype)
     near = size / 2 * jnp.sum(masses * _gudermannian(size[..., None] * (nodes + 1) / 2), axis=-1)
-    z = jnp.exp(-size)
+    z = exp(-size)
     series = jnp.array([(-1) ** k / (2 * k + 1) ** 2 for k in reversed(range(9))], u.dtype)
     far = math.pi / 2 * size - 2 * _CATALAN + 2 * z * jnp.polyval(series, z * z)
     return jnp.where(size <= 2, near, far)
@@ -152,7 +152,7 @@ class LogCosh(Rho):
     def __call__(self, u: ArrayLike) -> Float[Array, "..."]:
         size = jnp.abs(as_float(u, "u"))
         near = jnp.log1p(2 * jnp.sinh(jnp.where(size < 1, size, 0) / 2) ** 2)
-        return jnp.where(size < 1, near, size - math.log(2) + jnp.log1p(jnp.exp(-2 * size)))
+        return jnp.where(size < 1, near, size - math.log(2) + jnp.log1p(exp(-2 * size)))
 
     def psi(self, u: ArrayLike) -> Float[Array, "..."]:
         return jnp.tanh(as_float(u, "u"))

@@ -168,7 +168,8 @@ def _iterate(problem: Problem, basis: Spectral, state: _State, weights: Array, g
         # At first, halfway in logarithms to the ρ at which the two move alike. Late in a solve the
         # dual drifts along flat directions, which says too little for ρ, so aim at twice that.
         youth = 1 / (1 + ((state.rounds + s.count).astype(rise.dtype) / _SETTLE) ** 2)
-        imbalance = jnp.nan_to_num((4 - 3 * youth) * rise / (run * s.rho**2), nan=1.0)
+        imbalance = (4 - 3 * youth) * rise / (run * s.rho**2)
+        imbalance = jnp.where(jnp.isnan(imbalance), 1, imbalance)
         factor = jnp.clip(imbalance, 1 / _IMBALANCE, _IMBALANCE) ** (youth / 4)
         error = rise / s.rho + run * s.rho
         first = jnp.where(s.count == 0, error, s.first_error)

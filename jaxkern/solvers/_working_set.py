@@ -13,7 +13,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxkern._core.arrays import IN_BOUNDS, cast, eps, mm, positive_or_one, ratio, take_rows, totals
+from jaxkern._core.arrays import (
+    IN_BOUNDS,
+    cast,
+    eps,
+    huge,
+    mm,
+    positive_or_one,
+    ratio,
+    take_rows,
+    totals,
+)
 from jaxkern._core.loops import cond, fori_loop, while_loop
 from jaxkern._core.watch import goes_on, is_watched
 from jaxkern.convex._piecewise import PiecewiseLinear, conjugate_inside, corners
@@ -162,7 +172,8 @@ def _assessed(problem: Problem, losses: PiecewiseLinear, s: _State) -> _State:
     if problem.intercept:
         # With one class only, one end of the interval is infinite and the other serves.
         low, high = (jnp.where(a > -jnp.inf, a, -b) for a, b in ((top, bottom), (bottom, top)))
-        intercept = jnp.where(count > 0, ratio(total, count), jnp.nan_to_num((low - high) / 2))
+        middle = jnp.nan_to_num((low - high) / 2, posinf=huge(low), neginf=-huge(low))
+        intercept = jnp.where(count > 0, ratio(total, count), middle)
     else:
         intercept = 0 * count
         top = jnp.maximum(top, 0)

@@ -105,3 +105,11 @@ def test_sums_constants_and_a_period():
 def test_values_are_printed(float32):
     assert repr(K.Gaussian([0.1, 2.0])) == "Gaussian(lengthscale=[0.1, 2.0])"
     assert repr(jk.losses.Huber(0.3, 1)) == "Huber(kappa=0.3, p=1.0)"
+
+
+@pytest.mark.parametrize("name", ["Gaussian", "Laplace", "Matern32", "Matern52", "Periodic"])
+def test_a_tpu_is_asked_for_its_accurate_exponential(name, float32):
+    traced = jax.jit(getattr(jk.kernels, name)().__call__).trace(np.ones((3, 2), np.float32))
+    lines = traced.lower(lowering_platforms=("tpu",)).as_text().splitlines()
+    calls = [line for line in lines if "stablehlo.exponential" in line]
+    assert "HIGHEST" in calls[-1]  # JAX emits a plain one before it, which nothing reads.
