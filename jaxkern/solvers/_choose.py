@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxkern._core.arrays import stop_gradient
+from jaxkern._core.platforms import on_accelerator
 from jaxkern.grams._base import can_be_stored, has_cheap_rows
 from jaxkern.solvers import _tuning as tuning
 from jaxkern.solvers._active_set import ActiveSet
@@ -74,6 +75,13 @@ def _default(problem: Problem, solves: int) -> Plan:
     if _suits_direct_ridge(problem, solves):
         return Plan(DirectRidge())
     if WorkingSet().objection(problem) is None:
+        # A working set moves two rows at a time, and an accelerator pays for every such step. But
+        # on a Gram that is not stored, an interior point's hundreds of products cost still more.
+        if on_accelerator() and inputs.is_in_memory:
+            # A grid's cells share the products of conjugate gradients, but not a factorisation.
+            shares = solves > 1 and features is None and inputs.size > tuning.DIRECT_ROWS
+            rank = tuning.preconditioner_rank(inputs.size, stored=True)
+            return Plan(InteriorPoint(rank=rank)) if shares else second_order
         if inputs.is_in_memory and tuning.repays_eigenbasis(inputs.size, solves):
             return Plan(DouglasRachford(), None, second_order, tuning.splitting_budget(False, m))
         # With few features an interior point's steps are cheap and exact.

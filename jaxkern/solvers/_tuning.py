@@ -1,18 +1,26 @@
 """The constants that trade one cost against another. None of them changes what is solved.
 
-They were set by timings on two CPU cores, in float64.
+A CPU's were set by timings on two cores, in float64. An accelerator's come from counts of
+operations and of sequential steps, and no timing stands behind them.
 """
+
+from jaxkern._core.platforms import on_accelerator, on_tpu
 
 # Rows up to which a Cholesky factorisation at every step beats a low-rank preconditioner, which
 # also takes twice as long to compile. An interior point needs more iterations of the latter.
 DIRECT_ROWS_SMOOTH = 640
 DIRECT_ROWS = 768
+# There each iteration of conjugate gradients waits for the host, and is bound by reading the Gram.
+# A factorisation of this size is 2e11 operations, a few milliseconds of a large GPU's peak rate.
+_ACCELERATOR_DIRECT_ROWS = 8192
 # Each column has a factorisation of its own, so several columns soon repay an eigenbasis.
 DIRECT_ROWS_SEVERAL = 512
 FEW_COLUMNS = 4
 # Rows times classes up to which one joint factorisation is faster than a warm `DouglasRachford`.
 ACTIVE_SET_ENTRIES = 160
 EIGENBASIS_ROWS = 4096  # Beyond this, an eigendecomposition costs more than a whole solve.
+# Beyond this JAX gives a TPU a recursive method, which takes minutes to compile.
+_TPU_EIGENBASIS_ROWS = 256
 SOLVES_PER_EIGENBASIS = 15  # Cholesky factorisations that take as long as one eigendecomposition.
 # Rows up to which the lanes of a `vmap` take their direct steps together on a CPU too. One by one,
 # the time would go on dispatching kernels. Beyond, it would go on waiting for the slowest lane.
@@ -23,6 +31,15 @@ COSTLY_MOMENT = 1e9
 FEW_FEATURES = 128
 # The side of the matrix that is factorised when the outputs are coupled: rank times outputs.
 JOINT_CORE = 1280
+
+
+def can_diagonalise(side: int) -> bool:
+    """Whether a default may take an eigendecomposition of that size on this platform."""
+    return not on_tpu() or side <= _TPU_EIGENBASIS_ROWS
+
+
+def direct_rows_on_kinks() -> int:
+    return _ACCELERATOR_DIRECT_ROWS if on_accelerator() else DIRECT_ROWS
 
 
 def direct_ridge_rows(m: int) -> int:
@@ -76,4 +93,4 @@ def free_rows(n: int) -> int:
 
 def repays_eigenbasis(n: int, solves: int) -> bool:
     """Whether a grid of support vector machines is faster by splitting than by working sets."""
-    return 512 < n <= 2048 and solves >= n / 40
+    return not on_accelerator() and 512 < n <= 2048 and solves >= n / 40

@@ -39,6 +39,8 @@ def wants_eigenbasis(problem: Problem) -> bool:
     gram = problem.quadratic
     n, m = problem.target.shape
     features = gram.inputs.as_low_rank()
+    if not tuning.can_diagonalise(n if features is None else features.width):
+        return False
     if features is not None:
         return is_shared(features) and (m > 1 or n * features.width**2 > tuning.COSTLY_MOMENT)
     few = m == 1 or (m <= tuning.FEW_COLUMNS and n > tuning.DIRECT_ROWS_SEVERAL)
@@ -78,7 +80,7 @@ def _direct_rows(problem: Problem) -> int:
         return tuning.DIRECT_ROWS_SEVERAL
     if problem.loss.is_square:
         return tuning.direct_ridge_rows(1)
-    return tuning.DIRECT_ROWS_SMOOTH if problem.smooth else tuning.DIRECT_ROWS
+    return tuning.DIRECT_ROWS_SMOOTH if problem.smooth else tuning.direct_rows_on_kinks()
 
 
 @compiled
