@@ -56,7 +56,11 @@ def while_loop(going: Callable[[T], Any], advance: Callable[[T], T], state: T | 
 
 
 def scan(
-    advance: Callable[[T, Any], tuple[T, Any]], state: T, items: Any, length: int | None = None
+    advance: Callable[[T, Any], tuple[T, Any]],
+    state: T,
+    items: Any,
+    length: int | None = None,
+    unroll: bool = False,
 ) -> tuple[T, Any]:
     state = varying_like(state, items)
 
@@ -64,7 +68,7 @@ def scan(
         carry, output = advance(carry, item)
         return varying_like(carry, state), output
 
-    return jax.lax.scan(body, state, items, length)
+    return jax.lax.scan(body, state, items, length, unroll=unroll)
 
 
 def fori_loop(steps: Any, advance: Callable[[Array, T], T], state: T) -> T:

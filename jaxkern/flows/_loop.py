@@ -1,5 +1,6 @@
 """The loop that runs a rule, watches the validation error and records the path."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,15 +11,18 @@ import optax
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jaxkern._core.arrays import Scalar, dot, eps, is_traced
+from jaxkern._core.arrays import Scalar, dot, eps, is_traced, select
 from jaxkern._core.checks import count, number, unused
 from jaxkern._core.compilation import varying_like
-from jaxkern._core.loops import Count, while_loop
-from jaxkern._core.platforms import by_platform
+from jaxkern._core.loops import Count, scan, while_loop
+from jaxkern._core.platforms import on_accelerator
 from jaxkern._core.status import Cause, first_failure
-from jaxkern.flows._rules import DescentPoint, DescentTask, Rule, make_rule
+from jaxkern.flows._rules import DescentPoint, DescentTask, Matrix, Rule, make_rule
 
 _NAMES = ("gradient", "sign", "coordinate")
+# Steps in one iteration on an accelerator, where each test of a loop's condition waits for the
+# host. Those past the end change nothing.
+_UNROLLED = 32
 
 
 class Settings(eqx.Module):
@@ -103,13 +107,16 @@ def run(
     path_steps: tuple[int, int] | None = None,
 ) -> DescentRun:
     """Descend from zero. `path_steps` is the path's length and the steps between its rows."""
+    end = _run(
+        rule if on_accelerator() else rule.on_cpu(task), task, max_steps, patience, path_steps
+    )
+    return end._replace(point=end.point._replace(memory=None))
 
-    def by(rule: Rule) -> DescentRun:
-        end = _run(rule, task, max_steps, patience, path_steps)
-        return end._replace(point=end.point._replace(memory=None))
 
-    on_cpu = rule.on_cpu(task)
-    return by(rule) if on_cpu is rule else by_platform(lambda: by(on_cpu), lambda: by(rule))
+def _steps_at_once(rule: Rule, task: DescentTask) -> int:
+    """One, if a step has loops of its own: then little is saved, and much more is compiled."""
+    is_plain = rule.reversible and isinstance(task.grams[0], Matrix)
+    return _UNROLLED if on_accelerator() and is_plain else 1
 
 
 def _run(
@@ -140,15 +147,29 @@ def _run(
                 best_steps=jnp.where(better, s.steps, s.best_steps),
                 best_error=jnp.where(better, error, s.best_error),
             )
-        if s.path is not None and path_steps is not None:
-            row = jax.lax.div(s.steps - 1, jnp.int32(path_steps[1])) + 1
-            s = s._replace(path=jax.lax.dynamic_update_index_in_dim(s.path, s.point.total, row, 0))
         return s
+
+    def record(s: DescentRun) -> DescentRun:
+        if s.path is None or path_steps is None:
+            return s
+        row = jax.lax.div(s.steps - 1, jnp.int32(path_steps[1])) + 1
+        return s._replace(path=jax.lax.dynamic_update_index_in_dim(s.path, s.point.total, row, 0))
+
+    def advance_while(wanted: Callable[[DescentRun], Array], s: DescentRun) -> DescentRun:
+        length = _steps_at_once(rule, task)
+        if length == 1:
+            return while_loop(wanted, lambda s: record(advance(s)), s)
+
+        def if_wanted(s: DescentRun, _: None) -> tuple[DescentRun, None]:
+            bare = s._replace(path=None)  # Selecting it would copy it. Its last row is rewritten.
+            return record(select(wanted(s), advance(bare), bare)._replace(path=s.path)), None
+
+        return while_loop(wanted, lambda s: scan(if_wanted, s, None, length, unroll=True)[0], s)
 
     def stretch(s: DescentRun) -> DescentRun:
         # One full product every n steps keeps a step's average cost O(n).
         end = s.steps + jnp.minimum(max(256, len(y)), max_steps - s.steps)
-        s = while_loop(lambda s: going(s) & (s.steps < end), advance, s)
+        s = advance_while(lambda s: going(s) & (s.steps < end), s)
         return s._replace(point=rule.refresh(task, s.point))
 
     point = rule.start(task)
@@ -162,4 +183,5 @@ def _run(
         validation_error(task, point.residuals) if validating else jnp.zeros((), y.dtype),
         None if path_steps is None else jnp.zeros((path_steps[0], *y.shape), y.dtype),
     )
-    return while_loop(going, stretch if rule.incremental else advance, varying_like(first, task))
+    first = varying_like(first, task)
+    return while_loop(going, stretch, first) if rule.incremental else advance_while(going, first)

@@ -24,11 +24,12 @@ from jaxkern._core.averages import mean
 from jaxkern._core.batching import lane_by_lane
 from jaxkern._core.checks import as_array, one_of, unused
 from jaxkern._core.compilation import compiled, in_precision_of
+from jaxkern._core.groups import map_lanes
 from jaxkern._core.layout import Layout, expansion_points, new_points, with_layout
 from jaxkern._core.linalg import eigh
 from jaxkern._core.memory import require_room
 from jaxkern._core.missing import split_missing
-from jaxkern._core.platforms import by_platform
+from jaxkern._core.platforms import on_accelerator
 from jaxkern._core.sample import Sample
 from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed, require_single
 from jaxkern._selection.copies import copies_in_points
@@ -228,19 +229,13 @@ def _search(
 ) -> tuple[Array, Array]:
     """Every fold of every kernel. `alike` says that all columns have the same mask."""
     rotate = alike and options.rule == "gradient" and len(x) <= _DIAGONALISED
+    rotate &= not on_accelerator()  # There the folds share each product with the Gram.
 
     def candidate(lengthscale: Array) -> tuple[Array, Array]:
         matrix = eqx.tree_at(_lengthscale, kernels, lengthscale).gram_block(x, x)
-        return by_platform(
-            lambda: jax.lax.map(
-                lambda rows: _fold(matrix, sample, data, rows, options, rotate), members
-            ),
-            lambda: jax.vmap(lambda rows: _fold(matrix, sample, data, rows, options, False))(
-                members
-            ),
-        )
+        return map_lanes(lambda rows: _fold(matrix, sample, data, rows, options, rotate), members)
 
-    return jax.lax.map(candidate, _lengthscale(kernels))
+    return map_lanes(candidate, _lengthscale(kernels))
 
 
 def _choice(
