@@ -12,6 +12,8 @@ from jaxkern._core import progress as bars
 from jaxkern._core.arrays import all_finite, columns, every, stop_gradient
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.compilation import compiled, staged
+from jaxkern._core.groups import map_lanes
+from jaxkern._core.platforms import on_tpu
 from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed
 from jaxkern._selection import ridge
 from jaxkern._selection.copies import copies_in_gram
@@ -110,7 +112,7 @@ def _by_solves(
     inputs: Inputs, folds: Folds, solver: Solver | None, metric: Metric | None
 ) -> tuple[Array, Array]:
     plan = grid_plan(inputs, solver, len(folds.sizes))
-    found = jax.lax.map(lambda members: _fold(inputs, folds, members, plan, metric), folds.members)
+    found = map_lanes(lambda members: _fold(inputs, folds, members, plan, metric), folds.members)
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), found)
 
 
@@ -126,8 +128,8 @@ def _in_closed_form(moving: Inputs, folds: Folds, metric: Metric | None) -> tupl
         residuals = ridge.fold_residuals(spectrum, rotated, members, lam).reshape(-1, *y.shape[1:])
         return score(inputs, folds, members, y[members] - residuals, metric), all_finite(residuals)
 
-    found = jax.lax.map(
-        lambda members: jax.lax.map(lambda lam: one(members, lam), inputs.lam.ravel()),
+    found = map_lanes(
+        lambda members: map_lanes(lambda lam: one(members, lam), inputs.lam.ravel()),
         folds.members,
     )
     scores, finite = (x.T.reshape(*inputs.lam.shape, -1) for x in found)
@@ -140,8 +142,10 @@ def _has_closed_form(inputs: Inputs, solver: Solver | None, metric: Metric | Non
     gram = inputs.operator
     unset = (solver, inputs.mask, inputs.max_steps, inputs.operator.quadrature)
     # The closed form does not predict rows of weight zero, which a user's metric might read.
+    # A TPU's eigenbasis has too few digits for it.
     return (
         inputs.loss.is_square
+        and not on_tpu()
         and isinstance(gram, Quadratic)
         and gram.inputs.size <= EIGENBASIS_ROWS
         and all(x is None for x in unset)

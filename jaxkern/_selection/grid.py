@@ -1,4 +1,4 @@
-"""A grid over `lam` and the loss's parameters, and the warm-started walk through it."""
+"""A grid over `lam` and the loss's parameters, and the solves at its cells."""
 
 import dataclasses
 import itertools
@@ -13,8 +13,10 @@ from jaxtyping import Array, ArrayLike
 
 from jaxkern._core.arrays import select, stop_gradient
 from jaxkern._core.compilation import compiled, varying_like
+from jaxkern._core.groups import map_in_groups
 from jaxkern._core.loops import scan, zeros_as
 from jaxkern._core.parameters import GridLeaf, at_grid_point, grid_leaves
+from jaxkern._core.platforms import on_accelerator
 from jaxkern._core.status import raise_if_failed
 from jaxkern._solve.pipeline import solve_inputs
 from jaxkern._solve.solution import Solution
@@ -94,8 +96,31 @@ def next_start(solution: Solution, start: Iterate) -> Iterate:
     return select(solution.converged, stop_gradient(solution._resume), start)
 
 
+def all_cells(shape: tuple[int, ...]) -> np.ndarray:
+    """The indices of a grid, one a row, in the order of `reshape`."""
+    return np.array(list(np.ndindex(shape)), np.int32).reshape(math.prod(shape), len(shape))
+
+
 def walk(inputs: Inputs, plan: Plan, keep: Callable[[Solution, Inputs], T]) -> T:
     """`keep` of the solution and inputs at every cell, with the grid's axes in front."""
+    return (_side_by_side if on_accelerator() else _from_neighbours)(inputs, plan, keep)
+
+
+def _side_by_side(inputs: Inputs, plan: Plan, keep: Callable[[Solution, Inputs], T]) -> T:
+    """A warm start saves about half of a cell's steps. Here all the cells share each step."""
+    shape = grid_shape(inputs)
+
+    def visit(index: Array) -> T:
+        at = cell(inputs, index)
+        return keep(solve_inputs(at, plan, None), at)
+
+    if not shape:
+        return visit(jnp.zeros(0, jnp.int32))
+    kept = map_in_groups(visit, all_cells(shape))
+    return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), kept)
+
+
+def _from_neighbours(inputs: Inputs, plan: Plan, keep: Callable[[Solution, Inputs], T]) -> T:
     shape = grid_shape(inputs)
     order = _snake(shape)
     # Start from the largest `lam`, where the solution is nearest zero.
@@ -134,7 +159,9 @@ def path(
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
 ) -> Solution:
-    """Solutions over a grid, each started from its neighbour and sharing one factorisation.
+    """Solutions over a grid, which share one factorisation.
+
+    On a CPU each starts from its neighbour. On an accelerator they are solved side by side.
 
     `lam` and each of the loss's `grid_parameters` may be a vector, and the grid is their product.
     For a built-in loss those are all its traced parameters. Every array of the result has the

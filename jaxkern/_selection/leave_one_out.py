@@ -1,7 +1,6 @@
 """Leave-one-out: exact for the square loss, and by one Newton step for other smooth losses."""
 
 import dataclasses
-import math
 from typing import Any, Literal
 
 import jax
@@ -21,6 +20,7 @@ from jaxkern._core.arrays import (
 )
 from jaxkern._core.attach import attach, tangent_of
 from jaxkern._core.compilation import compiled
+from jaxkern._core.groups import map_lanes
 from jaxkern._core.memory import require_room
 from jaxkern._core.status import Cause, first_failure, raise_if_failed
 from jaxkern._selection import ridge
@@ -31,7 +31,7 @@ from jaxkern._selection.cross_validation import (
     warn_if_incomparable,
 )
 from jaxkern._selection.folds import Folds, without
-from jaxkern._selection.grid import cell, first_cell, grid_plan, grid_shape, walk
+from jaxkern._selection.grid import all_cells, cell, first_cell, grid_plan, grid_shape, walk
 from jaxkern._selection.scores import Metric, check_scoring, score
 from jaxkern._solve.solution import Solution
 from jaxkern._solve.transform import build_problem
@@ -56,7 +56,7 @@ def _by_solves(inputs: Inputs) -> tuple[Array, Array]:
     def one(i: Array) -> tuple[Array, Array]:
         return walk(without(inputs, i), plan, lambda s, _: (s.fitted[i], s._cause))
 
-    found = jax.lax.map(one, jnp.arange(len(inputs.y)))
+    found = map_lanes(one, jnp.arange(len(inputs.y)))
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, axes), found)
 
 
@@ -184,13 +184,12 @@ def _leave_one_out(
             lambda s, at: (_approximate(build_problem(at).problem, s), jnp.full(n, s._cause)),
         )
     folds = Folds(jnp.arange(n)[:, None], (1,))
-    cells = np.array(list(np.ndindex(shape)), np.int32).reshape(math.prod(shape), len(shape))
 
     def of_cell(index: Any, each: Array) -> Array:
         at = dataclasses.replace(cell(inputs, index), weights=None)  # They weigh the scores.
         return jax.vmap(lambda i, row: score(at, folds, i, row[None], metric))(folds.members, each)
 
-    scores = jax.vmap(of_cell)(cells, predictions.reshape(-1, *inputs.y.shape))
+    scores = jax.vmap(of_cell)(all_cells(shape), predictions.reshape(-1, *inputs.y.shape))
     return scores.reshape(*shape, n), causes, predictions
 
 

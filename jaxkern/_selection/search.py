@@ -1,7 +1,6 @@
 """From a kernel, a loss and grids of their parameters to a fitted model, in one call."""
 
 import dataclasses
-import math
 from typing import Any, Literal
 
 import jax
@@ -14,8 +13,10 @@ from jaxkern._core import progress as bars
 from jaxkern._core.arrays import stop_gradient
 from jaxkern._core.averages import median
 from jaxkern._core.compilation import compiled
+from jaxkern._core.groups import map_lanes
 from jaxkern._core.layout import with_layout
 from jaxkern._core.parameters import GridLeaf, at_grid_point, grid_leaves
+from jaxkern._core.platforms import on_accelerator
 from jaxkern._core.status import Outcome, first_failure, raise_if_failed
 from jaxkern._selection.copies import copies_in_points
 from jaxkern._selection.cross_validation import (
@@ -24,8 +25,8 @@ from jaxkern._selection.cross_validation import (
     summarize,
     warn_if_incomparable,
 )
-from jaxkern._selection.folds import as_given, keeps_copies, make_folds
-from jaxkern._selection.grid import first_cell, loss_has_grid
+from jaxkern._selection.folds import Folds, as_given, keeps_copies, make_folds
+from jaxkern._selection.grid import all_cells, first_cell, loss_has_grid
 from jaxkern._selection.scores import Metric, check_scoring
 from jaxkern._solve.fit import Design, build_gram, design_and_sample, fit_inputs
 from jaxkern._solve.model import Model
@@ -109,6 +110,24 @@ def _default_metric(inputs: Inputs) -> Metric | None:
     return _absolute_error if loss_has_grid(inputs) else "loss"
 
 
+def _of_kernel(
+    index: Any,
+    design: Design,
+    inputs: Inputs,
+    folds: Folds,
+    solver: Solver | None,
+    metric: Metric | None,
+    progress: bool = False,
+) -> tuple[Array, Array]:
+    gram, cause = build_gram(_kernel_at(design, index))
+    return fold_scores(gram, inputs, folds, solver, metric, progress, cause)
+
+
+@compiled
+def _of_kernels(cells: Any, *given: Any) -> tuple[Array, Array]:
+    return map_lanes(lambda index: _of_kernel(index, *given), cells)
+
+
 def search(
     kernel: AnyKernel,
     x: ArrayLike,
@@ -133,7 +152,7 @@ def search(
 ) -> Search:
     """Cross-validate over the parameters of `kernel`, `loss` and `lam`, and refit at the best.
 
-    Each kernel is factorised once, and its fits start from their neighbours. Derivatives of the
+    Each kernel is factorised once, and its fits are made as in `path`. Derivatives of the
     model are those of the refit, with the choice held fixed, even if the default `lam` follows `x`.
 
     Args:
@@ -168,17 +187,14 @@ def search(
         inputs = dataclasses.replace(inputs, lam=_default_lams(middle, inputs))
     metric = _default_metric(inputs) if metric is None else metric
     warn_if_incomparable(inputs, metric)
-    cells = np.array(list(np.ndindex(shape)), np.int32).reshape(math.prod(shape), len(shape))
-
-    def of_kernel(index: Any) -> tuple[Array, Array]:
-        matrix, cause = build_gram(_kernel_at(design, index))
-        return fold_scores(matrix, inputs, splits, solver, metric, progress and not shape, cause)
-
-    if bars.is_tracing((design, inputs)):
-        found = jax.lax.map(of_kernel, cells)
+    cells = all_cells(shape)
+    given = design, inputs, splits, solver, metric
+    if bars.is_tracing((design, inputs)) or (on_accelerator() and not progress):
+        found = _of_kernels(cells, *given)
     else:
         turns = bars.bar(len(cells), "kernel") if progress and shape else range(len(cells))
-        found = [jax.block_until_ready(of_kernel(cells[k])) for k in turns]
+        by_fold = progress and not shape
+        found = [jax.block_until_ready(_of_kernel(cells[k], *given, by_fold)) for k in turns]
         found = jax.tree.map(lambda *each: jnp.stack(each), *found)
     scores, causes = (a.reshape(*shape, *a.shape[1:]) for a in found)
     validation, cause = summarize(inputs, splits.members, scores, causes, aggregate)
