@@ -4,8 +4,6 @@
 derivative passes through the eigendecomposition.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
@@ -24,6 +22,7 @@ from jaxkern._core.arrays import (
 )
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.compilation import varying_like
+from jaxkern._core.eigenbasis import basis_error, is_accurate, refined, refinements
 from jaxkern._core.linalg import eigh
 from jaxkern._selection.spectrum import RidgeSpectrum
 from jaxkern._solve.validate import Inputs
@@ -32,10 +31,20 @@ from jaxkern.grams._operator import Quadratic
 _ROUNDINGS = 10  # Of the largest eigenvalue. A smaller penalty leaves P with no correct digit.
 
 
+def _is_resolved(
+    spectrum: RidgeSpectrum, penalty: Array, gain: Array | int = 1, rounds: int = 0
+) -> Array:
+    """Whether the penalty stands clear of the values' rounding and of the eigenbasis's error."""
+    largest = gain * spectrum.largest
+    shift = penalty + gain * spectrum.least
+    is_above_rounding = penalty > _ROUNDINGS * eps(spectrum.values) * largest
+    return is_above_rounding & is_accurate(gain * spectrum.error, largest, shift, rounds)
+
+
 def _inverse(spectrum: RidgeSpectrum, penalty: Array, gain: Array | int = 1) -> Array:
-    """1 / (gain · values + penalty), or NaN if the penalty is lost in the values' rounding."""
-    is_resolved = penalty > _ROUNDINGS * eps(spectrum.values) * gain * spectrum.largest
-    return jnp.where(is_resolved, 1 / (gain * spectrum.values + penalty), jnp.nan)
+    """1 / (gain · values + penalty), or NaN if that is not resolved."""
+    inverse = 1 / (gain * spectrum.values + penalty)
+    return jnp.where(_is_resolved(spectrum, penalty, gain), inverse, jnp.nan)
 
 
 def rotated_targets(spectrum: RidgeSpectrum, y: Columns, intercept: bool) -> Columns:
@@ -77,14 +86,14 @@ def _by_sylvester(
         penalty = stop_gradient(lam * rest)
         inverse = 1 / (spectrum.values[:, None] + penalty)
 
-        def solve(_: Any, right: Array) -> Array:
+        def solve(right: Array) -> Array:
             z = inverse * mm(vectors.T, centred(right))
             return mm(vectors, z) + (right - centred(right)) / penalty
 
         z = jax.lax.custom_linear_solve(
             lambda z: centred(root * mm(matrix, root * centred(z))) + lam * rest * z,
             varying_like(centred(jnp.eye(len(y), dtype=y.dtype)), y, lam, matrix),
-            solve,
+            refined(solve, refinements(y)),
             symmetric=True,
         )
         return ratio(mm(z.T, centred(root * y)), jnp.diagonal(z)[:, None] * root)
@@ -102,13 +111,22 @@ def single_residuals(inputs: Inputs, gram: Quadratic, matrix: Array, lams: Array
     gains = jnp.ones(1, y.dtype)
     rotation = None
     root = 1
+    gain_error = jnp.zeros((), y.dtype)
     if gram.outputs is not None and gram.measure is not None:
         root = jnp.sqrt(gram.measure)
-        gains, rotation = eigh(root[:, None] * gram.outputs * root)
+        outputs = root[:, None] * gram.outputs * root
+        gains, rotation = eigh(outputs)
+        gain_error = basis_error(outputs, gains, rotation)
         y = mm(y * root, rotation)
     spectrum = RidgeSpectrum.of(matrix, inputs.row_weights, inputs.intercept)
-    rotated = rotated_targets(spectrum, y, inputs.intercept)
     rest = jnp.sum(spectrum.weights) - spectrum.weights[:, None]
+    if rotation is None and refinements(y):
+        is_resolved = _is_resolved(spectrum, lams * jnp.min(rest), rounds=refinements(y))
+        # A `lam` that is refused might not let the refinement converge.
+        usable = jnp.where(is_resolved, moving[-1], 1 + spectrum.largest / jnp.min(rest))
+        found = _by_sylvester(*moving[:-1], usable, spectrum, inputs.intercept)
+        return jnp.where(is_resolved[:, None, None], found, jnp.nan)
+    rotated = rotated_targets(spectrum, y, inputs.intercept)
     if inputs.weights is None:  # Then all rows leave the same weight behind.
         rest = rest[:1]
 
@@ -120,7 +138,8 @@ def single_residuals(inputs: Inputs, gram: Quadratic, matrix: Array, lams: Array
         if rotation is None:
             return one(lam, gains[0], rotated)
         parts = jax.lax.map(lambda a: one(lam, a[0], a[1][:, None])[:, 0], (gains, rotated.T))
-        return mm(parts.T, rotation.T) / root
+        is_usable = is_accurate(gain_error, gains[-1], lam * jnp.min(rest) / spectrum.largest, 0)
+        return jnp.where(is_usable, mm(parts.T, rotation.T) / root, jnp.nan)
 
     found = jax.lax.map(every_column, lams)
     return (

@@ -19,6 +19,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkern._core.arrays import einsum, mm
+from jaxkern._core.eigenbasis import basis_error
 from jaxkern._core.linalg import eigh
 
 Matrix = Any  # An array of JAX or of NumPy.
@@ -32,6 +33,8 @@ class RidgeSpectrum(NamedTuple):
     weights: Float[Array, " n"]
     root: Float[Array, "n 1"]  # Of the weights.
     largest: Float[Array, ""]  # About the norm of K before centring, which sets its rounding.
+    least: Float[Array, ""]  # The least value, but for the intercept's zero.
+    error: Float[Array, ""]  # See `basis_error`.
 
     @staticmethod
     def of(gram: Matrix, weights: Matrix, intercept: bool) -> "RidgeSpectrum":
@@ -44,13 +47,16 @@ class RidgeSpectrum(NamedTuple):
             removed = _product(means, weights)  # uᵀKu
             gram = gram - means
             gram = gram - _product(gram, shares)[:, None]
+        weighted = root * gram * root.T
         diagonalise: Any = np.linalg.eigh if xp is np else eigh
-        values, vectors = diagonalise(root * gram * root.T)
+        values, vectors = diagonalise(weighted)
+        error: Any = 0.0 if xp is np else basis_error(weighted, values, vectors)
         if intercept:
             vectors = vectors - root * _product(root.T, vectors) / xp.sum(weights)
-        return RidgeSpectrum(
-            vectors, xp.maximum(values, 0), weights, root, xp.maximum(values[-1], removed)
-        )
+        values = xp.maximum(values, 0)
+        largest = xp.maximum(values[-1], removed)
+        least = values[min(int(intercept), len(values) - 1)]
+        return RidgeSpectrum(vectors, values, weights, root, largest, least, error)
 
     def rotated(self, y: Matrix) -> Matrix:
         """Bᵀ times the weighted columns of `y`."""

@@ -20,6 +20,7 @@ from jaxkern._core.arrays import (
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.checks import number, traced
 from jaxkern._core.compilation import compiled, varying_like
+from jaxkern._core.eigenbasis import basis_error, is_accurate, refined, refinements
 from jaxkern._core.linalg import eigh
 from jaxkern._core.sample import Sample
 from jaxkern._core.status import Cause, first_failure, raise_if_failed
@@ -107,7 +108,7 @@ def _by_resolvents(matrix: Array, y: Array, t: Array, values: Array, vectors: Ar
     solved = jax.lax.custom_linear_solve(
         lambda v: nodes * v + times * _apply(matrix, v),
         jnp.broadcast_to(y[:, None, :, None], (len(y), len(t), y.shape[1], len(nodes))) + 0j,
-        lambda _, v: _apply(vectors, _apply(vectors.T, v) / poles),
+        refined(lambda v: _apply(vectors, _apply(vectors.T, v) / poles), refinements(y)),
         symmetric=True,
     )
     return times * jnp.sum(weights * solved, -1).real.swapaxes(0, 1)
@@ -121,14 +122,22 @@ def _filtered(matrix: Array, y: Columns, t: Array, weights: Array | None) -> tup
     y = root * y
     values, vectors = eigh(stop_gradient(weighted))
     noise = eps(values) * values[-1]
+    error = basis_error(stop_gradient(weighted), values, vectors)
     lowest = values[0]
     values = jnp.maximum(values, 0)
     dropped = 0 if weights is None else jnp.sum(weights == 0)  # Each makes an exact zero.
+    longest = stop_gradient(jnp.max(t, initial=0))
+    # The flow treats all values below 1 / t alike, as a ridge penalty of that size would.
+    shift = jnp.maximum(1 / longest, values[dropped])
     cause = first_failure(
         (lowest >= -1e-5 * jnp.sum(values), Cause.INDEFINITE),
-        ((jnp.max(t, initial=0) * noise <= 1) | (values[dropped] > 10 * noise), Cause.TOO_LONG),
+        ((longest * noise <= 1) | (values[dropped] > 10 * noise), Cause.TOO_LONG),
+        (is_accurate(error, values[-1], shift, refinements(y)), Cause.TOO_LONG),
     )
     t = replace_unless(cause == 0, t, 0)
+    if refinements(y):
+        coef = root * _by_resolvents(weighted, y, t, values, vectors)
+        return coef, mm(matrix, coef), cause
     times = stop_gradient(t)[:, None]
     gain = -jnp.expm1(-times * values)
     slow = times * values < eps(values)
