@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxkern as jk
+from benchmarks import device
 from benchmarks._counting import sequential_iterations
 from jaxkern._core.platforms import traced_for
 
@@ -128,3 +129,11 @@ def test_a_tpu_diagonalises_no_large_gram(loss, columns, monkeypatch):
     monkeypatch.setattr(jax.lax.linalg, "eigh", small_only)
     with traced_for("tpu"):
         assert_allclose(validate(), expected, rtol=1e-5)
+
+
+def test_the_report_for_a_device(capsys, monkeypatch):
+    assert device.main(["`leave", "--rows", "50"]) == 0
+    assert capsys.readouterr().out.count("| ok |") == 2
+    monkeypatch.setitem(device.LIMITS, "float32", (1e-12, 1e-12))
+    assert device.main(["`leave", "--rows", "50"]) == 1
+    assert capsys.readouterr().out.count("| WRONG |") == 1
