@@ -97,6 +97,8 @@ def primal(
     weights=None,
     mask=None,
     intercept=False,
+    offset=None,
+    covariates=None,
     outputs=None,
     measure=None,
     penalty=lambda w: cp.sum_squares(w) / 2,
@@ -113,6 +115,10 @@ def primal(
     f = phi @ w if outputs is None else phi @ w @ root(outputs).T
     if intercept:
         f = f + np.ones((n, 1)) @ cp.Variable((1, m))
+    if offset is not None:
+        f = f + offset.reshape(n, -1)
+    if covariates is not None:
+        f = f + covariates @ cp.Variable((covariates.shape[1], m))
     rows = [_row_loss(loss, y[i], f[i], seen[i], measure) for i in range(n)]
     risk = sum(weight * value for weight, (value, _) in zip(weights, rows, strict=True))
     task = cp.Problem(

@@ -11,7 +11,7 @@ from jaxkern._core.arrays import columns, finite_rows, is_traced
 from jaxkern._core.checks import as_array, as_points, read_points
 from jaxkern._core.compilation import compiled
 from jaxkern._core.frames import column_names, require_same_order, row_labels
-from jaxkern._core.layout import make_layout, with_layout
+from jaxkern._core.layout import make_layout, with_covariate_names, with_layout
 from jaxkern._core.missing import as_labels
 from jaxkern._core.narrowing import less_origin
 from jaxkern._core.sample import Sample, as_sample, missing_if_left_out
@@ -84,6 +84,8 @@ def fit_curves(
     *,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    covariates: ArrayLike | None = None,
     intercept: bool = True,
     solver: Solver | None = None,
     init: Model | None = None,
@@ -105,7 +107,8 @@ def fit_curves(
             pandas `x`.
         times: For each observation, its time; or a row, such as its place on a surface.
         y: For each observation, its value.
-        weights: One for each observation, like `mask`. The other keywords are those of `fit`.
+        weights: One for each observation, like `mask`, `offset` and the rows of `covariates`.
+            The other keywords are those of `fit`.
         intercept: Whether to add one unpenalised number to the mean curve.
 
     Examples:
@@ -145,6 +148,8 @@ def fit_curves(
         lam,
         weights=shares,
         mask=sample.mask,
+        offset=offset,
+        covariates=covariates,
         intercept=intercept,
         solver=solver,
         init=init,
@@ -155,5 +160,6 @@ def fit_curves(
         centres=centres,
     )
     solution = dataclasses.replace(model.solution, _cause=first_failure(cause, model._cause))
-    model = with_layout(dataclasses.replace(model, solution=solution), make_layout(names, origin))
+    layout = with_covariate_names(make_layout(names, origin), covariates)
+    model = with_layout(dataclasses.replace(model, solution=solution), layout)
     return raise_if_failed(model, throw)

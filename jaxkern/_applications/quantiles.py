@@ -9,11 +9,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxkern._core.checks import as_array, require_number
 from jaxkern._core.compilation import compiled
-from jaxkern._core.layout import expansion_points, with_layout
+from jaxkern._core.layout import with_covariate_names, with_layout
+from jaxkern._core.linear_terms import with_linear_terms
 from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed, require_single
 from jaxkern._selection.grid import grid_plan, walk
 from jaxkern._solve.fit import Design, build_gram, design_and_sample
-from jaxkern._solve.model import Model, predict
+from jaxkern._solve.model import Model
+from jaxkern._solve.solution import Solution
 from jaxkern._solve.validate import Inputs, as_inputs, with_gram
 from jaxkern.kernels._base import AnyKernel, Storage
 from jaxkern.losses._regression import Pinball
@@ -32,21 +34,27 @@ class Quantiles(Outcome):
     models: Model
 
     def __call__(
-        self, x: ArrayLike, theta: ArrayLike | None = None
+        self,
+        x: ArrayLike,
+        theta: ArrayLike | None = None,
+        *,
+        offset: ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
     ) -> Float[Array, "levels new ..."]:
         """For each level, the predictions at the rows of `x`; for curves, on the grid `theta`."""
         require_single(self)
-        return _predict(self, *self.models.kernel._read_new(self.models._layout, x, theta))
+        models = self.models
+
+        def of_level(solution: Solution, coef: Array) -> Array:
+            model = dataclasses.replace(models, solution=solution, _coef=coef)
+            return model(x, theta, offset=offset, covariates=covariates)
+
+        return _in_order(jax.vmap(of_level)(models.solution, models._coef), self.levels)
 
 
 @compiled
-def _predict(fit: Quantiles, x: Array, theta: Array | None) -> Array:
-    models = fit.models
-    points = expansion_points(models._layout, models.x)
-    values = jax.vmap(
-        lambda coef, intercept: predict(models.kernel, x, points, coef, intercept, theta)
-    )(models._coef, models.solution.intercept)
-    return jnp.sort(values, 0)[jnp.argsort(jnp.argsort(fit.levels))]
+def _in_order(values: Array, levels: Array) -> Array:
+    return jnp.sort(values, 0)[jnp.argsort(jnp.argsort(levels))]
 
 
 @compiled
@@ -74,6 +82,8 @@ def fit_quantiles(
     *,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    covariates: ArrayLike | None = None,
     intercept: bool = True,
     solver: Solver | None = None,
     tol: ArrayLike | None = None,
@@ -101,6 +111,8 @@ def fit_quantiles(
     design, sample, layout = design_and_sample(
         kernel, x, y, gram, centres, weights, mask, intercept
     )
+    sample = with_linear_terms(sample, y, offset, covariates)
+    layout = with_covariate_names(layout, covariates)
     levels = as_array(levels, "levels", sample.y.dtype)
     if levels.ndim != 1 or not levels.size:
         raise ValueError(f"`levels` must be a vector such as [0.1, 0.9]; got shape {levels.shape}.")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkern._core.checks import Points, place, read_points
-from jaxkern._core.frames import Names, with_columns
+from jaxkern._core.frames import Names, column_names, with_columns
 from jaxkern._core.narrowing import less_origin
 
 T = TypeVar("T")
@@ -21,17 +21,31 @@ class Layout(eqx.Module):
         columns: The names of a data frame's columns.
         origin: What was subtracted from float64 inputs before they were narrowed.
         points: The model's `x` less `origin`, with the digits that `x` itself has lost.
+        covariates: The names of the columns of a data frame of covariates.
     """
 
     columns: Names | None = eqx.field(static=True)
     origin: Float[Array, "..."] | None = None
     points: Points | None = None
+    covariates: Names | None = eqx.field(static=True, default=None)
 
 
 def make_layout(columns: Names | None, origin: Any = None) -> Layout | None:
     if columns is None and origin is None:
         return None
     return Layout(columns, None if origin is None else place(origin))
+
+
+def with_covariate_names(layout: Layout | None, covariates: Any) -> Layout | None:
+    names = column_names(covariates)
+    return (
+        layout if names is None else dataclasses.replace(layout or Layout(None), covariates=names)
+    )
+
+
+def named_covariates(layout: Layout | None, covariates: Any) -> Any:
+    """Those of new rows, with their columns in the order of the fit."""
+    return with_columns(covariates, layout and layout.covariates, "covariates")
 
 
 def with_layout(model: T, layout: Layout | None) -> T:
@@ -41,7 +55,7 @@ def with_layout(model: T, layout: Layout | None) -> T:
         return dataclasses.replace(fitted, _layout=layout)
     given = fitted.x + jnp.asarray(layout.origin)[None]
     return dataclasses.replace(
-        fitted, x=given, _layout=Layout(layout.columns, layout.origin, fitted.x)
+        fitted, x=given, _layout=dataclasses.replace(layout, points=fitted.x)
     )
 
 

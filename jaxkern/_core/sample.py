@@ -41,6 +41,7 @@ class Sample(eqx.Module):
 
     Attributes:
         input_cause: Not zero if a row that counts has unusable inputs. See `with_usable_rows`.
+        offset: Like `covariates`, it is None until `with_linear_terms` sets it.
     """
 
     y: Float[Array, "n ..."]
@@ -48,6 +49,8 @@ class Sample(eqx.Module):
     mask: Bool[Array, "n ..."] | None
     intercept: bool = eqx.field(static=True)
     input_cause: Int[Array, ""] | int
+    offset: Float[Array, "n ..."] | None = eqx.field(default=None, kw_only=True)
+    covariates: Float[Array, "n d"] | None = eqx.field(default=None, kw_only=True)
 
     @property
     def observed(self) -> Columns:

@@ -84,6 +84,10 @@ class Cause(enum.IntEnum):
     TENSOR_OVERFLOW = 304, "The tensor kernel overflows on these inputs. Scale `x` down to [-1, 1]."
     PREDICTIONS = 305, "`predictions` has non-finite values (NaN or infinity)."
     TIMES = 306, "`times` has non-finite values (NaN or infinity)."
+    OFFSET = 307, (
+        "`offset` has non-finite values (NaN or infinity). Give a row of no exposure the weight 0."
+    )
+    COVARIATES = 308, "`covariates` has non-finite values (NaN or infinity). Drop or impute them."
     SAVED_Y = 340, "`y` has non-finite values (NaN or infinity)."  # Only in files of a060cad.
     VALIDATION = 341, "`validation` has non-finite values (NaN or infinity)."
     CROSS_GRAM = 342, "`cross_gram` has non-finite values (NaN or infinity)."
@@ -124,6 +128,11 @@ class Cause(enum.IntEnum):
         "The slopes and kinks of `loss` must be finite and in increasing order, and the slopes "
         "must run from at most zero to at least zero."
     )
+    DEPENDENT = 419, (
+        "The `covariates`, with the intercept if there is one, are linearly dependent on the rows "
+        "that are fitted. Drop a column, such as one level of a factor. In a selection, each "
+        "fold's training rows must have every level."
+    )
     STEP_SIZE = 440, "`step_size` must be positive and finite."
     MOMENTUM = 441, "`momentum` must be at least 0 and below 1."
     COUNTS = 442, "`max_steps` must not be negative, and `patience` at least 1."
@@ -143,6 +152,11 @@ class Cause(enum.IntEnum):
     EMPTY_MASK = 462, "Nothing is observed: `mask` must keep a value of positive weight."
     INDEFINITE = 500, "`gram` is indefinite. Use a positive semi-definite kernel."
     ASYMMETRIC = 501, "`gram` is not symmetric. Pass `kernel(x, x)`."
+    NO_MINIMUM = 600, (
+        "No minimum exists: the loss goes on falling as an unpenalised coefficient grows. That is "
+        "so if a covariate separates the classes, or picks out counts that are all zero. Drop it, "
+        "or move it into `x`."
+    )
     UNBOUNDED = 640, (
         "The problem is unbounded, or so nearly that the dtype cannot tell. Pass a positive "
         "`ridge`, such as 1e-3 times the diagonal of `gram`, or raise `lam`."

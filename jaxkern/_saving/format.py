@@ -5,7 +5,7 @@ import importlib
 from importlib import resources
 from typing import Any, NamedTuple
 
-VERSION = 3
+VERSION = 4
 ESTIMATORS = (
     "CurveRegressor",
     "DescentRegressor",
@@ -45,6 +45,7 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "kernels.Longitudinal": {"dims": 1},
         "robust.LinearFit": {"_layout": None},
     },
+    4: {"Layout": {"covariates": None}, "Solution": {"covariate_coef": None}},
 }
 
 

@@ -13,6 +13,7 @@ from jaxkern._core.arrays import all_finite, columns, every, stop_gradient
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.compilation import compiled, staged
 from jaxkern._core.groups import map_lanes
+from jaxkern._core.linear_terms import with_linear_terms
 from jaxkern._core.platforms import on_tpu
 from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed
 from jaxkern._selection import ridge
@@ -122,7 +123,8 @@ def _in_closed_form(moving: Inputs, folds: Folds, metric: Metric | None) -> tupl
     gram = build_problem(first_cell(inputs)).problem.quadratic
     y = inputs.y
     spectrum = RidgeSpectrum.of(gram.inputs.dense(), inputs.row_weights, inputs.intercept)
-    rotated = ridge.rotated_targets(spectrum, columns(y), inputs.intercept)
+    target = y if inputs.offset is None else y - inputs.offset
+    rotated = ridge.rotated_targets(spectrum, columns(target), inputs.intercept)
 
     def one(members: Array, lam: Array) -> tuple[Array, Bool[Array, ""]]:
         residuals = ridge.fold_residuals(spectrum, rotated, members, lam).reshape(-1, *y.shape[1:])
@@ -140,7 +142,7 @@ def _in_closed_form(moving: Inputs, folds: Folds, metric: Metric | None) -> tupl
 
 def _has_closed_form(inputs: Inputs, solver: Solver | None, metric: Metric | None) -> bool:
     gram = inputs.operator
-    unset = (solver, inputs.mask, inputs.max_steps, inputs.operator.quadrature)
+    unset = (solver, inputs.mask, inputs.covariates, inputs.max_steps, inputs.operator.quadrature)
     # The closed form does not predict rows of weight zero, which a user's metric might read.
     # A TPU's eigenbasis has too few digits for it.
     return (
@@ -193,6 +195,8 @@ def cross_validate(
     throw: bool = True,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    covariates: ArrayLike | None = None,
     intercept: bool = False,
     regularizer: ConvexFunction | None = None,
     tol: ArrayLike | None = None,
@@ -214,7 +218,7 @@ def cross_validate(
         aggregate: How the folds' scores combine.
         progress: Show a tqdm bar over the folds, unless under a JAX transformation.
         throw: Whether invalid input, or a grid in which no cell converged, raises.
-        weights: As in `solve`, like `mask`, `intercept`, `regularizer`, `tol` and `max_steps`.
+        weights: As in `solve`, like the keywords that follow it.
 
     Examples:
         >>> x = jnp.linspace(0, 1, 20)
@@ -225,6 +229,7 @@ def cross_validate(
     """
     check_scoring(metric, aggregate)
     gram, sample = gram_and_sample(gram, y, weights, mask, intercept)
+    sample = with_linear_terms(sample, y, offset, covariates)
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
     copies = copies_in_gram(lambda: gram, y, weights, mask) if keeps_copies(folds) else None
     splits = make_folds(folds, as_given(y, sample), copies=copies)

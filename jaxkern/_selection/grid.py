@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike
 from jaxkern._core.arrays import select, stop_gradient
 from jaxkern._core.compilation import compiled, varying_like
 from jaxkern._core.groups import map_in_groups
+from jaxkern._core.linear_terms import with_linear_terms
 from jaxkern._core.loops import scan, zeros_as
 from jaxkern._core.parameters import GridLeaf, at_grid_point, grid_leaves
 from jaxkern._core.platforms import on_accelerator
@@ -88,7 +89,9 @@ def first_start(inputs: Inputs, plan: Plan) -> Iterate:
         lambda: solver.iterate(problem, solver.init(problem, solver.prepare(problem), None))
     )
     start = origin(problem) if last is None else last
-    return varying_like(dataclasses.replace(start, intercept=centre), inputs)
+    return varying_like(
+        dataclasses.replace(start, intercept=problem.span.of_constant(centre)), inputs
+    )
 
 
 def next_start(solution: Solution, start: Iterate) -> Iterate:
@@ -154,6 +157,8 @@ def path(
     throw: bool = True,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    covariates: ArrayLike | None = None,
     intercept: bool = False,
     regularizer: ConvexFunction | None = None,
     tol: ArrayLike | None = None,
@@ -175,6 +180,7 @@ def path(
         (3, 20)
     """
     gram, sample = gram_and_sample(gram, y, weights, mask, intercept)
+    sample = with_linear_terms(sample, y, offset, covariates)
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
     solutions, cause = _path(gram, inputs, solver)
     return raise_if_failed(solutions, throw, cause)

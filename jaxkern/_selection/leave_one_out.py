@@ -21,6 +21,7 @@ from jaxkern._core.arrays import (
 from jaxkern._core.attach import attach, tangent_of
 from jaxkern._core.compilation import compiled
 from jaxkern._core.groups import map_lanes
+from jaxkern._core.linear_terms import with_linear_terms
 from jaxkern._core.memory import require_room
 from jaxkern._core.status import Cause, first_failure, raise_if_failed
 from jaxkern._selection import ridge
@@ -41,6 +42,7 @@ from jaxkern.grams._base import AnyGram
 from jaxkern.grams._operator import Quadratic
 from jaxkern.solvers._linear.curvature import curvature_of, linearize
 from jaxkern.solvers._problem import Problem
+from jaxkern.solvers._span import Span
 
 
 def _matrix(gram: Quadratic, dtype: Any) -> Array:
@@ -87,6 +89,10 @@ def _exact_tangent(inputs: Inputs, _: Any, changes: Inputs) -> tuple[Array, None
 
 def _differentiable_exact(inputs: Inputs) -> tuple[Array, Array]:
     """For the square loss. A mask must be of whole rows, and then only sets weights to zero."""
+    if inputs.offset is not None:
+        shifted = dataclasses.replace(inputs, y=inputs.y - inputs.offset, offset=None)
+        predictions, causes = _differentiable_exact(shifted)
+        return predictions + inputs.offset, causes
     if not inputs.leaves_out and inputs.operator.quadrature is None:
         return _exact(inputs)
     invalid = first_failure(inputs.rows_cause())  # Before an empty mask turns into zero weights.
@@ -105,25 +111,29 @@ def _undetermined(blocks: Array) -> Array:
     return mm(vectors * (values < 8 * len(blocks) * eps(blocks))[:, None], vectors.mT)
 
 
-def _newton_step(matrix: Array, blocks: Array, coef: Array, intercept: bool) -> Array:
+def _newton_step(matrix: Array, blocks: Array, coef: Array, span: Span | None) -> Array:
     """How each row's own prediction moves when the row is dropped, to first order."""
     n, m = coef.shape
     identity = jnp.eye(coef.shape[1], dtype=coef.dtype)
     system = einsum("iab,ibk->iak", blocks, matrix.reshape(n, m, -1)).reshape(n * m, -1)
     system = system + jnp.eye(n * m, dtype=coef.dtype)
+    basis = jnp.ones_like(coef[:, :1]) if span is None or span.basis is None else span.basis
+    levels = jnp.kron(basis, identity)
     # The responses of the predictions to a force on each entry, and to a shift of the intercept.
-    both = jnp.linalg.solve(system.T, jnp.hstack([matrix, jnp.tile(identity, (n, 1))]))
-    own = both[:, :-m].reshape(n, m, n, m)[jnp.arange(n), :, jnp.arange(n)]
-    shift = both[:, -m:].reshape(n, m, m)
+    both = jnp.linalg.solve(system.T, jnp.hstack([matrix, levels]))
+    own = both[:, : n * m].reshape(n, m, n, m)[jnp.arange(n), :, jnp.arange(n)]
+    shift = both[:, n * m :].reshape(n, m, -1)
     # The same at each row, once its own curvature is gone.
     dropped = jnp.linalg.solve(identity - mm(own, blocks), jnp.concatenate([own, shift], 2))
     own = dropped[..., :m]
     free = dropped[..., m:]
     change = mm(own, coef[..., None])
-    if intercept:  # Where nothing holds it the step would be infinite, so there it stays.
+    if span is not None:  # Where nothing holds it the step would be infinite, so there it stays.
         pull = mm(blocks, shift)
-        stiffness = jnp.sum(pull, 0)
-        flat = _undetermined(blocks)
+        levels = levels.reshape(n, m, -1)
+        stiffness = jnp.sum(mm(levels.mT, pull), 0)
+        flat = _undetermined(mm(levels.mT, mm(blocks, levels)))
+        identity = jnp.eye(len(stiffness), dtype=coef.dtype)
         unit = positive_or_one(stop_gradient(jnp.max(stiffness)))
         force = mm(identity - flat, mm(free.mT, coef[..., None]))
         change += mm(free, jnp.linalg.solve(stiffness - mm(pull.mT, free) + unit * flat, force))
@@ -141,7 +151,7 @@ def _approximate(problem: Problem, solution: Solution) -> Array:
     if problem.elementwise and gram.outputs is None:
         columns = curvature(jnp.ones_like(coef)).T[..., None, None], coef.T[..., None]
         change = jax.lax.map(
-            lambda a: _newton_step(matrix, a[0], a[1], problem.intercept), columns
+            lambda a: _newton_step(matrix, a[0], a[1], problem._unpenalised), columns
         )[..., 0].T
     else:
         require_room(
@@ -155,7 +165,7 @@ def _approximate(problem: Problem, solution: Solution) -> Array:
             identity
         )
         matrix = jnp.kron(matrix, identity if gram.outputs is None else gram.outputs)
-        change = _newton_step(matrix, blocks, coef, problem.intercept)
+        change = _newton_step(matrix, blocks, coef, problem._unpenalised)
     return (fitted + change).reshape(solution.fitted.shape)
 
 
@@ -171,7 +181,8 @@ def _leave_one_out(
         raise ValueError(
             "`leave_one_out` needs a smooth loss and the ridge penalty. Use `cross_validate`."
         )
-    if inputs.loss.is_square and (inputs.mask is None or inputs.y.size == n):
+    is_plain = inputs.covariates is None and (inputs.mask is None or inputs.y.size == n)
+    if inputs.loss.is_square and is_plain:
         predictions, causes = _differentiable_exact(inputs)
     else:
         # A fit without a row divides by less total weight, which amounts to a smaller `lam`.
@@ -204,6 +215,8 @@ def leave_one_out(
     throw: bool = True,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    covariates: ArrayLike | None = None,
     intercept: bool = False,
     regularizer: ConvexFunction | None = None,
     tol: ArrayLike | None = None,
@@ -211,9 +224,10 @@ def leave_one_out(
 ) -> CrossValidation:
     """`cross_validate` with each row as a fold, from the fit on all rows.
 
-    For `Square()` it is exact, unless a `y` of several columns is masked, and the whole grid costs
-    one eigendecomposition. Otherwise it takes one Newton step from the full fit, at the cost of a
-    dense solve in the n rows, or in all n · m entries if the loss or the Gram couples the columns.
+    For `Square()` it is exact, and the whole grid costs one eigendecomposition, unless there are
+    covariates or a `y` of several columns is masked. Otherwise it takes one Newton step from the
+    full fit, at the cost of a dense solve in the n rows, or in all n · m entries if the loss or the
+    Gram couples the columns.
 
     Examples:
         >>> x = jnp.linspace(0, 1, 20)
@@ -224,6 +238,7 @@ def leave_one_out(
     """
     check_scoring(metric, aggregate)
     gram, sample = gram_and_sample(gram, y, weights, mask, intercept)
+    sample = with_linear_terms(sample, y, offset, covariates)
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
     if gram.size < 2:
         raise ValueError("`leave_one_out` needs at least two rows.")

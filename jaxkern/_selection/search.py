@@ -14,7 +14,8 @@ from jaxkern._core.arrays import stop_gradient
 from jaxkern._core.averages import median
 from jaxkern._core.compilation import compiled
 from jaxkern._core.groups import map_lanes
-from jaxkern._core.layout import with_layout
+from jaxkern._core.layout import with_covariate_names, with_layout
+from jaxkern._core.linear_terms import with_linear_terms
 from jaxkern._core.parameters import GridLeaf, at_grid_point, grid_leaves
 from jaxkern._core.platforms import on_accelerator
 from jaxkern._core.status import Outcome, first_failure, raise_if_failed
@@ -54,9 +55,16 @@ class Search(Outcome):
     validation: CrossValidation
     lam: Float[Array, "*lams"]
 
-    def __call__(self, x: ArrayLike, theta: ArrayLike | None = None) -> Float[Array, "new ..."]:
+    def __call__(
+        self,
+        x: ArrayLike,
+        theta: ArrayLike | None = None,
+        *,
+        offset: ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
+    ) -> Float[Array, "new ..."]:
         """Predictions at the rows of `x`; for curves, on the grid `theta` or the training grid."""
-        return self.model(x, theta)
+        return self.model(x, theta, offset=offset, covariates=covariates)
 
 
 def _axes(design: Design) -> list[GridLeaf]:
@@ -141,6 +149,8 @@ def search(
     progress: bool = False,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    covariates: ArrayLike | None = None,
     intercept: bool = True,
     regularizer: ConvexFunction | None = None,
     solver: Solver | None = None,
@@ -178,6 +188,8 @@ def search(
     design, sample, layout = design_and_sample(
         kernel, x, y, gram, centres, weights, mask, intercept
     )
+    sample = with_linear_terms(sample, y, offset, covariates)
+    layout = with_covariate_names(layout, covariates)
     copies = copies_in_points(x, y, weights, mask) if keeps_copies(folds) else None
     splits = make_folds(folds, as_given(y, sample), copies=copies)
     shape = tuple(len(axis.value) for axis in _axes(design))

@@ -1,5 +1,6 @@
 """Hypergradient descent on a cross-validation score."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from jaxkern._core import progress as bars
 from jaxkern._core.arrays import all_finite, cast, float_dtype, ratio, select, stop_gradient
 from jaxkern._core.checks import count, length, number, read_points
 from jaxkern._core.compilation import compiled, numpy_rules
+from jaxkern._core.linear_terms import with_linear_terms
 from jaxkern._core.loops import scan
 from jaxkern._core.missing import split_missing
 from jaxkern._core.parameters import tunable
@@ -73,6 +75,10 @@ class _Task(eqx.Module):
         gram, loss, lam = self.build(self.params(free))
         s = self.sample
         gram, sample = gram_and_sample(gram, s.y, s.weights, s.mask, s.intercept)
+        sample = with_linear_terms(sample, None, s.offset, s.covariates)
+        if not isinstance(s.input_cause, int):  # They have had their stand-ins already.
+            cause = first_failure(s.input_cause, sample.input_cause)
+            sample = dataclasses.replace(sample, input_cause=cause)
         return with_gram(as_inputs(sample, loss, lam, self.regularizer, *self.limits), gram)
 
     def evaluate(self, free: Any, starts: Iterate) -> tuple[Array, tuple[Iterate, Array]]:
@@ -205,6 +211,8 @@ def tune(
     throw: bool = True,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    covariates: ArrayLike | None = None,
     intercept: bool = False,
     regularizer: ConvexFunction | None = None,
     tol: ArrayLike | None = None,
@@ -239,6 +247,7 @@ def tune(
     steps = length(steps, "steps", 1)
     n = len(read_points(split_missing(y)[0], "y"))
     sample = as_sample(y, n, params, weights, mask, intercept, channels=True)
+    sample = with_linear_terms(sample, y, offset, covariates)
     params = cast(stop_gradient(params), sample.y.dtype)
     free, fixed = eqx.partition(params, tunable(params))
     if not jax.tree.leaves(free):

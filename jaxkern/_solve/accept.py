@@ -39,7 +39,8 @@ def _judge(
     problem = transformed.problem
     clipped = transformed.clipped
     point = best.point
-    same = clipped is problem or is_same_optimum(problem, clipped, point.fitted + point.intercept)
+    prediction = point.fitted + problem.span.at_rows(point.intercept)
+    same = clipped is problem or is_same_optimum(problem, clipped, prediction)
     errors = rounding_errors(clipped, best, transformed.centre, factor)
     return accuracy.verdict(clipped, best, cause, errors, same), errors
 

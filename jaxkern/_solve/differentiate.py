@@ -21,9 +21,10 @@ from jaxkern.solvers._certificate import Candidate
 from jaxkern.solvers._driver import Run
 from jaxkern.solvers._implicit import Point, differentiable
 from jaxkern.solvers._intercept import fill_unobserved, middle_intercept
-from jaxkern.solvers._problem import Intercept, Problem, evaluated
+from jaxkern.solvers._problem import Problem, evaluated
 from jaxkern.solvers._rounding_errors import RoundingErrors
 from jaxkern.solvers._rounding_model import RoundingModel, with_compensated_product
+from jaxkern.solvers._span import Intercept
 from jaxkern.solvers._weight_space import differentiable_weights
 
 
@@ -47,7 +48,12 @@ def differentiable_solution(
     if problem.intercept and problem.piecewise_linear and not problem.elementwise:
         gap_error += _cost_of_moving(stop_gradient(problem), best, stop_gradient(residual))
     intercept = _uncentred(problem, intercept, transformed.centre)
-    fitted = fitted + intercept
+    fitted = fitted + problem.span.at_rows(intercept)
+    if transformed.offset is not None:
+        fitted = fitted + transformed.offset
+    slopes = None
+    if transformed.whitening is not None:
+        intercept, slopes = transformed.whitening.coefficients(intercept)
     if transformed.feature_centre is not None:
         intercept = intercept - transformed.level_of_features(coef, primal)
         if problem.loss.shift_invariant:  # Under the ridge penalty this mean is zero already.
@@ -58,7 +64,7 @@ def differentiable_solution(
         return x.reshape((*x.shape[:-1], *row_shape))
 
     resume = found.resume
-    to_given = transformed.centre - stop_gradient(transformed).level_of_features(resume.coef)
+    to_given = stop_gradient(transformed)._replace(centre=transformed.centre).to_given(resume.coef)
     readout = _readout(transformed, best, coef, verdict.errors)
     fields: dict[str, Any] = dict(
         dual=shaped(problem.observed(_dual(problem, best.dual, coef, residual))),
@@ -66,6 +72,7 @@ def differentiable_solution(
         fitted=shaped(fitted),
         intercept=shaped(intercept),
         primal=None if primal is None else shaped(primal),
+        covariate_coef=None if slopes is None else shaped(slopes),
         objective=problem.risk(residual) + problem.lam * penalty,
         gap=found.best.gap + gap_error,
         history=found.history + gap_error if found.history.size else None,
@@ -131,8 +138,12 @@ def _cost_of_moving(problem: Problem, best: Candidate, residual: Columns) -> Flo
 
 def _uncentred(problem: Problem, intercept: Intercept, centre: Intercept) -> Intercept:
     """The intercept for the targets as the user gave them."""
-    intercept = fill_unobserved(problem, intercept + centre) if problem.intercept else 0 * centre
-    return intercept - jnp.mean(intercept) if problem.loss.shift_invariant else intercept
+    if not problem.intercept:
+        return 0 * centre
+    intercept = fill_unobserved(problem, intercept + problem.span.of_constant(centre))
+    if not problem.loss.shift_invariant:
+        return intercept
+    return intercept - jnp.mean(intercept, -1, keepdims=True)
 
 
 def _weights(operator: Operator, coef: Array) -> Array | None:

@@ -16,7 +16,8 @@ from jaxkern._core.arrays import (
 from jaxkern._core.checks import Points, as_array, length
 from jaxkern._core.compilation import compiled, staged
 from jaxkern._core.frames import column_names, require_same_order
-from jaxkern._core.layout import Layout, make_layout, with_layout
+from jaxkern._core.layout import Layout, make_layout, with_covariate_names, with_layout
+from jaxkern._core.linear_terms import with_linear_terms
 from jaxkern._core.sample import Sample, as_sample, missing_if_left_out, with_usable_points
 from jaxkern._core.status import Cause, first_failure, raise_if_failed
 from jaxkern._core.watch import watched
@@ -107,6 +108,8 @@ def fit(
     *,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    covariates: ArrayLike | None = None,
     intercept: bool = False,
     regularizer: ConvexFunction | None = None,
     solver: Solver | None = None,
@@ -140,6 +143,8 @@ def fit(
     """
     given = kernel, x, y, gram, centres, weights, mask, intercept
     design, sample, layout = design_and_sample(*given)
+    sample = with_linear_terms(sample, y, offset, covariates)
+    layout = with_covariate_names(layout, covariates)
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
     parts = design, inputs, solver, as_start(init, sample.y), length(history, "history")
     model = watched(lambda: fit_inputs(*parts), parts, is_long(sample.y), progress)

@@ -16,7 +16,8 @@ from jaxkern._core.arrays import (
 )
 from jaxkern._core.checks import Points, length
 from jaxkern._core.compilation import compiled, in_precision_of
-from jaxkern._core.layout import Layout, expansion_points
+from jaxkern._core.layout import Layout, expansion_points, named_covariates
+from jaxkern._core.linear_terms import plus_linear_terms
 from jaxkern._core.status import Cause, Reporter, first_failure, require_single
 from jaxkern._solve.solution import Solution
 from jaxkern.kernels._base import AnyKernel
@@ -49,20 +50,34 @@ class Model(Reporter):
     def _cause(self) -> Int[Array, ""]:
         return self.solution._cause
 
-    def __call__(self, x: ArrayLike, theta: ArrayLike | None = None) -> Float[Array, "new ..."]:
+    def __call__(
+        self,
+        x: ArrayLike,
+        theta: ArrayLike | None = None,
+        *,
+        offset: ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
+    ) -> Float[Array, "new ..."]:
         """Predictions at the rows of `x`; for curves, on the grid `theta` or the training grid.
 
-        Off the training grid the intercept is interpolated linearly. If the model was fitted on
-        a data frame, the columns of a data frame `x` are matched by name.
+        Off the training grid the intercept and the covariates' coefficients are interpolated
+        linearly. If the model was fitted on data frames, columns are matched by name.
+
+        `offset` and `covariates` are those of the new rows. No `offset` means zero.
         """
         require_single(self)
 
         def at_points() -> Array:
             new, grid = self.kernel._read_new(self._layout, x, theta)
             points = expansion_points(self._layout, self.x)
-            return predict(self.kernel, new, points, self._coef, self.solution.intercept, grid)
+            values = predict(self.kernel, new, points, self._coef, self.solution.intercept, grid)
+            slopes = self.solution.covariate_coef
+            if slopes is not None and grid is not None:
+                slopes = _on_grid(self.kernel, new, points, self._coef, slopes, grid)
+            named = named_covariates(self._layout, covariates)
+            return plus_linear_terms(values, slopes, offset, named)
 
-        return in_precision_of(self._coef, at_points, x, theta)
+        return in_precision_of(self._coef, at_points, x, theta, offset, covariates)
 
     def compact(self, size: int | None = None) -> "Model":
         """The same function without the rows whose coefficients are zero.
@@ -98,3 +113,12 @@ def predict(
 ) -> Array:
     new, bad = without_nan_rows(new)
     return nan_rows(kernel._predict(new, points, coef, intercept, theta), bad)
+
+
+@compiled
+def _on_grid(
+    kernel: AnyKernel, new: Points, points: Points | None, coef: Array, slopes: Array, theta: Any
+) -> Array:
+    """Each covariate's coefficients on the grid `theta`, as if they were a model's intercept."""
+    point = jnp.zeros_like(new, shape=(1, *new.shape[1:]))
+    return jax.vmap(lambda slope: kernel._predict(point, points, 0 * coef, slope, theta)[0])(slopes)

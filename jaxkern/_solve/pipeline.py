@@ -19,6 +19,7 @@ from jaxkern._core.arrays import (
 )
 from jaxkern._core.checks import length
 from jaxkern._core.compilation import compiled, staged
+from jaxkern._core.linear_terms import with_linear_terms
 from jaxkern._core.status import raise_if_failed
 from jaxkern._core.watch import watched
 from jaxkern._solve.accept import accept
@@ -47,6 +48,8 @@ def solve(
     *,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    covariates: ArrayLike | None = None,
     intercept: bool = False,
     regularizer: ConvexFunction | None = None,
     solver: Solver | None = None,
@@ -67,6 +70,10 @@ def solve(
         weights: One for each row. Weight 2 repeats a row, and weight 0 drops it.
         mask: True where `y` is observed. Other entries have no effect, even if NaN. A row with
             none observed is as if deleted, like one of weight zero.
+        offset: A known term that is added to the prediction, such as the logarithm of an exposure:
+            a number, one for each row, or one for each entry of `y`.
+        covariates: Columns, shaped (n, d), that enter the prediction linearly and unpenalised. With
+            the intercept they must be linearly independent on the rows that count.
         intercept: Whether to add an unpenalised intercept, one for each column of `y`.
         regularizer: From `jk.regularizers`, on a `Features` Gram.
         solver: From `jk.solvers`. The default is the fastest that fits.
@@ -87,6 +94,7 @@ def solve(
         0.011 True
     """
     gram, sample = gram_and_sample(gram, y, weights, mask, intercept)
+    sample = with_linear_terms(sample, y, offset, covariates)
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
     given = gram, inputs, solver, as_start(init, sample.y), length(history, "history")
     solution = watched(lambda: _solve(*given), given, is_long(sample.y), progress)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from jaxkern._core.arrays import columns, is_traced, mm, nan_rows, without_nan_rows
 from jaxkern._core.checks import as_cross
 from jaxkern._core.compilation import compiled
+from jaxkern._core.linear_terms import plus_linear_terms
 from jaxkern._core.status import Outcome, require_single
 from jaxkern.grams._features import Features
 from jaxkern.grams._tensor import TensorCross, tensor_predict
@@ -24,8 +25,10 @@ class Solution(Outcome):
         dual: Shaped like `y`: a subgradient of the loss at the residual, and zero where masked.
         coef: The dual times the normalised weights and measure, over `lam`. With a plain Gram
             the predictions are `cross_gram @ coef + intercept`.
-        fitted: The predictions on the training rows, intercept included.
+        fitted: The predictions on the training rows, with the intercept, offset and covariates.
         intercept: Shaped like a row of `y`; zero if none was asked for.
+        covariate_coef: For each of the `covariates`, its coefficient in the shape of a row of `y`;
+            None if there are none.
         primal: The weights of the features, if the Gram has explicit ones; else None.
         objective: The primal value.
         gap: The primal minus the dual value: a bound on how far `objective` is from optimal.
@@ -52,14 +55,23 @@ class Solution(Outcome):
     _readout: Float[Array, "n m"] | None = eqx.field(repr=False)  # coef times the output Gram.
     _resume: Iterate = eqx.field(repr=False)
     _ridge: bool = eqx.field(static=True, repr=False)
+    covariate_coef: Float[Array, "covariates ..."] | None = None
 
-    def predict(self, cross_gram: Any) -> Float[Array, "new ..."]:
+    def predict(
+        self, cross_gram: Any, *, offset: Any = None, covariates: Any = None
+    ) -> Float[Array, "new ..."]:
         """Predictions at new points, from their (n_new, n) Gram with the training points.
 
         After a solve on `Features`, `Features(phi_new)` serves too, and with a regularizer it is
         the only way. After a solve on a `Tensor`, pass `gram.cross(x_new)`.
+
+        `offset` and `covariates` are those of the new points. No `offset` means zero.
         """
         require_single(self)
+        values = self._from_cross_gram(cross_gram)
+        return plus_linear_terms(values, self.covariate_coef, offset, covariates)
+
+    def _from_cross_gram(self, cross_gram: Any) -> Float[Array, "new ..."]:
         if isinstance(cross_gram, TensorCross):
             return _from_tensor(cross_gram, self.coef, self.intercept)
         if isinstance(cross_gram, Features) or not self._ridge:

@@ -11,13 +11,15 @@ from jaxtyping import Array, Bool
 from jaxkern._core.arrays import Columns, positive_or_one, ratio, stop_gradient, totals
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.loops import fori_loop
-from jaxkern.solvers._problem import Intercept, Problem
+from jaxkern.solvers._problem import Problem
+from jaxkern.solvers._span import Intercept
 
 _ABSENT = -60.0  # A score whose probability is below any rounding error, and yet not zero.
 # With a single class the objective tends to zero, and its relative gap never falls: a solver would
 # chase the intercept until it stalled. At this score the loss underflows, and the start is optimal.
 _CERTAIN = 800.0
 _FAR = 30  # Geometric means beyond which a target is not ordinary.
+_ORDINARY_COVARIATE = 4  # In root mean squares.
 
 
 def _far(problem: Problem) -> Intercept:
@@ -94,7 +96,12 @@ def clipped_target(problem: Problem) -> Columns | None:
         # then exceed an eighth, pull it back harder than the moved rows pull it out.
         pull_back = jnp.minimum(*(jnp.abs(problem.gradient(sign * limit / 8)) for sign in (1, -1)))
         margin = (jnp.abs(target) < limit / 4) * pull_back - 2 * moved * steepest
-        moved &= totals(mass * margin, axis=0)[0] > 0
+        # Covariates are held back in the same way, but only by rows that resemble this one. A row
+        # whose covariates are far from the rest may be predicted far off by an ordinary slope.
+        span = problem.span
+        moved &= span.at_rows(span.totals(mass * margin)[0]) > 0
+        if span.basis is not None:
+            moved &= jnp.max(jnp.abs(span.basis), 1, keepdims=True) < _ORDINARY_COVARIATE
     return jnp.where(moved, near, target)
 
 

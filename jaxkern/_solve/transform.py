@@ -1,7 +1,7 @@
 """Stage 2: from valid inputs to the problem that the solvers are given.
 
-The loss takes its canonical form, the weights sum to one, and the targets are centred and clipped.
-None of this changes the answer.
+The loss takes its canonical form, the weights sum to one, the covariates are whitened, and the
+targets lose the offset and are centred and clipped. None of this changes the answer.
 """
 
 import dataclasses
@@ -12,11 +12,13 @@ from jaxtyping import Array, Float, Int
 
 from jaxkern._core.arrays import Columns, columns, every, mm, replace_unless, stop_gradient, totals
 from jaxkern._core.compilation import compiled
+from jaxkern._core.status import Cause, first_failure
 from jaxkern._solve.targets import clipped_target, target_centre
 from jaxkern._solve.validate import Inputs, validate_loss, validate_numbers
 from jaxkern.solvers._base import Iterate
-from jaxkern.solvers._problem import Intercept, Problem, make_problem
+from jaxkern.solvers._problem import Problem, make_problem
 from jaxkern.solvers._rounding_model import RoundingModel, spread_of
+from jaxkern.solvers._span import Intercept, Span, Whitening, whitened
 
 
 class TransformedProblem(NamedTuple):
@@ -28,6 +30,8 @@ class TransformedProblem(NamedTuple):
         clipped_target: The targets with the far ones moved in, or None if none can be.
         cause: Why the inputs are invalid, or zero. If they are, `problem` is a harmless stand-in.
         feature_centre: What was taken out of explicit features, or None.
+        offset: What was taken out of the targets, to be added to the predictions; or None.
+        whitening: From the covariates to the problem's span, or None.
     """
 
     problem: Problem
@@ -35,6 +39,8 @@ class TransformedProblem(NamedTuple):
     clipped_target: Columns | None
     cause: Int[Array, ""]
     feature_centre: Float[Array, " d"] | None
+    offset: Columns | None
+    whitening: Whitening | None
 
     def level_of_features(self, coef: Columns, primal: Array | None = None) -> Intercept | int:
         """What centring the features has moved from the fitted values into the intercept."""
@@ -44,11 +50,16 @@ class TransformedProblem(NamedTuple):
         assert primal is not None
         return mm(self.feature_centre, primal)
 
+    def to_given(self, coef: Columns) -> Intercept:
+        """What to add to an intercept of `problem`, for the targets and features as given."""
+        return self.problem.span.of_constant(self.centre - self.level_of_features(coef))
+
     def centred(self, start: Iterate) -> Iterate:
         """`start`, whose intercept belongs to the targets as the user gave them, for `problem`."""
-        intercept = 0 * self.centre
-        if self.problem.intercept:  # A start of zeros is no guess, and gives way to the centre.
-            moved = start.intercept - self.centre + self.level_of_features(start.coef)
+        intercept = self.problem.zero_intercept
+        if self.problem.intercept and start.intercept.shape == intercept.shape:
+            moved = start.intercept - self.to_given(start.coef)
+            # A start of zeros is no guess, and gives way to the centre.
             intercept = jnp.where(every([start.dual == 0, start.intercept == 0]), 0, moved)
         return dataclasses.replace(start, intercept=intercept)
 
@@ -75,9 +86,13 @@ def _transform(inputs: Inputs, cause: Array) -> TransformedProblem:
     mask = None if inputs.mask is None else columns(inputs.mask)
     weights = replace_unless(cause == 0, inputs.live_weights, 1.0) if inputs.leaves_out else None
     weights = _normalised(weights, labels)
+    span, whitening, cause = _span(inputs, weights, mask, cause)
     problem = make_problem(
-        inputs.operator, inputs.loss, labels, weights, mask, inputs.lam, inputs.intercept
+        inputs.operator, inputs.loss, labels, weights, mask, inputs.lam, inputs.intercept, span
     )
+    offset = None if inputs.offset is None else columns(inputs.offset)
+    if offset is not None:
+        problem = dataclasses.replace(problem, target=problem.target - offset)
     centre = target_centre(problem) if inputs.intercept else jnp.zeros_like(labels[0])
     problem = dataclasses.replace(problem, target=problem.observed(problem.target - centre))
     fixed = stop_gradient(problem)
@@ -85,7 +100,22 @@ def _transform(inputs: Inputs, cause: Array) -> TransformedProblem:
     rounding = _rounding_model(fixed, fixed.target if clipped is None else clipped)
     # A compiled function copies what it returns, so the caller puts the Gram back.
     problem = dataclasses.replace(problem, operator=None, rounding=rounding)
-    return TransformedProblem(problem, centre, clipped, cause, inputs.feature_centre)
+    return TransformedProblem(
+        problem, centre, clipped, cause, inputs.feature_centre, offset, whitening
+    )
+
+
+def _span(
+    inputs: Inputs, weights: Array, mask: Array | None, cause: Array
+) -> tuple[Span, Whitening | None, Array]:
+    """It does not depend on the weights, so that folds can share its work with the Gram."""
+    if inputs.covariates is None:
+        return Span(), None, cause
+    span, whitening, is_independent = whitened(inputs.covariates, inputs.intercept)
+    if inputs.leaves_out:
+        counted = (weights > 0)[:, None]
+        is_independent &= span.is_determined_by(counted if mask is None else counted & mask)
+    return span, whitening, first_failure(cause, (is_independent, Cause.DEPENDENT))
 
 
 def _normalised(weights: Array | None, labels: Columns) -> Array:

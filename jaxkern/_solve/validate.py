@@ -70,7 +70,8 @@ def as_inputs(
     loss, regularizer = cast((as_loss(loss), regularizer), dtype)
     limits = number(tol, "tol", dtype), count(max_steps, "max_steps")
     data = sample.y, sample.weights, sample.mask, sample.intercept, sample.input_cause
-    return Inputs(*data, loss, traced(lam, "lam", dtype), regularizer, *limits)
+    linear = dict(offset=sample.offset, covariates=sample.covariates)
+    return Inputs(*data, loss, traced(lam, "lam", dtype), regularizer, *limits, **linear)
 
 
 def gram_and_sample(
@@ -181,9 +182,10 @@ def validate_numbers(inputs: Inputs, loss_cause: Array) -> tuple[Inputs, Int[Arr
         ((inputs.lam > 0) & jnp.isfinite(inputs.lam), Cause.LAM),
         inputs.rows_cause(),
     )
-    y, loss = stop_gradient_if_failed(cause, (inputs.y, inputs.loss))
+    names = "y", "loss", "offset", "covariates"
+    cut = stop_gradient_if_failed(cause, {name: getattr(inputs, name) for name in names})
     lam, weights = replace_unless(cause == 0, (inputs.lam, inputs.weights), 1.0)
-    return dataclasses.replace(inputs, y=y, loss=loss, lam=lam, weights=weights), cause
+    return dataclasses.replace(inputs, lam=lam, weights=weights, **cut), cause
 
 
 def as_start(init: Any, y: Array) -> Iterate | None:

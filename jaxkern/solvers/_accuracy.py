@@ -203,7 +203,9 @@ class Accuracy(eqx.Module):
             scaled = dataclasses.replace(scaled, largest_objective=largest)
         infinity = jnp.asarray(jnp.inf, zero.dtype)
         nothing = Certified(
-            Candidate(zero, zero, zero[0], zero, infinity, primal=primal), infinity, infinity
+            Candidate(zero, zero, problem.zero_intercept, zero, infinity, primal=primal),
+            infinity,
+            infinity,
         )
         settling = None if problem.rounding is None else Settling(infinity)
         return scaled, Progress(0, nothing, infinity, 0, False, settling)

@@ -14,7 +14,6 @@ kernel it does so after changes as small as 1%, and a step costs as much as a wh
 
 from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxkern._core.arrays import Columns, every, ratio
@@ -25,7 +24,8 @@ from jaxkern.solvers._certificate import Candidate, make_candidate, proximal_ste
 from jaxkern.solvers._kinks import kink_curvature
 from jaxkern.solvers._linear.choose import factorize, suits_joint
 from jaxkern.solvers._linear.system import Factorization, LinearTolerance, RightHandSide
-from jaxkern.solvers._problem import Intercept, Problem
+from jaxkern.solvers._problem import Problem
+from jaxkern.solvers._span import Intercept
 
 
 class _State(NamedTuple):
@@ -37,6 +37,7 @@ class _State(NamedTuple):
 class ActiveSet(Solver):
     max_steps: ClassVar[int] = 12
     patience: ClassVar[int] = 4
+    takes_covariates: ClassVar[bool] = True
 
     def objection(self, problem: Problem) -> str | None:
         if not (problem.ridge and problem.piecewise_linear) or problem.elementwise:
@@ -74,9 +75,9 @@ def _newton_step(problem: Problem, factor: Factorization, state: _State) -> _Sta
     x = state.dual + step * problem.residual(state.fitted, state.intercept)
     move = problem.coef(problem.dual_prox(x, step) - state.dual)
     inverse_step = ratio(problem.lam, problem.mass * step)
-    solve = factor.system(gram, kink_curvature(problem, x, step), problem.intercept)
-    right = RightHandSide(move, inverse_step * move, -jnp.sum(problem.coef(state.dual), 0))
+    solve = factor.system(gram, kink_curvature(problem, x, step), problem._unpenalised)
+    right = RightHandSide(move, inverse_step * move, -problem.span.sums(problem.coef(state.dual)))
     found = solve(right, LinearTolerance(0.0))
     dual = state.dual + problem.dual(found.coef)
-    fitted = state.fitted + (found.fitted - found.intercept)
+    fitted = state.fitted + (found.fitted - problem.span.at_rows(found.intercept))
     return _State(dual, state.intercept + found.intercept, fitted)

@@ -14,7 +14,8 @@ from jaxkern.solvers._certificate import Candidate, propose
 from jaxkern.solvers._linear.choose import factorize
 from jaxkern.solvers._linear.curvature import curvature_of
 from jaxkern.solvers._linear.system import Factorization, LinearTolerance, RightHandSide
-from jaxkern.solvers._problem import Intercept, Problem
+from jaxkern.solvers._problem import Problem
+from jaxkern.solvers._span import Intercept
 
 _POWER_STEPS = 20
 _POWER_MARGIN = 1.05  # Power iteration approaches the norm from below.
@@ -81,7 +82,7 @@ class APGD(Factorizing):
     ) -> _State:
         if start is None and prepared is not None:
             solve = prepared.system(
-                problem.quadratic, curvature_of(problem, lambda u: u), problem.intercept
+                problem.quadratic, curvature_of(problem, lambda u: u), problem._unpenalised
             )
             ridge = solve(
                 RightHandSide(c=problem.observed(problem.target)),

@@ -11,7 +11,8 @@ from jaxkern._core.arrays import Columns
 from jaxkern.solvers._certificate import Candidate
 from jaxkern.solvers._linear.direct import DirectSystem
 from jaxkern.solvers._linear.system import Factorization
-from jaxkern.solvers._problem import Intercept, Problem
+from jaxkern.solvers._problem import Problem
+from jaxkern.solvers._span import Intercept
 
 
 class Iterate(eqx.Module):
@@ -20,7 +21,7 @@ class Iterate(eqx.Module):
     Attributes:
         dual: Shaped like the problem's `target`.
         coef: Its coefficients, under the `lam` and weights of the solve that it comes from.
-        intercept: One for each column.
+        intercept: One for each column, in a row for each covariate if there are any.
         extra: An array of a solver's own. It is zero if there is nothing to resume, and may come
             from another solver.
     """
@@ -39,7 +40,7 @@ def dual_iterate(
 
 def origin(problem: Problem) -> Iterate:
     zero = jnp.zeros_like(problem.target)
-    return Iterate(zero, zero, zero[0])
+    return Iterate(zero, zero, problem.zero_intercept)
 
 
 class Goal(NamedTuple):
@@ -77,11 +78,14 @@ class Solver(eqx.Module):
         settles: Whether a few more steps reach digits that float32's gap hides, as those of a
             second-order method do. If so, the driver goes on while the predictions move, and
             `Problem.evaluate` uses compensated products where plain ones are too noisy.
+        takes_covariates: Whether it does. It must then start from `Problem.zero_intercept`, and
+            leave the intercept to `Problem.residual` and `propose`.
     """
 
     max_steps: ClassVar[int] = 100_000
     patience: ClassVar[int] = 1_000
     settles: ClassVar[bool] = False
+    takes_covariates: ClassVar[bool] = False
 
     def objection(self, problem: Problem) -> str | None:
         """Why this solver does not fit, such as "needs a smooth loss", or None if it does."""
@@ -132,6 +136,8 @@ class Solver(eqx.Module):
 
 class Factorizing(Solver):
     """A solver that works through the linear systems of the derivative rule."""
+
+    takes_covariates: ClassVar[bool] = True
 
     def _factorization(self, problem: Problem, prepared: Any) -> Factorization | None:
         return prepared

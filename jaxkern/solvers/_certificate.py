@@ -7,7 +7,8 @@ that belong to α, the terms of the regularizer cancel in the primal value less 
 
 where r is the residual. Each part of the first sum is at least zero, by the Fenchel-Young
 inequality, so adding them loses no digits. The second sum is zero if α is *balanced*, that is, if
-its weighted columns sum to zero, which is what an intercept asks of a feasible point.
+its weighted columns sum to zero, which is what an intercept asks of a feasible point. With
+covariates, those sums are weighted by each of them in turn: see `_span.py`.
 """
 
 from collections.abc import Callable
@@ -21,10 +22,12 @@ from jaxkern._core.arrays import Columns, constant_dot, eps, ratio, totals
 from jaxkern._core.compilation import varying_like
 from jaxkern._core.loops import Count, cond, while_loop
 from jaxkern._core.roots import Probe, find_root
-from jaxkern.solvers._problem import Intercept, Problem
+from jaxkern.solvers._problem import Problem
+from jaxkern.solvers._span import Intercept, by_column, pseudo_inverses
 
-_SEARCH_STEPS = 30  # The most in `_balance_rows`, and in each of its line searches.
+_SEARCH_STEPS = 30  # The most in `_balance_jointly`, and in each of its line searches.
 _FLAT_SLOPE = 0.01  # Those end at this share of their first slope, which keeps steps conjugate.
+_LEAST_SLOPE = 1e-4  # Given to the prox of a term that is at a bound, so that a step stays finite.
 
 
 class DualPoint(NamedTuple):
@@ -102,18 +105,22 @@ def proximal_step(problem: Problem, dual: Columns, residual: Columns, step: Arra
 
     An intercept constrains the weighted dual to sum to zero. Its multiplier shifts the residual.
     """
-    shift = jnp.zeros_like(dual[0])
+    span = problem.span
+    shift = problem.zero_intercept
 
     def at(shift: Intercept) -> Columns:
-        moved = residual - problem.observed(jnp.broadcast_to(shift, dual.shape))
+        moved = residual - problem.observed(jnp.broadcast_to(span.at_rows(shift), dual.shape))
         return problem.dual_prox(dual + step * moved, step)
 
     if problem.intercept and problem.loss.is_square:
-        shift = ratio(*totals(problem.mass * at(shift), problem.mass * step / (1 + step), axis=0))
+        shift = span.balancing(problem.mass * at(shift), problem.mass * step / (1 + step))
+    elif problem.intercept and problem.elementwise and not problem.has_covariates:
+        shift = _balance_columns(problem, at, step)
     elif problem.intercept:
-        shift = (_balance_columns if problem.elementwise else _balance_rows)(problem, at, step)
+        shift = _balance_jointly(problem, at, step, dual + step * residual)
     new = at(shift)
-    return DualPoint(new, problem.observed(residual - shift) + (dual - new) / step, shift)
+    witness = problem.observed(residual - span.at_rows(shift)) + (dual - new) / step
+    return DualPoint(new, witness, shift)
 
 
 def _imbalance(problem: Problem, dual: Columns, step: Array, shift: Intercept) -> Probe:
@@ -122,7 +129,9 @@ def _imbalance(problem: Problem, dual: Columns, step: Array, shift: Intercept) -
     origin = 0
     if problem.loss.dual_is_a_difference:
         origin = problem.mass * jnp.abs(problem.labels)
-    excess, size, slope = totals(weighted, jnp.abs(weighted) + origin, problem.mass * step, axis=0)
+    excess, size, slope = problem.span.totals(
+        weighted, jnp.abs(weighted) + origin, problem.mass * step
+    )
     # The last term is the change that rounding the shift makes.
     return Probe(-excess, slope, 4 * eps(size) * (size + jnp.mean(size) + jnp.abs(shift * slope)))
 
@@ -140,18 +149,34 @@ class _Search(NamedTuple):
     moving: Any
 
 
-def _balance_rows(problem: Problem, at: Callable[[Array], Columns], step: Array) -> Intercept:
-    """Nonlinear conjugate gradients on the convex function whose gradient is the imbalance."""
+def _balance_jointly(
+    problem: Problem, at: Callable[[Array], Columns], step: Array, x: Columns
+) -> Intercept:
+    """Nonlinear conjugate gradients on the convex function whose gradient is the imbalance.
+
+    `x` is the prox's argument at a shift of zero. For a loss of entries its slope there is cheap,
+    and gives Newton's steps. Those are needed where only a few terms are free to move.
+    """
+    span = problem.span
+
+    def newton(shift: Intercept, excess: Intercept) -> Intercept:
+        moved = x - step * span.at_rows(shift)
+        slopes = jax.jvp(lambda x: problem.dual_prox(x, step), (moved,), (jnp.ones_like(x),))[1]
+        moments = span.moments(problem.mass * step * jnp.fmax(slopes, _LEAST_SLOPE))
+        return by_column(pseudo_inverses(moments), excess)
 
     def advance(s: _Search) -> _Search:
         value, slope, noise = _imbalance(problem, at(s.shift), step, s.shift)
-        excess = jnp.where(jnp.abs(value) > noise, -value, 0)
-        scaled = ratio(excess, slope)
+        is_off = jnp.abs(value) > noise
+        if problem.has_covariates:  # A step along one would unbalance the others.
+            is_off = jnp.any(is_off, 0)
+        excess = jnp.where(is_off, -value, 0)
+        scaled = newton(s.shift, excess) if problem.elementwise else ratio(excess, slope)
         new, old, along = totals(
             scaled * (excess - s.excess), ratio(s.excess, slope) * s.excess, s.direction * excess
         )
         # Polak and Ribière's weight on the last direction, which is dropped if it would go uphill.
-        weight = jnp.maximum(ratio(new, old), 0)
+        weight = 0 * new if problem.elementwise else jnp.maximum(ratio(new, old), 0)
         direction = (
             scaled
             + jnp.where(along > -constant_dot(scaled, excess) / weight, weight, 0) * s.direction
@@ -160,17 +185,17 @@ def _balance_rows(problem: Problem, at: Callable[[Array], Columns], step: Array)
         fall, bend, tolerance = totals(unit * excess, unit**2 * slope, jnp.abs(unit) * noise)
 
         def probe(t: Array) -> Probe:
-            rise = -jnp.sum(problem.mass * at(s.shift + t * unit) * unit)
+            rise = -jnp.sum(problem.mass * at(s.shift + t * unit) * span.at_rows(unit))
             return Probe(rise, (rise + fall) / t, tolerance / 2 + _FLAT_SLOPE * fall)
 
-        guess = ratio(fall, bend)
+        guess = jnp.max(jnp.abs(direction)) if problem.elementwise else ratio(fall, bend)
         length = find_root(
             probe, guess, low=0, reach=9 * guess, max_steps=_SEARCH_STEPS * (fall > 0)
         ).value
         shift = s.shift + length * unit
         return _Search(s.count + 1, shift, direction, excess, jnp.any(shift != s.shift))
 
-    zero = varying_like(jnp.zeros_like(problem.target[0]), step)
+    zero = varying_like(problem.zero_intercept, step)
     first = _Search(0, zero, zero, zero, True)
     return while_loop(lambda s: (s.count < _SEARCH_STEPS) & s.moving, advance, first).shift
 
@@ -232,7 +257,7 @@ def certify(problem: Problem, candidate: Candidate) -> Certified:
         # times the error of the intercept. We bound that error by the mean size of what it shifts.
         mass = problem.mass
         sizes = jnp.abs(residual) + jnp.abs(candidate.fitted)
-        excess, size, total = totals(mass * dual, mass * sizes, mass, axis=0)
+        excess, size, total = problem.span.totals(mass * dual, mass * sizes, mass)
         gap = gap + jnp.sum(jnp.abs(excess) * ratio(size, total))
     if candidate.primal is not None:  # The penalty then has a Fenchel-Young gap of its own.
         of_dual = problem.operator.primal(problem.mass * dual)

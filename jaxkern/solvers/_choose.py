@@ -74,7 +74,7 @@ def _default(problem: Problem, solves: int) -> Plan:
         return Plan(WeightSpace())
     if _suits_direct_ridge(problem, solves):
         return Plan(DirectRidge())
-    if WorkingSet().objection(problem) is None:
+    if _objection(WorkingSet(), problem) is None:
         # A working set moves two rows at a time, and an accelerator pays for every such step. But
         # on a Gram that is not stored, an interior point's hundreds of products cost still more.
         if on_accelerator() and inputs.is_in_memory:
@@ -99,6 +99,8 @@ def _suits_weight_space(problem: Problem, solves: int) -> bool:
     features = gram.inputs.as_low_rank()
     if features is None or gram.outputs is not None or not problem.loss.is_square:
         return False
+    if problem.has_covariates:
+        return False
     if features.magnifies_rounding:
         # The dual would divide that rounding by `lam`, and in float32 stall on ordinary problems.
         # In float64 it has digits to spare, and a grid shares its eigenbasis.
@@ -118,14 +120,20 @@ def _suits_direct_ridge(problem: Problem, solves: int) -> bool:
     return n <= tuning.direct_ridge_rows(m) and can_be_stored(gram.inputs)
 
 
+def _objection(solver: Solver, problem: Problem) -> str | None:
+    if problem.has_covariates and not solver.takes_covariates:
+        return "takes no `covariates`"
+    return solver.objection(problem)
+
+
 def _fitting(problem: Problem, solver: Solver) -> Solver:
     if not isinstance(solver, Solver):
         raise TypeError(
             f"`solver` must be an instance such as `jk.solvers.Newton()`, or None; got {solver!r}."
         )
-    objection = solver.objection(problem)
+    objection = _objection(solver, problem)
     if objection is not None:
-        fitting = [f"`{each.__name__}()`" for each in _SOLVERS if each().objection(problem) is None]
+        fitting = [f"`{each.__name__}()`" for each in _SOLVERS if not _objection(each(), problem)]
         raise ValueError(
             f"`{type(solver).__name__}` {objection}. For this problem pass `solver=None`, or "
             f"one of {', '.join(fitting)}."

@@ -13,7 +13,8 @@ from jaxkern._core.loops import fori_loop
 from jaxkern.grams._features import Features
 from jaxkern.solvers._base import Goal, Iterate, Solver, dual_iterate, origin
 from jaxkern.solvers._certificate import Candidate, make_candidate, proximal_step
-from jaxkern.solvers._problem import Intercept, Problem
+from jaxkern.solvers._problem import Problem
+from jaxkern.solvers._span import Intercept
 
 _ORDERS = ("cyclic", "shuffled", "random")
 _FADE = 0.97  # By which the extra move of the intercept shrinks at each step.

@@ -13,7 +13,8 @@ from jaxkern._core.arrays import Columns, constant_dot
 from jaxkern.solvers._base import Goal, Iterate, Solver
 from jaxkern.solvers._certificate import Candidate
 from jaxkern.solvers._linear.direct import DirectSystem
-from jaxkern.solvers._problem import Intercept, Problem
+from jaxkern.solvers._problem import Problem
+from jaxkern.solvers._span import Intercept
 
 
 class _State(NamedTuple):
@@ -28,20 +29,21 @@ class DirectRidge(Solver):
 
     max_steps: ClassVar[int] = 200
     patience: ClassVar[int] = 4
+    takes_covariates: ClassVar[bool] = True
 
     def init(self, problem: Problem, prepared: Any, start: Iterate | None) -> _State:
         entries = problem.mass[:, :1] / problem.lam
-        system = DirectSystem.of(problem.quadratic.inputs.dense(), entries, problem.intercept)
+        system = DirectSystem.of(problem.quadratic.inputs.dense(), entries, problem._unpenalised)
         if start is None:
             zero = jnp.zeros_like(problem.target)
-            return _State(zero, zero[0], zero, system)
+            return _State(zero, problem.zero_intercept, zero, system)
         return _State(start.dual, start.intercept, problem.fitted(problem.coef(start.dual)), system)
 
     def step(
         self, problem: Problem, prepared: Any, state: _State, goal: Goal
     ) -> tuple[_State, Candidate]:
         excess = problem.coef(problem.residual(state.fitted, state.intercept) - state.dual)
-        move, shift = state.system.solve(excess, -jnp.sum(problem.coef(state.dual), 0))
+        move, shift = state.system.solve(excess, -problem.span.sums(problem.coef(state.dual)))
         dual = state.dual + problem.dual(move)
         intercept = state.intercept + shift if problem.intercept else state.intercept
         coef = problem.coef(dual)

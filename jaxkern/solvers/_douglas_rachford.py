@@ -70,6 +70,7 @@ class DouglasRachford(Solver):
 
     max_steps: ClassVar[int] = 1_000
     patience: ClassVar[int] = 8
+    takes_covariates: ClassVar[bool] = True
 
     def objection(self, problem: Problem) -> str | None:
         if not problem.ridge:
@@ -77,12 +78,12 @@ class DouglasRachford(Solver):
         return None if has_eigenbasis(problem.quadratic) else "needs a stored or low-rank Gram"
 
     def prepare(self, problem: Problem) -> Spectral:
-        return spectral(problem.quadratic, problem.intercept, problem.target.dtype)
+        return spectral(problem.quadratic, problem._unpenalised, problem.target.dtype)
 
     def init(self, problem: Problem, prepared: Spectral, start: Iterate | None) -> _State:
         begin = origin(problem) if start is None else start
         fitted = begin.dual if start is None else problem.fitted(begin.coef)
-        residual = problem.target - begin.intercept - fitted
+        residual = problem.target - problem.span.at_rows(begin.intercept) - fitted
         gradient = problem.gradient(problem.observed(residual))
         rho = ratio(*totals(problem.mass * jnp.abs(residual), problem.mass * jnp.abs(gradient)))
         last = Candidate(begin.dual, residual, begin.intercept, fitted, 0 * rho)
@@ -100,7 +101,7 @@ class DouglasRachford(Solver):
         point = proximal_step(problem, problem.observed(dual), problem.observed(end.residual), step)
         last = make_candidate(problem, point, state.last.intercept)
         if problem.intercept:
-            level = jnp.mean(problem.target - last.fitted - end.residual, 0)
+            level = problem.span.means(problem.target - last.fitted - end.residual)
             last = last._replace(intercept=jnp.where(goal.count > 0, level, last.intercept))
         return _State(dual, end.residual, end.rho, state.rounds + end.count, last), last
 
@@ -117,21 +118,21 @@ def _smoothers(problem: Problem, basis: Spectral) -> Callable[[Array], Smoother]
     It is applied to a correction, so its error slows the iteration and does not move its limit.
     """
     gram = problem.quadratic
-    intercept = problem.intercept
+    span = problem._unpenalised
     r = len(basis.values)
     if gram.inputs.as_low_rank() is not None or r * r * (problem.target.shape[1] + _READ) < _LARGE:
-        return functools.partial(basis.smoother, gram, intercept)
+        return functools.partial(basis.smoother, gram, span)
     ranks = [r // 8, r // 4, r // 2, r]
-    single, rough = cast((gram, basis), jnp.float32)
+    single, single_span, rough = cast((gram, span, basis), jnp.float32)
     versions = [rough.leading(rank) for rank in ranks]
     tails = jnp.max(basis.values, 1)[r - 1 - np.array(ranks[:-1])]
 
     def smoother(mean: Array) -> Smoother:
         def in_single(version: Spectral) -> Smoother:
-            apply = version.smoother(single, intercept, mean.astype(jnp.float32))
+            apply = version.smoother(single, single_span, mean.astype(jnp.float32))
             return lambda v: apply(v.astype(jnp.float32)).astype(v.dtype)
 
-        branches = [*map(in_single, versions), basis.smoother(gram, intercept, mean)]
+        branches = [*map(in_single, versions), basis.smoother(gram, span, mean)]
         index = jnp.sum(mean * tails > _TAIL)
         index = jnp.where(mean * jnp.max(basis.values) < _SINGLE_RANGE, index, len(ranks))
         return functools.partial(jax.lax.switch, largest_in_batch(index), branches)
@@ -147,7 +148,7 @@ def _iterate(problem: Problem, basis: Spectral, state: _State, weights: Array, g
     measure = 1 if gram.measure is None else gram.measure
     safe = positive_or_one(weights)
     base = jnp.where(live, weights * state.last.dual, 0)
-    base_residual = problem.target - state.last.intercept - state.last.fitted
+    base_residual = problem.target - problem.span.at_rows(state.last.intercept) - state.last.fitted
 
     smoother = _smoothers(problem, basis)
 

@@ -10,7 +10,8 @@ from jaxkern._core.arrays import Columns, constant_dot, eps
 from jaxkern._core.loops import Count, while_loop, zeros_as
 from jaxkern.solvers._base import Goal, Iterate, Solver, dual_iterate, origin
 from jaxkern.solvers._certificate import Candidate, propose
-from jaxkern.solvers._problem import Intercept, Problem
+from jaxkern.solvers._problem import Problem
+from jaxkern.solvers._span import Intercept
 
 
 class _State(NamedTuple):
@@ -42,6 +43,7 @@ class DualGradient(Solver):
     grow: float = eqx.field(static=True, default=1.5)
     max_steps: ClassVar[int] = 200_000
     patience: ClassVar[int] = 1_000
+    takes_covariates: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if not 0 < self.shrink < 1 <= self.grow:

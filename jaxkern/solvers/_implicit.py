@@ -13,8 +13,8 @@ For a loss with kinks, `_kinks.py` has F, H and S, and derives
     δ = ξ + H(S⁻¹ξ − f).
 
 Both are the system of `_linear`, δ = g + H(c − f). With an intercept F also holds the sums of the
-columns of coef, which must stay zero. Reverse mode solves the transposed system: see
-`_solve_tangent`.
+columns of coef, or their products with the covariates, which must stay zero. Reverse mode solves
+the transposed system: see `_solve_tangent`.
 """
 
 from typing import Any, NamedTuple
@@ -84,7 +84,7 @@ def _optimality(problem: Problem, point: Point, fitted: Columns, step: Any) -> P
         # The move is zero but for rounding, which a change of `lam` must not multiply. A row of
         # weight zero has no coefficient from which to read its dual.
         excess = jnp.where(problem.mass > 0, problem.coef(move - stop_gradient(move)), excess)
-    return Point(excess, jnp.sum(coef, 0) if problem.intercept else None)
+    return Point(excess, problem.span.sums(coef) if problem.intercept else None)
 
 
 def _solve_tangent(
@@ -112,7 +112,8 @@ def _solve_tangent(
         inverse_step = ratio(problem.lam, problem.mass * step)  # S⁻¹
     # The solve is linear, so work at unit size, where squares neither overflow nor vanish.
     total = right.intercept if problem.intercept else jnp.zeros_like(right.coef[0])
-    size = jnp.maximum(*totals(maxima=(jnp.abs(right.coef), jnp.abs(total))))
+    largest = jnp.max(jnp.abs(total), 0) if problem.has_covariates else jnp.abs(total)
+    size = jnp.maximum(*totals(maxima=(jnp.abs(right.coef), largest)))
     right_coef = ratio(right.coef, size)
     total = ratio(total, size)
     # In a column with no curvature nothing determines the intercept, so it stays.
@@ -120,7 +121,7 @@ def _solve_tangent(
         curvature(pseudorandom(right_coef.size, right_coef.dtype).reshape(right_coef.shape)) != 0, 0
     )
     is_determined = has_curvature if problem.intercept else True
-    total = is_determined * (total - curvature.null_component(total[None]))
+    total = is_determined * (total - curvature.null_component(total))
     side = (
         RightHandSide(None, right_coef, total)
         if transpose
@@ -135,7 +136,7 @@ def _solve_tangent(
         if inverse_step is None:
             return solve(side, tolerance)
         ridge = inverse_step / largest_curvature(problem)
-        return without_ridge(gram, solve, side, tolerance, ridge)
+        return without_ridge(problem, solve, side, tolerance, ridge)
 
     found = with_system(problem, factor, curvature, use)
     coef = found.coef
@@ -225,5 +226,6 @@ def _entangled(side: Point, point: Point) -> Point:
     if side.intercept is None:
         return Point(side.coef * (1 + 0 * point.coef), None)
     zero = 0 * point.coef[0]
-    both = zero * (side.coef[0] + side.intercept)
+    one_row = side.intercept if side.intercept.ndim == 1 else side.intercept[0]
+    both = zero * (side.coef[0] + one_row)
     return Point(side.coef + both, side.intercept + both)

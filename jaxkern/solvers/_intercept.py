@@ -21,7 +21,8 @@ from jaxkern._core.arrays import (
 )
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.loops import scan
-from jaxkern.solvers._problem import Intercept, Problem
+from jaxkern.solvers._problem import Problem
+from jaxkern.solvers._span import Intercept
 
 
 def middle_intercept(
@@ -30,8 +31,11 @@ def middle_intercept(
     """The middle of the optimal intercepts where there are many, and elsewhere `intercept`.
 
     It depends on the solver only through the pieces of the loss that `dual` points to, and its
-    derivatives are those of the returned point.
+    derivatives are those of the returned point. With covariates the optimal ones form a polytope in
+    many dimensions, and the solver's point stands.
     """
+    if problem.has_covariates:
+        return intercept
     residual = problem.target - fitted
     dual = stop_gradient(dual)
     if problem.elementwise:
@@ -133,9 +137,13 @@ def fill_unobserved(problem: Problem, intercept: Intercept) -> Intercept:
     outputs = problem.quadratic.outputs
     channels = problem.quadratic.channels
     assert outputs is not None
-    by_channel = (x.reshape(-1, channels) for x in (jnp.any(problem.mass > 0, 0), intercept))
-    filled = jax.vmap(_filled, (None, 1, 1), 1)(outputs[::channels, ::channels], *by_channel)
-    return filled.ravel()
+    of_grid = outputs[::channels, ::channels]
+    seen = jnp.any(problem.mass > 0, 0).reshape(-1, channels)
+
+    def of_row(row: Array) -> Array:
+        return jax.vmap(_filled, (None, 1, 1), 1)(of_grid, seen, row.reshape(-1, channels)).ravel()
+
+    return jax.vmap(of_row)(intercept) if problem.has_covariates else of_row(intercept)
 
 
 def _filled(outputs: Array, seen: Array, intercept: Intercept) -> Intercept:

@@ -26,7 +26,8 @@ from jaxkern.solvers._certificate import Candidate, DualPoint, make_candidate_if
 from jaxkern.solvers._linear.choose import factorize
 from jaxkern.solvers._linear.curvature import Diagonal, Laplacians, largest_curvature
 from jaxkern.solvers._linear.system import Factorization, LinearTolerance, RightHandSide
-from jaxkern.solvers._problem import Intercept, Problem
+from jaxkern.solvers._problem import Problem
+from jaxkern.solvers._span import Intercept
 
 PerPiece = Float[Array, "terms k"]
 
@@ -226,9 +227,9 @@ def _newton_system(
         def residual_for(v: PerPiece) -> Columns:
             return -centre(v)
 
-    solve = prepared.system(gram, curvature, problem.intercept)
+    solve = prepared.system(gram, curvature, problem._unpenalised)
     infeasibility = slacks + _values(problem, residual)
-    imbalance = jnp.sum(problem.coef(_mix(problem, shares)), 0)
+    imbalance = problem.span.sums(problem.coef(_mix(problem, shares)))
 
     def direction(wanted: PerPiece, tolerance: LinearTolerance) -> _Direction:
         v = wanted / shares + infeasibility
@@ -298,8 +299,8 @@ def _mehrotra(
         shares / _across(shares),
         slacks,
         state.intercept + t * full.intercept,
-        fitted + t * (full.fitted - full.intercept),
+        fitted + t * (full.fitted - problem.span.at_rows(full.intercept)),
         Iterate(dual, problem.coef(dual), state.intercept + affine.intercept),
         state.useful_steps + (is_useful & (complementarity > _EXHAUSTED * goal.wanted)),
     )
-    return new, fitted + affine.fitted - affine.intercept
+    return new, fitted + affine.fitted - problem.span.at_rows(affine.intercept)

@@ -26,7 +26,6 @@ from jaxkern._core.arrays import (
 )
 from jaxkern._core.compilation import varying_like
 from jaxkern._core.loops import Count, while_loop
-from jaxkern.grams._operator import Quadratic
 from jaxkern.solvers._linear.curvature import (
     Blocks,
     Curvature,
@@ -83,7 +82,7 @@ class _Refinement(NamedTuple):
 
 
 def without_ridge(
-    gram: Quadratic, solve: Solve, right: RightHandSide, tolerance: LinearTolerance, ridge: Array
+    problem: Problem, solve: Solve, right: RightHandSide, tolerance: LinearTolerance, ridge: Array
 ) -> LinearSolution:
     """The solution for the true H, by iterative refinement with the finite one.
 
@@ -95,13 +94,15 @@ def without_ridge(
     assert right.c is not None and right.total is not None
     zero = jnp.zeros_like(right.c)
     wanted = right.total
+    span = problem.span
 
     def advance(s: _Refinement) -> _Refinement:
         assert s.right.c is not None
         relative = jnp.where(s.count == 0, tolerance.relative, _ROUND_TOLERANCE)
         found = solve(s.right, tolerance._replace(relative=relative))
         if zero.dtype == jnp.float32:
-            found = found._replace(fitted=gram.compensated().apply(found.coef) + found.intercept)
+            fitted = problem.quadratic.compensated().apply(found.coef)
+            found = found._replace(fitted=fitted + span.at_rows(found.intercept))
         g = None if right.g is None else zero
         moved = found.coef if s.right.g is None else found.coef - s.right.g
         found = found._replace(misfit=found.misfit - ridge * moved)
@@ -113,12 +114,13 @@ def without_ridge(
         change, coef, absorbed, fitted = totals(maxima=[jnp.abs(x) for x in sizes])
         going = (change > _NEGLIGIBLE_ROUND * coef) & (absorbed > eps(zero) / 4 * fitted)
         # So large a curvature also magnifies rounding in the sum that the intercept holds fixed.
-        imbalance = wanted - jnp.sum(total.coef, 0)
+        imbalance = wanted - span.sums(total.coef)
         return _Refinement(s.count + 1, total, RightHandSide(g, leftover, imbalance), going)
 
     def unfinished(s: _Refinement) -> Array:
         return (s.count < by_precision(zero, *_ROUNDS)) & s.going
 
     nothing = jnp.zeros((), zero.dtype)
-    first = _Refinement(0, LinearSolution(zero, zero, zero, zero, zero[0], nothing), right, True)
+    blank = LinearSolution(zero, zero, zero, zero, span.zeros(zero), nothing)
+    first = _Refinement(0, blank, right, True)
     return while_loop(unfinished, advance, varying_like(first, ridge)).total

@@ -50,7 +50,8 @@ from jaxkern.solvers._linear.system import (
     RightHandSide,
 )
 from jaxkern.solvers._linear.woodbury import Direct, Woodbury
-from jaxkern.solvers._problem import Intercept, Problem
+from jaxkern.solvers._problem import Problem
+from jaxkern.solvers._span import Intercept
 
 Product = Callable[[Columns], Columns]
 
@@ -115,15 +116,16 @@ class Newton(Factorizing):
         zero = jnp.zeros_like(problem.target)
         one = jnp.ones_like(problem.lam)
         system = (
-            DirectSystem.blank(zero, problem.intercept)
+            DirectSystem.blank(zero, problem._unpenalised)
             if self._is_direct(problem, prepared)
             else None
         )
         if start is None:  # Full damping makes the first step the ridge solution.
-            return _State(zero, zero[0], zero, one, one, _LOOSE * one, system)
+            return _State(zero, problem.zero_intercept, zero, one, one, _LOOSE * one, system)
         coef = start.coef
         if problem.intercept:
-            coef = coef - problem.mass * ratio(*totals(coef, problem.mass, axis=0))
+            span = problem.span
+            coef = coef - problem.mass * span.at_rows(span.balancing(coef, problem.mass))
         damping = _WARM_DAMPING * one
         if start.extra is not None and start.extra.shape == ():
             damping = jnp.where(start.extra > 0, start.extra, damping)
@@ -230,17 +232,19 @@ def _direction(
     tolerance: LinearTolerance,
 ) -> _Direction:
     curvature = curvature_of(problem, hessian)
-    total = -jnp.sum(state.coef, 0)
+    total = -problem.span.sums(state.coef)
     if state.system is None:
-        solve = factor.system(problem.quadratic, curvature, problem.intercept)
+        solve = factor.system(problem.quadratic, curvature, problem._unpenalised)
         tolerance = tolerance._replace(repeated=True, is_truncated=_is_truncated(problem, factor))
         found = solve(RightHandSide(excess, None, total), tolerance)
         return _Direction(found.coef, found.intercept, found.fitted, None)
     assert isinstance(factor, Direct) and isinstance(curvature, Diagonal)
-    system = DirectSystem.of(factor.of(problem.quadratic), curvature.entries, problem.intercept)
+    system = DirectSystem.of(factor.of(problem.quadratic), curvature.entries, problem._unpenalised)
     coef, intercept = system.solve(excess, total)
     intercept = intercept if problem.intercept else jnp.zeros_like(total)
-    return _Direction(coef, intercept, problem.fitted(coef) + intercept, system)
+    return _Direction(
+        coef, intercept, problem.fitted(coef) + problem.span.at_rows(intercept), system
+    )
 
 
 def _moved(problem: Problem, state: _State, step: _Direction, t: Scalar) -> _State:
@@ -248,7 +252,7 @@ def _moved(problem: Problem, state: _State, step: _Direction, t: Scalar) -> _Sta
     if step.system is None:
         fitted = problem.evaluate(coef)[0]
     else:  # The candidate's product will correct it.
-        fitted = state.fitted + t * (step.fitted - step.intercept)
+        fitted = state.fitted + t * (step.fitted - problem.span.at_rows(step.intercept))
     intercept = state.intercept + t * step.intercept
     return state._replace(coef=coef, intercept=intercept, fitted=fitted, system=step.system)
 

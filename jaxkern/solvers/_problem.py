@@ -10,9 +10,8 @@ from jaxkern._core.arrays import Columns, constant_dot, positive_or_one, ratio
 from jaxkern.grams._operator import Operator, Quadratic
 from jaxkern.losses._base import Loss
 from jaxkern.solvers._rounding_model import RoundingModel, with_compensated_product
+from jaxkern.solvers._span import Intercept, Span
 from jaxkern.solvers._terms import Terms, is_piecewise_linear
-
-Intercept = Float[Array, " m"]
 
 # A row's step is inversely proportional to its weight. This share of the mean weight keeps the step
 # finite on a row of weight zero, and is too small to shorten the step of any row that matters.
@@ -35,7 +34,8 @@ class Problem(eqx.Module):
         Σ mass · (α · target − loss*(α)) − lam · Q(coef),    coef = mass · α / lam,
 
     where Q is half the Gram's quadratic form, or its like for another regularizer. The gradient of
-    Q is `fitted`. With an intercept, the columns of `coef` must sum to zero.
+    Q is `fitted`. With an intercept, the columns of `coef` must sum to zero. With covariates
+    they must be orthogonal to those too, and the intercept has a row for each.
 
     A term of the loss is an entry if the loss is `elementwise`, and otherwise a row.
 
@@ -45,7 +45,7 @@ class Problem(eqx.Module):
         mass: The row's weight times the column's measure, and zero where `y` is unobserved.
         mask: Where `y` is observed, or None if everywhere.
         lam: The weight of the regularizer.
-        intercept: Whether there is one.
+        intercept: Whether there is one, or there are covariates.
         elementwise: Whether the loss is a sum over entries.
         smooth: Whether its gradient is Lipschitz.
         piecewise_linear: Whether the loss says that it is so.
@@ -53,9 +53,10 @@ class Problem(eqx.Module):
         labels: `y` in columns, with the loss's `placeholder` where it is unobserved.
         operator: Q, and its gradient.
         rounding: A model of float32's rounding, or None where plain products are precise enough.
+        span: The columns that the intercept multiplies.
 
-    `operator`, `quadratic`, `rounding` and `terms` are objects of the library's own, whose members
-    may change between releases, apart from `quadratic.inputs`.
+    `operator`, `quadratic`, `rounding`, `span` and `terms` are objects of the library's own, whose
+    members may change between releases, apart from `quadratic.inputs`.
     """
 
     operator: Operator
@@ -71,6 +72,21 @@ class Problem(eqx.Module):
     smooth: bool = eqx.field(static=True)
     piecewise_linear: bool = eqx.field(static=True)
     rounding: RoundingModel | None = None
+    span: Span = Span()
+
+    @property
+    def has_covariates(self) -> bool:
+        """Whether the intercept has a row for each of several unpenalised columns."""
+        return self.span.basis is not None
+
+    @property
+    def zero_intercept(self) -> Intercept:
+        """Zeros in the shape of an intercept."""
+        return self.span.zeros(self.target)
+
+    @property
+    def _unpenalised(self) -> Span | None:
+        return self.span if self.intercept else None
 
     @property
     def ridge(self) -> bool:
@@ -100,7 +116,7 @@ class Problem(eqx.Module):
 
     def residual(self, fitted: Columns, intercept: Intercept | int = 0) -> Columns:
         """`target` less the prediction, and zero where unobserved."""
-        return self.observed(self.target - intercept - fitted)
+        return self.observed(self.target - self.span.at_rows(intercept) - fitted)
 
     def risk(self, residual: Columns) -> Float[Array, ""]:
         """The weighted mean of the loss."""
@@ -157,6 +173,7 @@ def make_problem(
     mask: Any,
     lam: Array,
     intercept: bool,
+    span: Span = Span(),
 ) -> Problem:
     elementwise = labels.shape[1] == 1 or loss.term(labels[0]).elementwise
     label = labels[0, :1] if elementwise else labels[0]
@@ -171,7 +188,8 @@ def make_problem(
         mass=mass,
         mask=mask,
         lam=lam,
-        intercept=intercept,
+        intercept=intercept or span.basis is not None,
+        span=span,
         elementwise=elementwise,
         smooth=loss.term(label).smoothness is not None,
         piecewise_linear=is_piecewise_linear(loss, label, elementwise),

@@ -17,8 +17,9 @@ from jaxtyping import Array, Float
 
 from jaxkern._core.arrays import Columns, eps, ratio, totals
 from jaxkern.solvers._certificate import Certified
-from jaxkern.solvers._problem import Intercept, Problem
+from jaxkern.solvers._problem import Problem
 from jaxkern.solvers._rounding_model import CLASS_SPREAD, spread_of
+from jaxkern.solvers._span import Intercept
 
 # How many roundings the evaluation of g makes: few where each part is a single product.
 _ROUNDINGS = 4
@@ -52,7 +53,8 @@ def rounding_errors(
         bound = 2 * eps(dual) * norms  # By Cauchy-Schwarz, on a row's features times the weights.
         typical = factor.prediction_noise(problem, point)
     residual = problem.residual(point.fitted, point.intercept)
-    sizes = jnp.abs(problem.target) + jnp.abs(point.fitted) + jnp.abs(point.intercept + centre)
+    level = problem.span.at_rows(point.intercept)
+    sizes = jnp.abs(problem.target) + jnp.abs(point.fitted) + jnp.abs(level + centre)
     delta = problem.observed(bound + eps(dual) * sizes)
     slope = _slope_of_gap(problem, dual, residual, delta)
     cancellation = _cancellation(problem, dual, residual)
@@ -73,7 +75,7 @@ def rounding_errors(
         mass * slope * delta + cancellation,
         gap_noise,
         mass,
-        mass * (point.fitted + point.intercept) ** 2,
+        mass * (point.fitted + level) ** 2,
         maxima=[jnp.where(mass > 0, typical, -jnp.inf)],
     )
     if point.primal is not None:

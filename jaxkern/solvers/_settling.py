@@ -40,7 +40,9 @@ def compare(
     noise = model.noise(problem.coef(point.dual))
     # An error in a residual raises its term's gap to second order, or on a kink to first order.
     excused = problem.smoothness * noise**2 if problem.smooth else noise
-    move = problem.observed(point.fitted + point.intercept - old.fitted - old.intercept)
+    level = problem.span.at_rows
+    move = point.fitted + level(point.intercept) - old.fitted - level(old.intercept)
+    move = problem.observed(move)
     sizes = [noise, *map(jnp.abs, (move, point.dual - old.dual, point.dual))]
     excused, noise, move, dual_move, dual = totals(problem.mass * excused, maxima=sizes)
 

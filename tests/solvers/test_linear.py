@@ -13,6 +13,7 @@ from jaxkern.solvers._linear.curvature import Blocks, Diagonal, Laplacians
 from jaxkern.solvers._linear.direct import DirectSystem, kept
 from jaxkern.solvers._linear.joint import Joint
 from jaxkern.solvers._linear.system import LinearTolerance, RightHandSide
+from jaxkern.solvers._span import Span
 from tests.reference import gaussian, problem
 
 N, M = 7, 3
@@ -36,7 +37,9 @@ def dense(blocks, outputs, g, c, total):
 
 @pytest.mark.parametrize("total", [None, np.arange(3.0)], ids=["alone", "intercept"])
 def test_a_direct_system_and_its_transpose(total):
-    system = DirectSystem.of(jnp.asarray(GRAM), jnp.asarray(ENTRIES), total is not None)
+    system = DirectSystem.of(
+        jnp.asarray(GRAM), jnp.asarray(ENTRIES), None if total is None else Span()
+    )
     blocks = ENTRIES[:, :, None] * np.eye(M)
     assert_allclose(system.solve(G, total)[0], dense(blocks, np.eye(M), G, 0 * C, total)[0])
     misfit = C - dense(blocks, np.eye(M), 0 * G, C, total)[1]
@@ -44,11 +47,11 @@ def test_a_direct_system_and_its_transpose(total):
 
 
 def test_a_factor_stands_in_only_for_nearly_its_own_curvature():
-    system, diagonal = DirectSystem.of(GRAM, ENTRIES, False), np.ones((N, 1))
+    system, diagonal = DirectSystem.of(GRAM, ENTRIES, None), np.ones((N, 1))
     assert system.fits(ENTRIES * (1 + 1e-12) + 1e-13, diagonal)
     assert not system.fits(ENTRIES * (1 + 1e-6), diagonal)
     assert not system.fits(ENTRIES + (ENTRIES == 0) * 1e-6, diagonal)
-    assert not DirectSystem.blank(ENTRIES, False).fits(0 * ENTRIES, diagonal)
+    assert not DirectSystem.blank(ENTRIES, None).fits(0 * ENTRIES, diagonal)
 
 
 @pytest.mark.parametrize(
@@ -56,7 +59,7 @@ def test_a_factor_stands_in_only_for_nearly_its_own_curvature():
 )
 def test_many_lanes_keep_a_factor_each_only_if_they_have_a_gram_each(lanes, gram_axis, is_kept):
     def factors(scale, gram):
-        return kept(DirectSystem.of(gram, scale * ENTRIES, False), gram).cholesky.columns
+        return kept(DirectSystem.of(gram, scale * ENTRIES, None), gram).cholesky.columns
 
     gram = jax.ShapeDtypeStruct((N, N) if gram_axis is None else (lanes, N, N), float)
     program = jax.jit(jax.vmap(factors, (0, gram_axis)))
@@ -88,7 +91,7 @@ def test_a_joint_factorisation(kind, has_g, intercept):
     if kind is Laplacians:
         outputs = None
     gram = Quadratic(Dense(GRAM), outputs)
-    solve = Joint(None).system(gram, curvature, intercept)
+    solve = Joint(None).system(gram, curvature, Span() if intercept else None)
     found = solve(RightHandSide(g if has_g else None, C, total), LinearTolerance(0.0))
     coef, fitted = dense(blocks, np.eye(M) if outputs is None else outputs, g, C, total)
     assert_allclose(found.coef, coef, atol=1e-8)

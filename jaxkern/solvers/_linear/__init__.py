@@ -4,7 +4,8 @@ With G the Gram and H the loss's curvature, find δ, and an intercept b if there
 
     δ = g + H(c − f),    f = Gδ + b,    and with an intercept, the columns of δ sum to `total`.
 
-For a Newton step g is the excess and c is zero. `_implicit.py` derives the systems of derivatives.
+With covariates Z, read Zb for b and Zᵀδ for those sums. For a Newton step g is the excess and c is
+zero. `_implicit.py` derives the systems of derivatives.
 
 | File          | Holds                                                                   |
 |---------------|-------------------------------------------------------------------------|

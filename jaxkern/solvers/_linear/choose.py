@@ -56,7 +56,7 @@ def factorize(problem: Problem, rank: int | None = None) -> Factorization:
     n, m = like.shape
     features = gram.inputs.as_low_rank()
     if problem.smooth and (rank is None or features is not None) and wants_eigenbasis(problem):
-        return spectral(gram, problem.intercept, like.dtype)
+        return spectral(gram, problem._unpenalised, like.dtype)
     if features is not None:
         return _woodbury(gram, like, elementwise, features.width, 0)
     matrix = gram.inputs.stored()
@@ -108,7 +108,7 @@ def with_system(
     n, m = problem.target.shape
 
     def by(factor: Factorization) -> T:
-        return use(factor.system(gram, curvature, problem.intercept))
+        return use(factor.system(gram, curvature, problem._unpenalised))
 
     if factor is not None:
         return by(factor)

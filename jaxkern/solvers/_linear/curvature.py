@@ -6,10 +6,12 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxkern._core.arrays import Columns, by_precision, eps, mm, ratio, safe_sqrt
 from jaxkern.solvers._problem import Problem
+from jaxkern.solvers._span import Intercept
 
 # How far H may exceed 1 / G on a kink, in float64 and float32. A solve loses that factor in
 # precision, and must keep a few digits. The product with a general block cancels too, and that with
@@ -30,8 +32,8 @@ class Curvature(eqx.Module):
     @abc.abstractmethod
     def __call__(self, u: Columns) -> Columns: ...
 
-    def null_component(self, u: Columns) -> Array | int:
-        """The part of the columns' means that no intercept changes. Solving for it diverges."""
+    def null_component(self, intercept: Intercept) -> Array | int:
+        """The part of an intercept that changes no loss. Solving for it diverges."""
         return 0
 
     def invert_total(self, matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
@@ -103,12 +105,16 @@ class Laplacians(Blocks):
         So any other eigenvalue that rounding hides is raised, not dropped: it may belong to classes
         that are tied to each other far more stiffly than to the rest.
         """
-        matrix = (matrix + matrix.T) / 2 * (1 - jnp.eye(len(matrix), dtype=matrix.dtype))
-        matrix -= jnp.diag(jnp.sum(matrix, 1))
+        matrix = (matrix + matrix.T) / 2
+        covariate = np.arange(len(matrix)) // self.blocks.shape[1]  # Each has its own null vector.
+        same = covariate[:, None] == covariate
+        matrix *= 1 - jnp.eye(len(matrix), dtype=matrix.dtype)
+        matrix -= jnp.diag(jnp.sum(same * matrix, 1))
         root = safe_sqrt(jnp.diagonal(matrix))
         scale = ratio(1, root)[:, None]
-        null = ratio(root, jnp.linalg.norm(root))
-        values, vectors = jnp.linalg.eigh(scale * matrix * scale.T + jnp.outer(null, null))
+        null = ratio(root, jnp.linalg.norm(same * root, axis=1))
+        projection = same * jnp.outer(null, null)
+        values, vectors = jnp.linalg.eigh(scale * matrix * scale.T + projection)
         vectors = scale * vectors
         return mm(vectors / jnp.maximum(values, 16 * eps(matrix)), vectors.T)
 
@@ -119,11 +125,11 @@ class Products(Curvature):
     product: Callable[[Columns], Columns]
     present: Bool[Array, " m"] | None  # The classes that have a row, if only differences matter.
 
-    def null_component(self, u: Columns) -> Array | int:
+    def null_component(self, intercept: Intercept) -> Array | int:
         if self.present is None:
             return 0
-        means = jnp.mean(u, 0)
-        return jnp.where(self.present, jnp.mean(means, where=self.present), means)
+        mean = jnp.mean(intercept, -1, where=self.present, keepdims=True)
+        return jnp.where(self.present, mean, intercept)
 
     def __call__(self, u: Columns) -> Columns:
         return self.product(u)

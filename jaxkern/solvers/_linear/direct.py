@@ -9,7 +9,8 @@ Reverse mode solves the transpose, (I + GH)u + 1β = c with 1ᵀHu = total:
 
     u = Aᵀ(c − 1β),    β = (vᵀc − total) / 1ᵀv.
 
-One factorisation serves both, so the derivative takes over the solver's last.
+One factorisation serves both, so the derivative takes over the solver's last. With covariates, Z
+stands for the 1, and the *stiffness* Zᵀv is a small matrix.
 """
 
 from typing import Any, NamedTuple
@@ -18,9 +19,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._core.arrays import Columns, by_precision, every, ratio, totals
+from jaxkern._core.arrays import Columns, by_precision, every, mm, ratio, totals
 from jaxkern._core.loops import cond, largest_in_batch
 from jaxkern.solvers._linear.cholesky import Cholesky
+from jaxkern.solvers._span import Intercept, Span, pseudo_inverses
 
 Column = Float[Array, "n 1"]
 
@@ -30,37 +32,53 @@ _STALE = 1e-9, 1e-4
 _KEPT_ENTRIES = 2**24  # Of all the lanes' factors together: see `kept`.
 
 
+def _times_basis(entries: Column, span: Span) -> Float[Array, "n q"]:
+    return entries if span.basis is None else entries * span.basis
+
+
 class DirectSystem(NamedTuple):
     cholesky: Cholesky
     entries: Column  # The diagonal of H.
-    response: Column | None  # None without an intercept.
+    response: Float[Array, "n q"] | None  # None without an intercept.
+    span: Span | None
     exists: Bool[Array, ""]  # False if the arrays are only placeholders.
 
     @staticmethod
-    def of(matrix: Float[Array, "n n"], entries: Column, intercept: bool) -> "DirectSystem":
+    def of(matrix: Float[Array, "n n"], entries: Column, span: Span | None) -> "DirectSystem":
         cholesky = Cholesky.of(matrix, entries[:, 0])
-        response = cholesky.transposed(entries) if intercept else None
-        return DirectSystem(cholesky, entries, response, jnp.array(True))
+        response = None if span is None else cholesky.transposed(_times_basis(entries, span))
+        return DirectSystem(cholesky, entries, response, span, jnp.array(True))
 
     @staticmethod
-    def blank(like: Column, intercept: bool) -> "DirectSystem":
+    def blank(like: Column, span: Span | None) -> "DirectSystem":
         zero = jnp.zeros_like(like)
         cholesky = Cholesky(jnp.zeros(len(like) ** 2, like.dtype), zero, jnp.array(False))
-        return DirectSystem(cholesky, zero, zero if intercept else None, jnp.array(False))
+        response = None if span is None else _times_basis(zero, span)
+        return DirectSystem(cholesky, zero, response, span, jnp.array(False))
+
+    def _over_stiffness(self, force: Intercept) -> Intercept:
+        assert self.span is not None and self.response is not None
+        return mm(pseudo_inverses(self.span.sums(self.response)[None])[0], force)
 
     def solve(self, g: Columns, total: Any) -> tuple[Columns, Any]:
         """δ, and b or None. An intercept that no curvature determines stays where it is."""
         coef = self.cholesky.transposed(g)
-        if self.response is None:
+        if self.response is None or self.span is None:
             return coef, None
+        if self.span.basis is not None:
+            intercept = self._over_stiffness(self.span.sums(coef) - total)
+            return coef - mm(self.response, intercept), intercept
         found, stiffness = totals(coef, self.response, axis=0)
         intercept = ratio(found - total, stiffness)
         return coef - self.response * intercept, intercept
 
     def solve_transposed(self, c: Columns, total: Any) -> tuple[Columns, Any]:
         """u, and β or None."""
-        if self.response is None:
+        if self.response is None or self.span is None:
             return self.cholesky(c), None
+        if self.span.basis is not None:
+            shift = self._over_stiffness(mm(self.response.T, c) - total)
+            return self.cholesky(c - self.span.at_rows(shift)), shift
         found, stiffness = totals(self.response * c, self.response, axis=0)
         shift = ratio(found - total, stiffness)
         return self.cholesky(c - shift), shift
@@ -75,10 +93,9 @@ class DirectSystem(NamedTuple):
         return self.exists & every([(change <= entries) | (len(entries) * change * diagonal <= 1)])
 
     def renewed_unless(self, fits: Array, matrix: Array, entries: Column) -> "DirectSystem":
-        intercept = self.response is not None
         any_is_stale = largest_in_batch((~fits).astype(jnp.int32)) > 0
         return cond(
-            ~any_is_stale, lambda: self, lambda: DirectSystem.of(matrix, entries, intercept)
+            ~any_is_stale, lambda: self, lambda: DirectSystem.of(matrix, entries, self.span)
         )
 
 

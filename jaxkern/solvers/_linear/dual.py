@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._core.arrays import Columns, constant_dot, mm, ratio, safe_sqrt, tiny, totals
+from jaxkern._core.arrays import Columns, constant_dot, einsum, mm, ratio, safe_sqrt, tiny, totals
 from jaxkern._core.compilation import varying_like
 from jaxkern._core.loops import Count, while_loop
 from jaxkern._core.watch import goes_on, is_watched
@@ -28,33 +28,43 @@ from jaxkern.solvers._linear.system import (
     RightHandSide,
     Solve,
 )
+from jaxkern.solvers._span import Span, by_column, pseudo_inverses
 
 Inverse = Callable[[Columns], Columns]
 Preconditioner = Callable[[Columns, Array | int], tuple[Columns, Array | int]]
 
 
 def _constrained(
-    inverse: Inverse, curvature: Curvature, like: Columns, coupled: bool
+    inverse: Inverse, curvature: Curvature, span: Span, like: Columns, coupled: bool
 ) -> Preconditioner:
     """Add the intercept: (residual, e) to (z, b) with z + ĜHz + b = residual and 1ᵀHz = e.
 
     With M = (I + ĜH)⁻¹, z = M(residual − b). The constraint then gives b from the Schur complement
     1ᵀHM1, which is one number for each column, or a matrix if H or the Gram couples the columns.
+    Each covariate takes one more product with M, and none with the Gram itself.
     """
     if coupled:
-
-        def column(unit: Array) -> Array:
-            return jnp.sum(curvature(inverse(jnp.broadcast_to(unit, like.shape))), 0)
-
-        units = jnp.eye(like.shape[1], dtype=like.dtype)
-        schur = jax.lax.map(column, units, batch_size=max(min(2**20 // like.size, len(units)), 1))
-        schur = curvature.invert_total(schur)
+        schur = curvature.invert_total(span.coupled_moments(lambda u: curvature(inverse(u)), like))
 
         def apply_coupled(residual: Columns, e: Array | int) -> tuple[Columns, Array]:
-            b = mm(schur, jnp.sum(curvature(inverse(residual)), 0) - e)
-            return inverse(residual - b), b
+            force = span.sums(curvature(inverse(residual))) - e
+            b = mm(schur, force.ravel()).reshape(force.shape)
+            return inverse(residual - span.at_rows(b)), b
 
         return apply_coupled
+
+    if span.basis is not None:
+        responses = jax.vmap(lambda z: inverse(jnp.broadcast_to(z[:, None], like.shape)))(
+            span.basis.T
+        )
+        compliance = pseudo_inverses(jax.vmap(lambda r: span.sums(curvature(r)))(responses).T)
+
+        def apply_with_covariates(residual: Columns, e: Array | int) -> tuple[Columns, Array]:
+            z = inverse(residual)
+            b = by_column(compliance, span.sums(curvature(z)) - e)
+            return z - einsum("aij,aj->ij", responses, b), b
+
+        return apply_with_covariates
 
     response = inverse(jnp.ones_like(like))
     reciprocal = ratio(1, jnp.sum(curvature(response), 0))
@@ -86,7 +96,9 @@ class Approximate(Factorization):
     @abc.abstractmethod
     def inverse(self, gram: Quadratic, curvature: Curvature) -> Inverse: ...
 
-    def system(self, gram: Quadratic, curvature: Curvature, intercept: bool) -> Solve:
+    def system(self, gram: Quadratic, curvature: Curvature, span: Span | None) -> Solve:
+        intercept = span is not None
+        span = span or Span()
         inverse = self.inverse(gram, curvature)
         trace, scale = (jnp.maximum(x, tiny(x) ** 0.25) for x in gram.sizes())
         coupled = gram.outputs is not None or not isinstance(curvature, Diagonal)
@@ -97,9 +109,9 @@ class Approximate(Factorization):
             assert like is not None
             zero = jnp.zeros_like(like)
             c = zero if c is None else c
-            total = zero[0] if total is None else total
+            total = span.zeros(zero) if total is None else total
             precondition: Preconditioner = (
-                _constrained(inverse, curvature, like, coupled)
+                _constrained(inverse, curvature, span, like, coupled)
                 if intercept
                 else lambda residual, e: (inverse(residual), 0)
             )
@@ -117,8 +129,8 @@ class Approximate(Factorization):
             def advance(s: _Loop) -> _Loop:
                 # With an intercept, a first full step gives δ its sum, and later ones keep it.
                 full = (s.count == 0) & intercept
-                z, b = precondition(s.residual, jnp.where(full, total - jnp.sum(s.coef, 0), 0))
-                residual = s.residual - b
+                z, b = precondition(s.residual, jnp.where(full, total - span.sums(s.coef), 0))
+                residual = s.residual - span.at_rows(b)
                 energy = jnp.where(full, 0, constant_dot(residual, curvature(z)))
                 p = z + ratio(energy, s.energy) * s.direction
                 hp = curvature(p)
@@ -149,7 +161,7 @@ class Approximate(Factorization):
                 return (s.count == 0) | ((s.count < tolerance.max_steps) & large & moving)
 
             nothing = jnp.zeros((), like.dtype)
-            start = _Loop(0, coef, u, zero[0], residual, zero, *[nothing] * 4)
+            start = _Loop(0, coef, u, span.zeros(zero), residual, zero, *[nothing] * 4)
             s = while_loop(unfinished, advance, varying_like(start, scale))
             error = safe_sqrt(ratio(s.error, s.size))
             # Reverse mode filters the leftover by H's `resolvent`. An H that is known only by its

@@ -32,6 +32,7 @@ from jaxkern.solvers._linear.system import (
     RightHandSide,
     Solve,
 )
+from jaxkern.solvers._span import Span
 
 Stack = Float[Array, "n m m"]
 
@@ -73,7 +74,7 @@ class Joint(Factorization):
 
     matrix: Float[Array, "n n"] | None  # None if the Gram holds it already.
 
-    def system(self, gram: Quadratic, curvature: Curvature, intercept: bool) -> Solve:
+    def system(self, gram: Quadratic, curvature: Curvature, span: Span | None) -> Solve:
         matrix = gram.inputs.dense() if self.matrix is None else self.matrix
         assert isinstance(curvature, Diagonal | Blocks)
         is_diagonal = isinstance(curvature, Diagonal)
@@ -84,7 +85,9 @@ class Joint(Factorization):
         overlaps = mm(gram.readout(flat), flat.T).reshape(k, n, k, n)
         cholesky = Cholesky.of((overlaps * matrix[:, None]).reshape(k * n, k * n), pivots.ravel())
         pivots = pivots.reshape(k * n, 1)
-        if intercept:  # What each column's intercept takes from u′, and so from the sums of δ.
+        if span is not None:  # What each intercept takes from u′, and so from the sums of δ.
+            if span.basis is not None:
+                flat = (span.basis[:, :, None] * lower[:, :, None]).reshape(k * n, -1)
             response = cholesky(flat)
             compliance = curvature.invert_total(mm(flat.T, pivots * response))
 
@@ -109,14 +112,17 @@ class Joint(Factorization):
                 side = to_coordinates(inverse, g - row_means(g)) + pivots * to_coordinates(lower, c)
                 coef = from_coordinates(lower, cholesky.transposed(side)) + row_means(g)
             b = zero[0]
-            if intercept:
-                b = mm(compliance, jnp.sum(coef, 0) - (0 if total is None else total))
-                taken = mm(response, b[:, None])
+            level = b
+            if span is not None:
+                force = span.sums(coef) - (0 if total is None else total)
+                b = mm(compliance, force.ravel()).reshape(force.shape)
+                level = span.at_rows(b)
+                taken = mm(response, b.reshape(-1, 1))
                 u -= taken
                 coef -= from_coordinates(lower, pivots * taken)
             misfit = from_coordinates(inverse, u)
-            misfit += row_means(aim - b - misfit)
-            fitted = gram.apply(coef) + b
+            misfit += row_means(aim - level - misfit)
+            fitted = gram.apply(coef) + level
             error = jnp.where(cholesky.is_exact, 0, jnp.inf).astype(matrix.dtype)
             return LinearSolution(coef, fitted, misfit, zero, b, error)
 

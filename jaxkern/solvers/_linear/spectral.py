@@ -39,6 +39,7 @@ from jaxkern.solvers._linear.system import (
     RightHandSide,
     Solve,
 )
+from jaxkern.solvers._span import Span
 
 Smoother = Callable[[Columns], Columns]
 _STIFF = 30  # Times the mean curvature: a step under so much overshoots in no direction.
@@ -65,7 +66,7 @@ class _Steps(NamedTuple):
     ridge: Smoother
     mean_curvature: Array  # The curvature for which `ridge` solves.
     tolerance: LinearTolerance
-    project: bool  # Whether to keep the part that no intercept changes out of the residual.
+    span: Span | None  # If given, its part that changes no loss is kept out of the residual.
 
     @property
     def jitter(self) -> Array:
@@ -77,8 +78,9 @@ class _Steps(NamedTuple):
         tolerance = self.tolerance
 
         def advance(s: _Loop) -> _Loop:
-            if self.project:
-                s = s._replace(residual=s.residual - self.curvature.null_component(s.residual))
+            if self.span is not None:
+                null = self.curvature.null_component(self.span.means(s.residual))
+                s = s._replace(residual=s.residual - self.span.at_rows(null))
             gz = self.ridge(s.residual)
             z = s.residual - self.mean_curvature * gz
             gz = gz + jitter * z
@@ -114,14 +116,14 @@ class Spectral(Factorization):
     output_basis: Float[Array, "m m"] | None
     values: Float[Array, "r #m"]
 
-    def smoother(self, gram: Quadratic, intercept: bool, mean: Array) -> Smoother:
+    def smoother(self, gram: Quadratic, span: Span | None, mean: Array) -> Smoother:
         """G(I + mean · G)⁻¹. The intercept is an eigenvector of infinite value."""
         features = gram.inputs.as_low_rank()
         measure = gram.measure
         shrink = 1 / (1 + mean * self.values)
 
         def apply(residual: Columns) -> Columns:
-            shift = jnp.mean(residual, 0) if intercept else 0
+            shift = 0 if span is None else span.projection(residual)
             v = residual - shift
             v = mm(self.basis_t, v if features is None else features.project(v))
             if self.output_basis is None:
@@ -131,7 +133,7 @@ class Spectral(Factorization):
             v = mm(self.basis, v)
             v = v if features is None else features.expand(v)
             shift = shift / (mean if measure is None else mean * measure)
-            return v - jnp.mean(v, 0) + shift if intercept else v
+            return v if span is None else v - span.projection(v) + shift
 
         return apply
 
@@ -140,7 +142,7 @@ class Spectral(Factorization):
         top = slice(-rank, None)
         return Spectral(self.basis[:, top], self.basis_t[top], self.output_basis, self.values[top])
 
-    def system(self, gram: Quadratic, curvature: Curvature, intercept: bool) -> Solve:
+    def system(self, gram: Quadratic, curvature: Curvature, span: Span | None) -> Solve:
         n = gram.inputs.size
         measure = 1 if gram.measure is None else gram.measure
 
@@ -149,8 +151,8 @@ class Spectral(Factorization):
             residual = (0 if g is None else g) + (0 if c is None else curvature(c))
             assert isinstance(residual, Array)
             coef = fitted = zero = jnp.zeros_like(residual)
-            if intercept and total is not None:  # The steps below keep the sum.
-                coef = zero + total / n
+            if span is not None and total is not None:  # The steps below keep the sum.
+                coef = zero + span.at_rows(total / n)
                 fitted = gram.apply(coef)
                 residual = residual - coef - curvature(fitted)
             # Hutchinson's estimate of the mean of H's diagonal, which needs only a product.
@@ -161,16 +163,16 @@ class Spectral(Factorization):
             mean = jnp.maximum(
                 mean, tiny(mean) ** 0.25 / (_LEAST_EIGENVALUE + jnp.max(self.values))
             )
-            ridge = self.smoother(gram, intercept, mean)
+            ridge = self.smoother(gram, span, mean)
             mean_curvature = mean * measure
             steps = _Steps(
-                curvature, ridge, mean_curvature, tolerance, intercept and not tolerance.repeated
+                curvature, ridge, mean_curvature, tolerance, None if tolerance.repeated else span
             )
             s = steps.run(coef, fitted, residual, tolerance.absolute)
             # The inner product does not see the residual where G is negligible. There the matrix is
             # the identity, and the residual is itself the missing step. One ridge solve adds it,
             # under a curvature so large that it moves the other directions too little to matter.
-            rest = self.smoother(gram, intercept, _STIFF * mean)(s.residual)
+            rest = self.smoother(gram, span, _STIFF * mean)(s.residual)
             fitted = s.fitted - steps.jitter * (s.coef - coef) + rest
             shift = zero[0]
             coef = s.coef + s.residual - _STIFF * mean_curvature * rest
@@ -180,12 +182,12 @@ class Spectral(Factorization):
                 # from f, which is right. With d = (I + hG)⁻¹(f − Gδ), the pair δ + hd and f − d
                 # agrees again. That corrects δ where hG is large, and f where it is small.
                 drift = fitted - gram.apply(coef)
-                drift -= jnp.mean(drift, 0) if intercept else 0
+                drift -= 0 if span is None else span.projection(drift)
                 drift -= ridge(mean_curvature * drift)
                 coef = coef + mean_curvature * drift
                 fitted = fitted - drift
-            if intercept:
-                shift = jnp.mean(fitted - gram.apply(coef), 0)
+            if span is not None:
+                shift = span.means(fitted - gram.apply(coef))
             misfit = -fitted if c is None else c - fitted
             if g is None:
                 # Reverse mode reads the misfit, and c − f cancels where HG is large. Since δ should
@@ -207,28 +209,30 @@ def output_spectrum(gram: Quadratic) -> tuple[Float[Array, "m m"], Float[Array, 
     return vectors * safe_sqrt(values) / root[:, None], jnp.maximum(values, 0)
 
 
-def centre(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    matrix = matrix - jnp.mean(matrix, 0)
-    return matrix - jnp.mean(matrix, 1, keepdims=True)
+def _centred(matrix: Float[Array, "n n"], span: Span) -> Float[Array, "n n"]:
+    matrix = matrix - span.projection(matrix)
+    return (matrix.T - span.projection(matrix.T)).T
 
 
-def _feature_moment(features: LowRank, intercept: bool, dtype: jnp.dtype) -> Array:
+def _feature_moment(features: LowRank, span: Span | None, dtype: jnp.dtype) -> Array:
     ones = jnp.ones(features.size, dtype)
     moment = features.moment(ones)
-    total = features.project(ones[:, None])
-    return moment - total * total.T / features.size if intercept else moment
+    if span is None:
+        return moment
+    total = features.project(ones[:, None] if span.basis is None else span.basis)
+    return moment - mm(total, total.T) / features.size
 
 
 @compiled
-def spectral(gram: Quadratic, intercept: bool, dtype: jnp.dtype) -> Spectral:
+def spectral(gram: Quadratic, span: Span | None, dtype: jnp.dtype) -> Spectral:
     features = gram.inputs.as_low_rank()
     if features is None:
         matrix = gram.inputs.stored()
         assert matrix is not None
-        values, vectors = eigh(centre(matrix) if intercept else matrix)
+        values, vectors = eigh(matrix if span is None else _centred(matrix, span))
         vectors = vectors * safe_sqrt(values)
     else:
-        values, vectors = eigh(_feature_moment(features, intercept, dtype))
+        values, vectors = eigh(_feature_moment(features, span, dtype))
     values = jnp.maximum(values, 0)[:, None]
     if gram.outputs is None:
         return Spectral(vectors, vectors.T, None, values)

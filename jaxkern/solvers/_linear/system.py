@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxkern._core.arrays import Columns, Scalar
 from jaxkern.grams._operator import Quadratic
 from jaxkern.solvers._linear.curvature import Curvature
+from jaxkern.solvers._span import Intercept, Span
 
 
 class LinearTolerance(NamedTuple):
@@ -33,7 +34,7 @@ class RightHandSide(NamedTuple):
 
     g: Columns | None = None
     c: Columns | None = None
-    total: Float[Array, " m"] | None = None
+    total: Intercept | None = None
 
 
 class LinearSolution(NamedTuple):
@@ -43,7 +44,7 @@ class LinearSolution(NamedTuple):
     fitted: Columns  # f
     misfit: Columns  # c − f, free of cancellation: δ = g + H · misfit.
     leftover: Columns  # What an unfinished iteration has left of c − f − misfit.
-    intercept: Float[Array, " m"]  # b
+    intercept: Intercept  # b
     error: Float[Array, ""]  # The relative error that is left.
 
 
@@ -52,5 +53,5 @@ Solve = Callable[[RightHandSide, LinearTolerance], LinearSolution]
 
 class Factorization(eqx.Module):
     @abc.abstractmethod
-    def system(self, gram: Quadratic, curvature: Curvature, intercept: bool) -> Solve:
-        """Do the work that depends on H, and return the solver."""
+    def system(self, gram: Quadratic, curvature: Curvature, span: Span | None) -> Solve:
+        """Do the work that depends on H, and return the solver. No `span` means no intercept."""
