@@ -96,7 +96,7 @@ def grid_leaves(tree: Parametrised) -> list[GridLeaf]:
             return child is not node and isinstance(child, Parametrised)
 
         for keys, child in jax.tree.leaves_with_path(node, is_leaf=is_part):
-            path = (*prefix, *(getattr(key, "name", "") for key in keys))
+            path = (*prefix, *(key.name for key in keys if hasattr(key, "name")))
             if is_part(child):
                 yield from visit(child, path)
             else:

@@ -11,7 +11,9 @@ from jaxkern.convex._calculus import (
     support,
 )
 from jaxkern.convex._elementwise import Box, Power, Relu, SquaredNorm
+from jaxkern.convex._formula import FromFunction
 from jaxkern.convex._norms import Ball, Norm
+from jaxkern.convex._pairs import Sum
 from jaxkern.convex._piecewise import PiecewiseLinear
 from jaxkern.convex._simplex import (
     BinaryEntropy,
@@ -33,6 +35,7 @@ __all__ = [
     "Compose",
     "ConvexFunction",
     "Elementwise",
+    "FromFunction",
     "InfConv",
     "LogSumExp",
     "Max",
@@ -48,6 +51,7 @@ __all__ = [
     "SimplexEntropy",
     "Softplus",
     "SquaredNorm",
+    "Sum",
     "Translate",
     "bregman",
     "smooth",

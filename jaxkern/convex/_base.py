@@ -1,6 +1,7 @@
 """The interface of a convex function."""
 
 import abc
+import importlib
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -8,11 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._core.arrays import Scalar, eps
+from jaxkern._core.arrays import Scalar, eps, positive_or_one, stop_gradient
 from jaxkern._core.parameters import DATA, Parametrised
+from jaxkern.convex._graph import GraphPoint, Scales, graph_point
 
 Vector = Float[Array, "..."]
 Value = Float[Array, ""]
+
+# Where a point of a domain is looked for, in this order.
+LIKELY_POINTS = (0.0, *(s * 10.0**k for k in (0, -1, 1, -3, 2, 3, -6, 4, 6) for s in (1, -1)))
 
 
 def integral(x: Vector, measure: Array | None) -> Value:
@@ -86,9 +91,37 @@ class ConvexFunction(Parametrised):
         return None
 
     @property
+    def _as_envelope(self) -> "tuple[ConvexFunction, Array] | None":
+        """f and mu, if the function is the Moreau envelope of f."""
+        return None
+
+    def _value_at_prox(self, x: Vector, step: Scalar) -> Value:
+        value = self(self.prox(x, step))
+        return jnp.where(jnp.isposinf(value), 0, value)  # A projection that rounding left outside.
+
+    def __add__(self, other: "ConvexFunction") -> "ConvexFunction":
+        if not isinstance(other, ConvexFunction):
+            return NotImplemented
+        return importlib.import_module("jaxkern.convex").Sum(self, other)  # It imports this module.
+
+    @property
     def _domain(self) -> "ConvexFunction | None":
         """The indicator of the domain, if that is a set with no parameters."""
         return None
+
+    @property
+    def _is_smooth(self) -> bool:
+        """Whether the gradient is continuous. It need not be Lipschitz."""
+        return self.smoothness is not None
+
+    @property
+    def _is_solved(self) -> bool:
+        """Whether the prox and the conjugate are found from the formula, by `_graph_point`."""
+        return False
+
+    def _graph_point(self, x: Vector, step: Array, guess: Vector) -> GraphPoint:
+        """The point of `_graph.py`, whose search begins at `guess`."""
+        raise NotImplementedError
 
     def as_piecewise_linear(self) -> Any:
         """The same function as a `PiecewiseLinear`, if it is one.
@@ -112,6 +145,12 @@ def prox_by_moreau(conjugate: ConvexFunction, x: Vector, step: Scalar) -> Vector
     """The prox of a function from that of its conjugate, in a form that keeps zeros exact."""
     scaled = numbers(x) / step
     return step * (scaled - conjugate.prox(scaled, 1 / step))
+
+
+def solved_prox(function: ConvexFunction, x: Vector, step: Scalar) -> Vector:
+    x = numbers(x)
+    step = jnp.asarray(step, x.dtype)
+    return function._graph_point(x / step, 1 / step, x).point
 
 
 def reciprocal(constant: Scalar | None) -> Scalar | None:
@@ -151,6 +190,39 @@ class _Conjugate(ConvexFunction):
         raise NotImplementedError(f"Write `{name}.conjugate` to differentiate its conjugate.")
 
 
+class SolvedConjugate(_Conjugate):
+    """Of a function that has a `_graph_point`. As its step vanishes, that point has the slope x."""
+
+    def _nearest(self, x: Vector) -> GraphPoint:
+        x = numbers(x)
+        # Under a still smaller step, an x that is one rounding beyond the steepest slope would send
+        # the point so far out that x · u − f(u) had no digit left.
+        step = stop_gradient(eps(x) / 16 * (jnp.max(jnp.abs(x)) + eps(x)))
+        return self.function._graph_point(x, step, 0 * x)
+
+    def __call__(self, x: Vector) -> Value:
+        x = numbers(x)
+        slope, point = self._nearest(x)
+        # A slope that the function never reaches is outside the conjugate's domain.
+        miss = jnp.abs(slope - x) / (jnp.max(jnp.abs(x)) + eps(x) ** 0.5)
+        outside = jnp.where(miss <= eps(x) ** 0.5, 0, jnp.inf).astype(x.dtype)
+        return jnp.sum(x * point + outside) - self.function(point)
+
+    def entries(self, x: Vector) -> Vector:
+        return jax.vmap(self)(x.reshape(-1, 1)).reshape(x.shape)
+
+    def gradient(self, x: Vector) -> Vector:
+        return self._nearest(x).point
+
+    def prox(self, x: Vector, step: Scalar = 1.0) -> Vector:
+        x = numbers(x)
+        return self.function._graph_point(x, jnp.asarray(step, x.dtype), 0 * x).slope
+
+    def under(self, measure: Array) -> ConvexFunction:
+        function: Any = self
+        return (_Integral if self.elementwise else _Isometric)(function, measure)
+
+
 class Wrapper(ConvexFunction):
     """A function that has the constants of the one it is made from."""
 
@@ -170,6 +242,10 @@ class Wrapper(ConvexFunction):
     @property
     def elementwise(self) -> bool:
         return self.function.elementwise and has_scalar_parameters(self)
+
+    @property
+    def _is_smooth(self) -> bool:
+        return self.smoothness is not None or self.function._is_smooth
 
     def has_valid_parameters(self) -> Bool[Array, ""]:
         return self.function.has_valid_parameters()
@@ -197,9 +273,22 @@ class _Isometric(Wrapper):
     def conjugate(self) -> ConvexFunction:
         return _Isometric(self.function.conjugate(), self.measure)
 
+    @property
+    def _is_solved(self) -> bool:
+        return self.function._is_solved
+
+    def _graph_point(self, x: Vector, step: Array, guess: Vector) -> GraphPoint:
+        root = jnp.sqrt(self.measure)
+        slope, point = self.function._graph_point(root * x, step, root * guess)
+        return GraphPoint(slope / root, point / root)
+
 
 class Elementwise(ConvexFunction):
-    """A sum over entries, and an integral on curves. A subclass writes `entries` and `prox`."""
+    """A sum over entries, and an integral on curves.
+
+    A subclass writes `entries`, which may have kinks and be infinite outside a domain. Unless it
+    writes `prox` too, that and the conjugate are found by a search.
+    """
 
     @abc.abstractmethod
     def entries(self, x: Vector) -> Vector:
@@ -207,6 +296,26 @@ class Elementwise(ConvexFunction):
 
     def __call__(self, x: Vector) -> Value:
         return jnp.sum(self.entries(numbers(x)))
+
+    def prox(self, x: Vector, step: Scalar = 1.0) -> Vector:
+        return solved_prox(self, x, step)
+
+    def conjugate(self) -> ConvexFunction:
+        return SolvedConjugate(self) if self._is_solved else _Conjugate(self)
+
+    @property
+    def _is_solved(self) -> bool:
+        return type(self).prox is Elementwise.prox
+
+    def _graph_point(self, x: Vector, step: Array, guess: Vector) -> GraphPoint:
+        points = jnp.stack([guess, *(jnp.full_like(guess, p) for p in LIKELY_POINTS)])
+        values, slopes = jax.vmap(lambda u: (self.entries(u), self.gradient(u)))(points)
+        first = jnp.argmax(jnp.isfinite(values) & ~jnp.isinf(slopes), 0)
+        start = jnp.take_along_axis(points, first[None], 0)[0]
+        # Nothing says what the formula adds to its argument, but most numbers in one are near 1.
+        size = jnp.minimum(positive_or_one(jnp.abs(x / step)), 1)
+        slope = jnp.max(jnp.where(jnp.isfinite(slopes[1:4]), jnp.abs(slopes[1:4]), 0), 0)
+        return graph_point(self, x, step, start, Scales(size, slope))
 
     def under(self, measure: Array) -> ConvexFunction:
         return _Integral(self, measure)
@@ -231,9 +340,7 @@ class _Integral(Wrapper):
 
     def conjugate(self) -> ConvexFunction:
         conjugate = self.function.conjugate()
-        return (
-            _Conjugate(self) if isinstance(conjugate, _Conjugate) else conjugate.under(self.measure)
-        )
+        return _Conjugate(self) if type(conjugate) is _Conjugate else conjugate.under(self.measure)
 
     @property
     def _quadratic(self) -> Scalar | None:

@@ -82,11 +82,12 @@ class PiecewiseLinear(Elementwise):
         for (left, kink, right), end in zip(
             corners(self), (*self.kinks[1:], infinity), strict=True
         ):
-            beyond = slope > (left + right) / 2
+            is_straight = left == right  # Then the piece goes on through this kink.
+            beyond = (slope > (left + right) / 2) & ~is_straight
             piece = (
                 jnp.where(beyond, right, piece[0]),
                 jnp.where(beyond, kink, piece[1]),
-                jnp.where(beyond, end, piece[2]),
+                jnp.where(beyond | (is_straight & (piece[0] == left)), end, piece[2]),
             )
         return piece
 

@@ -1,5 +1,7 @@
 """Infimal convolution with a square, and its conjugate: adding a square."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
@@ -10,6 +12,7 @@ from jaxkern._core.parameters import DATA
 from jaxkern.convex._base import ConvexFunction, Value, Vector, Wrapper, integral, numbers
 from jaxkern.convex._calculus import Scale
 from jaxkern.convex._elementwise import SquaredNorm
+from jaxkern.convex._pairs import Convolution
 
 
 class MoreauEnvelope(Wrapper):
@@ -22,8 +25,7 @@ class MoreauEnvelope(Wrapper):
     )
 
     def __call__(self, x: Vector) -> Value:
-        rest = self.function(self.function.prox(numbers(x), self.mu))
-        rest = jnp.where(jnp.isposinf(rest), 0, rest)  # A projection that rounding left outside.
+        rest = self.function._value_at_prox(numbers(x), self.mu)
         return self.mu / 2 * integral(self.gradient(x) ** 2, self._measure) + rest
 
     def gradient(self, x: Vector) -> Vector:
@@ -46,6 +48,10 @@ class MoreauEnvelope(Wrapper):
         return 1 / self.mu
 
     @property
+    def _as_envelope(self) -> tuple[ConvexFunction, Array] | None:
+        return (self.function, self.mu) if self._measure is None else None
+
+    @property
     def strong_convexity(self) -> Scalar | None:
         modulus = self.function.strong_convexity
         return None if modulus is None else modulus / (1 + self.mu * modulus)
@@ -54,22 +60,79 @@ class MoreauEnvelope(Wrapper):
         return self.function.has_valid_parameters() & jnp.all((self.mu > 0) & jnp.isfinite(self.mu))
 
 
+def _parts(function: ConvexFunction) -> tuple[list[ConvexFunction], list[Any]]:
+    """The function as a convolution of squares, given by their `mu`, and at most one other."""
+    if not isinstance(function, ConvexFunction):
+        raise TypeError(f"`InfConv` takes two of `ConvexFunction`; got {function!r}.")
+    if function._quadratic is not None:
+        return [], [1 / function._quadratic]
+    if isinstance(function, InfConv) and function.mu is None:
+        return [function.function], []
+    envelope = function._as_envelope
+    return ([function], []) if envelope is None else ([envelope[0]], [envelope[1]])
+
+
 class InfConv(MoreauEnvelope):
     """The infimal convolution (f □ g)(x) = min over u of f(x − u) + g(u).
 
-    One of the two must be `SquaredNorm()`, possibly scaled: that is the case with a closed-form
-    prox. The result is smooth, and `solve` takes it as a loss of the residual.
+    Its conjugate is f* + g*, and `solve` takes it as a loss of the residual. If there is a square
+    in it, as there is in Huber's function, it is smooth. Otherwise its `mu` is None.
+
+    With `SquaredNorm()` as one of the two, all is in closed form. If both are sums over entries, or
+    one is `Norm(2)`, a prox takes a search for one number. Any other pair takes an iteration of
+    their proxes, and gives NaN if 6,000 steps do not suffice or the convolution is not proper.
+
+    Examples:
+        >>> tube = jk.convex.InfConv(jk.convex.Norm(1), jk.convex.Ball(jnp.inf, 0.5))
+        >>> print(tube(jnp.array([0.2, -2.0])).round(2))
+        1.5
     """
 
+    mu: Array = eqx.field(converter=optional_parameter, default=None)
+
     def __init__(self, f: ConvexFunction, g: ConvexFunction) -> None:
-        curvature, other = (g._quadratic, f) if f._quadratic is None else (f._quadratic, g)
-        if curvature is None:
-            raise ValueError(
-                "One argument of `InfConv` must be `SquaredNorm()`, or a `Scale` of it."
-            )
-        self.function = other
-        self.mu = parameter(1 / curvature)
+        (of_f, squares_of_f), (of_g, squares_of_g) = _parts(f), _parts(g)
+        others = of_f + of_g
+        squares = squares_of_f + squares_of_g
+        if not others:
+            others, squares = [g], squares_of_f
+        self.function = Convolution(*others) if len(others) == 2 else others[0]
+        self.mu = parameter(sum(squares[1:], squares[0])) if squares else None  # pyright: ignore
         self._measure = None
+
+    @property
+    def _whole(self) -> Any:
+        return self.function if self.mu is None else super()
+
+    def __call__(self, x: Vector) -> Value:
+        return self._whole.__call__(x)
+
+    def gradient(self, x: Vector) -> Vector:
+        return self._whole.gradient(x)
+
+    def prox(self, x: Vector, step: Scalar = 1.0) -> Vector:
+        return self._whole.prox(x, step)
+
+    def conjugate(self) -> ConvexFunction:
+        return self._whole.conjugate()
+
+    def under(self, measure: Array) -> ConvexFunction:
+        return self._whole.under(measure)
+
+    @property
+    def smoothness(self) -> Any:
+        return self._whole.smoothness
+
+    @property
+    def strong_convexity(self) -> Scalar | None:
+        return self._whole.strong_convexity
+
+    @property
+    def _as_envelope(self) -> tuple[ConvexFunction, Array] | None:
+        return self._whole._as_envelope
+
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        return self._whole.has_valid_parameters()
 
 
 class AddSquare(Wrapper):
