@@ -27,7 +27,7 @@ each_file = pytest.mark.parametrize("path", FILES, ids=lambda path: path.name)
 def read(path):
     if path.suffix == ".pickle":
         return pickle.loads(path.read_bytes())
-    return jk.load(path, custom=[write.bump])
+    return jk.load(path, custom=[write.bump, write.quartic])
 
 
 def modules_in(tree):
@@ -55,6 +55,14 @@ def test_later_additions_compute_what_they_did():
 def test_an_added_function_computes_what_it_did():
     function, conjugate = read(FORMATS / "additions-3.jk")["objects"]
     assert function(np.array([-1.5, 1.5])) == 4 and conjugate(np.array([2.0])) == 1
+
+
+def test_added_formulas_and_pairs_compute_what_they_did():
+    saved = read(FORMATS / "additions-4.jk")
+    row = write.ROW
+    values = [f(row) for f in saved["objects"]["functions"]]
+    values += [loss(row, row[::-1]) for loss in saved["objects"]["formulas"]]
+    assert_allclose(values, saved["computed"], rtol=1e-9)
 
 
 @pytest.mark.sweeps

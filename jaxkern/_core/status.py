@@ -95,8 +95,8 @@ class Cause(enum.IntEnum):
     LAM = 400, "`lam` must be positive and finite."
     WEIGHTS = 401, "`weights` must be finite, non-negative and not all zero."
     LOSS = 402, (
-        "A parameter of `loss` is invalid: need kappa > 0, epsilon >= 0 and 0 < tau < 1, all "
-        "finite."
+        "A parameter of `loss` is invalid: need kappa > 0, scale > 0, epsilon >= 0, 0 < tau < 1 "
+        "and 1 <= power <= 2, all finite."
     )
     BINARY_LABELS = 403, "The labels in `y` must be -1 or +1. For 0/1 labels pass `2 * y - 1`."
     CLASS_LABELS = 404, (
@@ -132,6 +132,17 @@ class Cause(enum.IntEnum):
         "The `covariates`, with the intercept if there is one, are linearly dependent on the rows "
         "that are fitted. Drop a column, such as one level of a factor. In a selection, each "
         "fold's training rows must have every level."
+    )
+    NEGATIVE = 420, "`y` must not be negative under this loss, nor zero under `Tweedie(2)`."
+    FORMULA = 421, (
+        "For some entry of `y`, the formula of `loss` or its derivative is NaN or infinite at "
+        "every prediction that was tried. Check `y` and the parameters, and write 0 · log(0) by "
+        "`xlogy`."
+    )
+    NOT_CONVEX = 422, "The formula of `loss` is not convex in the prediction, so no gap bounds it."
+    DOMAIN = 423, (
+        "The predictions could not be kept where the formula of `loss` is finite. Add an "
+        "intercept, lower `lam`, or use a link such as `exp(prediction)`."
     )
     STEP_SIZE = 440, "`step_size` must be positive and finite."
     MOMENTUM = 441, "`momentum` must be at least 0 and below 1."

@@ -101,6 +101,11 @@ class Encoder:
         named = "<lambda>" not in getattr(node, "__qualname__", "<lambda>")
         if callable(node) and named and not inspect.ismethod(node):
             return {"function": self.named(custom_name(node), node)}
+        if inspect.isfunction(node):
+            raise TypeError(
+                "Cannot save a lambda, since a file holds no code. Write the formula with `def`. "
+                "Its name is then saved, and you pass it to `jk.load(path, custom=[formula])`."
+            )
         raise TypeError(
             f"Cannot save {node!r}. A file holds arrays, numbers, strings, Equinox modules, "
             "jaxkern's estimators and named functions, in tuples, lists and dicts."

@@ -177,7 +177,7 @@ def _leave_one_out(
     n = len(inputs.y)
     inputs = with_gram(inputs, gram)
     problem = build_problem(first_cell(inputs)).problem
-    if not (problem.smooth and problem.ridge):
+    if not ((problem.smooth or problem._may_be_smooth) and problem.ridge):
         raise ValueError(
             "`leave_one_out` needs a smooth loss and the ridge penalty. Use `cross_validate`."
         )

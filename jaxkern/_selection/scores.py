@@ -22,6 +22,10 @@ Metric = Callable[[Array, Array], Array] | Literal["loss", "integrated"]
 AGGREGATES = ("mean", "median")
 
 
+def absolute_error(y: Array, prediction: Array) -> Array:
+    return jnp.abs(y - prediction)
+
+
 def check_scoring(metric: Any, aggregate: Any) -> None:
     one_of(aggregate, "aggregate", AGGREGATES)
     if not (metric is None or callable(metric) or metric in ("loss", "integrated")):
@@ -75,6 +79,8 @@ def score(
         predicted = predictions[:size]
         if metric == "loss":
             return _risk(inputs, rows, predicted, inputs.loss)
+        if metric is absolute_error or not callable(metric):
+            predicted = inputs.loss.inverse_link(predicted)
         y = inputs.y[rows]
         seen = jnp.ones(y.shape, bool) if inputs.mask is None else inputs.mask[rows]
         # An unobserved entry is a perfect prediction, where the metric may have no derivative.

@@ -28,7 +28,7 @@ from jaxkern._selection.cross_validation import (
 )
 from jaxkern._selection.folds import Folds, as_given, keeps_copies, make_folds
 from jaxkern._selection.grid import all_cells, first_cell, loss_has_grid
-from jaxkern._selection.scores import Metric, check_scoring
+from jaxkern._selection.scores import Metric, absolute_error, check_scoring
 from jaxkern._solve.fit import Design, build_gram, design_and_sample, fit_inputs
 from jaxkern._solve.model import Model
 from jaxkern._solve.transform import build_problem
@@ -107,15 +107,11 @@ def _default_lams(gram: AnyGram, inputs: Inputs) -> Array:
     return stop_gradient(lams * jnp.where(slope > 0, slope, 1))
 
 
-def _absolute_error(y: Array, prediction: Array) -> Array:
-    return jnp.abs(y - prediction)
-
-
 def _default_metric(inputs: Inputs) -> Metric | None:
     """The squared error would let outliers undo a robust loss, and punish a confident class."""
     if inputs.loss.is_square:
         return None
-    return _absolute_error if loss_has_grid(inputs) else "loss"
+    return absolute_error if loss_has_grid(inputs) else "loss"
 
 
 def _of_kernel(

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from jaxkern._core.arrays import totals
@@ -14,6 +16,7 @@ from jaxkern.solvers._accuracy import Accuracy
 from jaxkern.solvers._certificate import Candidate, Certified
 from jaxkern.solvers._driver import Run
 from jaxkern.solvers._problem import Problem
+from jaxkern.solvers._recession import has_minimum, may_have_no_minimum
 from jaxkern.solvers._rounding_errors import RoundingErrors, rounding_errors
 
 
@@ -42,7 +45,23 @@ def _judge(
     prediction = point.fitted + problem.span.at_rows(point.intercept)
     same = clipped is problem or is_same_optimum(problem, clipped, prediction)
     errors = rounding_errors(clipped, best, transformed.centre, factor)
-    return accuracy.verdict(clipped, best, cause, errors, same), errors
+    judged = accuracy.verdict(clipped, best, cause, errors, same)
+    if problem.loss._is_a_formula or may_have_no_minimum(problem):
+        fault = jnp.where(has_point(cause), _fault_of_problem(clipped, best, cause), 0)
+        judged = first_failure(fault, judged)
+    return judged, errors
+
+
+def _fault_of_problem(problem: Problem, best: Certified, cause: Array) -> Int[Array, ""]:
+    """What a solution shows to be wrong with the problem itself, whatever its gap."""
+    point = best.point
+    residual = problem.residual(point.fitted, point.intercept)
+    curvature = jax.jvp(problem.gradient, (residual,), (jnp.ones_like(residual),))[1]
+    dual = jnp.where(cause == Cause.STEP_LIMIT, 0, point.dual)  # It may be far from the optimum.
+    return first_failure(
+        problem.loss._cause_at(dual, curvature, problem.mass > 0),
+        (not may_have_no_minimum(problem) or has_minimum(problem, best), Cause.NO_MINIMUM),
+    )
 
 
 def _is_definite_along(problem: Problem, point: Candidate) -> Array | bool:

@@ -160,7 +160,11 @@ def _validate_loss(
         loss._label_cause(y, mask),
     )
     y = jnp.where(cause == 0, y, loss.placeholder(y))
-    return replace_unless(cause == 0, loss, _VALID_LOSS).canonical_form(y), y, cause
+    counted = mask
+    if weights is not None:
+        counted = (weights != 0)[:, None] if mask is None else (weights != 0)[:, None] & mask
+    form, fault = replace_unless(cause == 0, loss, _VALID_LOSS)._solver_form(y, counted)
+    return form, y, cause if isinstance(fault, int) else first_failure(cause, fault)
 
 
 def _has_valid_pieces(loss: Loss, labels: Columns) -> Array | bool:

@@ -1,7 +1,8 @@
-"""Losses. Each carries its value, `conjugate` and `prox`.
+"""Losses. Each with a closed form carries its value, `conjugate` and `prox`.
 
 Regression losses are convex functions of the residual `y − prediction`, and `Hinge` and
-`Logistic` of the margin. Multiclass losses take a row of scores and its label.
+`Logistic` of the margin. Multiclass losses take a row of scores and its label. `Poisson`,
+`Tweedie` and `FromFunction` are formulas in `y` and the prediction.
 """
 
 from jaxkern.losses._base import Loss
@@ -14,10 +15,14 @@ from jaxkern.losses._classification import (
     Softmax,
     Sparsemax,
 )
+from jaxkern.losses._counts import Poisson, Tweedie
+from jaxkern.losses._formula import FromFunction
 from jaxkern.losses._regression import (
     Absolute,
     EpsilonInsensitive,
+    Expectile,
     Huber,
+    LogCosh,
     Pinball,
     Square,
     SquaredEpsilonInsensitive,
@@ -26,16 +31,21 @@ from jaxkern.losses._regression import (
 __all__ = [
     "Absolute",
     "EpsilonInsensitive",
+    "Expectile",
     "FenchelYoung",
+    "FromFunction",
     "Hinge",
     "Huber",
+    "LogCosh",
     "Logistic",
     "Loss",
     "MulticlassHinge",
     "Perceptron",
     "Pinball",
+    "Poisson",
     "Softmax",
     "Sparsemax",
     "Square",
     "SquaredEpsilonInsensitive",
+    "Tweedie",
 ]

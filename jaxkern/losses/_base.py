@@ -102,6 +102,34 @@ class Loss(Parametrised):
         """
         return self.shift_invariant
 
+    def inverse_link(self, prediction: Array) -> Array:
+        """Predictions on the scale of `y`. The estimators and the squared error use it."""
+        return prediction
+
+    def _solver_form(
+        self, y: Columns, counted: Array | None
+    ) -> tuple["Loss", Int[Array, ""] | int]:
+        """`canonical_form`, and a cause if making it shows a fault where `y` is `counted`."""
+        return self.canonical_form(y), 0
+
+    @property
+    def _table(self) -> Any:
+        """Arrays with an entry for each term of one problem. `term` then needs `_with_table`."""
+        return None
+
+    def _with_table(self, row: Any) -> "Loss":
+        """This loss for the one term that has that `row` of `_table`."""
+        return self
+
+    @property
+    def _is_a_formula(self) -> bool:
+        """Whether its prox is a search. Unless its terms are smooth, they may or may not be."""
+        return False
+
+    def _cause_at(self, dual: Columns, curvature: Columns, counted: Array) -> Int[Array, ""] | int:
+        """Why a formula's solution does not stand, or zero."""
+        return 0
+
     def _label_cause(self, y: Columns, mask: Array | None) -> Int[Array, ""] | int:
         """`has_valid_labels` as a cause, which a built-in loss replaces by a more specific one."""
         return first_failure((self.has_valid_labels(y), Cause.LABELS))
@@ -136,6 +164,10 @@ class VectorLoss(Loss, Wrapper):
         return self.function._quadratic
 
     @property
+    def _as_envelope(self) -> tuple[ConvexFunction, Array] | None:
+        return self.function._as_envelope
+
+    @property
     def grid_parameters(self) -> tuple[str, ...]:
         fields = [field.name for field in dataclasses.fields(self)]
         return tuple(name for name in fields if eqx.is_array(getattr(self, name)))
@@ -143,6 +175,10 @@ class VectorLoss(Loss, Wrapper):
 
 class _OfResidual(VectorLoss):
     function: ConvexFunction
+
+    @property
+    def has_cheap_prox(self) -> bool:
+        return not self.function._is_solved
 
 
 def as_loss(loss: Any) -> Loss:

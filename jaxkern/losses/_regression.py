@@ -6,11 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkern._core.arrays import Columns, Scalar
+from jaxkern._core.arrays import Columns, Scalar, eps, exp
 from jaxkern._core.checks import parameter
 from jaxkern.convex import Ball, Box, ConvexFunction, Elementwise, InfConv, Norm, SquaredNorm
 from jaxkern.convex._base import Vector, numbers
 from jaxkern.convex._elementwise import clip
+from jaxkern.convex._graph import GraphPoint, Scales, graph_point
 from jaxkern.convex._norms import exponent
 from jaxkern.losses._base import Loss, VectorLoss
 from jaxkern.losses._boxed import Boxed
@@ -162,3 +163,86 @@ class Pinball(VectorLoss):
 
     def has_valid_parameters(self) -> Bool[Array, ""]:
         return jnp.all((self.tau > 0) & (self.tau < 1))
+
+
+class _TwoSquares(Elementwise):
+    """x² / 2, times the curvature `below` or `above` zero."""
+
+    below: Array
+    above: Array
+
+    def entries(self, x: Vector) -> Vector:
+        return x * self.gradient(x) / 2
+
+    def gradient(self, x: Vector) -> Vector:
+        return jnp.where(numbers(x) < 0, self.below, self.above) * x
+
+    def prox(self, x: Vector, step: Scalar = 1.0) -> Vector:
+        return x / (1 + step * jnp.where(numbers(x) < 0, self.below, self.above))
+
+    def conjugate(self) -> ConvexFunction:
+        return _TwoSquares(1 / self.below, 1 / self.above)
+
+    @property
+    def smoothness(self) -> Scalar:
+        return jnp.maximum(self.below, self.above)
+
+
+class Expectile(VectorLoss):
+    """Σ tau · r² above zero and (1 − tau) · r² below: regression of the expectile `tau`.
+
+    Examples:
+        >>> print(jk.losses.Expectile(0.75)(jnp.array([2.0, -2.0])).round(2))
+        4.0
+    """
+
+    tau: Array = eqx.field(converter=parameter)
+
+    @property
+    def function(self) -> ConvexFunction:
+        return _TwoSquares(2 - 2 * self.tau, 2 * self.tau)
+
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        return jnp.all((self.tau > 0) & (self.tau < 1))
+
+
+class _LogCosh(Elementwise):
+    scale: Array
+
+    def entries(self, x: Vector) -> Vector:
+        size = jnp.abs(x / self.scale)
+        near = jnp.log1p(2 * jnp.sinh(jnp.minimum(size, 2) / 2) ** 2)
+        far = size + jnp.log1p(exp(-2 * size)) - math.log(2)
+        return self.scale**2 * jnp.where(size < 1, near, far)  # Each cancels on the other's side.
+
+    def gradient(self, x: Vector) -> Vector:
+        return self.scale * jnp.tanh(numbers(x) / self.scale)
+
+    def _graph_point(self, x: Vector, step: Array, guess: Vector) -> GraphPoint:
+        return graph_point(self, x, step, guess, Scales(eps(x) * self.scale, self.scale))
+
+    @property
+    def smoothness(self) -> Scalar:
+        return 1.0
+
+
+class LogCosh(VectorLoss):
+    """Σ scale² · log cosh(r / scale): like `Huber(scale, p=1)`, with derivatives of every order.
+
+    Examples:
+        >>> print(f"{jk.losses.LogCosh()(jnp.array([1.0])):.3f}")
+        0.434
+    """
+
+    scale: Array = eqx.field(converter=parameter, default=1.0)
+
+    @property
+    def function(self) -> ConvexFunction:
+        return _LogCosh(self.scale)
+
+    @property
+    def has_cheap_prox(self) -> bool:
+        return False
+
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        return jnp.all((self.scale > 0) & jnp.isfinite(self.scale))

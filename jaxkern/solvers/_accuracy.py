@@ -15,13 +15,14 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkern._core.arrays import by_precision, eps, select, totals
+from jaxkern._core.arrays import by_precision, eps, ratio, select, totals
 from jaxkern._core.checks import traced
 from jaxkern._core.loops import Count
 from jaxkern._core.status import Cause, first_failure
 from jaxkern.grams._base import has_feature_weights
 from jaxkern.solvers._base import Goal, Solver
 from jaxkern.solvers._certificate import Candidate, Certified
+from jaxkern.solvers._linear.curvature import local_smoothness
 from jaxkern.solvers._problem import Problem
 from jaxkern.solvers._rounding_errors import RoundingErrors
 from jaxkern.solvers._settling import compare
@@ -99,6 +100,7 @@ class Accuracy(eqx.Module):
     | Rule                                                                    | Method            |
     |-------------------------------------------------------------------------|-------------------|
     | An objective below its own rounding error counts as that large          | `allowed_gap`     |
+    | One whose terms are of both signs counts as at least the negative ones  | `start`           |
     | While steps make progress, one far above the range of y counts as less  | `wanted_gap`      |
     | In float32, a run goes on for up to 30 steps while its predictions move | `continues`       |
     | A solver with a fallback must keep pace, and may stall only at 1e-9     | `before_fallback` |
@@ -109,7 +111,7 @@ class Accuracy(eqx.Module):
     | A fit is refused if rounding may move a prediction by 1% of y's spread  | `verdict`         |
     | A piecewise-linear fit whose gap is all rounding may stall              | `verdict`         |
 
-    A given `tol` switches off the second, third, fifth, sixth and last of these.
+    A given `tol` switches off the third, fourth, sixth, seventh and last of these.
 
     All tests are on the gap as computed. The reported gap adds its rounding error, to be a bound.
 
@@ -170,12 +172,15 @@ class Accuracy(eqx.Module):
         """For a first solver, which need not settle for less, since another can take over."""
         # On a kink a gap of 1e-5 may leave the intercept far off, so only the aim will do.
         when_idle = self.tol if _is_float32_kink(problem) else self.tol_when_idle
+        when_stalled = self._middle_tol
+        if problem._may_be_smooth:  # `verdict` would refuse more, when it is too late to hand over.
+            when_stalled = jnp.clip(_UNEXPLAINED_GAP, self.tol, when_stalled)
         return dataclasses.replace(
             self,
             tol_when_idle=when_idle,
-            tol_when_stalled=self._middle_tol,
+            tol_when_stalled=when_stalled,
             budget=budget,
-            stops_at_rounding=not problem.smooth,
+            stops_at_rounding=_has_kinks(problem),
         )
 
     @property
@@ -197,7 +202,10 @@ class Accuracy(eqx.Module):
         """
         zero = jnp.zeros_like(problem.target)
         scaled = dataclasses.replace(self, least_objective=_rounding_of_first_risk(problem))
-        if problem.smooth and not problem.intercept and not problem.loss.has_classes:
+        if problem.loss._is_a_formula:
+            least = jnp.maximum(scaled.least_objective, _cancelling_risk(problem))
+            scaled = dataclasses.replace(scaled, least_objective=least)
+        if problem.smoothness is not None and not (problem.intercept or problem.loss.has_classes):
             largest = _largest_risk_in_range(problem)
             largest = jnp.where((largest > 0) & ~self.tol_is_given, largest, jnp.inf)
             scaled = dataclasses.replace(scaled, largest_objective=largest)
@@ -422,7 +430,12 @@ class Accuracy(eqx.Module):
         # Where the loss is quadratic, a residual that is off by e leaves the gap smoothness · e²/2.
         # So the gap that neither `tol` nor rounding explains measures the solver's own error.
         unexplained = jnp.maximum(best.gap - self.tol * size - errors.gap_noise, 0)
-        solver_error = jnp.sqrt(2 * unexplained / problem.smoothness)
+        smoothness = problem.smoothness
+        if smoothness is None:
+            residual = problem.residual(best.point.fitted, best.point.intercept)
+            weighted = problem.mass * local_smoothness(problem, residual)
+            smoothness = ratio(*totals(weighted, problem.mass))
+        solver_error = jnp.sqrt(2 * unexplained / smoothness)
         # Far above the noise, that error is not rounding's doing but the slow tail of a first-order
         # solver. It must not be reported as imprecision, and the second test deals with it.
         error = errors.noise + jnp.minimum(solver_error, _SOLVER_ERROR_LIMIT * errors.noise)
@@ -459,8 +472,18 @@ def _largest_risk_in_range(problem: Problem) -> Number:
     return mass * problem.smoothness * (highest + minus_lowest) ** 2 / 2
 
 
+def _cancelling_risk(problem: Problem) -> Number:
+    """The negative terms of a formula, near their least. The objective may be zero by chance."""
+    losses = problem.terms.losses(jnp.zeros_like(problem.target))
+    return problem.terms.totals(jnp.fmax(-losses, 0))[0]
+
+
+def _has_kinks(problem: Problem) -> bool:
+    return not (problem.smooth or problem._may_be_smooth)
+
+
 def _is_float32_kink(problem: Problem) -> bool:
-    return not problem.smooth and problem.target.dtype == jnp.float32
+    return _has_kinks(problem) and problem.target.dtype == jnp.float32
 
 
 def _gap_is_only_rounding(best: Certified, errors: RoundingErrors) -> Flag:

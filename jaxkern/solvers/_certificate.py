@@ -108,9 +108,20 @@ def proximal_step(problem: Problem, dual: Columns, residual: Columns, step: Arra
     span = problem.span
     shift = problem.zero_intercept
 
+    is_solved = problem._first_term._is_solved
+
+    def searched(moved: Columns) -> list[Columns]:
+        """The prox, and the witness with which the search has found it."""
+        given = dual + step * moved, step, moved
+        found = problem.terms.map(lambda f, x, t, guess: f._graph_point(x, t[0], guess), *given)
+        return [problem.terms.join(each) for each in found]
+
+    def shifted(shift: Intercept) -> Columns:
+        return residual - problem.observed(jnp.broadcast_to(span.at_rows(shift), dual.shape))
+
     def at(shift: Intercept) -> Columns:
-        moved = residual - problem.observed(jnp.broadcast_to(span.at_rows(shift), dual.shape))
-        return problem.dual_prox(dual + step * moved, step)
+        moved = shifted(shift)
+        return searched(moved)[0] if is_solved else problem.dual_prox(dual + step * moved, step)
 
     if problem.intercept and problem.loss.is_square:
         shift = span.balancing(problem.mass * at(shift), problem.mass * step / (1 + step))
@@ -118,6 +129,9 @@ def proximal_step(problem: Problem, dual: Columns, residual: Columns, step: Arra
         shift = _balance_columns(problem, at, step)
     elif problem.intercept:
         shift = _balance_jointly(problem, at, step, dual + step * residual)
+    if is_solved:
+        new, witness = searched(shifted(shift))
+        return DualPoint(new, witness, shift)
     new = at(shift)
     witness = problem.observed(residual - span.at_rows(shift)) + (dual - new) / step
     return DualPoint(new, witness, shift)
@@ -222,6 +236,8 @@ def make_candidate_if(
 
 
 def _written(problem: Problem, dual: Columns) -> Float[Array, " terms"]:
+    if problem._first_term._is_solved:  # It would take a second search.
+        raise NotImplementedError
     return problem.terms.map(lambda f, dual: f.conjugate()(dual), dual)
 
 

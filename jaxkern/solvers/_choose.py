@@ -16,7 +16,7 @@ from jaxkern.solvers._direct_ridge import DirectRidge
 from jaxkern.solvers._douglas_rachford import DouglasRachford
 from jaxkern.solvers._dual_gradient import DualGradient
 from jaxkern.solvers._interior import InteriorPoint
-from jaxkern.solvers._linear.choose import wants_eigenbasis
+from jaxkern.solvers._linear.choose import affords_eigenbasis, wants_eigenbasis
 from jaxkern.solvers._newton import Newton
 from jaxkern.solvers._problem import Problem
 from jaxkern.solvers._proximal_newton import ProximalNewton, ridge_solver
@@ -74,6 +74,9 @@ def _default(problem: Problem, solves: int) -> Plan:
         return Plan(WeightSpace())
     if _suits_direct_ridge(problem, solves):
         return Plan(DirectRidge())
+    if problem._may_be_smooth:
+        for_kinks = DouglasRachford() if affords_eigenbasis(problem) else APGD()
+        return Plan(Newton(), None, Plan(for_kinks))
     if _objection(WorkingSet(), problem) is None:
         # A working set moves two rows at a time, and an accelerator pays for every such step. But
         # on a Gram that is not stored, an interior point's hundreds of products cost still more.

@@ -70,13 +70,7 @@ class _Sweep(NamedTuple):
 
 def _row_prox(problem: Problem, i: Array, x: Float[Array, " m"], step: Array) -> Array:
     """`dual_prox` for row i alone."""
-    labels = problem.terms.split(problem.labels[i][None])
-    parts = problem.terms.split(x[None])
-
-    def one(label: Array, part: Array) -> Array:
-        return problem.terms.function(label).conjugate().prox(part, step)
-
-    return one(labels[0], parts[0]) if len(parts) == 1 else jax.vmap(one)(labels, parts)[:, 0]
+    return problem.terms.of_row(i).map(lambda f, x: f.conjugate().prox(x, step), x[None]).ravel()
 
 
 class BlockCoordinate(Solver):

@@ -78,7 +78,8 @@ def run(
     cause = accuracy.cause_of_stop(progress)
     resume = _resume(solver.iterate(problem, state), problem, progress.best, cause)
     steps = jnp.maximum(progress.count - 1, 0)
-    return Run(progress.best, resume, steps, cause, gaps, solver._last_system(state))
+    system = solver._last_system(state) if problem.smooth else None
+    return Run(progress.best, resume, steps, cause, gaps, system)
 
 
 def _resume(last: Iterate | None, problem: Problem, best: Certified, cause: Array) -> Iterate:

@@ -13,9 +13,10 @@ overshoots wildly. So H is mixed with the loss's largest curvature, by a `dampin
 one, where a step cannot overshoot, and falls as steps succeed.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -42,7 +43,7 @@ from jaxkern.solvers._certificate import (
     proximal_step,
 )
 from jaxkern.solvers._linear.choose import factorize
-from jaxkern.solvers._linear.curvature import Diagonal, curvature_of, linearize
+from jaxkern.solvers._linear.curvature import Diagonal, curvature_of, linearize, local_smoothness
 from jaxkern.solvers._linear.direct import DirectSystem
 from jaxkern.solvers._linear.system import (
     Factorization,
@@ -107,10 +108,13 @@ class Newton(Factorizing):
     def objection(self, problem: Problem) -> str | None:
         if not problem.ridge:
             return "needs the ridge penalty"
-        return None if problem.smooth else "needs a smooth loss"
+        return None if problem.smooth or problem._may_be_smooth else "needs a smooth loss"
 
     def prepare(self, problem: Problem) -> Factorization:
-        return factorize(problem, self.rank)
+        return factorize(dataclasses.replace(problem, smooth=True), self.rank)
+
+    def _factorization(self, problem: Problem, prepared: Any) -> Factorization | None:
+        return prepared if problem.smooth else None  # Curvature on a kink is beyond its range.
 
     def init(self, problem: Problem, prepared: Factorization, start: Iterate | None) -> _State:
         zero = jnp.zeros_like(problem.target)
@@ -169,7 +173,10 @@ def _feasible_point(problem: Problem, state: _State) -> DualPoint:
     magnifies nothing.
     """
     residual = problem.residual(state.fitted, state.intercept)
-    sparse = jnp.where(problem.gradient(residual) == 0, 0, problem.dual(state.coef))
+    gradient = problem.gradient(residual)
+    sparse = jnp.where(gradient == 0, 0, problem.dual(state.coef))
+    if problem.loss._is_a_formula and problem.mask is not None:  # Its anchor may have a slope.
+        sparse = jnp.where(problem.mask, sparse, gradient)
     trace = jnp.maximum(problem.quadratic.sizes(sparse.shape[1])[0], problem.lam)
     return proximal_step(problem, sparse, residual, problem.steps(trace))
 
@@ -184,7 +191,7 @@ def _candidate_if_promising(
     # That bound costs no product with the Gram, and tells when certifying is worth one.
     risk, gap_bound = problem.terms.totals(
         problem.terms.losses(residual),
-        problem.terms.integrals(difference**2) / (2 * problem.smoothness),
+        problem.terms.integrals(difference**2 / (2 * local_smoothness(problem, residual))),
     )
     # Not a sum under the weights: an inexact step leaves coefficients on rows of weight zero.
     merit = risk + problem.lam * constant_dot(state.coef, state.fitted) / 2
@@ -277,7 +284,7 @@ def _damped(
 ) -> Product:
     """The Hessian, mixed with a curvature under which a step cannot overshoot."""
     damping = state.damping
-    safe = problem.smoothness
+    safe = local_smoothness(problem, residual)
     if state.system is not None or _is_truncated(problem, factor):
         # These solves do not mind a curvature of wide range, so they take the least that is safe.
         # For Huber's loss that is the secant's, as in iteratively reweighted least squares.

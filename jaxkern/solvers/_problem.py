@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxkern._core.arrays import Columns, constant_dot, positive_or_one, ratio
+from jaxkern.convex import ConvexFunction
 from jaxkern.grams._operator import Operator, Quadratic
 from jaxkern.losses._base import Loss
 from jaxkern.solvers._rounding_model import RoundingModel, with_compensated_product
@@ -47,7 +48,7 @@ class Problem(eqx.Module):
         lam: The weight of the regularizer.
         intercept: Whether there is one, or there are covariates.
         elementwise: Whether the loss is a sum over entries.
-        smooth: Whether its gradient is Lipschitz.
+        smooth: Whether its gradient is known to be continuous.
         piecewise_linear: Whether the loss says that it is so.
         loss: The `canonical_form` of the loss.
         labels: `y` in columns, with the loss's `placeholder` where it is unobserved.
@@ -96,7 +97,17 @@ class Problem(eqx.Module):
     @property
     def smoothness(self) -> Any:
         """A Lipschitz constant of `gradient`, or None."""
-        return self.loss.term(self.terms.split(self.labels)[0]).smoothness
+        return self._first_term.smoothness
+
+    @property
+    def _first_term(self) -> ConvexFunction:
+        """For what all the terms have in common."""
+        return self.loss.term(self.terms.split(self.labels)[0])
+
+    @property
+    def _may_be_smooth(self) -> bool:
+        """A formula's program does not show whether its pieces join without a kink."""
+        return self.loss._is_a_formula and not self.smooth
 
     def coef(self, dual: Columns) -> Columns:
         """The coefficients that belong to a dual point."""
@@ -191,6 +202,6 @@ def make_problem(
         intercept=intercept or span.basis is not None,
         span=span,
         elementwise=elementwise,
-        smooth=loss.term(label).smoothness is not None,
+        smooth=loss.term(label)._is_smooth,
         piecewise_linear=is_piecewise_linear(loss, label, elementwise),
     )

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxkern._core.arrays import Columns, eps, ratio, totals
 from jaxkern.solvers._certificate import Certified
+from jaxkern.solvers._linear.curvature import local_smoothness
 from jaxkern.solvers._problem import Problem
 from jaxkern.solvers._rounding_model import CLASS_SPREAD, spread_of
 from jaxkern.solvers._span import Intercept
@@ -56,6 +57,8 @@ def rounding_errors(
     level = problem.span.at_rows(point.intercept)
     sizes = jnp.abs(problem.target) + jnp.abs(point.fitted) + jnp.abs(level + centre)
     delta = problem.observed(bound + eps(dual) * sizes)
+    if problem.loss._table is not None:  # A formula adds the residual to its anchor.
+        delta += problem.observed(eps(dual) * jnp.abs(problem.loss.target(problem.labels)))
     slope = _slope_of_gap(problem, dual, residual, delta)
     cancellation = _cancellation(problem, dual, residual)
 
@@ -98,7 +101,8 @@ def rounding_errors(
 def _slope_of_gap(problem: Problem, dual: Columns, residual: Columns, delta: Columns) -> Columns:
     """An s for which g changes by at most s · δ while the residual changes by at most δ."""
     if problem.smooth:  # The descent lemma: |g(r + d) − g(r)| ≤ |g′(r)| |d| + smoothness · d² / 2.
-        return jnp.abs(problem.gradient(residual) - dual) + problem.smoothness * delta / 2
+        smoothness = local_smoothness(problem, residual)
+        return jnp.abs(problem.gradient(residual) - dual) + smoothness * delta / 2
     # g′ is increasing, so it is largest in size at one end of the interval.
     ends = [jnp.abs(problem.gradient(residual + sign * delta) - dual) for sign in (1, -1)]
     return jnp.maximum(*ends)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkern._core.arrays import eps, totals
 from jaxkern.solvers._certificate import Certified
+from jaxkern.solvers._linear.curvature import local_smoothness
 from jaxkern.solvers._problem import Problem
 
 _STILL = 10  # A move of the predictions below this many times the harmless noise is no move.
@@ -39,7 +40,10 @@ def compare(
     point = new.point
     noise = model.noise(problem.coef(point.dual))
     # An error in a residual raises its term's gap to second order, or on a kink to first order.
-    excused = problem.smoothness * noise**2 if problem.smooth else noise
+    excused = noise
+    if problem.smooth:
+        residual = problem.residual(point.fitted, point.intercept)
+        excused = local_smoothness(problem, residual) * noise**2
     level = problem.span.at_rows
     move = point.fitted + level(point.intercept) - old.fitted - level(old.intercept)
     move = problem.observed(move)

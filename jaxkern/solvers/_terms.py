@@ -62,9 +62,17 @@ class Terms:
         """The inverse of `split`."""
         return x.reshape(self.labels.shape)
 
-    def function(self, label: Array) -> ConvexFunction:
-        """The term that has this label, as a function of its residual."""
-        function = self.loss.term(label)
+    def of_row(self, i: Array) -> "Terms":
+        """Those of row i alone, for `map`."""
+        n = len(self.labels)
+        table = jax.tree.map(lambda x: x.reshape(n, -1, *x.shape[1:])[i], self.loss._table)
+        return dataclasses.replace(
+            self, loss=self.loss._with_table(table), labels=self.labels[i][None]
+        )
+
+    def _function(self, row: Any, label: Array) -> ConvexFunction:
+        """The term that has this label and row of the table, as a function of its residual."""
+        function = self.loss._with_table(row).term(label)
         if self.elementwise or self.measure is None:  # An entry's measure is in its weight.
             return function
         return function.under(self.measure)
@@ -73,7 +81,11 @@ class Terms:
         """`fn(function, *parts)` for every term, stacked."""
         shape = self.labels.shape
         parts = [self.split(jnp.broadcast_to(x, shape)) for x in (self.labels, *arrays)]
-        return jax.vmap(lambda label, *rest: fn(self.function(label), *rest))(*parts)
+
+        def of_term(row: Any, label: Array, *rest: Array) -> Any:
+            return fn(self._function(row, label), *rest)
+
+        return jax.vmap(of_term)(self.loss._table, *parts)
 
     def losses(self, residual: Columns) -> PerTerm:
         return self.map(lambda f, r: f(r), residual)
@@ -122,18 +134,18 @@ def is_piecewise_linear(loss: Loss, label: Array, elementwise: bool) -> bool:
 
 @eqx.filter_jit  # An interior point asks for them many times in a step: trace them once.
 def _pieces(loss: Loss, labels: Float[Array, "terms k"], elementwise: bool) -> Pieces:
-    def of_entry(label: Array) -> Pieces:
+    def of_entry(row: Any, label: Array) -> Pieces:
         # A convex function is the largest of its tangents, and the tangent of slope s has the
         # offset −f*(s).
-        function = loss.term(label).as_piecewise_linear()
+        function = loss._with_table(row).term(label).as_piecewise_linear()
         slopes = jnp.stack(function.slopes).astype(labels.dtype)
         # Saved states of `InteriorPoint` list the hinge's flat piece first, whatever the label.
         slopes = jnp.where(slopes[-1] == 0, slopes[::-1], slopes)
         return Pieces(slopes[:, None], -conjugate_inside(function, slopes).astype(labels.dtype))
 
-    def of_row(label: Array) -> Pieces:
+    def of_row(row: Any, label: Array) -> Pieces:
         margins = loss.class_margins(label)
         assert margins is not None
         return Pieces(label - jnp.eye(label.size, dtype=label.dtype), margins)
 
-    return jax.vmap(of_entry if elementwise else of_row)(labels)
+    return jax.vmap(of_entry if elementwise else of_row)(loss._table, labels)

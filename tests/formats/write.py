@@ -96,6 +96,10 @@ def bump(x, z, scale):
     return jax.numpy.exp(-scale * ((x - z) ** 2).sum())
 
 
+def quartic(*arguments):
+    return sum(arguments) ** 4
+
+
 def results():
     gaussian, huber, lams = K.Gaussian(), L.Huber(0.1), np.array([0.1, 0.01])
     curves = K.Separable(gaussian, K.Laplace(), THETA, ROW, 2)

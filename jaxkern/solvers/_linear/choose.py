@@ -13,7 +13,6 @@ from jaxkern.grams._base import can_be_stored
 from jaxkern.grams._features import Features
 from jaxkern.grams._operator import Quadratic
 from jaxkern.grams._pivoted import pivoted_cholesky
-from jaxkern.grams._regularized import is_shared
 from jaxkern.solvers import _tuning as tuning
 from jaxkern.solvers._linear.curvature import Curvature
 from jaxkern.solvers._linear.joint import Joint
@@ -34,18 +33,27 @@ def suits_joint(problem: Problem) -> bool:
     return is_stored and problem.target.size <= tuning.JOINT_CORE
 
 
+def affords_eigenbasis(problem: Problem) -> bool:
+    """Whether the Gram has one that this platform makes in reasonable time."""
+    inputs = problem.quadratic.inputs
+    features = inputs.as_low_rank()
+    side = inputs.size if features is None else features.width
+    is_small = features is not None or side <= tuning.EIGENBASIS_ROWS
+    return is_small and tuning.can_diagonalise(side) and has_eigenbasis(problem.quadratic)
+
+
 def wants_eigenbasis(problem: Problem) -> bool:
     """Whether the Gram has one, and this problem repays it."""
     gram = problem.quadratic
     n, m = problem.target.shape
     features = gram.inputs.as_low_rank()
-    if not tuning.can_diagonalise(n if features is None else features.width):
+    if not affords_eigenbasis(problem):
         return False
     if features is not None:
-        return is_shared(features) and (m > 1 or n * features.width**2 > tuning.COSTLY_MOMENT)
+        return m > 1 or n * features.width**2 > tuning.COSTLY_MOMENT
     few = m == 1 or (m <= tuning.FEW_COLUMNS and n > tuning.DIRECT_ROWS_SEVERAL)
     independent = problem.elementwise and gram.outputs is None
-    return n <= tuning.EIGENBASIS_ROWS and not (independent and few) and has_eigenbasis(gram)
+    return not (independent and few)
 
 
 def factorize(problem: Problem, rank: int | None = None) -> Factorization:

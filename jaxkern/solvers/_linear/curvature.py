@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,7 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._core.arrays import Columns, by_precision, eps, mm, ratio, safe_sqrt
+from jaxkern._core.arrays import (
+    Columns,
+    by_precision,
+    eps,
+    mm,
+    positive_or_one,
+    pseudorandom,
+    ratio,
+    safe_sqrt,
+    totals,
+)
 from jaxkern.solvers._problem import Problem
 from jaxkern.solvers._span import Intercept
 
@@ -19,6 +30,7 @@ from jaxkern.solvers._span import Intercept
 _DIAGONAL_RANGE = 1e11, 1e6
 _LAPLACIAN_RANGE = 1e11, 1e5
 _BLOCK_RANGE = 1e9, 1e4
+_FLAT_SHARE = 0.1  # Of the mean `local_smoothness`, for a term that is linear all the way to zero.
 
 
 def _pseudo_inverse(matrix: Array, roundings: float) -> Array:
@@ -139,9 +151,33 @@ def linearize(problem: Problem, residual: Columns) -> tuple[Columns, Callable[[C
     """The gradient of a smooth loss, and the product with its Hessian."""
     if problem.elementwise:
         gradient, slopes = jax.jvp(problem.gradient, (residual,), (jnp.ones_like(residual),))
+        if problem.smoothness is None:  # That of |r|^1.5 is infinite at zero.
+            slopes = jnp.where((slopes > 0) & (slopes < jnp.inf), slopes, 0)
         return gradient, lambda u: slopes * u
     gradient, hessian = jax.linearize(problem.gradient, residual)
     return gradient, lambda u: hessian(problem.observed(u))
+
+
+def local_smoothness(problem: Problem, residual: Columns) -> Any:
+    """`problem.smoothness`, or if there is none, what stands for it in each term at `residual`.
+
+    That is the larger of the curvature there and the secant's to a residual of zero. Under it a
+    step does not overshoot zero, as one from a mean of 1 to a count of a million otherwise would.
+    """
+    if problem.smoothness is not None:
+        return problem.smoothness
+
+    def size(x: Columns) -> Array:
+        return jnp.abs(x) if problem.elementwise else jnp.linalg.norm(x, axis=1, keepdims=True)
+
+    gradient, hessian = linearize(problem, residual)
+    probe = jnp.sign(pseudorandom(residual.size, residual.dtype) - 0.5).reshape(residual.shape)
+    curvature = ratio(size(hessian(probe)), size(probe))
+    # Over a shorter way, the change of the gradient may be mostly rounding.
+    way = size(residual) + eps(residual) ** 0.5 * size(problem.target)
+    found = jnp.maximum(curvature, ratio(size(gradient - problem.gradient(0 * residual)), way))
+    least = _FLAT_SHARE * ratio(*totals(problem.mass * found, problem.mass))
+    return jnp.where(found > 0, found, positive_or_one(least))
 
 
 def curvature_of(problem: Problem, hessian: Callable[[Columns], Columns]) -> Curvature:

@@ -1,0 +1,80 @@
+"""Half the deviances of counts and amounts, under the log link."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from jaxkern._core.arrays import Columns, Scalar, exp, positive_or_one, ratio
+from jaxkern._core.checks import as_float, parameter
+from jaxkern._core.status import Cause, first_failure
+from jaxkern.losses._formula import Formula
+
+
+def _growth(rate: Scalar, x: Array) -> Array:
+    """(exp(rate · x) − 1) / rate. At a rate of zero, its series to the second derivative."""
+    series = x + rate * x**2 / 2 + rate**2 * x**3 / 6
+    return jnp.where(rate == 0, series, ratio(jnp.expm1(rate * x), jnp.asarray(rate, x.dtype)))
+
+
+class _LogLink(Formula):
+    @property
+    def _is_vetted(self) -> bool:
+        return True
+
+    def _anchors(self, y: Columns) -> Columns:
+        least = jnp.min(jnp.where(y > 0, y, jnp.inf))
+        return jnp.log(jnp.where(y > 0, y, jnp.where(least < jnp.inf, least / 2, 1)))
+
+    def inverse_link(self, prediction: Array) -> Array:
+        return exp(as_float(prediction, "prediction"))
+
+    def has_valid_labels(self, y: Columns) -> Bool[Array, ""]:
+        return jnp.all(y >= 0)
+
+    def _label_cause(self, y: Columns, mask: Array | None) -> Int[Array, ""]:
+        return first_failure((self.has_valid_labels(y), Cause.NEGATIVE))
+
+
+class Poisson(_LogLink):
+    """y · log(y / mean) − y + mean, for counts y ≥ 0 whose mean is exp(prediction).
+
+    Pass the logarithm of an exposure as `offset`.
+
+    Examples:
+        >>> print(f"{jk.losses.Poisson()(prediction=0.0, y=2.0):.3f}")
+        0.386
+    """
+
+    def _formula(self, y: Array, prediction: Array) -> Array:
+        # In the log-ratio nothing cancels, however large the count.
+        excess = prediction - jnp.log(positive_or_one(y))
+        return jnp.where(y > 0, y * (jnp.expm1(excess) - excess), exp(excess) - y * excess)
+
+
+class Tweedie(_LogLink):
+    """Half the deviance of amounts y ≥ 0 whose variance grows as exp(prediction) to the `power`.
+
+    The `power` runs from 1, which is `Poisson`, to 2, which is the gamma distribution and needs
+    y > 0. For any other the loss would not be convex.
+
+    Examples:
+        >>> print(f"{jk.losses.Tweedie(1.5)(prediction=0.0, y=4.0):.3f}")
+        2.000
+    """
+
+    power: Array = eqx.field(converter=parameter)
+    grid_parameters = ("power",)  # pyright: ignore[reportAssignmentType]
+
+    def _formula(self, y: Array, prediction: Array) -> Array:
+        size = positive_or_one(y)
+        excess = prediction - jnp.log(size)
+        rate = 2 - self.power
+        falling = _growth(1 - self.power, excess)
+        at_zero = ratio(exp(rate * excess), rate) - y * falling
+        return jnp.where(y > 0, size**rate * (_growth(rate, excess) - falling), at_zero)
+
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        return jnp.all((self.power >= 1) & (self.power <= 2))
+
+    def has_valid_labels(self, y: Columns) -> Bool[Array, ""]:
+        return jnp.all((y > 0) | ((y == 0) & jnp.all(self.power < 2)))
