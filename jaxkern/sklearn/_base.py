@@ -11,9 +11,12 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from jaxkern._core.checks import read_points
 from jaxkern._core.frames import date_columns, require_same_order
+from jaxkern._core.layout import named_covariates
 from jaxkern._core.missing import complete, missing_as_nan
 from jaxkern._core.parameters import named_parameters, with_parameter
+from jaxkern.losses import Loss
 from jaxkern.sklearn._candidates import as_kernel
 from jaxkern.sklearn._padding import padded_call, support
 
@@ -21,7 +24,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 DTYPES = [np.float64, np.float32]
 _REQUESTS = "_metadata_request"  # Where scikit-learn keeps what `set_fit_request` and its like set.
 _PLAIN_REQUESTS = "_requested_metadata"
-_ROUTED = "fit", "predict", "score"  # The methods that have arguments to request.
+# The methods that have arguments to request.
+_ROUTED = "fit", "predict", "predict_proba", "decision_function", "score"
 
 
 def in_own_precision(method: F) -> F:
@@ -47,6 +51,22 @@ def row_weights(sample_weight: Any, n: int) -> np.ndarray:
     if (weights < 0).any() or not weights.any():
         raise ValueError("`sample_weight` must be non-negative, and the weights not all zero.")
     return weights
+
+
+def linear_terms(X: Any, x: np.ndarray, offset: Any, covariates: Any) -> dict[str, np.ndarray]:
+    """Those of the two that are given, as arrays with a row for each of `x`, which was `X`."""
+    require_same_order(X=X, offset=offset, covariates=covariates)
+    found = {}
+    if offset is not None:
+        found["offset"] = np.full(len(x), offset) if np.ndim(offset) == 0 else offset
+    if covariates is not None:
+        found["covariates"] = read_points(covariates, "covariates")
+    for name, given in found.items():
+        options: Any = dict(ensure_2d=False, allow_nd=True, dtype=x.dtype, input_name=name)
+        found[name] = check_array(missing_as_nan(given), **options)
+        if len(found[name]) != len(x):
+            raise ValueError(f"`{name}` must have {len(x)} rows; got {len(found[name])}.")
+    return found
 
 
 def _packed(leaf: Any) -> Any:
@@ -155,9 +175,16 @@ class Estimator(BaseEstimator):
         return type(X)({name: ticks.get(name, X[name]) for name in X.columns})
 
     @in_own_precision
-    def _evaluate(self, X: Any, **options: Any) -> np.ndarray:
+    def _evaluate(
+        self, X: Any, offset: Any = None, covariates: Any = None, **options: Any
+    ) -> np.ndarray:
+        """Predictions, on the scale of `y` if the loss has a link."""
         check_is_fitted(self)
-        return padded_call(self.model_, self._validated(X, reset=False), **options)
+        x = self._validated(X, reset=False)
+        covariates = named_covariates(getattr(self.model_, "_layout", None), covariates)
+        values = padded_call(self.model_, x, linear_terms(X, x, offset, covariates), **options)
+        loss = getattr(self, "loss_", None)
+        return np.array(loss.inverse_link(values)) if isinstance(loss, Loss) else values
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -22,6 +22,7 @@ from jaxkern.sklearn._candidates import by_relevance, candidates, variation_betw
 from jaxkern.sklearn._ridge import RidgePath
 from jaxkern.sklearn._rows import distinct, typical, varying, weighted_median
 from jaxkern.sklearn._sample import sample_rows
+from jaxkern.sklearn._working import working_targets
 
 _SAMPLE = 800  # An eigendecomposition of this size takes a tenth of a second.
 _CLIP = 2.5  # Robust standard deviations beyond which a residual is pulled in.
@@ -54,6 +55,8 @@ class Task(NamedTuple):
     classes: bool = False
     outputs: np.ndarray | None = None
     measure: np.ndarray | None = None
+    offset: np.ndarray | None = None
+    covariates: np.ndarray | None = None
 
 
 class Choice(NamedTuple):
@@ -196,6 +199,11 @@ def choose(
     y = task.y.reshape(len(task.x), -1).astype(float)
     if lam is not None and not isinstance(kernel, type):
         return Choice(kernel, lam, 1.0, np.arange(0), y[:0])
+    curvature = 1.0
+    if not task.classes:
+        given = y, task.weights, task.loss, task.intercept, task.offset, task.covariates
+        y, curvature = working_targets(*given)
+        task = task._replace(y=y)
     points = x[:, :: -(-len(x) // 64)] if isinstance(kernel, Precomputed) else x
     rows, weights, _ = distinct(points, y, task.weights)
     labels = y[rows].argmax(1) if task.classes else None
@@ -203,7 +211,8 @@ def choose(
     some, weights = sample_rows(inputs, labels, weights, _SAMPLE)
     if any_family and len(rows) > _SAMPLE:
         kernel = kernel, Laplace
-    return _on_rows(kernel, lam, task, rows[some], weights, len(rows), robust)
+    found = _on_rows(kernel, lam, task, rows[some], weights, len(rows), robust)
+    return found._replace(lam=found.lam * curvature) if lam is None else found
 
 
 def _on_rows(

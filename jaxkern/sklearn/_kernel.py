@@ -1,5 +1,6 @@
 """Estimators for `fit`."""
 
+import dataclasses
 import math
 from numbers import Integral
 from typing import Any, Self
@@ -7,12 +8,13 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import log_expit, softmax
 from sklearn.base import ClassifierMixin
-from sklearn.metrics import r2_score
+from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
 from jaxkern import grams, kernels, losses
+from jaxkern._core.layout import with_covariate_names
 from jaxkern._core.missing import complete, missing_as_nan
 from jaxkern._core.parameters import widened
 from jaxkern.grams._centres import EligibleCentres
@@ -20,10 +22,12 @@ from jaxkern.grams._kernel_protocols import as_pair_kernel
 from jaxkern.grams._operator import with_channels
 from jaxkern.kernels._base import resolved_storage
 from jaxkern.losses._base import VectorLoss
+from jaxkern.losses._formula import Formula
 from jaxkern.sklearn._base import (
     Estimator,
     Regressor,
     in_own_precision,
+    linear_terms,
     row_weights,
 )
 from jaxkern.sklearn._candidates import as_kernel
@@ -62,16 +66,11 @@ class _Solved(Estimator):
         self.centres = centres
         self.progress = progress
 
-    def _solve(
-        self,
-        kernel: Any,
-        x: np.ndarray,
-        y: np.ndarray,
-        loss: Any,
-        weights: np.ndarray,
-        mask: Any = None,
-        classes: np.ndarray | None = None,
-    ) -> Self:
+    def _solve(self, kernel: Any, task: Task, y: np.ndarray, mask: Any = None) -> Self:
+        """`y` is `task.y` as the loss takes it."""
+        x = task.x
+        weights = task.weights
+        self.loss_ = task.loss
         self.gram_, centres = resolved_storage(kernel, x, self.gram, self.centres)
         names = "intercept", "solver", "tol", "progress"
         options = {name: getattr(self, name) for name in names}
@@ -80,23 +79,28 @@ class _Solved(Estimator):
             options["tol"] = _TOL_OF_MANY_ROWS
             if self.gram_ == "nystrom":
                 x = x.astype(float)  # In float32, dependent centres may stall it.
-        if classes is not None and isinstance(centres, Integral):
+        if task.classes and isinstance(centres, Integral):
+            classes = task.y.argmax(1)
             live = np.flatnonzero(weights)  # One centre for each class, however few its rows.
             first = live[np.unique(classes[live], return_index=True)[1]].astype(np.int32)
             options["centres"] = EligibleCentres(int(centres), weights > 0, first)
-        self.model_ = padded_fit(kernel, x, y, loss, self.lam_, weights, mask, **options)
+        given = weights, mask, task.offset, task.covariates
+        self.model_ = padded_fit(kernel, x, y, task.loss, self.lam_, *given, **options)
+        return self
+
+    def _named(self, covariates: Any) -> Self:
+        layout = with_covariate_names(None, covariates)
+        self.model_ = dataclasses.replace(self.model_, _layout=layout)
         return self
 
     def _choose_and_solve(self, task: Task, y: np.ndarray) -> Self:
-        """`y` is `task.y` as the loss takes it."""
         kernel = as_kernel(self.kernel)
         scaling = None
         if self.lam is None and type(kernel) is kernels.Linear and not self._has_centres:
             scaling = Scaling.of(task.x, task.weights, task.intercept)
             task = task._replace(x=scaling.apply(task.x))
         kernel, self.lam_, *_ = choose(kernel, self.lam, task, any_family=self.kernel is None)
-        classes = task.y.argmax(1) if task.classes else None
-        self._solve(kernel, task.x, y, task.loss, task.weights, classes=classes)
+        self._solve(kernel, task, y)
         if scaling is not None:
             self.model_ = scaling.undo(self.model_)
             self.scale_ = scaling.scale
@@ -139,11 +143,27 @@ class KernelRegressor(Regressor, _Solved):
     """
 
     @in_own_precision
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit, and keep `model_`, `lam_` and `gram_`."""
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, covariates: Any = None
+    ) -> Self:
+        """Fit, and keep `model_`, `lam_`, `gram_` and `loss_`. See `jk.fit` for the keywords."""
         x, y, weights = self._training(X, y, sample_weight)
-        task = Task(x, y, weights, chosen_loss(self.loss), bool(self.intercept))
-        return self._choose_and_solve(task, y)
+        terms: Any = linear_terms(X, x, offset, covariates)
+        task = Task(x, y, weights, chosen_loss(self.loss), bool(self.intercept), **terms)
+        return self._choose_and_solve(task, y)._named(covariates)
+
+    def predict(self, X: Any, offset: Any = None, covariates: Any = None) -> np.ndarray:
+        """Predictions for the rows of `X`, on the scale of `y`."""
+        return self._evaluate(X, offset, covariates)
+
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, covariates: Any = None
+    ) -> float:
+        """R² on these rows."""
+        weights = complete(sample_weight, "sample_weight")
+        return float(
+            r2_score(complete(y, "y"), self.predict(X, offset, covariates), sample_weight=weights)
+        )
 
 
 def _has_probabilities(estimator: "KernelClassifier") -> bool:
@@ -154,7 +174,7 @@ class KernelClassifier(ClassifierMixin, _Solved):
     """`jk.fit` for labels of any kind, with the arguments of `KernelRegressor`.
 
     The default loss is `Logistic()` for two classes and `Softmax()` for more. A binary loss on
-    several classes fits each against the rest.
+    several classes fits each against the rest. A formula of one entry is given labels of ±1.
 
     Args:
         class_weight: A factor on each class's weights, as a dict; or "balanced", which gives the
@@ -206,7 +226,9 @@ class KernelClassifier(ClassifierMixin, _Solved):
         return factors
 
     @in_own_precision
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, covariates: Any = None
+    ) -> Self:
         """Fit, and keep `model_`, `lam_`, `gram_`, `loss_` and `classes_`."""
         x, y = self._validated(X, complete(y, "y"))
         check_classification_targets(y)
@@ -218,30 +240,36 @@ class KernelClassifier(ClassifierMixin, _Solved):
         labels = np.eye(len(self.classes_))[index]
         binary = len(self.classes_) == 2
         self.loss_ = chosen_loss(self.loss, losses.Logistic() if binary else losses.Softmax())
-        task = Task(x, labels, weights, self.loss_, bool(self.intercept), classes=True)
-        if isinstance(self.loss_, VectorLoss):
+        terms: Any = linear_terms(X, x, offset, covariates)
+        task = Task(x, labels, weights, self.loss_, bool(self.intercept), classes=True, **terms)
+        is_of_entries = isinstance(self.loss_, Formula) and self.loss_._is_by_entry
+        if isinstance(self.loss_, VectorLoss) or is_of_entries:
             labels = 2 * (labels[:, 1] if binary else labels) - 1
-        return self._choose_and_solve(task, labels)
+        return self._choose_and_solve(task, labels)._named(covariates)
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: Any, offset: Any = None, covariates: Any = None) -> np.ndarray:
         """A score for each class, or for two classes the margin of the second."""
-        scores = self._evaluate(X)
+        scores = self._evaluate(X, offset, covariates)
         return scores[:, 1] - scores[:, 0] if scores.shape[1:] == (2,) else scores
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, offset: Any = None, covariates: Any = None) -> np.ndarray:
         """The class of highest score."""
-        scores = self.decision_function(X)
+        scores = self.decision_function(X, offset, covariates)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, covariates: Any = None
+    ) -> float:
         """The share of these rows that are classified correctly."""
-        return float(super().score(X, complete(y, "y"), complete(sample_weight, "sample_weight")))
+        weights = complete(sample_weight, "sample_weight")
+        predicted = self.predict(X, offset, covariates)
+        return float(accuracy_score(complete(y, "y"), predicted, sample_weight=weights))
 
     @available_if(_has_probabilities)
     @in_own_precision
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Any, offset: Any = None, covariates: Any = None) -> np.ndarray:
         """Class probabilities, if the loss defines them."""
-        scores = self._evaluate(X)
+        scores = self._evaluate(X, offset, covariates)
         scores = np.stack([-scores, scores], 1) if scores.ndim == 1 else scores
         if isinstance(self.loss_, losses.Logistic):  # Far away, every class's may underflow.
             values = softmax(log_expit(scores), 1)
@@ -322,8 +350,10 @@ class CurveRegressor(Regressor, _Solved):
         self.rank = rank
 
     @in_own_precision
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit, and keep `model_`, `lam_` and `gram_`."""
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, covariates: Any = None
+    ) -> Self:
+        """Fit, and keep `model_`, `lam_`, `gram_` and `loss_`."""
         seen = None
         y = missing_as_nan(y)
         shape = () if y is None else np.asarray(y).shape
@@ -351,21 +381,26 @@ class CurveRegressor(Regressor, _Solved):
         outputs: Any = np.asarray(as_pair_kernel(output, "output_kernel")(theta))
         loss = chosen_loss(self.loss)
         grid = np.asarray(with_channels(outputs, channels)), np.repeat(measure, channels) / channels
-        task = Task(x, y, weights, loss, bool(self.intercept), False, *grid)
+        terms: Any = linear_terms(X, x, offset, covariates)
+        task = Task(x, y, weights, loss, bool(self.intercept), False, *grid, **terms)
         inner = as_kernel(self.kernel)
         inner, self.lam_, *_ = choose(inner, self.lam, task, any_family=self.kernel is None)
         kernel = kernels.Separable(inner, output, theta, measure, self.rank)
         mask = None if seen is None or seen.all() else seen.reshape(y.shape)
-        return self._solve(kernel, x, y, loss, weights, mask)
+        return self._solve(kernel, task, y, mask)._named(covariates)
 
-    def predict(self, X: Any, theta: Any = None) -> np.ndarray:
+    def predict(
+        self, X: Any, theta: Any = None, offset: Any = None, covariates: Any = None
+    ) -> np.ndarray:
         """Curves for the rows of `X`, on `theta` or the training grid."""
-        curves = self._evaluate(X, theta=theta)
+        curves = self._evaluate(X, offset, covariates, theta=theta)
         return curves.reshape(len(curves), *self._row_shape) if theta is None else curves
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, covariates: Any = None
+    ) -> float:
         """R² over the observed entries, averaged over the grid."""
-        predicted = self.predict(X)
+        predicted = self.predict(X, None, offset, covariates)
         y, predicted = (
             np.asarray(a, float).reshape(len(predicted), -1) for a in (missing_as_nan(y), predicted)
         )

@@ -177,6 +177,7 @@ class LpRegressor(Regressor):
         )
         x = x if scaling is None else scaling.apply(x)
         task = Task(x, y, weights, chosen_loss(self.loss), bool(self.intercept))
+        self.loss_ = task.loss
         if self.lam is None:
             self.lam_ = _matching_lam(task, self.p) if linear else _validated_lam(task, kernel)
         else:

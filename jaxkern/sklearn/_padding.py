@@ -24,7 +24,7 @@ def padded_rows(n: int) -> int:
     return n if n > _LARGE else -(-n // unit) * unit
 
 
-def _pad(a: np.ndarray, mode: Any = "wrap") -> np.ndarray:
+def padded(a: np.ndarray, mode: Any = "wrap") -> np.ndarray:
     return np.pad(a, [(0, padded_rows(len(a)) - len(a))] + [(0, 0)] * (a.ndim - 1), mode)
 
 
@@ -51,6 +51,8 @@ def padded_fit(
     lam: float,
     weights: np.ndarray,
     mask: np.ndarray | None = None,
+    offset: np.ndarray | None = None,
+    covariates: np.ndarray | None = None,
     **options: Any,
 ) -> Model:
     """`fit` with NumPy leaves. Its expansion keeps only the rows that have a coefficient."""
@@ -61,10 +63,11 @@ def padded_fit(
     points = x
     if dense and _pads(kernel):
         wide = _with_columns(kernel, d) if d < _COLUMNS and n <= _SMALL else None
-        points = _pad(x) if wide is None else np.pad(_pad(x), ((0, 0), (0, _COLUMNS - d)))
-        y = _pad(y)
-        weights = _pad(weights, "constant")
-        mask = None if mask is None else _pad(mask)
+        points = padded(x) if wide is None else np.pad(padded(x), ((0, 0), (0, _COLUMNS - d)))
+        y = padded(y)
+        weights = padded(weights, "constant")
+        mask, offset, covariates = jax.tree.map(padded, (mask, offset, covariates))
+    options |= {"offset": offset, "covariates": covariates}
     model = fit(wide or kernel, points, y, loss, lam, weights=weights, mask=mask, **options)
     model, kernel = jax.device_get((model, kernel))
     solution = model.solution._of_rows(slice(n)) if len(points) > n else model.solution
@@ -86,9 +89,13 @@ def support(coef: Any) -> np.ndarray:
     return np.flatnonzero(np.reshape(coef, (len(coef), -1)).any(1))
 
 
-def padded_call(model: Any, x: np.ndarray, **options: Any) -> np.ndarray:
+def padded_call(
+    model: Any, x: np.ndarray, by_row: dict[str, np.ndarray], **options: Any
+) -> np.ndarray:
+    """`by_row` holds further keywords that have a row for each of `x`."""
+    options |= jax.tree.map(padded, by_row)
     if isinstance(model, Model) and model.x is not None and _pads(model.kernel):
         points = np.asarray(model.x)
         coef = np.asarray(model._coef)
-        model = dataclasses.replace(model, x=_pad(points), _coef=_pad(coef, "constant"))
-    return np.array(model(_pad(x), **options))[: len(x)]
+        model = dataclasses.replace(model, x=padded(points), _coef=padded(coef, "constant"))
+    return np.array(model(padded(x), **options))[: len(x)]
