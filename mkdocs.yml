@@ -46,6 +46,7 @@ nav:
       - Regression with outliers: notebooks/regression.md
       - Curves: notebooks/curves.md
       - Quantiles and classes: notebooks/duality.md
+      - A loss of your own: notebooks/formula.md
       - Hypergradients: notebooks/hypergradients.md
       - An SVM as a layer: notebooks/layer.md
       - Early stopping: notebooks/flows.md

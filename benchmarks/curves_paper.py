@@ -176,6 +176,46 @@ def figure5(args):
     save(figure, args, "figure5")
 
 
+def mixed(args):
+    """Not in the paper: both kinds of outliers at once, and a loss that discounts both.
+
+    Each loss is chosen by the median over five folds of the absolute error, on corrupted curves.
+    """
+    lams, kappas = np.geomspace(1e-6, 1e-3, args.grid), np.geomspace(1e-2, 1, args.grid)
+    shares = 0.2, 0.4, 0.7  # Of the first kappa. From 1 upwards the norm of curves has no effect.
+    both = [
+        jk.convex.InfConv(L.Huber(k, 1), jk.convex.Norm(2, s * k)) for k in kappas for s in shares
+    ]
+    candidates = {
+        "square": [L.Square()],
+        "Huber 2": [L.Huber(k) for k in kappas],
+        "Huber 1": [L.Huber(k, 1) for k in kappas],
+        "both": both,
+    }
+
+    @jax.jit
+    def scores(loss, inputs, outputs, dirty, clean):
+        gram = jk.grams.Separable(inputs[:100, :100], outputs)
+        options = dict(tol=TOL, aggregate="median", metric=lambda y, p: jnp.abs(y - p))
+        predicted = held_out(inputs, outputs, dirty, loss, lams, 100)[0]
+        errors = jnp.mean((predicted - clean) ** 2, (-2, -1))
+        return jk.cross_validate(gram, dirty, loss, lams, **options).score, errors
+
+    errors = {name: [] for name in candidates}
+    for key, inputs, y, outputs in draws(args):
+        keys = jax.random.split(key)
+        dirty = corrupt(3, keys[1], corrupt(2, keys[0], y[:100], 0.2, 4.0), 1.0, 0.1)
+        for name, losses in candidates.items():
+            found = np.array([scores(loss, inputs, outputs, dirty, y[100:]) for loss in losses])
+            errors[name].append(found[:, 1].flat[found[:, 0].argmin()])
+    for name, each in errors.items():
+        lead = np.array(each) - errors["both"]
+        print(
+            f"{name:8} NMSE {np.mean(each):.4f}, above both by {lead.mean():.4f} ± "
+            f"{lead.std() / len(lead) ** 0.5:.4f}, on {np.sum(lead > 0)} of {len(lead)} draws"
+        )
+
+
 def summary(values):
     return f"{np.mean(values):.3g} ± {np.std(values):.2g}"
 
@@ -308,4 +348,4 @@ if __name__ == "__main__":
     options.add_argument("--splits", type=int, default=10, help="speech splits")
     options.add_argument("--grid", type=int, default=3, help="values of lam and of kappa")
     options.add_argument("--out", type=Path, default=Path("docs/figures"))
-    run(__doc__, [figure1, figure2, figure4, figure5, table2, speech], options)
+    run(__doc__, [figure1, figure2, figure4, figure5, mixed, table2, speech], options)
