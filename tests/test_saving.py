@@ -89,7 +89,7 @@ def test_own_parts_are_named_and_never_imported(tmp_path):
     with pytest.raises(ValueError, match=r"custom=\[bump\]"):
         jk.load(tmp_path / "own.jk")
     np.testing.assert_allclose(jk.load(tmp_path / "own.jk", custom=[bump])(X), 2 * GRAM)
-    with pytest.raises(TypeError, match="named functions"):
+    with pytest.raises(TypeError, match="Write the formula with `def`"):
         jk.save(tmp_path / "own.jk", K.FromFunction(lambda x, z: x @ z))
 
 

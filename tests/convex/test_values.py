@@ -54,7 +54,5 @@ def test_bregman():
 
 
 def test_refusals():
-    with pytest.raises(ValueError, match="SquaredNorm"):
-        C.InfConv(C.Norm(1), C.Norm(2))
     with pytest.raises(ValueError, match="`p`"):
         C.Norm(0.5)

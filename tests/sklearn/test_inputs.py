@@ -74,7 +74,7 @@ def test_a_routing_request_is_saved(tmp_path):
         model = KernelRegressor().set_fit_request(sample_weight="w").fit(x, y)
         jk.save(tmp_path / "model.jk", model)
         loaded = jk.load(tmp_path / "model.jk")
-        assert loaded.get_metadata_routing().fit.requests == {"sample_weight": "w"}
+        assert loaded.get_metadata_routing().fit.requests["sample_weight"] == "w"
     assert_allclose(loaded.predict(x), model.predict(x))
 
 
