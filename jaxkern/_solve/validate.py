@@ -70,7 +70,7 @@ def as_inputs(
     loss, regularizer = cast((as_loss(loss), regularizer), dtype)
     limits = number(tol, "tol", dtype), count(max_steps, "max_steps")
     data = sample.y, sample.weights, sample.mask, sample.intercept, sample.input_cause
-    linear = dict(offset=sample.offset, covariates=sample.covariates)
+    linear: Any = dict(offset=sample.offset, covariates=sample.covariates)
     return Inputs(*data, loss, traced(lam, "lam", dtype), regularizer, *limits, **linear)
 
 

@@ -182,7 +182,7 @@ class Estimator(BaseEstimator):
         check_is_fitted(self)
         x = self._validated(X, reset=False)
         covariates = named_covariates(getattr(self.model_, "_layout", None), covariates)
-        values = padded_call(self.model_, x, linear_terms(X, x, offset, covariates), **options)
+        values: Any = padded_call(self.model_, x, linear_terms(X, x, offset, covariates), **options)
         loss = getattr(self, "loss_", None)
         return np.array(loss.inverse_link(values)) if isinstance(loss, Loss) else values
 

@@ -5,18 +5,19 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from jaxkern._core.arrays import columns, ratio, totals
+from jaxkern._core.arrays import ratio, totals
 from jaxkern._core.compilation import compiled
 from jaxkern._solve.transform import build_problem
 from jaxkern._solve.validate import Inputs, as_inputs, gram_and_sample, with_gram
 from jaxkern.grams import Features
+from jaxkern.grams._base import AnyGram
 from jaxkern.losses._formula import Formula
 from jaxkern.sklearn._padding import padded
 from jaxkern.solvers._linear.curvature import local_smoothness
 
 
 @compiled
-def _anchors(gram: Features, inputs: Inputs) -> tuple[Array, Array]:
+def _anchors(gram: AnyGram, inputs: Inputs) -> tuple[Array, Array]:
     problem, centre, *_ = build_problem(with_gram(inputs, gram))
     weighted = problem.mass * local_smoothness(problem, problem.target)
     return problem.target + centre, ratio(*totals(weighted, problem.mass))
@@ -30,7 +31,7 @@ def working_targets(
     For a formula that is where each loss is least, such as log y. The covariates are taken out by
     least squares.
     """
-    y = columns(y).astype(float)  # pyright: ignore[reportArgumentType]
+    y = y.reshape(len(y), -1).astype(float)
     curvature = 1.0
     if isinstance(loss, Formula):
         labels = padded(y)
