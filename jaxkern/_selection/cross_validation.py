@@ -15,6 +15,7 @@ from jaxkern._core.compilation import compiled, staged
 from jaxkern._core.groups import map_lanes
 from jaxkern._core.linear_terms import with_linear_terms
 from jaxkern._core.platforms import on_tpu
+from jaxkern._core.printing import figure, summary
 from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed
 from jaxkern._selection import ridge
 from jaxkern._selection.copies import copies_in_gram
@@ -55,6 +56,20 @@ class CrossValidation(Outcome):
     best_lam: Float[Array, ""]
     best_loss: Any
     predictions: Float[Array, "..."] | None = None
+
+    def __repr__(self) -> str:
+        def figures() -> dict[str, str]:
+            return {
+                "best_score": figure(self.best_score),
+                "best_lam": figure(self.best_lam, 3),
+                "best_loss": repr(self.best_loss),
+                "scored": f"{jnp.sum(self.score < jnp.inf)} of {self.score.size} cells",
+            }
+
+        def of_best_cell() -> Array:
+            return jnp.min(jnp.max(self._cause, -1).reshape(*self.best_score.shape, -1), -1)
+
+        return summary(self, figures, of_best_cell)
 
 
 @compiled

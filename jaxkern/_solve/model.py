@@ -18,6 +18,7 @@ from jaxkern._core.checks import Points, length
 from jaxkern._core.compilation import compiled, in_precision_of
 from jaxkern._core.layout import Layout, expansion_points, named_covariates
 from jaxkern._core.linear_terms import plus_linear_terms
+from jaxkern._core.printing import summary
 from jaxkern._core.status import Cause, Reporter, first_failure, require_single
 from jaxkern._solve.solution import Solution
 from jaxkern.kernels._base import AnyKernel
@@ -49,6 +50,9 @@ class Model(Reporter):
     @property
     def _cause(self) -> Int[Array, ""]:
         return self.solution._cause
+
+    def __repr__(self) -> str:
+        return summary(self, lambda: {"kernel": repr(self.kernel), **self.solution._figures()})
 
     def __call__(
         self,
@@ -122,3 +126,12 @@ def _on_grid(
     """Each covariate's coefficients on the grid `theta`, as if they were a model's intercept."""
     point = jnp.zeros_like(new, shape=(1, *new.shape[1:]))
     return jax.vmap(lambda slope: kernel._predict(point, points, 0 * coef, slope, theta)[0])(slopes)
+
+
+def call_many(models: Model, *arguments: Any, **keywords: Any) -> Array:
+    """The predictions of a model whose solutions are stacked, with that axis in front."""
+
+    def of_one(solution: Solution, coef: Array) -> Array:
+        return dataclasses.replace(models, solution=solution, _coef=coef)(*arguments, **keywords)
+
+    return jax.vmap(of_one)(models.solution, models._coef)

@@ -12,6 +12,7 @@ from jaxkern._core.arrays import columns, is_traced, mm, nan_rows, without_nan_r
 from jaxkern._core.checks import as_cross
 from jaxkern._core.compilation import compiled
 from jaxkern._core.linear_terms import plus_linear_terms
+from jaxkern._core.printing import figure, summary
 from jaxkern._core.status import Outcome, require_single
 from jaxkern.grams._features import Features
 from jaxkern.grams._tensor import TensorCross, tensor_predict
@@ -56,6 +57,18 @@ class Solution(Outcome):
     _resume: Iterate = eqx.field(repr=False)
     _ridge: bool = eqx.field(static=True, repr=False)
     covariate_coef: Float[Array, "covariates ..."] | None = None
+
+    def _figures(self) -> dict[str, str]:
+        rows = np.asarray(self.coef).reshape(len(self.coef), -1)
+        return {
+            "objective": figure(self.objective, 6),
+            "gap": figure(self.gap, 2),
+            "steps": figure(self.steps),
+            "support": f"{rows.any(1).sum()} of {len(rows)} rows",
+        }
+
+    def __repr__(self) -> str:
+        return summary(self, self._figures)
 
     def predict(
         self, cross_gram: Any, *, offset: Any = None, covariates: Any = None
