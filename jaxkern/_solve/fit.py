@@ -4,6 +4,7 @@ import operator
 import warnings
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
@@ -22,7 +23,7 @@ from jaxkern._core.sample import Sample, as_sample, missing_if_left_out, with_us
 from jaxkern._core.status import Cause, first_failure, raise_if_failed
 from jaxkern._core.watch import watched
 from jaxkern._solve.model import Model
-from jaxkern._solve.pipeline import is_long, solve_inputs
+from jaxkern._solve.pipeline import is_long, solve_whole_or_by_column
 from jaxkern._solve.solution import Solution
 from jaxkern._solve.validate import Inputs, as_inputs, as_start, with_gram
 from jaxkern.convex import ConvexFunction
@@ -99,6 +100,13 @@ def assemble(design: Design, gram: AnyGram, solution: Solution) -> Model:
     return Model(design.kernel, points, solution, coef)
 
 
+def assemble_many(design: Design, gram: AnyGram, solutions: Solution) -> Model:
+    """Of stacked `solutions`, for `call_many`."""
+    expand = jax.vmap(lambda s: gram._expansion(design.x, s.coef, s.primal), out_axes=(None, 0))
+    points, coef = expand(solutions)
+    return Model(design.kernel, points, solutions, coef)
+
+
 def fit(
     kernel: AnyKernel,
     x: ArrayLike,
@@ -157,5 +165,5 @@ def fit_inputs(
 ) -> Model:
     is_direct = design.storage == "nystrom" and solver is None and inputs.loss.is_square
     gram, cause = build_gram(design, is_direct)
-    solution = solve_inputs(with_gram(inputs, gram, cause), solver, start, history)
+    solution = solve_whole_or_by_column(with_gram(inputs, gram, cause), solver, start, history)
     return assemble(design, gram, solution)

@@ -23,6 +23,7 @@ from jaxkern._core.linear_terms import with_linear_terms
 from jaxkern._core.status import raise_if_failed
 from jaxkern._core.watch import watched
 from jaxkern._solve.accept import accept
+from jaxkern._solve.by_column import has_a_lam_for_each, solve_columns
 from jaxkern._solve.differentiate import differentiable_solution
 from jaxkern._solve.run import run_plan
 from jaxkern._solve.solution import Solution
@@ -66,7 +67,8 @@ def solve(
         gram: An (n, n) array or a Gram from `jk.grams`.
         y: Targets of shape (n,) or (n, m). Binary labels are ±1, and multiclass ones one-hot.
         loss: From `jk.losses`, or any `jk.convex.ConvexFunction` of the residual.
-        lam: The positive weight of the regularizer.
+        lam: The positive weight of the regularizer. If neither the loss nor the Gram couples the
+            columns of `y`, it may be a vector with one for each.
         weights: One for each row. Weight 2 repeats a row, and weight 0 drops it.
         mask: True where `y` is observed. Other entries have no effect, even if NaN. A row with
             none observed is as if deleted, like one of weight zero.
@@ -110,7 +112,15 @@ def is_long(y: Array) -> bool:
 def _solve(
     gram: AnyGram, inputs: Inputs, solver: Solver | None, start: Iterate | None, history: int
 ) -> Solution:
-    return solve_inputs(with_gram(inputs, gram), solver, start, history)
+    return solve_whole_or_by_column(with_gram(inputs, gram), solver, start, history)
+
+
+def solve_whole_or_by_column(
+    inputs: Inputs, solver: Solver | None, start: Iterate | None, history: int
+) -> Solution:
+    if has_a_lam_for_each(inputs):
+        return solve_columns(solve_inputs, inputs, solver, start, history)
+    return solve_inputs(inputs, solver, start, history)
 
 
 def solve_inputs(
