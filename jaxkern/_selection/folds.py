@@ -1,7 +1,7 @@
 """Folds of the rows, from every way of naming them."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -23,10 +23,12 @@ class Folds(eqx.Module):
     """The rows that each fold does not train on, padded with n.
 
     The first `sizes` are scored. Any that a splitter leaves out altogether follow, less n.
+    If the folds are `by_row`, each is one row, and is scored from the fit on them all.
     """
 
     members: Int[Array, "folds longest"]
     sizes: tuple[int, ...] = eqx.field(static=True)
+    by_row: bool = eqx.field(static=True, default=False)
 
 
 def make_folds(
@@ -67,6 +69,13 @@ def make_folds(
     longest = max(map(len, groups))
     members = [np.pad(group, (0, longest - len(group)), constant_values=n) for group in groups]
     return Folds(jax.device_put(np.stack(members).astype(np.int32)), sizes)
+
+
+def folds_or_rows(folds: Any, y: Array, copies: Callable[[], np.ndarray | None]) -> Folds:
+    """`make_folds` for a selection that also takes "leave_one_out"."""
+    if isinstance(folds, str) and folds == "leave_one_out":
+        return Folds(jax.device_put(np.arange(len(y), dtype=np.int32)[:, None]), (1,), True)
+    return make_folds(folds, y, copies=copies() if keeps_copies(folds) else None)
 
 
 def keeps_copies(folds: Any) -> bool:

@@ -32,14 +32,14 @@ from jaxkern.solvers._choose import Plan, make_plan
 T = TypeVar("T")
 
 
-def _loss_axes(loss: Loss) -> list[GridLeaf]:
+def loss_axes(loss: Loss) -> list[GridLeaf]:
     return [leaf for leaf in grid_leaves(loss) if np.ndim(leaf.value)]
 
 
 def grid_shape(inputs: Inputs) -> tuple[int, ...]:
     """An axis for `lam` if it is a vector, then one for each such parameter of the loss."""
     axes = [inputs.lam] * (inputs.lam.ndim > 0)
-    axes += [leaf.value for leaf in _loss_axes(inputs.loss)]
+    axes += [leaf.value for leaf in loss_axes(inputs.loss)]
     if any(axis.ndim > 1 or axis.size == 0 for axis in axes):
         raise ValueError(
             "`lam` and the loss's parameters must be numbers or non-empty vectors; the grid is "
@@ -56,7 +56,7 @@ def cell(inputs: Inputs, index: Any) -> Inputs:
     """`inputs` at one point of the grid."""
     indices = iter(index)
     lam = jnp.asarray(inputs.lam)[next(indices)] if inputs.lam.ndim else inputs.lam
-    loss = at_grid_point(inputs.loss, _loss_axes(inputs.loss), indices)
+    loss = at_grid_point(inputs.loss, loss_axes(inputs.loss), indices)
     return dataclasses.replace(inputs, lam=lam, loss=loss)
 
 

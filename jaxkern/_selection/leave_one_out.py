@@ -1,4 +1,4 @@
-"""Leave-one-out: exact for the square loss, and by one Newton step for other smooth losses."""
+"""Leave-one-out: exact for the square loss, and by one Newton step for any other."""
 
 import dataclasses
 from typing import Any, Literal
@@ -9,11 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxkern._core.arrays import (
-    einsum,
-    eps,
-    mm,
     positive_or_one,
-    ratio,
     replace_unless,
     stop_gradient,
     stop_gradient_if_failed,
@@ -22,7 +18,6 @@ from jaxkern._core.attach import attach, tangent_of
 from jaxkern._core.compilation import compiled
 from jaxkern._core.groups import map_lanes
 from jaxkern._core.linear_terms import with_linear_terms
-from jaxkern._core.memory import require_room
 from jaxkern._core.status import Cause, first_failure, raise_if_failed
 from jaxkern._selection import ridge
 from jaxkern._selection.cross_validation import (
@@ -32,23 +27,12 @@ from jaxkern._selection.cross_validation import (
     warn_if_incomparable,
 )
 from jaxkern._selection.folds import Folds, without
-from jaxkern._selection.grid import all_cells, cell, first_cell, grid_plan, grid_shape, walk
+from jaxkern._selection.grid import all_cells, cell, grid_plan, grid_shape, walk
+from jaxkern._selection.one_step import dense_matrix, held_out_predictions
 from jaxkern._selection.scores import Metric, check_scoring, score
-from jaxkern._solve.solution import Solution
 from jaxkern._solve.transform import build_problem
 from jaxkern._solve.validate import Inputs, as_inputs, gram_and_sample, with_gram
 from jaxkern.convex._base import ConvexFunction
-from jaxkern.grams._base import AnyGram
-from jaxkern.grams._operator import Quadratic
-from jaxkern.solvers._linear.curvature import curvature_of, linearize
-from jaxkern.solvers._problem import Problem
-from jaxkern.solvers._span import Span
-
-
-def _matrix(gram: Quadratic, dtype: Any) -> Array:
-    n = gram.inputs.size
-    require_room(3 * n * n, dtype, f"Leave-one-out on {n:,} rows", "Use `cross_validate`.")
-    return gram.inputs.dense()
 
 
 def _by_solves(inputs: Inputs) -> tuple[Array, Array]:
@@ -68,7 +52,7 @@ def _exact(inputs: Inputs) -> tuple[Array, Array]:
     y = inputs.y
     gram = inputs.operator.local(inputs.y)
     lams = jnp.where(causes.ravel() == 0, inputs.lam.ravel(), 1)
-    residuals = ridge.single_residuals(inputs, gram, _matrix(gram, y.dtype), lams)
+    residuals = ridge.single_residuals(inputs, gram, dense_matrix(gram, y.dtype), lams)
     finite = jnp.all(jnp.isfinite(residuals), -1).reshape(*inputs.lam.shape, -1)
     predictions = y - residuals.reshape(*inputs.lam.shape, *y.shape)
     if inputs.weights is not None:  # Leaving out a row of weight zero changes nothing.
@@ -103,84 +87,15 @@ def _differentiable_exact(inputs: Inputs) -> tuple[Array, Array]:
     return replace_unless(invalid == 0, predictions, jnp.nan), first_failure(invalid, causes)
 
 
-def _undetermined(blocks: Array) -> Array:
-    """For each row, the projection on the intercepts in which no other row has curvature."""
-    blocks = stop_gradient(blocks)
-    blocks = ratio(blocks, jnp.trace(blocks, axis1=1, axis2=2)[:, None, None])
-    values, vectors = jnp.linalg.eigh(jnp.sum(blocks, 0) - blocks)
-    return mm(vectors * (values < 8 * len(blocks) * eps(blocks))[:, None], vectors.mT)
-
-
-def _newton_step(matrix: Array, blocks: Array, coef: Array, span: Span | None) -> Array:
-    """How each row's own prediction moves when the row is dropped, to first order."""
-    n, m = coef.shape
-    identity = jnp.eye(coef.shape[1], dtype=coef.dtype)
-    system = einsum("iab,ibk->iak", blocks, matrix.reshape(n, m, -1)).reshape(n * m, -1)
-    system = system + jnp.eye(n * m, dtype=coef.dtype)
-    basis = jnp.ones_like(coef[:, :1]) if span is None or span.basis is None else span.basis
-    levels = jnp.kron(basis, identity)
-    # The responses of the predictions to a force on each entry, and to a shift of the intercept.
-    both = jnp.linalg.solve(system.T, jnp.hstack([matrix, levels]))
-    own = both[:, : n * m].reshape(n, m, n, m)[jnp.arange(n), :, jnp.arange(n)]
-    shift = both[:, n * m :].reshape(n, m, -1)
-    # The same at each row, once its own curvature is gone.
-    dropped = jnp.linalg.solve(identity - mm(own, blocks), jnp.concatenate([own, shift], 2))
-    own = dropped[..., :m]
-    free = dropped[..., m:]
-    change = mm(own, coef[..., None])
-    if span is not None:  # Where nothing holds it the step would be infinite, so there it stays.
-        pull = mm(blocks, shift)
-        levels = levels.reshape(n, m, -1)
-        stiffness = jnp.sum(mm(levels.mT, pull), 0)
-        flat = _undetermined(mm(levels.mT, mm(blocks, levels)))
-        identity = jnp.eye(len(stiffness), dtype=coef.dtype)
-        unit = positive_or_one(stop_gradient(jnp.max(stiffness)))
-        force = mm(identity - flat, mm(free.mT, coef[..., None]))
-        change += mm(free, jnp.linalg.solve(stiffness - mm(pull.mT, free) + unit * flat, force))
-    return -change[..., 0]
-
-
-def _approximate(problem: Problem, solution: Solution) -> Array:
-    gram = problem.quadratic
-    n, m = problem.target.shape
-    fitted = solution.fitted.reshape(n, m)
-    coef = solution.coef.reshape(n, m)
-    residual = problem.observed(problem.loss.target(problem.labels) - fitted)
-    curvature = curvature_of(problem, linearize(problem, residual)[1])
-    matrix = _matrix(gram, coef.dtype)
-    if problem.elementwise and gram.outputs is None:
-        columns = curvature(jnp.ones_like(coef)).T[..., None, None], coef.T[..., None]
-        change = jax.lax.map(
-            lambda a: _newton_step(matrix, a[0], a[1], problem._unpenalised), columns
-        )[..., 0].T
-    else:
-        require_room(
-            3 * (n * m) ** 2,
-            coef.dtype,
-            f"Leave-one-out on {n * m:,} entries",
-            "Use `cross_validate`.",
-        )
-        identity = jnp.eye(m, dtype=coef.dtype)
-        blocks = jax.vmap(lambda unit: curvature(jnp.broadcast_to(unit, (n, m))), out_axes=2)(
-            identity
-        )
-        matrix = jnp.kron(matrix, identity if gram.outputs is None else gram.outputs)
-        change = _newton_step(matrix, blocks, coef, problem._unpenalised)
-    return (fitted + change).reshape(solution.fitted.shape)
-
-
 @compiled
-def _leave_one_out(
-    gram: AnyGram, inputs: Inputs, metric: Metric | None
-) -> tuple[Array, Array, Array]:
+def row_scores(inputs: Inputs, metric: Metric | None) -> tuple[Array, Array, Array]:
+    """The score, the cause and the prediction of each cell and row."""
     shape = grid_shape(inputs)
     n = len(inputs.y)
-    inputs = with_gram(inputs, gram)
-    problem = build_problem(first_cell(inputs)).problem
-    if not ((problem.smooth or problem._may_be_smooth) and problem.ridge):
-        raise ValueError(
-            "`leave_one_out` needs a smooth loss and the ridge penalty. Use `cross_validate`."
-        )
+    if not inputs.operator.is_quadratic:
+        raise ValueError("`leave_one_out` needs the ridge penalty. Use `cross_validate`.")
+    if n < 2:
+        raise ValueError("`leave_one_out` needs at least two rows.")
     is_plain = inputs.covariates is None and (inputs.mask is None or inputs.y.size == n)
     if inputs.loss.is_square and is_plain:
         predictions, causes = _differentiable_exact(inputs)
@@ -192,7 +107,10 @@ def _leave_one_out(
         predictions, causes = walk(
             scaled,
             grid_plan(scaled, None),
-            lambda s, at: (_approximate(build_problem(at).problem, s), jnp.full(n, s._cause)),
+            lambda s, at: (
+                held_out_predictions(build_problem(at).problem, s),
+                jnp.full(n, s._cause),
+            ),
         )
     folds = Folds(jnp.arange(n)[:, None], (1,))
 
@@ -227,7 +145,8 @@ def leave_one_out(
     For `Square()` it is exact, and the whole grid costs one eigendecomposition, unless there are
     covariates or a `y` of several columns is masked. Otherwise it takes one Newton step from the
     full fit, at the cost of a dense solve in the n rows, or in all n · m entries if the loss or the
-    Gram couples the columns.
+    Gram couples the columns. For that step, kinks are spread over a bandwidth that follows the
+    residuals, so the score is continuous and has a gradient.
 
     Examples:
         >>> x = jnp.linspace(0, 1, 20)
@@ -240,10 +159,8 @@ def leave_one_out(
     gram, sample = gram_and_sample(gram, y, weights, mask, intercept)
     sample = with_linear_terms(sample, y, offset, covariates)
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
-    if gram.size < 2:
-        raise ValueError("`leave_one_out` needs at least two rows.")
     warn_if_incomparable(inputs, metric)
-    scores, causes, predictions = _leave_one_out(gram, inputs, metric)
+    scores, causes, predictions = row_scores(with_gram(inputs, gram), metric)
     members = np.arange(gram.size, dtype=np.int32)[:, None]
     result, cause = summarize(inputs, members, scores, causes, aggregate, predictions)
     return raise_if_failed(result, throw, cause)

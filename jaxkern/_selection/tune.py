@@ -24,8 +24,9 @@ from jaxkern._core.parameters import tunable
 from jaxkern._core.sample import Sample, as_sample
 from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed
 from jaxkern._selection.copies import copies_in_gram
-from jaxkern._selection.folds import Folds, as_given, keeps_copies, make_folds, without
+from jaxkern._selection.folds import Folds, as_given, folds_or_rows, without
 from jaxkern._selection.grid import first_start, next_start
+from jaxkern._selection.leave_one_out import row_scores
 from jaxkern._selection.scores import Metric, check_scoring, combine, score
 from jaxkern._solve.pipeline import solve_inputs
 from jaxkern._solve.transform import build_problem
@@ -83,6 +84,12 @@ class _Task(eqx.Module):
 
     def evaluate(self, free: Any, starts: Iterate) -> tuple[Array, tuple[Iterate, Array]]:
         inputs = self.inputs(free)
+        if self.folds.by_row:
+            scores, causes, _ = row_scores(inputs, self.metric)
+            value, causes = combine(
+                inputs, self.folds.members, scores, causes, self.aggregate, True
+            )
+            return value, (starts, jnp.max(causes))
         plan = make_plan(build_problem(inputs).problem, self.solver)
 
         def one(members: Array, start: Iterate) -> tuple[Array, Iterate, Array]:
@@ -230,6 +237,7 @@ def tune(
             curves and the points of a Gram. Any that `build` does not use is named in a warning.
         y: The targets.
         folds: As in `cross_validate`, like `metric`, `aggregate` and the keywords of `solve`.
+            Or "leave_one_out", for the score of that function.
         optimizer: From Optax. The default is Adam with a decaying rate that suits logarithms.
         steps: The number of steps.
         positive: Which leaves are positive, and tuned as logarithms: a flag, or a pytree of flags
@@ -257,10 +265,11 @@ def tune(
         _default_optimizer(steps) if optimizer is None else optax.with_extra_args_support(optimizer)
     )
     limits = number(tol, "tol", float_dtype()), count(max_steps, "max_steps")
-    copies = (
-        copies_in_gram(lambda: build(params)[0], y, weights, mask) if keeps_copies(folds) else None
+    splits = folds_or_rows(
+        folds,
+        as_given(y, sample),
+        lambda: copies_in_gram(lambda: build(params)[0], y, weights, mask),
     )
-    splits = make_folds(folds, as_given(y, sample), copies=copies)
     scoring = splits, metric, aggregate
     task = _Task(build, fixed, positive, sample, *scoring, solver, optimizer, regularizer, limits)
     first = state = _start(task, free)

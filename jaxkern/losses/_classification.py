@@ -28,7 +28,7 @@ from jaxkern.losses._multiclass_hinge import HingeTerm
 from jaxkern.losses._softmax import SoftmaxTerm
 
 
-class _MarginLoss(VectorLoss):
+class MarginLoss(VectorLoss):
     def placeholder(self, y: Array) -> Array:
         return jnp.ones_like(y[0])
 
@@ -39,7 +39,7 @@ class _MarginLoss(VectorLoss):
         return first_failure((self.has_valid_labels(y), Cause.BINARY_LABELS))
 
 
-class Hinge(_MarginLoss):
+class Hinge(MarginLoss):
     """max(1 − margin, 0), where the margin is the ±1 label times the score.
 
     Examples:
@@ -58,7 +58,7 @@ class Hinge(_MarginLoss):
         return Boxed.of(y, 0.0, 1.0, None, smooth=False, signed=True)
 
 
-class Logistic(_MarginLoss):
+class Logistic(MarginLoss):
     """log(1 + exp(−margin)), where the margin is the ±1 label times the score.
 
     Examples:

@@ -133,8 +133,6 @@ def test_approximate_leave_one_out(m):
     )
     np.testing.assert_allclose(result.predictions[1], exact[1], atol=1e-7)  # Quadratic throughout.
     assert result.score[0] == pytest.approx(np.mean((exact[0] - y) ** 2), rel=0.05)
-    with pytest.raises(ValueError, match="cross_validate"):
-        jk.leave_one_out(GRAM, y, L.Absolute(), 0.03)
 
 
 @pytest.mark.sweeps

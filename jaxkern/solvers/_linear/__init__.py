@@ -11,6 +11,7 @@ zero. `_implicit.py` derives the systems of derivatives.
 |---------------|-------------------------------------------------------------------------|
 | `system`      | The interface: `Factorization.system` gives a solver for one H          |
 | `curvature`   | The forms of H: diagonal, in blocks, or known by its products           |
+| `expected`    | H averaged over the noise, for the statistics of a loss with kinks      |
 | `cholesky`    | A factor of I + GH for a diagonal H, which exists despite rounding      |
 | `direct`      | The system of one H for all columns, which solver and derivative share  |
 | `joint`       | One factor over all the entries, where few columns are coupled          |

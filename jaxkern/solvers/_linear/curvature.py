@@ -189,6 +189,13 @@ def curvature_of(problem: Problem, hessian: Callable[[Columns], Columns]) -> Cur
     return Products(lambda u: scale * hessian(u), present)
 
 
+def as_blocks(curvature: Curvature, like: Columns) -> Float[Array, "n m m"]:
+    identity = jnp.eye(like.shape[1], dtype=like.dtype)
+    return jax.vmap(lambda unit: curvature(jnp.broadcast_to(unit, like.shape)), out_axes=2)(
+        identity
+    )
+
+
 def compress(product: Callable[[Columns], Columns], basis: Float[Array, "m q"], n: int) -> Array:
     """basisᵀ Hᵢ basis for each row i, with shape (q, n, q)."""
     return jax.lax.map(

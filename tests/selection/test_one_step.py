@@ -1,0 +1,61 @@
+"""Approximate leave-one-out for losses with kinks, against refits."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxkern as jk
+from jaxkern._selection import one_step
+from tests.reference import central, labels, problem
+
+K, L = jk.kernels, jk.losses
+pytestmark = pytest.mark.sweeps
+OPTIONS = dict(metric="loss", intercept=True)
+
+
+@pytest.mark.parametrize("loss", [L.EpsilonInsensitive(0.1), L.Hinge(), L.Pinball(0.7)], ids=repr)
+def test_it_finds_most_of_what_training_hides(loss):
+    _, gram, y = problem(120, d=3)
+    y, lams = labels(loss, y), np.array([0.01, 0.001])
+    found = jk.leave_one_out(gram, y, loss, lams, **OPTIONS).score
+    exact = jk.cross_validate(gram, y, loss, lams, folds=120, **OPTIONS).score
+    fits = jk.path(gram, y, loss, lams, intercept=True)
+    trained = fits.objective - lams * np.sum((fits.coef @ gram) * fits.coef, 1) / 2
+    assert np.all(abs(found - exact) < 0.3 * (exact - trained))
+
+
+def test_its_gradient_lets_tune_descend():
+    _, gram, y = problem(40)
+    loss = L.Pinball(0.7)
+
+    def score(log_lam):
+        return jk.leave_one_out(gram, y, loss, jax.numpy.exp(log_lam), **OPTIONS).score
+
+    assert jax.grad(score)(-3.0) == pytest.approx(float(central(score, -3.0)), rel=1e-4)
+    start = float(np.exp(-3))
+    tuned = jk.tune(
+        lambda lam: (gram, loss, lam), start, y, folds="leave_one_out", steps=8, **OPTIONS
+    )
+    assert tuned.score == pytest.approx(float(score(np.log(tuned.params))), rel=1e-6)
+    assert tuned.score < score(-3.0)
+
+
+def test_cutting_the_system_to_the_rows_near_a_kink_changes_nothing(monkeypatch):
+    _, gram, y = problem(60)
+    given = gram, labels(L.Hinge(), y), L.Hinge(), [1, 0.01, 1e-4]
+    expected = jk.leave_one_out(*given, **OPTIONS).predictions
+    monkeypatch.setattr(one_step, "_MANY_ROWS", 0)
+    jax.clear_caches()
+    assert_allclose(jk.leave_one_out(*given, **OPTIONS).predictions, expected, atol=1e-7)
+
+
+def test_a_loss_with_kinks_that_couples_the_classes():
+    loss = L.MulticlassHinge()
+    _, gram, y = problem(60, 3)
+    y = labels(loss, y)
+    found = jk.leave_one_out(gram, y, loss, 0.01, **OPTIONS).score
+    exact = jk.cross_validate(gram, y, loss, 0.01, folds=60, **OPTIONS).score
+    fit = jk.solve(gram, y, loss, 0.01, intercept=True)
+    trained = fit.objective - 0.01 * np.sum(fit.coef * (gram @ fit.coef)) / 2
+    assert abs(found - exact) < 0.3 * (exact - trained)
