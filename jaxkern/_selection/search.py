@@ -1,7 +1,8 @@
 """From a kernel, a loss and grids of their parameters to a fitted model, in one call."""
 
 import dataclasses
-from typing import Any, Literal
+import itertools
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +15,11 @@ from jaxkern._core.arrays import stop_gradient
 from jaxkern._core.averages import median
 from jaxkern._core.compilation import compiled
 from jaxkern._core.groups import map_lanes
-from jaxkern._core.layout import with_covariate_names, with_layout
+from jaxkern._core.layout import Layout, with_covariate_names, with_layout
 from jaxkern._core.linear_terms import with_linear_terms
 from jaxkern._core.parameters import GridLeaf, at_grid_point, grid_leaves
 from jaxkern._core.platforms import on_accelerator
+from jaxkern._core.printing import figure, summary
 from jaxkern._core.status import Outcome, first_failure, raise_if_failed
 from jaxkern._selection.copies import copies_in_points
 from jaxkern._selection.cross_validation import (
@@ -26,19 +28,23 @@ from jaxkern._selection.cross_validation import (
     summarize,
     warn_if_incomparable,
 )
-from jaxkern._selection.folds import Folds, as_given, keeps_copies, make_folds
-from jaxkern._selection.grid import all_cells, first_cell, loss_has_grid
-from jaxkern._selection.scores import Metric, absolute_error, check_scoring
+from jaxkern._selection.edges import beyond_the_edge, warn_of_edges
+from jaxkern._selection.folds import Folds, as_given, folds_or_rows
+from jaxkern._selection.grid import all_cells, first_cell, loss_axes, loss_has_grid
+from jaxkern._selection.leave_one_out import row_scores
+from jaxkern._selection.scores import Metric, absolute_error, check_scoring, combine
+from jaxkern._solve.by_column import is_by_entry, map_columns
 from jaxkern._solve.fit import Design, build_gram, design_and_sample, fit_inputs
-from jaxkern._solve.model import Model
 from jaxkern._solve.transform import build_problem
 from jaxkern._solve.validate import Inputs, as_inputs, with_gram
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram
-from jaxkern.kernels._base import AnyKernel, Storage
+from jaxkern.kernels._base import AnyKernel, Kernel, Storage
+from jaxkern.losses._classification import MarginLoss
 from jaxkern.solvers._base import Solver
 
 _BY_FEATURE = "lengthscale", "period"  # A vector of these may also mean one value a feature.
+_WIDENINGS = 3  # The most times that a default grid grows.
 
 
 class Search(Outcome):
@@ -51,9 +57,26 @@ class Search(Outcome):
         lam: The values of `lam` that were tried.
     """
 
-    model: Model
+    model: Any
     validation: CrossValidation
     lam: Float[Array, "*lams"]
+    _column_lams: Float[Array, " m"] | None = None
+
+    @property
+    def best_lam(self) -> Float[Array, "..."]:
+        """That of `model`: one for each target if they have their own, else `validation`'s."""
+        return self.validation.best_lam if self._column_lams is None else self._column_lams
+
+    def __repr__(self) -> str:
+        return summary(
+            self,
+            lambda: {
+                "kernel": repr(getattr(self.model, "models", self.model).kernel),
+                "loss": repr(self.validation.best_loss),
+                "lam": figure(self.best_lam, 3),
+                "score": figure(self.validation.best_score),
+            },
+        )
 
     def __call__(
         self,
@@ -114,8 +137,11 @@ def _default_metric(inputs: Inputs) -> Metric | None:
     return absolute_error if loss_has_grid(inputs) else "loss"
 
 
-def _of_kernel(
-    index: Any,
+def _of_kernel(index: Any, design: Design, *given: Any) -> tuple[Array, Array]:
+    return _of_design(_kernel_at(design, index), *given)
+
+
+def _of_design(
     design: Design,
     inputs: Inputs,
     folds: Folds,
@@ -123,13 +149,119 @@ def _of_kernel(
     metric: Metric | None,
     progress: bool = False,
 ) -> tuple[Array, Array]:
-    gram, cause = build_gram(_kernel_at(design, index))
+    gram, cause = build_gram(design)
+    if folds.by_row:
+        return row_scores(with_gram(inputs, gram, cause), metric)[:2]
     return fold_scores(gram, inputs, folds, solver, metric, progress, cause)
 
 
 @compiled
 def _of_kernels(cells: Any, *given: Any) -> tuple[Array, Array]:
     return map_lanes(lambda index: _of_kernel(index, *given), cells)
+
+
+class Selection(NamedTuple):
+    """All of a search but its refit."""
+
+    design: Design  # With the best kernel.
+    inputs: Inputs  # With the best `lam` and loss.
+    validation: CrossValidation
+    lams: Array
+    cause: Array
+
+
+class Scoring(NamedTuple):
+    folds: Folds
+    solver: Solver | None
+    metric: Metric | None
+    aggregate: str
+    progress: bool
+    pools_losses: bool = False  # Whether the loss's grid is wanted whole, and its scores averaged.
+
+
+def _scores(design: Design, inputs: Inputs, scoring: Scoring) -> tuple[Array, Array]:
+    shape = tuple(len(axis.value) for axis in _axes(design))
+    cells = all_cells(shape)
+    progress = scoring.progress
+    given = design, inputs, *scoring[:3]
+    if bars.is_tracing((design, inputs)) or (on_accelerator() and not progress):
+        found = _of_kernels(cells, *given)
+    else:
+        turns = bars.bar(len(cells), "kernel") if progress and shape else range(len(cells))
+        by_fold = progress and not shape
+        found = [jax.block_until_ready(_of_kernel(cells[k], *given, by_fold)) for k in turns]
+        found = jax.tree.map(lambda *each: jnp.stack(each), *found)
+    scores, causes = (a.reshape(*shape, *a.shape[1:]) for a in found)
+    return (jnp.mean(scores, -2), jnp.max(causes, -2)) if scoring.pools_losses else (scores, causes)
+
+
+def select(design: Design, inputs: Inputs, scoring: Scoring, default_lam: bool) -> Selection:
+    kernel_axes = _axes(design)
+    if default_lam:
+        middle = build_gram(_kernel_at(design, [len(axis.value) // 2 for axis in kernel_axes]))[0]
+        inputs = dataclasses.replace(inputs, lam=_default_lams(middle, inputs))
+    loss = first_cell(inputs).loss if scoring.pools_losses else inputs.loss
+    found = _scores(design, inputs, scoring)
+    for widenings in itertools.count():
+        grid = dataclasses.replace(inputs, loss=loss)
+        validation, cause = summarize(grid, scoring.folds.members, *found, scoring.aggregate)
+        more = beyond_the_edge(validation, inputs.lam, len(kernel_axes)) if default_lam else None
+        if more is None or widenings == _WIDENINGS:
+            break
+        further = _scores(design, dataclasses.replace(inputs, lam=more), scoring)
+        parts = [(more, further), (inputs.lam, found)][:: 1 if more[0] > inputs.lam[0] else -1]
+        found = jax.tree.map(
+            lambda *each: jnp.concatenate(each, len(kernel_axes)), *(p[1] for p in parts)
+        )
+        inputs = dataclasses.replace(inputs, lam=jnp.concatenate([p[0] for p in parts]))
+    axes = [(axis.path[-1], axis.value) for axis in kernel_axes]
+    axes += [("lam", None if default_lam else inputs.lam)] * inputs.lam.ndim
+    warn_of_edges(validation, axes + [(axis.path[-1], axis.value) for axis in loss_axes(loss)])
+    if scoring.pools_losses:
+        validation = dataclasses.replace(validation, best_loss=inputs.loss)
+    best = dataclasses.replace(inputs, lam=validation.best_lam, loss=validation.best_loss)
+    design = design._replace(kernel=_best_kernel(design, validation.best_index))
+    return Selection(design, best, validation, jnp.asarray(inputs.lam), cause)
+
+
+def _has_separate_targets(chosen: Selection, metric: Metric | None) -> bool:
+    """Classes share a `lam`, since their scores are compared. A user's metric may mix columns."""
+    inputs = chosen.inputs
+    is_plain = isinstance(chosen.design.kernel, Kernel) and not isinstance(inputs.loss, MarginLoss)
+    is_split = metric is absolute_error or not callable(metric)
+    return is_plain and is_split and chosen.lams.size > 1 and is_by_entry(inputs.loss, inputs.y)
+
+
+@compiled
+def _column_lams(design: Design, inputs: Inputs, lams: Array, scoring: Scoring) -> Array:
+    """Each column's best, under the kernel and loss that were best for all."""
+
+    def best(column: Inputs) -> Array:
+        found = _of_design(design, column, *scoring[:3])
+        scores, _ = combine(column, scoring.folds.members, *found, scoring.aggregate)
+        return jnp.where(jnp.isfinite(jnp.min(scores)), lams[jnp.argmin(scores)], inputs.lam)
+
+    grids = jnp.broadcast_to(lams, (inputs.y.shape[1], len(lams)))
+    return map_columns(best, inputs, grids, is_stored=design.storage == "dense")[0]
+
+
+def search_sample(
+    design: Design, inputs: Inputs, scoring: Scoring, default_lam: bool, layout: Layout | None
+) -> Search:
+    check_scoring(scoring.metric, scoring.aggregate)
+    if scoring.metric is None:
+        scoring = scoring._replace(metric=_default_metric(inputs))
+    warn_if_incomparable(inputs, scoring.metric)
+    chosen = select(design, inputs, scoring, default_lam)
+    best = chosen.inputs
+    lams = None
+    if _has_separate_targets(chosen, scoring.metric):
+        fixed = stop_gradient((chosen.design, best, chosen.lams))
+        lams = _column_lams(*fixed, scoring._replace(progress=False))
+        best = dataclasses.replace(best, lam=lams)
+    model = with_layout(fit_inputs(chosen.design, best, scoring.solver, None, 0), layout)
+    cause = first_failure(chosen.cause, model._cause)
+    return Search(cause, model, chosen.validation, chosen.lams, lams)
 
 
 def search(
@@ -167,7 +299,9 @@ def search(
             feature have shape (candidates, features).
         loss: Each of its `grid_parameters` may be a vector, as in `path`.
         lam: A number or a vector. The default is ten values that suit the Gram and the loss.
-        folds: As in `cross_validate`, like `aggregate`.
+            It grows while the best is on its edge, unless under a JAX transformation. Several
+            targets each get their own, unless the loss, the kernel or `metric` couples them.
+        folds: As in `cross_validate`, like `aggregate`; or "leave_one_out".
         metric: As in `cross_validate`, but the default suits the loss. It is the squared error for
             `Square`, the absolute error where the loss has a grid, and otherwise the loss itself.
         progress: Show a tqdm bar, unless under a JAX transformation.
@@ -180,35 +314,14 @@ def search(
         >>> print(best.model.kernel)
         Gaussian(lengthscale=0.3)
     """
-    check_scoring(metric, aggregate)
     design, sample, layout = design_and_sample(
         kernel, x, y, gram, centres, weights, mask, intercept
     )
     sample = with_linear_terms(sample, y, offset, covariates)
     layout = with_covariate_names(layout, covariates)
-    copies = copies_in_points(x, y, weights, mask) if keeps_copies(folds) else None
-    splits = make_folds(folds, as_given(y, sample), copies=copies)
-    shape = tuple(len(axis.value) for axis in _axes(design))
+    splits = folds_or_rows(
+        folds, as_given(y, sample), lambda: copies_in_points(x, y, weights, mask)
+    )
     inputs = as_inputs(sample, loss, 1.0 if lam is None else lam, regularizer, tol, max_steps)
-    if lam is None:
-        middle = build_gram(_kernel_at(design, [size // 2 for size in shape]))[0]
-        inputs = dataclasses.replace(inputs, lam=_default_lams(middle, inputs))
-    metric = _default_metric(inputs) if metric is None else metric
-    warn_if_incomparable(inputs, metric)
-    cells = all_cells(shape)
-    given = design, inputs, splits, solver, metric
-    if bars.is_tracing((design, inputs)) or (on_accelerator() and not progress):
-        found = _of_kernels(cells, *given)
-    else:
-        turns = bars.bar(len(cells), "kernel") if progress and shape else range(len(cells))
-        by_fold = progress and not shape
-        found = [jax.block_until_ready(_of_kernel(cells[k], *given, by_fold)) for k in turns]
-        found = jax.tree.map(lambda *each: jnp.stack(each), *found)
-    scores, causes = (a.reshape(*shape, *a.shape[1:]) for a in found)
-    validation, cause = summarize(inputs, splits.members, scores, causes, aggregate)
-    best = dataclasses.replace(inputs, lam=validation.best_lam, loss=validation.best_loss)
-    kernel = _best_kernel(design, validation.best_index)
-    model = fit_inputs(design._replace(kernel=kernel), best, solver, None, 0)
-    model = with_layout(model, layout)
-    result = Search(first_failure(cause, model._cause), model, validation, jnp.asarray(inputs.lam))
-    return raise_if_failed(result, throw)
+    scoring = Scoring(splits, solver, metric, aggregate, progress)
+    return raise_if_failed(search_sample(design, inputs, scoring, lam is None, layout), throw)

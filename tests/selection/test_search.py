@@ -62,3 +62,33 @@ def test_the_default_lams_follow_the_units_of_a_loss_with_a_constant_slope():
         for unit in (1, 100)
     )
     np.testing.assert_allclose(small.lam, 100 * large.lam)
+
+
+def test_a_best_cell_on_the_edge_of_a_given_grid_warns():
+    y = np.sin(X[:, 0])
+    with pytest.warns(UserWarning, match="best `lam` is the least") as caught:
+        jk.search(K.Gaussian(2.0), X, y, L.Square(), 10 * LAMS, folds=2, intercept=False)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.sweeps
+def test_a_default_grid_grows_while_the_score_falls():
+    x = np.linspace(0, 1, 40)
+    best = jk.search(K.Gaussian(0.5), x, np.sin(6 * x), L.Square())
+    assert len(best.lam) > 10 and np.allclose(np.diff(np.log(best.lam), 2), 0)
+    again = jk.cross_validate(
+        K.Gaussian(0.5)(x), np.sin(6 * x), L.Square(), best.lam, folds="shuffled", intercept=True
+    )
+    assert_allclose(best.validation.score, again.score, rtol=1e-3)
+
+
+@pytest.mark.sweeps
+@pytest.mark.filterwarnings("ignore:The best")
+@pytest.mark.parametrize("folds", [2, "leave_one_out"])
+def test_each_target_gets_the_lam_that_it_would_alone(folds):
+    y = np.c_[1000 * np.random.default_rng(0).normal(size=14), np.sin(X[:, 0])]
+    both = jk.search(K.Gaussian(2.0), X, y, L.Square(), LAMS, folds=folds)
+    alone = [jk.search(K.Gaussian(2.0), X, each, L.Square(), LAMS, folds=folds) for each in y.T]
+    assert list(both.best_lam) == [each.best_lam for each in alone]
+    assert both.best_lam[0] > both.best_lam[1]
+    assert_allclose(both(X).T, [each(X) for each in alone], rtol=1e-6)
