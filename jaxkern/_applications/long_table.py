@@ -1,7 +1,8 @@
 """Curves observed at their own times, from a table with a row for each observation."""
 
 import dataclasses
-from typing import Any
+from numbers import Integral
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,11 +12,13 @@ from jaxkern._core.arrays import columns, finite_rows, is_traced
 from jaxkern._core.checks import as_array, as_points, read_points
 from jaxkern._core.compilation import compiled
 from jaxkern._core.frames import column_names, require_same_order, row_labels
-from jaxkern._core.layout import make_layout, with_covariate_names, with_layout
+from jaxkern._core.layout import Layout, make_layout, with_covariate_names, with_layout
 from jaxkern._core.missing import as_labels
 from jaxkern._core.narrowing import less_origin
 from jaxkern._core.sample import Sample, as_sample, missing_if_left_out
 from jaxkern._core.status import Cause, first_failure, raise_if_failed
+from jaxkern._selection.scores import Metric
+from jaxkern._selection.search import Search, search
 from jaxkern._solve.fit import fit
 from jaxkern._solve.model import Model
 from jaxkern.kernels._base import Storage, centred_for
@@ -73,6 +76,61 @@ def _rows(x: Array, ids: Array, times: Array, sample: Sample) -> tuple[Array, Ar
     return points, sample.row_weights * seen / jnp.maximum(sizes[rows], 1), cause
 
 
+class _Table(NamedTuple):
+    """A long table as the arguments of `fit`."""
+
+    kernel: Longitudinal
+    points: Array
+    sample: Sample
+    shares: Array
+    centres: Any
+    layout: Layout | None
+    cause: Array
+
+    def finished(self, model: Model, covariates: Any) -> Model:
+        solution = dataclasses.replace(
+            model.solution, _cause=first_failure(self.cause, model._cause)
+        )
+        layout = with_covariate_names(self.layout, covariates)
+        return with_layout(dataclasses.replace(model, solution=solution), layout)
+
+
+def _read(
+    kernel: Any,
+    x: Any,
+    ids: Any,
+    times: Any,
+    y: Any,
+    weights: Any,
+    mask: Any,
+    intercept: Any,
+    centres: Any,
+) -> _Table:
+    if not isinstance(kernel, Longitudinal):
+        raise TypeError(
+            "`kernel` must be `jk.kernels.Longitudinal(input_kernel, output_kernel)`; got "
+            f"{type(kernel).__name__}."
+        )
+    require_same_order(ids=ids, times=times, y=y)
+    ids = _positions(ids, x)
+    names = column_names(x)
+    points = read_points(missing_if_left_out(x, y, weights, mask))
+    places = read_points(missing_if_left_out(times, y, weights, mask), "times")
+    if points.ndim != 2:
+        raise ValueError(f"`x` must have shape (curves, features); got {points.shape}.")
+    if places.ndim != 2 or len(places) != len(ids):
+        raise ValueError(f"`times` must have one row for each of the {len(ids)} `ids`.")
+    if kernel.dims != places.shape[1]:
+        kernel = dataclasses.replace(kernel, dims=places.shape[1])
+    x, times, origin = _centred(kernel, points, places)
+    if origin is not None and np.ndim(centres):
+        centres = less_origin(read_points(centres, "centres"), origin)
+    sample = as_sample(y, len(ids), (x, times), weights, mask, intercept)
+    x, times = (as_array(a, dtype=sample.y.dtype) for a in (x, times))
+    points, shares, cause = _rows(x, ids, times, sample)
+    return _Table(kernel, points, sample, shares, centres, make_layout(names, origin), cause)
+
+
 def fit_curves(
     kernel: Longitudinal,
     x: ArrayLike,
@@ -118,36 +176,15 @@ def fit_curves(
         >>> print(model([0.5], theta=[0.3, 0.6]).round(1))
         [[0.3 0.6]]
     """
-    if not isinstance(kernel, Longitudinal):
-        raise TypeError(
-            "`kernel` must be `jk.kernels.Longitudinal(input_kernel, output_kernel)`; got "
-            f"{type(kernel).__name__}."
-        )
-    require_same_order(ids=ids, times=times, y=y)
-    ids = _positions(ids, x)
-    names = column_names(x)
-    points = read_points(missing_if_left_out(x, y, weights, mask))
-    places = read_points(missing_if_left_out(times, y, weights, mask), "times")
-    if points.ndim != 2:
-        raise ValueError(f"`x` must have shape (curves, features); got {points.shape}.")
-    if places.ndim != 2 or len(places) != len(ids):
-        raise ValueError(f"`times` must have one row for each of the {len(ids)} `ids`.")
-    if kernel.dims != places.shape[1]:
-        kernel = dataclasses.replace(kernel, dims=places.shape[1])
-    x, times, origin = _centred(kernel, points, places)
-    if origin is not None and np.ndim(centres):
-        centres = less_origin(read_points(centres, "centres"), origin)
-    sample = as_sample(y, len(ids), (x, times), weights, mask, intercept)
-    x, times = (as_array(a, dtype=sample.y.dtype) for a in (x, times))
-    points, shares, cause = _rows(x, ids, times, sample)
+    table = _read(kernel, x, ids, times, y, weights, mask, intercept, centres)
     model = fit(
-        kernel,
-        points,
-        sample.y,
+        table.kernel,
+        table.points,
+        table.sample.y,
         loss,
         lam,
-        weights=shares,
-        mask=sample.mask,
+        weights=table.shares,
+        mask=table.sample.mask,
         offset=offset,
         covariates=covariates,
         intercept=intercept,
@@ -157,9 +194,81 @@ def fit_curves(
         max_steps=max_steps,
         throw=False,
         gram=gram,
-        centres=centres,
+        centres=table.centres,
     )
-    solution = dataclasses.replace(model.solution, _cause=first_failure(cause, model._cause))
-    layout = with_covariate_names(make_layout(names, origin), covariates)
-    model = with_layout(dataclasses.replace(model, solution=solution), layout)
-    return raise_if_failed(model, throw)
+    return raise_if_failed(table.finished(model, covariates), throw)
+
+
+def search_curves(
+    kernel: Longitudinal,
+    x: ArrayLike,
+    ids: ArrayLike,
+    times: ArrayLike,
+    y: ArrayLike,
+    loss: Any,
+    lam: ArrayLike | None = None,
+    *,
+    folds: Any = 5,
+    metric: Metric | None = None,
+    progress: bool = False,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    covariates: ArrayLike | None = None,
+    intercept: bool = True,
+    solver: Solver | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    throw: bool = True,
+    gram: Storage = "dense",
+    centres: Any = None,
+) -> Search:
+    """`search` for `fit_curves`. It holds out whole curves, and each counts alike in the score.
+
+    Args:
+        kernel: The parameters of both its kernels, and its `offset`, may be grids.
+        folds: A count, into which the curves are dealt. Or anything else that `search` takes,
+            which then applies to the observations.
+
+    Examples:
+        >>> x, ids, times = jnp.arange(6.0), jnp.arange(24) % 6, jnp.linspace(0, 1, 24)
+        >>> K = jk.kernels
+        >>> kernel = K.Longitudinal(K.Gaussian(), K.Gaussian([0.01, 1.0]))
+        >>> best = jk.search_curves(kernel, x, ids, times, times, jk.losses.Square(), 0.001)
+        >>> print(best.model.kernel.output_kernel)
+        Gaussian(lengthscale=1.0)
+    """
+    table = _read(kernel, x, ids, times, y, weights, mask, intercept, centres)
+    if isinstance(folds, Integral):
+        if is_traced(ids):
+            raise TypeError("A count of `folds` reads `ids`, which then cannot be traced.")
+        curves = np.unique(as_labels(ids, "ids"), return_inverse=True)[1]
+        if not 2 <= int(folds) <= curves.max() + 1:
+            raise ValueError(
+                f"`folds` must be between 2 and the {curves.max() + 1} curves; got {folds}."
+            )
+        folds = curves % folds
+    found = search(
+        table.kernel,
+        table.points,
+        table.sample.y,
+        loss,
+        lam,
+        folds=folds,
+        metric=metric,
+        progress=progress,
+        weights=table.shares,
+        mask=table.sample.mask,
+        offset=offset,
+        covariates=covariates,
+        intercept=intercept,
+        solver=solver,
+        tol=tol,
+        max_steps=max_steps,
+        throw=False,
+        gram=gram,
+        centres=table.centres,
+    )
+    model = table.finished(found.model, covariates)
+    found = dataclasses.replace(found, _cause=first_failure(table.cause, found._cause), model=model)
+    return raise_if_failed(found, throw)

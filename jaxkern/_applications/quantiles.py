@@ -3,19 +3,20 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxkern._core.checks import as_array, require_number
 from jaxkern._core.compilation import compiled
-from jaxkern._core.layout import with_covariate_names, with_layout
+from jaxkern._core.layout import Layout, with_covariate_names, with_layout
 from jaxkern._core.linear_terms import with_linear_terms
 from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed, require_single
+from jaxkern._selection.copies import copies_in_points
+from jaxkern._selection.folds import as_given, folds_or_rows
 from jaxkern._selection.grid import grid_plan, walk
-from jaxkern._solve.fit import Design, build_gram, design_and_sample
-from jaxkern._solve.model import Model
-from jaxkern._solve.solution import Solution
+from jaxkern._selection.search import Scoring, Search, select
+from jaxkern._solve.fit import Design, assemble_many, build_gram, design_and_sample
+from jaxkern._solve.model import Model, call_many
 from jaxkern._solve.validate import Inputs, as_inputs, with_gram
 from jaxkern.kernels._base import AnyKernel, Storage
 from jaxkern.losses._regression import Pinball
@@ -43,13 +44,8 @@ class Quantiles(Outcome):
     ) -> Float[Array, "levels new ..."]:
         """For each level, the predictions at the rows of `x`; for curves, on the grid `theta`."""
         require_single(self)
-        models = self.models
-
-        def of_level(solution: Solution, coef: Array) -> Array:
-            model = dataclasses.replace(models, solution=solution, _coef=coef)
-            return model(x, theta, offset=offset, covariates=covariates)
-
-        return _in_order(jax.vmap(of_level)(models.solution, models._coef), self.levels)
+        values = call_many(self.models, x, theta, offset=offset, covariates=covariates)
+        return _in_order(values, self.levels)
 
 
 @compiled
@@ -64,13 +60,21 @@ def _fit(design: Design, inputs: Inputs, solver: Solver | None) -> Quantiles:
     levels = inputs.loss.tau
     inputs = with_gram(inputs, gram, cause)
     solutions = walk(inputs, grid_plan(inputs, solver), lambda solution, _: solution)
-    points, coef = jax.vmap(
-        lambda s: gram._expansion(design.x, s.coef, s.primal), out_axes=(None, 0)
-    )(solutions)
     cause = first_failure(
         (inputs.loss.has_valid_parameters(), Cause.LEVELS), jnp.max(solutions._cause)
     )
-    return Quantiles(cause, levels, Model(design.kernel, points, solutions, coef))
+    return Quantiles(cause, levels, assemble_many(design, gram, solutions))
+
+
+def _pinball(levels: Any, y: Array) -> Pinball:
+    levels = as_array(levels, "levels", y.dtype)
+    if levels.ndim != 1 or not levels.size:
+        raise ValueError(f"`levels` must be a vector such as [0.1, 0.9]; got shape {levels.shape}.")
+    return Pinball(levels)
+
+
+def _laid_out(found: Quantiles, layout: Layout | None) -> Quantiles:
+    return dataclasses.replace(found, models=with_layout(found.models, layout))
 
 
 def fit_quantiles(
@@ -113,11 +117,57 @@ def fit_quantiles(
     )
     sample = with_linear_terms(sample, y, offset, covariates)
     layout = with_covariate_names(layout, covariates)
-    levels = as_array(levels, "levels", sample.y.dtype)
-    if levels.ndim != 1 or not levels.size:
-        raise ValueError(f"`levels` must be a vector such as [0.1, 0.9]; got shape {levels.shape}.")
-    inputs = as_inputs(sample, Pinball(levels), lam, None, tol, max_steps)
-    require_number(inputs.lam, "lam")
-    found = _fit(design, inputs, solver)
-    found = dataclasses.replace(found, models=with_layout(found.models, layout))
-    return raise_if_failed(found, throw)
+    inputs = as_inputs(sample, _pinball(levels, sample.y), lam, None, tol, max_steps)
+    require_number(inputs.lam, "lam", "`jk.search_quantiles`")
+    return raise_if_failed(_laid_out(_fit(design, inputs, solver), layout), throw)
+
+
+def search_quantiles(
+    kernel: AnyKernel,
+    x: ArrayLike,
+    y: ArrayLike,
+    levels: ArrayLike,
+    lam: ArrayLike | None = None,
+    *,
+    folds: Any = "shuffled",
+    progress: bool = False,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    covariates: ArrayLike | None = None,
+    intercept: bool = True,
+    solver: Solver | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    throw: bool = True,
+    gram: Storage = "dense",
+    centres: Any = None,
+) -> Search:
+    """`search` for `fit_quantiles`, by the held-out pinball loss averaged over the levels.
+
+    The levels share the kernel and `lam`. The result's `model` is a `Quantiles`.
+
+    Examples:
+        >>> x = jnp.linspace(0, 1, 20)
+        >>> kernel = jk.kernels.Gaussian([0.2, 10.0])
+        >>> best = jk.search_quantiles(kernel, x, jnp.sin(6 * x), [0.2, 0.8], 0.01)
+        >>> print(best.model.models.kernel, best(x).shape)
+        Gaussian(lengthscale=0.2) (2, 20)
+    """
+    design, sample, layout = design_and_sample(
+        kernel, x, y, gram, centres, weights, mask, intercept
+    )
+    sample = with_linear_terms(sample, y, offset, covariates)
+    splits = folds_or_rows(
+        folds, as_given(y, sample), lambda: copies_in_points(x, y, weights, mask)
+    )
+    loss = _pinball(levels, sample.y)
+    inputs = as_inputs(sample, loss, 1.0 if lam is None else lam, None, tol, max_steps)
+    scoring = Scoring(splits, solver, "loss", "mean", progress, pools_losses=True)
+    chosen = select(design, inputs, scoring, lam is None)
+    found = _laid_out(
+        _fit(chosen.design, chosen.inputs, solver), with_covariate_names(layout, covariates)
+    )
+    is_valid = found._cause != Cause.LEVELS
+    cause = first_failure((is_valid, Cause.LEVELS), chosen.cause, found._cause)
+    return raise_if_failed(Search(cause, found, chosen.validation, chosen.lams), throw)

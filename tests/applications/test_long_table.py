@@ -81,3 +81,14 @@ def test_a_weight_of_zero_drops_an_observation():
     expected = fit_table(x, ids[keep], times[keep], y[keep])(x, times)
     found = fit_table(x, ids, times, y, weights=1.0 * keep)(x, times)
     np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+@pytest.mark.sweeps
+def test_a_search_holds_out_whole_curves():
+    best = jk.search_curves(KERNEL, X, IDS, TIMES, Y.ravel(), SQUARE, [0.1, 0.01], folds=2)
+    errors = []
+    for held in np.arange(8) % 2 == 0, np.arange(8) % 2 == 1:
+        rows = ~held[IDS]
+        model = jk.fit_curves(KERNEL, X, IDS[rows], TIMES[rows], Y.ravel()[rows], SQUARE, 0.01)
+        errors.append(np.mean((model(X[held], theta=THETA) - Y[held]) ** 2))
+    assert_allclose(best.validation.scores[1], errors)

@@ -38,3 +38,15 @@ def test_curves_under_vmap():
 
     values = jax.jit(jax.vmap(curves))(np.array([0.1, 0.01]))
     assert values.shape == (2, 5, 14, 2) and (np.diff(values, axis=1) >= 0).all()
+
+
+@pytest.mark.sweeps
+def test_a_search_scores_the_mean_over_the_levels():
+    x, gram, y = problem()
+    lams, levels = np.array([1, 0.03, 1e-5]), [0.3, 0.7]
+    best = jk.search_quantiles(K.Gaussian(), x, y, levels, lams, folds=2)
+    options = dict(folds=2, metric="loss", intercept=True)
+    each = [jk.cross_validate(gram, y, jk.losses.Pinball(t), lams, **options).score for t in levels]
+    assert_allclose(best.validation.score, np.mean(each, 0), rtol=1e-5)
+    expected = jk.fit_quantiles(K.Gaussian(), x, y, levels, lams[np.mean(each, 0).argmin()])
+    assert_allclose(best(x), expected(x), atol=1e-6)

@@ -1,0 +1,158 @@
+"""Bands from cross-validation, for data too few to spare a calibration set."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxkern._applications.bands import Level, worst_of_rows
+from jaxkern._core.arrays import columns, replace_unless
+from jaxkern._core.checks import require_number, traced
+from jaxkern._core.compilation import compiled
+from jaxkern._core.groups import map_lanes
+from jaxkern._core.layout import with_covariate_names, with_layout
+from jaxkern._core.linear_terms import with_linear_terms
+from jaxkern._core.status import Outcome, first_failure, raise_if_failed, require_single
+from jaxkern._selection.copies import copies_in_points
+from jaxkern._selection.folds import Folds, as_given, keeps_copies, make_folds, without
+from jaxkern._selection.grid import grid_plan
+from jaxkern._selection.scores import scored
+from jaxkern._solve.fit import Design, assemble_many, build_gram, design_and_sample
+from jaxkern._solve.model import Model, call_many
+from jaxkern._solve.pipeline import solve_inputs
+from jaxkern._solve.validate import Inputs, as_inputs, with_gram
+from jaxkern.kernels._base import AnyKernel, Storage
+from jaxkern.losses._base import Loss, require_no_grid
+from jaxkern.solvers._base import Solver
+
+_FOLDS = 10
+_SORTED = 2**22  # Entries that are sorted at once.
+
+
+class CrossBands(Outcome):
+    """The result of `cv_plus`. Call it on new points for the lower and upper edges.
+
+    Attributes:
+        models: A `Model` whose solutions are stacked over the folds.
+        errors: The held-out error of each row of each fold, over `scale`; or infinity for padding.
+        scale: As given.
+        coverage: As given.
+    """
+
+    models: Model
+    errors: Float[Array, "folds longest"]
+    scale: Float[Array, "..."]
+    coverage: Float[Array, ""]
+    _position: Int[Array, ""] = eqx.field(repr=False)
+    _link: Loss | None = eqx.field(repr=False)  # The loss, if it has a link.
+
+    def __call__(
+        self, x: ArrayLike, *, offset: ArrayLike | None = None, covariates: ArrayLike | None = None
+    ) -> tuple[Array, Array]:
+        """The edges at the rows of `x`, on the scale of `y`; for curves, on the training grid."""
+        require_single(self)
+        values = call_many(self.models, x, offset=offset, covariates=covariates)
+        values = values if self._link is None else self._link.inverse_link(values)
+        return _edges(values, self.errors, self.scale, self._position)
+
+
+@compiled
+def _edges(values: Array, errors: Array, scale: Array, position: Array) -> tuple[Array, Array]:
+    """Each row proposes its own fold's prediction, plus or less its own error."""
+
+    def upper(of_folds: Array) -> Array:
+        proposals = of_folds[:, None] + errors.reshape(*errors.shape, *[1] * (values.ndim - 2))
+        edge = jnp.sort(jax.lax.collapse(proposals, 0, 2), 0)[position]
+        return jnp.where(jnp.isnan(errors[0, 0]), jnp.nan, edge)
+
+    def both(of_folds: Array) -> tuple[Array, Array]:
+        return -scale * upper(-of_folds / scale), scale * upper(of_folds / scale)
+
+    by_point = jnp.moveaxis(values, 1, 0)
+    size = errors.size * columns(by_point[:, 0]).shape[1]
+    if not isinstance(by_point.shape[0], int) or len(by_point) * size <= _SORTED:
+        return jax.vmap(both)(by_point)
+    return jax.lax.map(both, by_point, batch_size=max(_SORTED // size, 1))
+
+
+@compiled
+def _fit(
+    design: Design, inputs: Inputs, folds: Folds, solver: Solver | None, level: Level, scale: Array
+) -> CrossBands:
+    gram, cause = build_gram(design)
+    inputs = with_gram(inputs, gram, cause)
+    plan = grid_plan(inputs, solver, len(folds.sizes))
+    solutions = map_lanes(
+        lambda members: solve_inputs(without(inputs, members), plan), folds.members
+    )
+    y = inputs.observed.reshape(inputs.y.shape)
+
+    def errors_of(members: Array, fitted: Array) -> Array:
+        errors = worst_of_rows(jnp.abs(y - inputs.loss.inverse_link(fitted)) / scale, inputs.mask)
+        return jnp.where(scored(members, len(y)), errors[members], jnp.inf)
+
+    errors = jax.vmap(errors_of)(folds.members, solutions.fitted)
+    position, cause = level.rank(jnp.sum(errors != jnp.inf), scale)
+    cause = first_failure(jnp.max(solutions._cause), cause)
+    link = None if type(inputs.loss).inverse_link is Loss.inverse_link else inputs.loss
+    models = assemble_many(design, gram, solutions)
+    errors = replace_unless(cause == 0, errors, jnp.nan)
+    return CrossBands(cause, models, errors, scale, level.coverage, position, link)
+
+
+def cv_plus(
+    kernel: AnyKernel,
+    x: ArrayLike,
+    y: ArrayLike,
+    loss: Any,
+    lam: ArrayLike,
+    coverage: ArrayLike = 0.9,
+    *,
+    folds: Any = None,
+    scale: ArrayLike = 1.0,
+    mask: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    covariates: ArrayLike | None = None,
+    intercept: bool = True,
+    solver: Solver | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    throw: bool = True,
+    gram: Storage = "dense",
+    centres: Any = None,
+) -> CrossBands:
+    """Bands that use every row both to fit and to calibrate. The folds share one factorisation.
+
+    This is CV+, of Barber, Candès, Ramdas and Tibshirani, "Predictive inference with the
+    jackknife+". It is proved to miss at most about twice as often as `coverage` allows, and mostly
+    misses no more than that allows. A band for curves holds the whole curve.
+
+    Args:
+        coverage: Between 0 and 1.
+        folds: As in `cross_validate`. The default deals the rows into ten.
+        scale: For each column, the relative width. The other keywords are those of `fit`.
+
+    Examples:
+        >>> x = jnp.linspace(0, 1, 20)
+        >>> kernel, y = jk.kernels.Gaussian(0.2), jnp.sin(6 * x)
+        >>> lower, upper = jk.cv_plus(kernel, x, y, jk.losses.Square(), 0.001)([0.5])
+        >>> print(lower < jnp.sin(3.0), jnp.sin(3.0) < upper)
+        [ True] [ True]
+    """
+    design, sample, layout = design_and_sample(kernel, x, y, gram, centres, None, mask, intercept)
+    sample = with_linear_terms(sample, y, offset, covariates)
+    inputs = as_inputs(sample, loss, lam, None, tol, max_steps)
+    require_number(inputs.lam, "lam")
+    require_no_grid(inputs.loss, "`jax.vmap`")
+    widths = traced(scale, "scale", sample.y.dtype)
+    if widths.shape not in ((), sample.y.shape[1:]):
+        raise ValueError(f"`scale` must be a number or one for each column; got {widths.shape}.")
+    copies = copies_in_points(x, y, None, mask) if keeps_copies(folds) else None
+    count = min(_FOLDS, len(sample.y)) if folds is None else folds
+    splits = make_folds(count, as_given(y, sample), folds is None, copies)
+    found = _fit(design, inputs, splits, solver, Level.of(coverage, sample.y), widths)
+    models = with_layout(found.models, with_covariate_names(layout, covariates))
+    return raise_if_failed(dataclasses.replace(found, models=models), throw)
