@@ -66,6 +66,10 @@ class Cause(enum.IntEnum):
         "Rounding error in the predictions may exceed 1% of the spread of `y`, because `lam` is "
         "tiny beside the Gram's diagonal. Standardise the inputs, or raise `lam`."
     )
+    IMPRECISE_ERRORS = 202, (
+        "The fit converged, but rounding would spoil its leverages and standard errors. Raise "
+        "`lam`, or drop columns that nearly depend on others."
+    )
     PENALIZED_STALLED = 240, (
         "The duality gap stalled at the precision of the dtype. Pass a larger `ridge`, `lam` or "
         "`tol`."

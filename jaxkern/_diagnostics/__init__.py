@@ -1,0 +1,1 @@
+"""What one fit says about its own error."""

@@ -1,0 +1,209 @@
+"""From a solution to its leverages, influences and standard errors."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxkern._core.arrays import Columns, columns, mm, ratio, safe_sqrt
+from jaxkern._core.checks import Points
+from jaxkern._diagnostics.sensitivity import (
+    PRECISION,
+    PROBES,
+    Factorised,
+    InWeights,
+    Iterative,
+    Readings,
+)
+from jaxkern._solve.fit import Design
+from jaxkern._solve.transform import TransformedProblem
+from jaxkern.grams._base import AnyGram
+from jaxkern.solvers._linear.curvature import Curvature, Diagonal
+from jaxkern.solvers._linear.expected import bandwidth
+from jaxkern.solvers._problem import Problem
+
+_DENSE_ENTRIES = 12_000  # The side of the largest matrix that is factorised: 1.2 GB in float64.
+_DESIGN_ENTRIES = 2**27  # Rows times features that are held at once.
+_READINGS = 512  # That are solved for together.
+_NEAR_ZERO = 1e-3  # In bandwidths. Over a shorter way, a change of slope is mostly rounding.
+
+
+class NewRows(NamedTuple):
+    x: Points
+    covariates: Float[Array, "new d"] | None
+
+
+class Fit(NamedTuple):
+    """What it takes to turn a problem's unknowns into predictions."""
+
+    design: Design
+    gram: AnyGram
+    transformed: TransformedProblem
+    row_shape: tuple[int, ...]
+
+    def unpenalised(self, primal: Array | None, b: Float[Array, "q m"]) -> Float[Array, "d+1 m"]:
+        """The intercept and then the covariates' coefficients, as `differentiate.py` makes them."""
+        problem = self.transformed.problem
+        whitening = self.transformed.whitening
+        if problem.loss.shift_invariant:
+            b = b - jnp.mean(b, 1, keepdims=True)
+        if whitening is None:
+            found = b * problem.intercept
+        else:
+            found = jnp.vstack(whitening.coefficients(b))
+        if self.transformed.feature_centre is None or primal is None:
+            return found
+        return found.at[0].add(-mm(self.transformed.feature_centre, primal))
+
+    def predictions(self, new: NewRows, coef: Columns, primal: Array | None, b: Array) -> Columns:
+        """Without the offset, so they are linear."""
+        shape = self.row_shape if coef.shape[1] > 1 or len(self.row_shape) > 1 else (1,)
+        free = self.unpenalised(primal, b)
+        expansion = self.gram._expansion(self.design.x, coef, primal)
+        values = columns(
+            self.design.kernel._predict(new.x, *expansion, free[0].reshape(shape), None)
+        )
+        return values if new.covariates is None else values + mm(new.covariates, free[1:])
+
+    def prior_variance(self, point: Array) -> Float[Array, " #m"]:
+        outputs = self.transformed.problem.quadratic.outputs
+        kernel: Any = self.design.kernel
+        of_input = kernel(point[None], point[None])[0]
+        return of_input if outputs is None else of_input * jnp.diagonal(outputs)
+
+
+class Analysis(NamedTuple):
+    """Every array has the columns of `y` as its last axis."""
+
+    leverage: Columns
+    unpenalised_std: Float[Array, "d+1 m"]
+    std: Float[Array, "new m"] | None
+    variance_left: Float[Array, "new m"] | None  # Of a Gaussian process whose covariance is G.
+    influence: Float[Array, "new n m"] | None
+    is_precise: Bool[Array, " #m"]
+
+
+def loss_weights(problem: Problem, residual: Columns, dual: Columns, hessian: Any) -> Columns:
+    """The slope of the loss's gradient from a residual of zero to this one."""
+    rise = problem.gradient(residual) - problem.gradient(0 * residual)
+    if not problem.elementwise:
+        sums = (problem.terms.integrals(x)[:, None] for x in (rise * residual, residual**2))
+        return problem.observed(jnp.broadcast_to(ratio(*sums), residual.shape))
+    if not (problem.smooth or problem._may_be_smooth):
+        width = bandwidth(problem, residual)
+        return problem.observed(jnp.abs(dual) / jnp.maximum(jnp.abs(residual), width))
+    is_far = jnp.abs(residual) > _NEAR_ZERO * bandwidth(problem, residual)
+    return problem.observed(jnp.where(is_far, ratio(rise, residual), hessian(jnp.ones_like(dual))))
+
+
+def analyse(
+    fit: Fit,
+    curvature: Curvature,
+    coef: Columns,
+    new: NewRows | None,
+    influence: bool,
+    posterior: bool,
+) -> Analysis:
+    """Columns that nothing couples are taken one by one."""
+    problem = fit.transformed.problem
+    of = functools.partial(_of_system, fit, new, influence, posterior)
+    if (
+        not isinstance(curvature, Diagonal)
+        or problem.quadratic.outputs is not None
+        or coef.shape[1] == 1
+    ):
+        return of(curvature, coef)
+    each = jax.lax.map(
+        lambda a: of(Diagonal(a[0][:, None]), a[1][:, None]), (curvature.entries.T, coef.T)
+    )
+    return jax.tree.map(lambda x: jnp.moveaxis(x[..., 0], 0, -1), each)
+
+
+def _sensitivity(problem: Problem, curvature: Curvature, like: Columns) -> Any:
+    gram = problem.quadratic
+    basis = problem.span.basis
+    basis = jnp.full_like(like[:, :1], problem.intercept) if basis is None else basis
+    features = gram.inputs.as_low_rank()
+    is_one_column = isinstance(curvature, Diagonal) and gram.outputs is None
+    widest = min(len(like), _DESIGN_ENTRIES // len(like))
+    if features is not None and is_one_column and features.width <= widest:
+        return InWeights.of(features, basis, curvature(jnp.ones_like(like)))
+    is_held = gram.inputs.is_in_memory or features is not None
+    if is_held and like.size <= _DENSE_ENTRIES:
+        return Factorised.of(gram, basis, curvature, like)
+    return Iterative(problem, curvature, like)
+
+
+def _of_system(
+    fit: Fit,
+    new: NewRows | None,
+    influence: bool,
+    posterior: bool,
+    curvature: Curvature,
+    coef: Columns,
+) -> Analysis:
+    problem = fit.transformed.problem
+    n, m = coef.shape
+    system = _sensitivity(problem, curvature, coef)
+    in_weights = isinstance(system, InWeights)
+    primal = problem.operator.primal(coef)
+    unknown = primal if in_weights else coef
+    b = problem.span.zeros(coef).reshape(-1, m)
+
+    def parts(unknown: Array) -> tuple[Columns, Array | None]:
+        return (0 * coef, unknown) if in_weights else (unknown, problem.operator.primal(unknown))
+
+    def readings_of(fn: Callable[[Columns, Array | None, Array], Array]) -> Readings:
+        return Readings(*jax.jacrev(lambda v, b: fn(*parts(v), b).ravel(), (0, 1))(unknown, b))
+
+    def by_row(u: Array) -> Float[Array, "k n"]:
+        return jnp.sum(u * coef, 2)
+
+    found = system.respond(readings_of(lambda _, primal, b: fit.unpenalised(primal, b)))
+    unpenalised_std = jnp.linalg.norm(by_row(found.u), axis=1).reshape(-1, m)
+    is_precise = system.is_precise & found.is_precise
+    if new is None:
+        return Analysis(system.leverage, unpenalised_std, None, None, None, is_precise[None])
+    if isinstance(system, Iterative) and not influence and len(new.x) * m > PROBES:
+        moves = system.resampled(coef)
+        values = jax.vmap(lambda d, b: fit.predictions(new, *parts(d), b.reshape(-1, m)))(
+            moves.coef, moves.intercept
+        )
+        is_precise &= jnp.all(moves.error < PRECISION)
+        std = safe_sqrt(jnp.mean(values**2, 0))
+        return Analysis(system.leverage, unpenalised_std, std, None, None, is_precise[None])
+
+    def of_rows(rows: NewRows) -> tuple[Any, ...]:
+        def of_row(row: NewRows) -> Readings:
+            return readings_of(
+                functools.partial(fit.predictions, jax.tree.map(lambda x: x[None], row))
+            )
+
+        readings = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), jax.vmap(of_row)(rows))
+        found = system.respond(readings)
+        each = by_row(found.u).reshape(-1, m, n).mT
+        left = None
+        # A product with features would leave this as a difference of huge numbers.
+        if posterior and (in_weights or primal is None):
+            prior = 0 if in_weights else jax.vmap(fit.prior_variance)(rows.x)
+            left = jnp.maximum(prior - found.explained.reshape(-1, m), 0)
+        flags = jnp.broadcast_to(found.is_precise, len(each))
+        return jnp.linalg.norm(each, axis=1), left, each if influence else None, flags
+
+    std, left, each, flags = _in_groups(of_rows, new, max(_READINGS // m, 1))
+    is_precise &= jnp.all(flags)
+    return Analysis(system.leverage, unpenalised_std, std, left, each, is_precise[None])
+
+
+def _in_groups(fn: Callable[[NewRows], Any], rows: NewRows, most: int) -> Any:
+    """`fn` of at most so many rows at a time. The last group repeats a row."""
+    count = len(rows.x)
+    groups = -(-count // most)
+    if groups == 1:
+        return fn(rows)
+    index = jnp.minimum(jnp.arange(groups * -(-count // groups)), count - 1).reshape(groups, -1)
+    found = jax.lax.map(fn, jax.tree.map(lambda x: x[index], rows))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
