@@ -16,11 +16,13 @@ from jaxkern import (
     robust,
     solvers,
 )
-from jaxkern._applications.bands import Bands, conformal
-from jaxkern._applications.long_table import fit_curves
-from jaxkern._applications.quantiles import Quantiles, fit_quantiles
+from jaxkern._applications.bands import Bands, conformal, conformal_quantiles
+from jaxkern._applications.cv_plus import CrossBands, cv_plus
+from jaxkern._applications.long_table import fit_curves, search_curves
+from jaxkern._applications.quantiles import Quantiles, fit_quantiles, search_quantiles
 from jaxkern._applications.ranking import rank_features
 from jaxkern._core.status import SolveError, Status
+from jaxkern._diagnostics.diagnose import Diagnostics, diagnose
 from jaxkern._saving.file import load, save
 from jaxkern._selection.cross_validation import CrossValidation, cross_validate
 from jaxkern._selection.grid import path
@@ -35,7 +37,9 @@ from jaxkern._solve.solution import Solution
 
 __all__ = [
     "Bands",
+    "CrossBands",
     "CrossValidation",
+    "Diagnostics",
     "Model",
     "Quantiles",
     "Search",
@@ -45,9 +49,12 @@ __all__ = [
     "Tuned",
     "cold_start",
     "conformal",
+    "conformal_quantiles",
     "convex",
     "cross_validate",
+    "cv_plus",
     "datasets",
+    "diagnose",
     "fit",
     "fit_curves",
     "fit_quantiles",
@@ -64,6 +71,8 @@ __all__ = [
     "robust",
     "save",
     "search",
+    "search_curves",
+    "search_quantiles",
     "solve",
     "solvers",
     "tune",

@@ -1,5 +1,6 @@
 """Every entry point behind one signature, for the tests that all of them must pass."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -76,6 +77,19 @@ def _conformal(f, x, y, p, weights=None, intercept=None, **k):
     return f(y, p * jnp.asarray(x)[:, 0], 0.8, scale=p, **k)
 
 
+def _conformal_quantiles(f, x, y, p, weights=None, intercept=None, **k):
+    middle = p * jnp.asarray(x)[:, 0]
+    return f(y, middle - 0.1, middle + 0.1, 0.8, scale=p, **k)
+
+
+def _cv_plus(f, x, y, p, weights=None, **k):
+    return f(KERNEL, x, y, L.Square(), p, 0.8, folds=FOLDS, **k)
+
+
+def _search_quantiles(f, x, y, p, **k):
+    return f(KERNEL, x, y, [0.3, 0.7], jnp.stack([p, 100 * p]), folds=FOLDS, **k)
+
+
 ENTRIES = {
     "fit": _fit(L.Huber(0.2)),
     "fit with kinks": _fit(L.Pinball(0.3)),
@@ -106,6 +120,20 @@ ENTRIES = {
     ),
     "conformal": Entry(
         jk.conformal, _conformal, lambda bands, x: jnp.stack(bands(NEW)), fits=False
+    ),
+    "conformal_quantiles": Entry(
+        jk.conformal_quantiles,
+        _conformal_quantiles,
+        lambda bands, x: jnp.stack(bands(NEW, NEW + 1)),
+        fits=False,
+    ),
+    "cv_plus": Entry(jk.cv_plus, _cv_plus, lambda bands, x: jnp.stack(bands(NEW)), fits=False),
+    "search_curves": Entry(jk.search_curves, functools.partial(_fit_curves, folds=FOLDS), _called),
+    "search_quantiles": Entry(jk.search_quantiles, _search_quantiles, _called),
+    "diagnose": Entry(
+        jk.diagnose,
+        lambda f, x, y, p, **k: f(KERNEL, x, y, L.Square(), p, new=NEW, **k),
+        lambda found, x: found.model(NEW) + 0 * found.std,
     ),
     "descend": _descend("gradient"),
     "descend by signs": _descend("sign"),

@@ -57,7 +57,7 @@ def test_plain_calls(entry, tmp_path):
         check(expected + 3 * entry.shifts, y=Y + 3)
     if entry.function is not jk.leave_one_out:  # It leaves out a row with all its weight.
         # `fit_curves` counts a curve's observations, so there each must keep some weight.
-        moved = 0.5 if entry.function is jk.fit_curves else 1
+        moved = 0.5 if entry.function in (jk.fit_curves, jk.search_curves) else 1
         check(expected, weights=WEIGHTS + moved * (np.eye(12)[0] - np.eye(12)[4]))
 
     jk.save(tmp_path / "result.jk", result)
@@ -82,7 +82,7 @@ def test_plain_calls(entry, tmp_path):
     with pytest.raises(TypeError, match=rf"^{entry.function.__name__}\(\) .* 'wieghts'"):
         run(entry, wieghts=WEIGHTS)
 
-    if callable(result):
+    if callable(result) and entry.function is not jk.conformal_quantiles:
         rows = jax.ShapeDtypeStruct(jax.export.symbolic_shape("rows, 2"), NEW.dtype)
         assert_allclose(jax.export.export(jax.jit(result.__call__))(rows).call(NEW), expected)
 

@@ -31,7 +31,7 @@ LAYERS = [
     {"solvers"},
     {"_solve"},
     {"flows", "robust", "_selection", "_saving", "grids"},
-    {"_applications"},
+    {"_applications", "_diagnostics"},
     {"sklearn", "plot"},
     {"demo", "__init__"},
 ]

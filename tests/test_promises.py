@@ -116,3 +116,14 @@ def test_pickled_estimators(path, float32):
 def test_a_moved_class_unpickles_before_the_library_is_imported():
     program = "import pickle; print(pickle.loads(b'cjaxkern._fit\\nModel\\n.').__name__)"
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "Model"
+
+
+def test_added_diagnostics_and_bands_compute_what_they_did():
+    saved = read(FORMATS / "additions-5.jk")
+    found, bands, scaled = saved["objects"]
+    values = (
+        found.model(write.NEW) + found.std,
+        bands(write.NEW)[1],
+        scaled(write.ROW, scale=write.ROW)[1],
+    )
+    assert_allclose(values, saved["computed"], rtol=1e-9)

@@ -45,7 +45,12 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "kernels.Longitudinal": {"dims": 1},
         "robust.LinearFit": {"_layout": None},
     },
-    4: {"Layout": {"covariates": None}, "Solution": {"covariate_coef": None}},
+    4: {
+        "Bands": {"_needs": None},
+        "Layout": {"covariates": None},
+        "Search": {"_column_lams": None},
+        "Solution": {"covariate_coef": None},
+    },
 }
 
 
