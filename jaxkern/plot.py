@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxkern._diagnostics.diagnose import Diagnostics
 from jaxkern._selection.cross_validation import CrossValidation
 from jaxkern._selection.search import Search
 from jaxkern._solve.model import Model
@@ -18,7 +19,16 @@ try:
 except ImportError as error:
     raise ImportError("`jaxkern.plot` needs Matplotlib: install jaxkern's `plot` extra.") from error
 
-__all__ = ["band", "convergence", "cross_validation", "curves", "path", "sparsity"]
+__all__ = [
+    "band",
+    "convergence",
+    "cross_validation",
+    "curves",
+    "discounted",
+    "influence",
+    "path",
+    "sparsity",
+]
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -236,4 +246,77 @@ def sparsity(solution: Solution | Model, *, ax: Axes | None = None) -> Axes:
         ax.figure.colorbar(image, ax=ax, label="dual")
         ax.set(xlabel="column", ylabel="row")
     ax.set_title(f"{np.mean(dual == 0):.0%} exact zeros")
+    return ax
+
+
+def influence(
+    diagnostics: Diagnostics,
+    point: int = 0,
+    *,
+    along: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each row's influence on the prediction at one `point` of `new`, against `along` or its row.
+
+    For several columns it is the root mean square over them.
+
+    Examples:
+        >>> x = jnp.linspace(0, 1, 20)
+        >>> fit = jk.kernels.Gaussian(0.2), x, jnp.sin(6 * x), jk.losses.Square(), 0.01
+        >>> print(jk.plot.influence(jk.diagnose(*fit, new=[0.5], influence=True)).get_xlabel())
+        row
+    """
+    if diagnostics.influence is None:
+        raise ValueError("There is no influence to plot: pass `new` and `influence=True`.")
+    values = np.asarray(diagnostics.influence)[point]
+    values = values.reshape(len(values), -1)
+    values = values[:, 0] if values.shape[1] == 1 else np.sqrt(np.mean(values**2, 1))
+    places = np.arange(len(values)) if along is None else np.ravel(np.asarray(along))
+    if len(places) != len(values):
+        raise ValueError(f"`along` must have one value for each of the {len(values)} rows.")
+    ax = _axes(ax)
+    ax.stem(places, values, markerfmt=".", basefmt="k-")
+    ax.set(xlabel="row" if along is None else "x", ylabel="influence")
+    return ax
+
+
+def discounted(
+    along: ArrayLike,
+    y: ArrayLike,
+    diagnostics: Diagnostics,
+    *,
+    below: float = 0.5,
+    ax: Axes | None = None,
+) -> Axes:
+    """The data, with marks where the loss's weight is `below` that share of the largest.
+
+    `along` is the grid of the curves in `y`, or for a `y` of numbers one feature.
+
+    Examples:
+        >>> x = jnp.linspace(0, 1, 20)
+        >>> y = jnp.sin(6 * x).at[5].set(9)
+        >>> found = jk.diagnose(jk.kernels.Gaussian(0.2), x, y, jk.losses.Huber(0.2), 0.001)
+        >>> print(len(jk.plot.discounted(x, y, found).collections[0].get_offsets()))
+        1
+    """
+    values = np.asarray(y, float)
+    places = np.ravel(np.asarray(along))
+    weights = np.asarray(diagnostics.loss_weights)
+    if values.shape != weights.shape or values.ndim > 2 or len(places) != values.shape[-1]:
+        raise ValueError(
+            f"`y` must be the fitted one, of shape {weights.shape} and with one or two axes, and "
+            "`along` must be as long as its last."
+        )
+    ax = _axes(ax)
+    style: Any = dict(ls="", marker=".") if values.ndim == 1 else dict(lw=0.8)
+    ax.plot(places, values.T, color="0.7", zorder=1, **style)
+    shares = weights / (weights.max() or 1)
+    # A weight of zero is that of a point which is unobserved, or fitted well enough.
+    marked = (shares > 0) & (shares < below)
+    places = np.broadcast_to(places, values.shape)
+    dots = ax.scatter(
+        places[marked], values[marked], 14, shares[marked], cmap="autumn", vmin=0, vmax=below
+    )
+    ax.figure.colorbar(dots, ax=ax, label="weight")
+    ax.set(xlabel="x" if values.ndim == 1 else "theta", ylabel="y")
     return ax

@@ -63,3 +63,14 @@ def test_a_grid_of_four_axes_shows_the_least_over_two(ax):
     np.testing.assert_array_equal(drawn.collections[0].get_array(), score.min((0, 2)).T)
     line = plot.cross_validation(result, ax=Figure().subplots(), show=["c"], **axes).lines[0]
     np.testing.assert_array_equal(line.get_ydata(), score.min((0, 1, 3)))
+
+
+def test_influence_and_discounted_points():
+    x, _, y = problem(m=3)
+    kernel = jk.kernels.Separable(jk.kernels.Gaussian(), jk.kernels.Laplace(), np.arange(3.0))
+    found = jk.diagnose(kernel, x, y, jk.losses.Huber(0.7, 1), 0.1, new=x[:2], influence=True)
+    stems = plot.influence(found, 1, ax=Figure().subplots()).containers[0].markerline
+    np.testing.assert_allclose(stems.get_ydata() ** 2, np.mean(found.influence[1] ** 2, 1))
+    marked = plot.discounted([0, 1, 2], y, found, ax=Figure().subplots()).collections[0]
+    far = abs(y - found.model.solution.fitted) > 1.4
+    assert far.any() and list(marked.get_offsets()[:, 1]) == list(y[far])
