@@ -57,14 +57,29 @@ class Task(NamedTuple):
     measure: np.ndarray | None = None
     offset: np.ndarray | None = None
     covariates: np.ndarray | None = None
+    separate: bool = False  # Whether each column of `y` gets a `lam` of its own.
+
+
+class Subsample(NamedTuple):
+    """The distinct rows on which the choice is made."""
+
+    rows: np.ndarray
+    weights: np.ndarray
+    share: float  # Of all the distinct rows.
 
 
 class Choice(NamedTuple):
+    """For separate targets, `lam` and what belongs to it are vectors."""
+
     kernel: Any
-    lam: float
-    slope: float  # By which the loss's `lam` exceeds that of ridge regression.
+    lam: Any
+    slope: Any  # By which the loss's `lam` exceeds that of ridge regression.
     rows: np.ndarray
-    coef: np.ndarray  # Of the ridge fit on those rows.
+    coef: np.ndarray  # Of the ridge fit on those rows, which are the sample's less any outliers.
+    usual: Any = None  # The `lam` at which the kernel's variance equals the noise's.
+    least: Any = None
+    sample: Subsample | None = None
+    is_safe: bool = False  # Whether the fit already tells the classes apart: see `_pilot`.
 
 
 @compiled
@@ -97,8 +112,9 @@ def _slope(task: Task, residuals: np.ndarray) -> float:
 class _Pilot(NamedTuple):
     score: float
     kernel: Any
-    lam: float
+    lam: np.ndarray  # One, or one for each column.
     least: float
+    unit: float
     coef: np.ndarray
     residuals: np.ndarray
     is_safe: bool
@@ -125,6 +141,13 @@ def _pilot(
     excess = np.clip(y - target, -limit, limit)
     constant_part = (excess * (2 * (y - target) - excess))[:, None]
     rotated = target if forth is None else target @ forth
+
+    def pooled(by_column: np.ndarray) -> np.ndarray:
+        return by_column if task.separate else by_column.sum(-1, keepdims=True)
+
+    def mean(by_row: np.ndarray) -> np.ndarray:
+        return pooled(np.tensordot(shares, by_row, 1))
+
     for kernel, octaves, ridge in ridges:
         lams = ridge.unit * levels
         coef, left, leverage = ridge.fits(rotated, lams, gains)
@@ -132,14 +155,12 @@ def _pilot(
         if task.classes:  # A score beyond its label is no error.
             left = np.where(left * (2 * y - 1)[:, None] > 0, left, 0)
         clipped = np.clip(left, -limit, limit)
-        scores = shares @ np.sum(clipped * (2 * left - clipped) - constant_part, 2)
+        scores = mean(clipped * (2 * left - clipped) - constant_part)
         if not task.classes:  # This varies less from sample to sample, but trusts the kernel more.
-            scores += len(gains) * ridge.evidence(rotated, lams, gains)
+            scores += len(gains) * pooled(ridge.evidence(rotated, lams, gains))
         if np.isfinite(limit).all():  # A lone outlier drags the fit, which no other row notices.
             odds = 1 / np.maximum(1 - leverage.mean(2, keepdims=True), 1e-12) - 1
-            scores += shares @ np.sum(
-                np.minimum(abs(y - target)[:, None], odds * limit / 2) ** 2, 2
-            )
+            scores += mean(np.minimum(abs(y - target)[:, None], odds * limit / 2) ** 2)
         # On few rows one fit among so many wins by luck. Each pays for its degrees of freedom,
         # and for how far it is from the usual lengthscale and from the usual lam of 1 / rows.
         freedom = np.abs(leverage.mean(2).sum(0))
@@ -148,19 +169,14 @@ def _pilot(
             decades = np.maximum(-np.log10(levels / gains.max() * len(y)), 0)
             handicap += _HANDICAP_PER_DECADE * decades
         handicap *= 1 if task.classes else min(12 / len(y), 1)  # Only a few labels decide a score.
-        scores += np.expm1(handicap / len(y)) * (shares @ np.sum(clipped**2, 2))
-        k = int(np.argmax(scores <= scores.min() + _TIE * abs(scores.min())))
-        mistakes = np.sum((y - left[:, k]).argmax(1) != y.argmax(1)) if task.classes else np.inf
-        if best is None or scores[k] < best.score - _TIE * abs(best.score):
-            best = _Pilot(
-                scores[k],
-                kernel,
-                lams[k],
-                lams[-1],
-                coef[:, k],
-                left[:, k],
-                is_safe=bool(mistakes <= _STRAYS * len(y) and octaves <= 1),
-            )
+        scores += np.expm1(handicap / len(y))[:, None] * mean(clipped**2)
+        k = np.argmax(scores <= scores.min(0) + _TIE * abs(scores.min(0)), 0)
+        score = np.take_along_axis(scores, k[None], 0).sum()
+        coef, left = (np.take_along_axis(a, k[None, None], 1)[:, 0] for a in (coef, left))
+        mistakes = np.sum((y - left).argmax(1) != y.argmax(1)) if task.classes else np.inf
+        if best is None or score < best.score - _TIE * abs(best.score):
+            is_safe = bool(mistakes <= _STRAYS * len(y) and octaves <= 1)
+            best = _Pilot(score, kernel, lams[k], lams[-1], ridge.unit, coef, left, is_safe)
         # Separate classes are all classified rightly by many kernels. The roughest then has the
         # least score, but draws its boundary so tightly around a small class that new members fall
         # outside. So a kernel that is only an octave too smooth, and all but never errs, stays.
@@ -189,7 +205,7 @@ def _limit(residuals: np.ndarray, shares: np.ndarray) -> np.ndarray:
 
 
 def choose(
-    kernel: Any, lam: float | None, task: Task, robust: bool = False, any_family: bool = False
+    kernel: Any, lam: Any, task: Task, robust: bool = False, any_family: bool = False
 ) -> Choice:
     """`lam` if it is None, and the lengthscales if `kernel` is a class.
 
@@ -211,13 +227,28 @@ def choose(
     some, weights = sample_rows(inputs, labels, weights, _SAMPLE)
     if any_family and len(rows) > _SAMPLE:
         kernel = kernel, Laplace
-    found = _on_rows(kernel, lam, task, rows[some], weights, len(rows), robust)
-    return found._replace(lam=found.lam * curvature) if lam is None else found
+    found = _on_rows(kernel, task, rows[some], weights, len(rows), robust)
+    return found._replace(
+        lam=found.lam * curvature if lam is None else lam,
+        usual=found.usual * curvature,
+        least=found.least * curvature,
+        sample=Subsample(rows[some], weights, len(some) / len(rows)),
+    )
+
+
+def _choice(pilot: _Pilot, slope: Any, x: np.ndarray, rows: np.ndarray, population: int) -> Choice:
+    """n · lam is the ratio of noise to signal, so more rows want less of a penalty."""
+    sampled = len(rows) / population
+    least = _least_lam(pilot, x[rows], sampled)
+    lams = np.maximum(pilot.lam * sampled, least), pilot.unit / population, least
+    lam, usual, least, slope = (
+        (slope * a).item() if len(pilot.lam) == 1 else slope * a for a in (*lams, 1)
+    )
+    return Choice(pilot.kernel, lam, slope, rows, pilot.coef, usual, least, None, pilot.is_safe)
 
 
 def _on_rows(
     kernel: Any,
-    lam: float | None,
     task: Task,
     rows: np.ndarray,
     weights: np.ndarray,
@@ -227,7 +258,6 @@ def _on_rows(
 ) -> Choice:
     x = task.x
     shares = weights / weights.sum()
-    sampled = len(rows) / population
     y = task.y.reshape(len(x), -1)[rows].astype(float)
     ridges = [
         (k, o, RidgePath(g, shares, task.intercept))
@@ -239,13 +269,16 @@ def _on_rows(
         pilot = _pilot(task, ridges, shares, y, y, np.inf)
         # A loss of classes is flatter than the square, but few rows want its penalty all the same.
         flatter = np.clip(200 / len(y), 0.1, 1)
-        chosen = max(pilot.lam * sampled * flatter, _least_lam(pilot, x[rows], sampled))
-        return Choice(pilot.kernel, float(chosen) if lam is None else lam, 1.0, rows, pilot.coef)
+        return _choice(pilot._replace(lam=pilot.lam * flatter), np.ones(1), x, rows, population)
     centre = weighted_median(y, shares)
     residuals = y - centre
     y = y - centre * task.intercept
     far = np.full((len(spaced), y.shape[1]), 1e6 * typical(residuals, shares))
     robust = robust or abs(_influence(task, 4 * far)).sum() <= 2 * abs(_influence(task, far)).sum()
+    # Separate targets share the kernel, in whose choice none may count more for its units.
+    units = np.array([typical(each, shares) for each in residuals.T]) if task.separate else 1
+    y = y / units
+    residuals = residuals / units
     pilot = None
     target = y
     limit = of_targets = _limit(residuals, shares) if robust else np.inf
@@ -259,7 +292,7 @@ def _on_rows(
     # is far from the fit on the scale of the targets too, so start again without those.
     kept = np.mean(abs(residuals) > np.maximum(_GROSS * limit, of_targets), 1) <= 0.5
     if not without_outliers and 0.5 < kept.mean() < 1:
-        return _on_rows(kernel, lam, task, rows[kept], weights[kept], population, robust, True)
+        return _on_rows(kernel, task, rows[kept], weights[kept], population, robust, True)
     features = varying(x[rows]).sum()
     by_feature = isinstance(kernel, type | tuple) and y.shape[1] == 1 and len(y) >= 10 * features
     for margin in (features / len(y), 0) if by_feature else ():
@@ -271,7 +304,6 @@ def _on_rows(
             break
         pilot = other
         residuals = other.residuals
-    slope = _slope(task, np.clip(residuals, -limit, limit)[spaced])
-    # n · lam is the ratio of noise to signal, so more rows want less of a penalty.
-    chosen = slope * max(pilot.lam * sampled, _least_lam(pilot, x[rows], sampled))
-    return Choice(pilot.kernel, float(chosen) if lam is None else lam, slope, rows, pilot.coef)
+    residuals = units * np.clip(residuals, -limit, limit)[spaced]
+    slopes = np.array([_slope(task, each) for each in np.hsplit(residuals, len(pilot.lam))])
+    return _choice(pilot, slopes, x, rows, population)

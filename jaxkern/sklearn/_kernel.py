@@ -1,8 +1,6 @@
 """Estimators for `fit`."""
 
-import dataclasses
 import math
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -14,17 +12,15 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
 from jaxkern import grams, kernels, losses
-from jaxkern._core.layout import with_covariate_names
 from jaxkern._core.missing import complete, missing_as_nan
 from jaxkern._core.parameters import widened
-from jaxkern.grams._centres import EligibleCentres
+from jaxkern._solve.by_column import is_by_entry
 from jaxkern.grams._kernel_protocols import as_pair_kernel
 from jaxkern.grams._operator import with_channels
-from jaxkern.kernels._base import resolved_storage
-from jaxkern.losses._base import VectorLoss
+from jaxkern.kernels._base import Precomputed
+from jaxkern.losses._base import VectorLoss, as_loss
 from jaxkern.losses._formula import Formula
 from jaxkern.sklearn._base import (
-    Estimator,
     Regressor,
     in_own_precision,
     linear_terms,
@@ -32,94 +28,10 @@ from jaxkern.sklearn._base import (
 )
 from jaxkern.sklearn._candidates import as_kernel
 from jaxkern.sklearn._defaults import Task, choose, chosen_loss
-from jaxkern.sklearn._linear import Scaling
-from jaxkern.sklearn._padding import padded_fit, support
-
-# The default `tol` where "auto" has found the Gram too large to hold. Each further digit would take
-# as many products as the first, and change no test error.
-_TOL_OF_MANY_ROWS = 1e-4
+from jaxkern.sklearn._solved import Solved, Spread
 
 
-class _Solved(Estimator):
-    progress: bool = False  # For pickles that have none.
-
-    def __init__(
-        self,
-        kernel: Any = None,
-        loss: Any = None,
-        lam: float | None = None,
-        *,
-        intercept: bool = True,
-        solver: Any = None,
-        tol: float | None = None,
-        gram: str = "auto",
-        centres: Any = None,
-        progress: bool = False,
-    ) -> None:
-        self.kernel = kernel
-        self.loss = loss
-        self.lam = lam
-        self.intercept = intercept
-        self.solver = solver
-        self.tol = tol
-        self.gram = gram
-        self.centres = centres
-        self.progress = progress
-
-    def _solve(self, kernel: Any, task: Task, y: np.ndarray, mask: Any = None) -> Self:
-        """`y` is `task.y` as the loss takes it."""
-        x = task.x
-        weights = task.weights
-        self.loss_ = task.loss
-        self.gram_, centres = resolved_storage(kernel, x, self.gram, self.centres)
-        names = "intercept", "solver", "tol", "progress"
-        options = {name: getattr(self, name) for name in names}
-        options |= {"gram": self.gram_, "centres": centres}
-        if self.tol is None and self.gram == "auto" and self.gram_ != "dense":
-            options["tol"] = _TOL_OF_MANY_ROWS
-            if self.gram_ == "nystrom":
-                x = x.astype(float)  # In float32, dependent centres may stall it.
-        if task.classes and isinstance(centres, Integral):
-            classes = task.y.argmax(1)
-            live = np.flatnonzero(weights)  # One centre for each class, however few its rows.
-            first = live[np.unique(classes[live], return_index=True)[1]].astype(np.int32)
-            options["centres"] = EligibleCentres(int(centres), weights > 0, first)
-        given = weights, mask, task.offset, task.covariates
-        self.model_ = padded_fit(kernel, x, y, task.loss, self.lam_, *given, **options)
-        return self
-
-    def _named(self, covariates: Any) -> Self:
-        layout = with_covariate_names(None, covariates)
-        self.model_ = dataclasses.replace(self.model_, _layout=layout)
-        return self
-
-    def _choose_and_solve(self, task: Task, y: np.ndarray) -> Self:
-        kernel = as_kernel(self.kernel)
-        scaling = None
-        if self.lam is None and type(kernel) is kernels.Linear and not self._has_centres:
-            scaling = Scaling.of(task.x, task.weights, task.intercept)
-            task = task._replace(x=scaling.apply(task.x))
-        kernel, self.lam_, *_ = choose(kernel, self.lam, task, any_family=self.kernel is None)
-        self._solve(kernel, task, y)
-        if scaling is not None:
-            self.model_ = scaling.undo(self.model_)
-            self.scale_ = scaling.scale
-        return self
-
-    lam_: float
-    gram_: str
-
-    @property
-    def _has_centres(self) -> bool:
-        return self.gram == "nystrom" or self.centres is not None
-
-    @property
-    def support_(self) -> np.ndarray:
-        """The training rows that have a coefficient. `model_` predicts from these alone."""
-        return support(self.model_.solution.coef)
-
-
-class KernelRegressor(Regressor, _Solved):
+class KernelRegressor(Regressor, Solved):
     """`jk.fit` for one or several targets.
 
     Args:
@@ -127,8 +39,8 @@ class KernelRegressor(Regressor, _Solved):
             "laplace", "matern32", "matern52" and "cauchy", whose lengthscales are chosen. The
             default is Gaussian, or on over 800 rows the better of that and Laplace.
         loss: The default is `Square()`.
-        lam: The default is chosen for the loss, from leave-one-out errors. If the loss is robust,
-            so is the choice. For the linear kernel it then applies to the columns over `scale_`,
+        lam: The default is chosen by the loss's leave-one-out error, for each target unless the
+            loss couples them. For the linear kernel it then applies to the columns over `scale_`,
             which is one unless their sizes differ widely.
         gram: As in `jk.fit`. The choice of "auto" is kept in `gram_`. If it is not "dense", the
             default `tol` is 1e-4.
@@ -149,12 +61,23 @@ class KernelRegressor(Regressor, _Solved):
         """Fit, and keep `model_`, `lam_`, `gram_` and `loss_`. See `jk.fit` for the keywords."""
         x, y, weights = self._training(X, y, sample_weight)
         terms: Any = linear_terms(X, x, offset, covariates)
-        task = Task(x, y, weights, chosen_loss(self.loss), bool(self.intercept), **terms)
+        loss = chosen_loss(self.loss)
+        kernel = as_kernel(self.kernel)
+        is_plain = isinstance(kernel, type | kernels.Kernel | Precomputed)
+        separate = is_plain and is_by_entry(as_loss(loss), y)
+        task = Task(x, y, weights, loss, bool(self.intercept), separate=separate, **terms)
         return self._choose_and_solve(task, y)._named(covariates)
 
-    def predict(self, X: Any, offset: Any = None, covariates: Any = None) -> np.ndarray:
-        """Predictions for the rows of `X`, on the scale of `y`."""
-        return self._evaluate(X, offset, covariates)
+    def predict(
+        self, X: Any, offset: Any = None, covariates: Any = None, *, return_std: Spread = False
+    ) -> Any:
+        """Predictions for the rows of `X`, on the scale of `y`.
+
+        With `return_std`, their standard errors too: `std` of `jk.diagnose`, or for "posterior" its
+        `posterior_std`.
+        """
+        values = self._evaluate(X, offset, covariates)
+        return (values, self._std(X, offset, covariates, return_std)) if return_std else values
 
     def score(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, covariates: Any = None
@@ -170,7 +93,7 @@ def _has_probabilities(estimator: "KernelClassifier") -> bool:
     return estimator.loss is None or hasattr(estimator.loss, "probabilities")
 
 
-class KernelClassifier(ClassifierMixin, _Solved):
+class KernelClassifier(ClassifierMixin, Solved):
     """`jk.fit` for labels of any kind, with the arguments of `KernelRegressor`.
 
     The default loss is `Logistic()` for two classes and `Softmax()` for more. A binary loss on
@@ -194,7 +117,7 @@ class KernelClassifier(ClassifierMixin, _Solved):
         self,
         kernel: Any = None,
         loss: Any = None,
-        lam: float | None = None,
+        lam: Any = None,
         *,
         intercept: bool = True,
         solver: Any = None,
@@ -247,10 +170,20 @@ class KernelClassifier(ClassifierMixin, _Solved):
             labels = 2 * (labels[:, 1] if binary else labels) - 1
         return self._choose_and_solve(task, labels)._named(covariates)
 
-    def decision_function(self, X: Any, offset: Any = None, covariates: Any = None) -> np.ndarray:
-        """A score for each class, or for two classes the margin of the second."""
+    def decision_function(
+        self, X: Any, offset: Any = None, covariates: Any = None, *, return_std: bool = False
+    ) -> Any:
+        """A score for each class, or for two classes the margin of the second.
+
+        With `return_std`, their standard errors too.
+        """
         scores = self._evaluate(X, offset, covariates)
-        return scores[:, 1] - scores[:, 0] if scores.shape[1:] == (2,) else scores
+        is_pair = scores.shape[1:] == (2,)
+        margins = scores[:, 1] - scores[:, 0] if is_pair else scores
+        if not return_std:
+            return margins
+        std = self._std(X, offset, covariates, return_std)
+        return margins, std.sum(1) if is_pair else std  # The two scores move against each other.
 
     def predict(self, X: Any, offset: Any = None, covariates: Any = None) -> np.ndarray:
         """The class of highest score."""
@@ -298,7 +231,7 @@ def _without_gaps(y: np.ndarray, seen: np.ndarray) -> np.ndarray:
     return np.where(seen, y, middle + np.stack(filled))
 
 
-class CurveRegressor(Regressor, _Solved):
+class CurveRegressor(Regressor, Solved):
     """`jk.fit` with a separable kernel: each row of `y` is a curve, with NaN where unobserved.
 
     For several curves a row, `y` has shape (n, m, channels).
@@ -322,7 +255,7 @@ class CurveRegressor(Regressor, _Solved):
         self,
         kernel: Any = None,
         loss: Any = None,
-        lam: float | None = None,
+        lam: Any = None,
         *,
         output_kernel: Any = None,
         theta: Any = None,
@@ -390,11 +323,25 @@ class CurveRegressor(Regressor, _Solved):
         return self._solve(kernel, task, y, mask)._named(covariates)
 
     def predict(
-        self, X: Any, theta: Any = None, offset: Any = None, covariates: Any = None
-    ) -> np.ndarray:
-        """Curves for the rows of `X`, on `theta` or the training grid."""
+        self,
+        X: Any,
+        theta: Any = None,
+        offset: Any = None,
+        covariates: Any = None,
+        *,
+        return_std: Spread = False,
+    ) -> Any:
+        """Curves for the rows of `X`, on `theta` or the training grid.
+
+        On the training grid, `return_std` is as for `KernelRegressor`.
+        """
+        if return_std and theta is not None:
+            raise ValueError("`return_std` is for the training grid. Leave `theta` out.")
         curves = self._evaluate(X, offset, covariates, theta=theta)
-        return curves.reshape(len(curves), *self._row_shape) if theta is None else curves
+        curves = curves.reshape(len(curves), *self._row_shape) if theta is None else curves
+        if not return_std:
+            return curves
+        return curves, self._std(X, offset, covariates, return_std).reshape(curves.shape)
 
     def score(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, covariates: Any = None

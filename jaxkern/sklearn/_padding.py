@@ -43,12 +43,26 @@ def _with_columns(kernel: Any, d: int) -> Any:
     return kernel if type(kernel) is Linear else None
 
 
+def padded_arguments(
+    kernel: Any, x: np.ndarray, y: np.ndarray, by_row: dict[str, Any], gram: str = "dense"
+) -> dict[str, Any]:
+    """Keywords of `fit`. `by_row` has the weights, and perhaps a mask, offset and covariates."""
+    n, d = x.shape
+    y = y.astype(x.dtype)
+    if gram != "dense" or not _pads(kernel):
+        return dict(kernel=kernel, x=x, y=y, **by_row)
+    wide = _with_columns(kernel, d) if d < _COLUMNS and n <= _SMALL else None
+    points = padded(x) if wide is None else np.pad(padded(x), ((0, 0), (0, _COLUMNS - d)))
+    by_row = jax.tree.map(padded, by_row) | {"weights": padded(by_row["weights"], "constant")}
+    return dict(kernel=wide or kernel, x=points, y=padded(y), **by_row)
+
+
 def padded_fit(
     kernel: Any,
     x: np.ndarray,
     y: np.ndarray,
     loss: Any,
-    lam: float,
+    lam: Any,
     weights: np.ndarray,
     mask: np.ndarray | None = None,
     offset: np.ndarray | None = None,
@@ -57,20 +71,11 @@ def padded_fit(
 ) -> Model:
     """`fit` with NumPy leaves. Its expansion keeps only the rows that have a coefficient."""
     n, d = x.shape
-    y = y.astype(x.dtype)
-    dense = options.get("gram", "dense") == "dense"
-    wide = None
-    points = x
-    if dense and _pads(kernel):
-        wide = _with_columns(kernel, d) if d < _COLUMNS and n <= _SMALL else None
-        points = padded(x) if wide is None else np.pad(padded(x), ((0, 0), (0, _COLUMNS - d)))
-        y = padded(y)
-        weights = padded(weights, "constant")
-        mask, offset, covariates = jax.tree.map(padded, (mask, offset, covariates))
-    options |= {"offset": offset, "covariates": covariates}
-    model = fit(wide or kernel, points, y, loss, lam, weights=weights, mask=mask, **options)
+    by_row = dict(weights=weights, mask=mask, offset=offset, covariates=covariates)
+    given = padded_arguments(kernel, x, y, by_row, options.get("gram", "dense"))
+    model = fit(loss=loss, lam=lam, **given, **options)
     model, kernel = jax.device_get((model, kernel))
-    solution = model.solution._of_rows(slice(n)) if len(points) > n else model.solution
+    solution = model.solution._of_rows(slice(n)) if len(given["x"]) > n else model.solution
     kept = model.x
     coef = model._coef
     if kept is None and solution.primal is not None:

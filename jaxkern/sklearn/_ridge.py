@@ -26,7 +26,7 @@ class RidgePath:
         return coef * self.spectrum.root[..., None], residuals, 1 - lams[:, None] * diagonal
 
     def evidence(self, y: np.ndarray, lams: np.ndarray, gains: np.ndarray) -> np.ndarray:
-        """The marginal likelihood as a squared error: that of each row given those before it."""
+        """The marginal likelihood as each column's squared error: of a row, given those before."""
         variances = self._variances(lams, gains)
-        energy = np.sum(self.spectrum.rotated(y)[:, None] ** 2 / variances, (0, 2))
-        return energy * np.exp(np.mean(np.log(variances), (0, 2)))
+        energy = np.sum(self.spectrum.rotated(y)[:, None] ** 2 / variances, 0)
+        return energy * np.exp(np.mean(np.log(variances), (0, 2)))[:, None]
