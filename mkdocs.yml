@@ -54,7 +54,7 @@ nav:
       - Sparse weights: notebooks/tensor.md
   - Manual:
       - Losses and solvers: choosing.md
-      - Quantiles and bands: bands.md
+      - Errors and bands: bands.md
       - Hyperparameters: selection.md
       - scikit-learn: sklearn.md
       - Derivatives: derivatives.md
