@@ -37,7 +37,7 @@ def as_offset(offset: Any, shape: tuple[int, ...], dtype: Any) -> Array:
 def as_covariates(covariates: Any, n: int, dtype: Any) -> Float[Array, "n d"]:
     """A vector is one covariate."""
     covariates = read_points(covariates, "covariates")
-    if covariates.ndim != 2 or len(covariates) != n or not covariates.shape[1]:
+    if covariates.ndim != 2 or covariates.shape[0] != n or not covariates.shape[1]:
         raise ValueError(
             f"`covariates` must have {n} rows and at least one column; got {covariates.shape}."
         )
@@ -94,7 +94,7 @@ def new_covariates(covariates: Any, coef: Array | None, n: int) -> Float[Array, 
 
 def plus_linear_terms(values: Array, coef: Array | None, offset: Any, covariates: Any) -> Array:
     """Predictions, with the new rows' offset and covariates. `coef` has a row for each of these."""
-    covariates = new_covariates(covariates, coef, len(values) if values.ndim else 1)
+    covariates = new_covariates(covariates, coef, values.shape[0] if values.ndim else 1)
     if coef is not None:
         values = _plus_product(values, covariates, coef)
     return values if offset is None else values + as_offset(offset, values.shape, values.dtype)

@@ -256,3 +256,15 @@ def test_a_dependent_lane_spoils_no_other():
     lanes = np.stack([Z, Z[:, [0, 0]]])
     both = jax.grad(lambda offset: jax.vmap(total, (None, 0))(offset, lanes).sum())(OFFSET)
     assert_allclose(both, jax.grad(total)(OFFSET, Z), atol=1e-7)
+
+
+@sweep
+def test_predictions_export_for_any_number_of_rows():
+    model = jk.fit(K.Gaussian(), X, Y, L.Square(), 0.01, offset=OFFSET, covariates=Z)
+
+    def predict(x, offset, covariates):
+        return model(x, offset=offset, covariates=covariates)
+
+    shapes = jax.export.symbolic_args_specs((X, OFFSET, Z), "rows, ...")
+    exported = jax.export.export(jax.jit(predict))(*shapes)
+    assert_allclose(exported.call(X[:3], OFFSET[:3], Z[:3]), model.solution.fitted[:3])
