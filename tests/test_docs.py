@@ -67,6 +67,7 @@ def test_examples_print_what_they_say(suffix, float32, tmp_path, monkeypatch):
     assert runner.failures == 0 < runner.tries
 
 
+@pytest.mark.sweeps
 def test_demo(float32, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["demo", str(tmp_path / "demo.png")])
     runpy.run_module("jaxkern.demo", run_name="__main__")

@@ -45,6 +45,7 @@ def test_a_piecewise_linear_loss(solver, full):
     assert np.isin(solution.dual, [-1, 0, 0.5, 2]).sum() > 2
 
 
+@pytest.mark.sweeps
 def test_a_piecewise_linear_loss_on_several_working_sets_and_its_derivative():
     _, gram, y = problem(400)
 
@@ -57,6 +58,7 @@ def test_a_piecewise_linear_loss_on_several_working_sets_and_its_derivative():
     assert slope == pytest.approx(np.mean(np.clip(y - expected.fitted - 0.1, 0, 0.2)), rel=1e-5)
 
 
+@pytest.mark.sweeps
 def test_its_parameter_forms_a_grid():
     prices, held = [0.2, 1.0], np.arange(len(Y)) < 7
     result = jk.cross_validate(GRAM, Y, Graded(prices), 0.01, folds=2)

@@ -18,6 +18,7 @@ def fit(x=X, ids=IDS, times=TIMES, lam=0.01):
     return jk.fit_curves(KERNEL, x, ids, times, Y.ravel(), SQUARE, lam, intercept=False)
 
 
+@pytest.mark.sweeps
 def test_a_full_table_is_the_fit_on_a_grid(tmp_path):
     separable = K.Separable(K.Gaussian() + 3, K.Laplace(0.5), THETA)
     expected = jk.fit(separable, X, Y, SQUARE, 0.01)(X + 1, [0.1, 0.7])

@@ -9,6 +9,7 @@ from tests.reference import problem
 K, LEVELS = jk.kernels, np.array([0.7, 0.3, 0.4, 0.5, 0.6])
 
 
+@pytest.mark.sweeps
 def test_they_are_the_separate_fits_in_order(tmp_path):
     x, _, y = problem()
     new = np.random.default_rng(1).normal(size=(40, 2))

@@ -77,6 +77,7 @@ def test_zeros_are_exact():
     assert_array_equal(found == 0, np.abs(X) <= 0.5)
 
 
+@pytest.mark.sweeps
 def test_an_exponential_does_not_overflow():
     x = np.array([-700.0, -3, 0, 5, 700])
     expected = x - lambertw(np.exp(x)).real
@@ -84,6 +85,7 @@ def test_an_exponential_does_not_overflow():
     assert C.FromFunction(jnp.exp).prox(np.array([1e30])) == pytest.approx(np.log(1e30))
 
 
+@pytest.mark.sweeps
 def test_domains():
     barrier = C.FromFunction(lambda x: -jnp.log(x))
     assert_allclose(barrier.prox(X), (X + np.sqrt(X**2 + 4)) / 2, rtol=1e-10)

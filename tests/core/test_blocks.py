@@ -25,6 +25,7 @@ def test_blocks_hold_each_row_once(rows, size, shards):
     assert_array_equal(blocks.read(x, blocks.length - 1, cut[-1]), cut[-1])
 
 
+@pytest.mark.sweeps
 def test_derivatives_in_the_rows_of_overlapping_blocks():
     def total(x):
         mapped = map_blocks(jnp.sin, x, width=2**20)

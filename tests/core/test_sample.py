@@ -37,6 +37,7 @@ def test_rows_that_are_left_out_may_hold_anything(entry):
         value(X, Y, weights=WEIGHTS, mask=WEIGHTS == 0)
 
 
+@pytest.mark.sweeps
 @pytest.mark.parametrize("loss", [L.Square(), L.Huber(0.1)], ids=repr)
 def test_padding_under_a_mask_changes_nothing(loss):
     real = np.arange(12) < 7

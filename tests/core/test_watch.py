@@ -39,6 +39,7 @@ def interrupt_at(monkeypatch):
     signal.signal(signal.SIGINT, previous)
 
 
+@pytest.mark.sweeps
 def test_ctrl_c_stops_a_solve_and_the_next_one_works(interrupt_at):
     def solve():
         return jk.solve(GRAM, Y, HUBER, 1e-3, solver=jk.solvers.APGD(), progress=True)
@@ -62,6 +63,7 @@ def test_a_watched_map_over_blocks_is_right_or_interrupted(interrupt_at):
     assert_allclose(watch.watched(lambda: program(x), x, True, False), 2 * x)
 
 
+@pytest.mark.sweeps
 def test_progress_shows_the_gap_and_changes_no_result(capsys):
     shown = KernelRegressor(jk.kernels.Gaussian(), HUBER, 0.01, progress=True).fit(X, Y)
     assert float(capsys.readouterr().err.split("relative gap ")[-1].split("]")[0]) < 1e-9

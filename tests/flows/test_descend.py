@@ -185,6 +185,7 @@ def test_sign_steps_on_many_rows_read_few_of_them():
     np.testing.assert_allclose(found.coef, coef, atol=1e-12)
 
 
+@pytest.mark.sweeps
 def test_adam_has_a_derivative_under_a_mask():
     seen, rule = np.arange(N) != 3, optax.adam(0.05)
 

@@ -91,6 +91,7 @@ def test_unbounded_exactly_when_duplicates_differ_by_more_than_twice_lam():
     assert penalized(gram, Y, 1, 0.5 * edge, ridge=1e-3).converged
 
 
+@pytest.mark.sweeps
 def test_second_derivatives():
     def loss(p):
         fit = penalized(K + p[0] * K**2, Y + p[1], 1, ridge=p[2], radius=p[3], throw=False)
@@ -127,6 +128,7 @@ def test_units_and_trivial_problems(norm, form):
     assert fit.steps == 0 and not fit.coef.any()
 
 
+@pytest.mark.sweeps
 def test_float32_finds_the_face_that_the_derivative_needs():
     @jax.jit
     @jax.grad
@@ -202,6 +204,7 @@ def test_a_bound_of_zero_does_not_move():
     assert not jax.grad(total)(0 * Y).any()
 
 
+@pytest.mark.sweeps
 def test_weights_over_six_orders_of_magnitude_in_float32():
     converged = []
     for seed in range(20):

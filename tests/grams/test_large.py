@@ -16,6 +16,7 @@ from tests.reference import gaussian, problem
 K, L = jk.kernels, jk.losses
 
 
+@pytest.mark.sweeps
 @pytest.mark.parametrize("loss", [L.Huber(0.3, 1), L.Pinball(0.3)], ids=repr)
 def test_matrix_free_is_exact(loss):
     x, gram, y = problem(1100)
@@ -27,6 +28,7 @@ def test_matrix_free_is_exact(loss):
     assert loss(r) + loss.conjugate()(a) - a @ r < 1e-8 and abs(a.sum()) < 1e-10
 
 
+@pytest.mark.sweeps
 def test_matrix_free_inputs_of_curves():
     x, gram, y = problem(m=4)
     outputs = gaussian(np.arange(4), np.arange(4))
@@ -110,6 +112,7 @@ def test_centres_are_chosen_among_the_rows_that_count():
     assert len(np.unique(model.x, axis=0)) == 10 and model.x.max() < 10
 
 
+@pytest.mark.sweeps
 def test_centres_cover_the_few_rows_that_count_among_many():
     x = np.linspace(0, 100, 50_000)
     seen, options = x < 0.2, dict(gram="nystrom", centres=30)
@@ -133,6 +136,7 @@ def test_streamed_nystrom_holds_what_the_manual_says(float32, with_gradient, vec
     assert program.memory_analysis().temp_size_in_bytes < 4 * (n * (d + vectors) + 20 * r**2)
 
 
+@pytest.mark.sweeps
 def test_streamed_ridge_on_dependent_centres_in_float32(float32):
     x, _, y = problem(5000, d=3)
     gram = jk.grams.Nystrom(K.Gaussian(1.5), x, x[:250], cache=0)

@@ -20,6 +20,7 @@ def test_make_gram_is_the_gram_that_fit_uses():
         assert_allclose(KERNEL(X), GRAM)
 
 
+@pytest.mark.sweeps
 def test_tuning_moves_both_kernels_and_neither_the_grid_nor_its_measure():
     tuned = jk.tune(
         lambda k: (k.make_gram(X), L.Square(), 0.01), KERNEL, Y[:, :3], steps=3, folds=2
@@ -34,6 +35,7 @@ def test_tuning_names_a_parameter_that_has_no_effect():
         jk.tune(lambda k: (k.input_kernel(X), L.Square(), 0.01), KERNEL, Y[:, :3], steps=1, folds=2)
 
 
+@pytest.mark.sweeps
 def test_channels_under_the_square_loss_are_separate_fits():
     y, new = Y.reshape(14, 3, 2), np.array([0.1, 0.7])
     model = jk.fit(KERNEL, X, y, L.Square(), 0.01, intercept=True)

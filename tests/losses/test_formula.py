@@ -236,6 +236,7 @@ def test_poisson_beside_statsmodels():
     assert found.objective == pytest.approx(expected.deviance / (2 * N), rel=1e-10)
 
 
+@pytest.mark.sweeps
 @pytest.mark.parametrize("power", [1.0, 1.5, 2.0])
 def test_tweedie_beside_scikit_learn(power):
     y = COUNTS + 0.5 * (power == 2)

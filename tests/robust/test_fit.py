@@ -64,6 +64,7 @@ def test_matches_reweighted_kernel_ridge_in_any_units():
         assert set(np.argsort(fit.weights)[:2].tolist()) == {5, 16}
 
 
+@pytest.mark.sweeps
 def test_gradient_matches_finite_differences_beside_a_failed_lane():
     lam = [1e-2, 1e-1, -1]
     values, fits, gradients = run(lam=lam)
@@ -88,6 +89,7 @@ def test_errors_name_the_cause():
         robust.fit(np.eye(24), X, Y, 1)
 
 
+@pytest.mark.sweeps
 def test_curves_with_gaps_in_float32(float32):
     theta, measure = np.linspace(0, 1, 4), np.array([1, 2, 2, 1]) / 6
     y = Y[:, None] * (1 + theta) + theta

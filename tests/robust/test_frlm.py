@@ -112,6 +112,7 @@ def test_step_limit_and_resuming():
     assert_allclose(resumed.coef, full.coef, rtol=1e-10)
 
 
+@pytest.mark.sweeps
 def test_gradients_match_finite_differences_lane_by_lane():
     """The lanes: full rank, a deficient `x` whose null space turns, y = 0, and a failure."""
     turn, push = problem(5)
@@ -131,6 +132,7 @@ def test_gradients_match_finite_differences_lane_by_lane():
     assert gradients[3] == 0
 
 
+@pytest.mark.sweeps
 def test_second_derivative():
     push = problem(5)[1]
 
@@ -165,6 +167,7 @@ def test_real_data(data):
     assert_same(robust.frlm(table[:, :3], table[:, 3]), reference.frlm(table[:, :3], table[:, 3]))
 
 
+@pytest.mark.sweeps
 def test_a_dropped_row_has_no_derivative_in_its_weight():
     x, y = np.random.default_rng(0).normal(size=(2, 12))
     weights = 1.0 * (np.arange(12) != 3)

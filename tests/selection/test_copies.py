@@ -13,6 +13,7 @@ THRICE = np.arange(60) % 20
 NARROW = K.Gaussian(1e-3)  # It predicts a row from its copy, and zero for any other.
 
 
+@pytest.mark.sweeps
 def test_default_folds_keep_copies_together():
     x, y, unseen = X[THRICE], Y[THRICE], pytest.approx(np.mean(Y**2))
     assert jk.cross_validate(NARROW(x), y, L.Square(), 1e-6).score == unseen

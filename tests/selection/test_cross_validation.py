@@ -95,6 +95,7 @@ def test_closed_forms_flag_what_float32_cannot_resolve(float32):
         assert (result.status[0] == jk.Status.STALLED).all() and result.best_lam == 1e3
 
 
+@pytest.mark.sweeps
 def test_closed_form_has_a_derivative_where_eigenvalues_repeat(capsys):
     def fn(t):
         return jk.cross_validate(
@@ -147,6 +148,7 @@ def test_leave_one_out_where_too_few_rows_are_curved_to_hold_the_intercept():
         assert abs(found - fitted).max() < np.ptp(middle)
 
 
+@pytest.mark.sweeps
 def test_leave_one_out_where_one_curve_alone_observes_a_point():
     y, seen = problem(m=3)[2], np.ones((len(Y), 3), bool)
     seen[1:, 2] = False
@@ -157,6 +159,7 @@ def test_leave_one_out_where_one_curve_alone_observes_a_point():
     assert abs(found[0]).max() < 2 * abs(y).max()
 
 
+@pytest.mark.sweeps
 @pytest.mark.parametrize("run", [jk.cross_validate, jk.leave_one_out])
 def test_a_weight_of_zero_has_the_derivative_from_above(run):
     def score(t):

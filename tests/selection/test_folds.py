@@ -80,6 +80,7 @@ def test_the_loss_and_the_measure_as_scores():
     assert_allclose(loss.scores, integrated.scores / 2)
 
 
+@pytest.mark.sweeps
 def test_a_nan_score_never_wins():
     def nan_if_close(y, prediction):
         return jnp.where(jnp.abs(prediction).max() > 0.01, jnp.nan, (y - prediction) ** 2)

@@ -55,6 +55,7 @@ def test_outliers_do_not_capture_the_default_metric(kappa):
     assert np.std(best(x) - np.sin(6 * x)) < 0.08
 
 
+@pytest.mark.sweeps
 def test_the_default_lams_follow_the_units_of_a_loss_with_a_constant_slope():
     x = np.linspace(0, 1, 12)
     small, large = (

@@ -16,6 +16,7 @@ def build(params):
     return params["kernel"](X), params["loss"], params["lam"]
 
 
+@pytest.mark.sweeps
 def test_learns_which_feature_matters_in_float32(float32):
     params = dict(kernel=jk.kernels.Gaussian(np.ones(3)), loss=jk.losses.Huber(0.5), lam=0.01)
     tuned = jk.tune(build, params, Y, folds=3, steps=30)
@@ -50,6 +51,7 @@ def test_trains_a_network_on_a_validation_set(capsys):
     assert tuned.score < tuned.history[0] / 10 and "60/60" in capsys.readouterr().err
 
 
+@pytest.mark.sweeps
 def test_a_gradient_that_is_not_finite():
     def ridge(lam):
         return jk.kernels.Gaussian()(X), jk.losses.Square(), lam

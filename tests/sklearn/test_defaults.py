@@ -41,6 +41,7 @@ def test_what_should_not_matter_does_not(make):
         assert_allclose(found, expected, atol=1e-5)
 
 
+@pytest.mark.sweeps
 @pytest.mark.parametrize("loss", [L.Huber(0.2), L.EpsilonInsensitive(0.1)], ids=repr)
 @pytest.mark.parametrize("size", [10, 1e6])
 def test_outliers_do_not_capture_the_choice(loss, size):
@@ -55,6 +56,7 @@ def test_gross_outliers_have_no_say_in_the_lengthscale():
     assert_allclose(estimator.fit(X, dirty).model_.kernel.lengthscale, expected)
 
 
+@pytest.mark.sweeps
 def test_classes_on_unscaled_features():
     x, new, y, truth = train_test_split(*load_wine(return_X_y=True), random_state=0)
     ours, peer = KernelClassifier(), make_pipeline(StandardScaler(), SVC())

@@ -53,6 +53,7 @@ def test_padding_changes_nothing():
     np.testing.assert_allclose(ours(x + 1), plain(x + 1), atol=1e-9)
 
 
+@pytest.mark.sweeps
 def test_a_binary_loss_on_three_classes():
     x, y = datasets.load_iris(return_X_y=True)
     classifier = estimators.KernelClassifier(loss=jk.losses.Hinge()).fit(x[::3], y[::3])

@@ -60,6 +60,7 @@ def test_class_weights():
     )
 
 
+@pytest.mark.sweeps
 def test_probabilities_agree_far_from_the_data():
     labels, far = np.digitize(X[:, 0], [-0.5, 0.5]), 1e4 * np.r_[X, -X]
     for kernel, y in (K.Linear(), labels), (K.Gaussian(), labels > 0):

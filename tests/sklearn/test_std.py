@@ -17,6 +17,7 @@ NEW = X[:3] + 0.3
 sweeps = pytest.mark.sweeps
 
 
+@pytest.mark.sweeps
 def test_a_linear_model_on_scaled_columns_after_saving(tmp_path):
     x, new = X * [1, 1e4] + 7, NEW * [1, 1e4] + 7
     y = X @ [100, 200] + Y

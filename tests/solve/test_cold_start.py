@@ -13,6 +13,7 @@ X, GRAM, Y = problem()
 CLASSES = labels(L.MulticlassHinge(), problem(m=3)[2])
 
 
+@pytest.mark.sweeps
 @pytest.mark.parametrize(
     ("loss", "y"),
     [

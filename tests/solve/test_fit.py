@@ -62,6 +62,7 @@ def test_refusals():
         jk.fit(K.Separable(K.Gaussian(), K.Gaussian(), [0, 1]), X, Y, L.Square(), 1)
 
 
+@pytest.mark.sweeps
 def test_a_compact_model(tmp_path):
     x, _, y = problem(200)
     model = jk.fit(K.Gaussian(), x, y, L.SquaredEpsilonInsensitive(0.4), 0.001)

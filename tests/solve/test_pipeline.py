@@ -93,6 +93,7 @@ def test_the_last_digits_do_not_fail_a_step_limit():
     assert strict.status == jk.Status.STEP_LIMIT
 
 
+@pytest.mark.sweeps
 def test_limits_of_float32_are_named(float32):
     with pytest.warns(UserWarning, match="timestamps"):
         jk.kernels.Linear()(1_700_000_000 + np.arange(3))
@@ -111,6 +112,7 @@ def test_targets_far_from_zero_are_right_or_refused_in_float32(level):
         assert not found.converged or abs(found.fitted - exact).max() < 0.01 * y.std()
 
 
+@pytest.mark.sweeps
 def test_one_row_and_a_zero_row():
     assert jk.solve([[2]], [3], L.Square(), 1).fitted == pytest.approx(2)
     x = X.copy()
@@ -224,6 +226,7 @@ def test_step_limit_and_resuming_in_float32(loss, solver, float32):
     assert partial.converged and partial.objective == pytest.approx(float(done.objective), rel=1e-4)
 
 
+@pytest.mark.sweeps
 def test_a_tolerance_beyond_the_dtype_stalls(float32):
     with pytest.raises(jk.SolveError, match="float64"):
         solve(lam=1e-6, loss=TUBE, tol=1e-12)
@@ -283,6 +286,7 @@ def test_dti_with_its_gaps_in_float32(loss, data, float32):
         assert np.nanmean((model(x) - y.to_numpy()) ** 2) < np.nanmean((y - y.mean()) ** 2)
 
 
+@pytest.mark.sweeps
 @pytest.mark.parametrize(
     ("loss", "solver", "n"), [(L.Square(), S.Newton(), 1300), (L.Hinge(), S.InteriorPoint(), 800)]
 )

@@ -111,6 +111,7 @@ def test_an_infinite_objective_is_an_overflow():
     assert run_gaps(asked(F64), F64, [np.inf], objective=np.inf)[0] == Cause.OVERFLOW
 
 
+@pytest.mark.sweeps
 @pytest.mark.parametrize(
     ("tol", "dual", "moves", "steps"),
     [(None, 1e4, 5, 6), (None, 1e4, 99, 30), (None, 1.0, 5, 1), (1e-3, 1e4, 5, 1)],

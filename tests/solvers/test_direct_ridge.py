@@ -29,6 +29,7 @@ def test_the_first_candidate_is_the_optimum():
     assert_allclose(solution.predict(gram), closed_form(gram, y, 0.01, weights), atol=1e-12)
 
 
+@pytest.mark.sweeps
 @pytest.mark.parametrize("n", [LOCKSTEP_ROWS, LOCKSTEP_ROWS + 1], ids=["in lockstep", "in turn"])
 def test_tasks_and_their_gradients_beside_an_invalid_one(n):
     _, grams, ys = map(np.array, zip(*(problem(n, 2, seed) for seed in range(3)), strict=True))

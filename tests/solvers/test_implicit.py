@@ -122,6 +122,7 @@ def test_transformations_agree():
     )
 
 
+@pytest.mark.sweeps
 def test_a_bad_lane_spoils_no_other():
     def one(shared, lam, poison):
         gram, y = shared
@@ -183,6 +184,7 @@ def test_degenerate_grams_in_float32(float32):
         np.testing.assert_allclose(gradient, expected, atol=2e-3 * np.abs(expected).max())
 
 
+@pytest.mark.sweeps
 @pytest.mark.parametrize(
     "inner",
     [

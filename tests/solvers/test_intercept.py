@@ -52,6 +52,7 @@ def test_the_middle_moves_with_lam():
     assert jax.grad(intercept)(2.0) == pytest.approx(float(slope(intercept, 2.0)), rel=1e-5)
 
 
+@pytest.mark.sweeps
 def test_several_classes():
     _, gram, y = problem(12, 3)
     y = labels(L.MulticlassHinge(), y)
@@ -73,6 +74,7 @@ def test_an_empty_class_does_not_move_the_middle():
     assert_allclose(four - four.mean(), three, atol=1e-9)
 
 
+@pytest.mark.sweeps
 def test_a_class_with_no_rows():
     x, _, y = problem(30, 3)
     four, three = (

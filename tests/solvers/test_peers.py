@@ -57,6 +57,7 @@ def test_multiclass_hinge_reaches_full_precision_on_digits():
     assert jk.solve(gram, np.eye(10)[y[:400]], L.MulticlassHinge(), 1e-3, tol=1e-11).converged
 
 
+@pytest.mark.sweeps
 @pytest.mark.parametrize("loss", [L.Logistic(), L.Softmax()], ids=repr)
 def test_logistic_regression(loss):
     y = labels(loss, problem(N, 3, d=3)[2] if hasattr(loss, "given") else Y)
@@ -135,6 +136,7 @@ def test_large_curves_in_a_truncated_basis():
     np.testing.assert_allclose(ours.fitted, newton.fitted, atol=1e-5)
 
 
+@pytest.mark.sweeps
 def test_splitting_finishes_on_a_kink_and_a_gram_of_low_rank():
     x, y, grid = jk.datasets.curves(jax.random.key(1), 200, 60)
     y = jk.datasets.add_process_outliers(jax.random.key(2), y).y

@@ -41,6 +41,7 @@ def test_weights_and_a_mask_for_each_column():
     assert found.objective == pytest.approx(float(dense.objective))
 
 
+@pytest.mark.sweeps
 def test_first_and_second_derivatives_match_the_closed_form():
     x, _, y = problem()
 

@@ -29,6 +29,7 @@ def test_the_same_support_and_fit(gram):
     np.testing.assert_array_equal(np.flatnonzero(model.solution.dual), np.sort(peer.support_))
 
 
+@pytest.mark.sweeps
 def test_float32_and_a_warm_start(float32):
     cold = fit(1)
     assert_allclose(cold(X), libsvm(1).predict(GRAM), atol=2e-3)
@@ -43,6 +44,7 @@ def test_a_large_c_is_handed_over():
     assert model.solution.gap < 1e-7 * model.solution.objective
 
 
+@pytest.mark.sweeps
 def test_the_derivative_through_the_free_rows():
     def error(c):
         return ((fit(c).solution.fitted - Y) ** 2).mean()
