@@ -89,7 +89,8 @@ def _default(problem: Problem, solves: int) -> Plan:
             return Plan(DouglasRachford(), None, second_order, tuning.splitting_budget(False, m))
         # With few features an interior point's steps are cheap and exact.
         if features is None and has_cheap_rows(inputs):
-            return Plan(WorkingSet(), None, second_order, tuning.set_budget(inputs.is_in_memory))
+            budget = tuning.set_budget(inputs.size, inputs.is_in_memory, solves)
+            return Plan(WorkingSet(), None, second_order, budget)
     elif problem.loss.has_cheap_prox and not problem.loss.is_square and wants_eigenbasis(problem):
         return Plan(
             DouglasRachford(), None, second_order, tuning.splitting_budget(problem.smooth, m)

@@ -70,12 +70,16 @@ def exact_block(n: int) -> int:
     return min(max(n // 6, 480), n // 2, 2048)
 
 
-def set_budget(stored: bool) -> int:
+def set_budget(n: int, stored: bool, solves: int) -> int:
     """Steps of `WorkingSet` that take as long as a solve by `InteriorPoint`.
 
     The latter takes hundreds of products, each a pass over the kernel if the Gram is not stored.
+    On few rows it takes a score of small factorisations instead, and so wins much sooner. A grid
+    profits by that. A single solve does not, since it compiles its fallback only if it needs it.
     """
-    return 30 if stored else 300
+    if not stored:
+        return 300
+    return 5 if solves > 1 and n <= DIRECT_ROWS else 30
 
 
 def splitting_budget(smooth: bool, m: int) -> int:
