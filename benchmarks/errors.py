@@ -67,24 +67,35 @@ def _real_sets(folder):
     return {name: (scale(x), scale(y)) for name, (x, y) in sets.items()}
 
 
-def leave_one_out(args):
+def _kinked_grids(folder):
     """The classes are the targets' two halves."""
-    lams = np.logspace(-1, -4.5, 8)
-    for name, (x, y) in _real_sets(args.data).items():
+    for name, (x, y) in _real_sets(folder).items():
         gram = K.Gaussian(x.shape[1] ** 0.5)(x)
         for loss in L.EpsilonInsensitive(0.1), L.Hinge(), L.Pinball(0.8):
             labels = np.where(y > np.median(y), 1.0, -1.0) if isinstance(loss, L.Hinge) else y
-            given = gram, labels, loss, lams
-            options = dict(metric="loss", intercept=True)
-            ours = timed(lambda g=given, o=options: jk.leave_one_out(*g, **o))
-            folds = timed(lambda g=given, o=options: jk.cross_validate(*g, **o))
-            exact = jk.cross_validate(*given, folds=len(y), **options).score
-            excess = exact[ours.result.best_index[0]] / exact.min() - 1
-            label = f"{name}, {loss}"
-            of_folds = exact[folds.result.best_index[0]] / exact.min() - 1
-            target(f"{label}: five folds lose {of_folds:.3f}; ours", excess, at_most=0.02)
-            times = f"{ours.best:.2f} s (first {ours.first:.0f}) against {folds.best:.2f}"
-            target(f"{label}: {times} ({folds.first:.0f})", folds.best / ours.best, at_least=2)
+            yield f"{name}, {loss}", (gram, labels, loss, np.logspace(-1, -4.5, 8))
+
+
+BY_THE_LOSS = dict(metric="loss", intercept=True)
+
+
+def leave_one_out_speed(args):
+    for name, given in _kinked_grids(args.data):
+        ours = timed(lambda g=given: jk.leave_one_out(*g, **BY_THE_LOSS))
+        folds = timed(lambda g=given: jk.cross_validate(*g, **BY_THE_LOSS))
+        times = f"{ours.best:.2f} s (first {ours.first:.0f}) against {folds.best:.2f}"
+        target(f"{name}: {times} ({folds.first:.0f})", folds.best / ours.best, at_least=2)
+
+
+def leave_one_out_choice(args):
+    """By how much the exact held-out loss at the chosen `lam` exceeds its least."""
+    for name, given in _kinked_grids(args.data):
+        exact = jk.cross_validate(*given, folds=len(given[1]), **BY_THE_LOSS).score
+        ours, folds = (
+            exact[choose(*given, **BY_THE_LOSS).best_index[0]] / exact.min() - 1
+            for choose in (jk.leave_one_out, jk.cross_validate)
+        )
+        target(f"{name}: five folds lose {folds:.3f}; ours", ours, at_most=0.02)
 
 
 def cost(args):
@@ -150,4 +161,4 @@ def bands(args):
 
 
 if __name__ == "__main__":
-    run(__doc__, [peers, intervals, leave_one_out, cost, bands])
+    run(__doc__, [peers, intervals, leave_one_out_speed, leave_one_out_choice, cost, bands])
