@@ -127,7 +127,8 @@ def bands(args):
     from mapie.regression import ConformalizedQuantileRegressor
 
     def quantiles(train, held, new):
-        best = jk.search_quantiles(K.Gaussian([[0.25], [0.5], [1], [2]]), *train, [0.05, 0.95])
+        kernels = K.Gaussian([[0.25], [0.5], [1], [2]])
+        best = jk.search_quantiles(kernels, *train, [0.05, 0.95], folds="leave_one_out")
         return jk.conformal_quantiles(held[1], *best(held[0]))(*best(new))
 
     def scaled(train, held, new):
