@@ -92,6 +92,9 @@ def _default(problem: Problem, solves: int) -> Plan:
             budget = tuning.set_budget(inputs.size, inputs.is_in_memory, solves)
             return Plan(WorkingSet(), None, second_order, budget)
     elif problem.loss.has_cheap_prox and not problem.loss.is_square and wants_eigenbasis(problem):
+        is_smooth_on_curves = problem.smooth and problem.quadratic.outputs is not None
+        if is_smooth_on_curves and problem.target.size <= tuning.SMALL_CURVES:
+            return Plan(DouglasRachford())
         return Plan(
             DouglasRachford(), None, second_order, tuning.splitting_budget(problem.smooth, m)
         )

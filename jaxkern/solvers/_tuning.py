@@ -31,6 +31,9 @@ COSTLY_MOMENT = 1e9
 FEW_FEATURES = 128
 # The side of the matrix that is factorised when the outputs are coupled: rank times outputs.
 JOINT_CORE = 1280
+# Entries of curves up to which a smooth loss has no fallback. Splitting converges there by itself,
+# at worst a few times later, and a second solver would double the time to compile.
+SMALL_CURVES = 16_384
 
 
 def can_diagonalise(side: int) -> bool:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxkern as jk
-from jaxkern.solvers._choose import make_plan
+from jaxkern.solvers._choose import _default, make_plan
 from tests.reference import problem
 from tests.solvers._problems import problem_of
 
@@ -24,6 +24,17 @@ X, GRAM, Y = problem()
 def test_default_plans(gram, loss, first, second):
     plan = make_plan(problem_of(gram, Y, loss), None)
     assert type(plan.solver) is first and type(plan.fallback and plan.fallback.solver) is second
+
+
+@pytest.mark.parametrize(
+    "points, loss, second",
+    [(20, L.Huber(0.1), type(None)), (2000, L.Huber(0.1), S.Newton), (20, L.Absolute(), S.Solver)],
+)
+def test_only_smooth_losses_on_small_curves_go_without_a_fallback(points, loss, second):
+    gram = jk.grams.Separable(GRAM, np.eye(points))
+    plan = _default(problem_of(gram, np.ones((len(Y), points)), loss), 1)
+    assert type(plan.solver) is S.DouglasRachford
+    assert isinstance(plan.fallback and plan.fallback.solver, second)
 
 
 @pytest.mark.parametrize("solver", [S.Newton(), S.WorkingSet()], ids=repr)
