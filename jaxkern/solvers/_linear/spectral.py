@@ -24,6 +24,7 @@ from jaxkern._core.arrays import (
     safe_sqrt,
     tiny,
 )
+from jaxkern._core.centrosymmetric import eigh_by_symmetry
 from jaxkern._core.compilation import compiled, varying_like
 from jaxkern._core.linalg import eigh
 from jaxkern._core.loops import Count, while_loop
@@ -205,7 +206,7 @@ def output_spectrum(gram: Quadratic) -> tuple[Float[Array, "m m"], Float[Array, 
     """B and its values, with BBᵀ the output Gram and Bᵀ diag(measure) B = diag(values)."""
     assert gram.outputs is not None and gram.measure is not None
     root = jnp.sqrt(gram.measure)
-    values, vectors = eigh(root[:, None] * gram.outputs * root)
+    values, vectors = eigh_by_symmetry(root[:, None] * gram.outputs * root)
     return vectors * safe_sqrt(values) / root[:, None], jnp.maximum(values, 0)
 
 
