@@ -110,6 +110,10 @@ class Gram(AnyGram):
         """
         return self
 
+    def _nearest_earlier(self, count: int) -> Int[Array, "n count"] | None:
+        """Each row's neighbours, as in `nearest_earlier`, if they cost about one product."""
+        return None
+
 
 class CompensatedRows(Gram):
     """A Gram whose products add up its rows without rounding the sums."""

@@ -23,6 +23,7 @@ from jaxkern._core.tiles import tiled_product
 from jaxkern.grams._base import CompensatedRows, Gram
 from jaxkern.grams._dense import checked_part, is_definite
 from jaxkern.grams._kernel_protocols import PairKernel, as_pair_kernel
+from jaxkern.grams._nearest import nearest_earlier
 
 
 def kernel_cause(kernel: PairKernel, x: Points) -> Int[Array, ""]:
@@ -79,6 +80,10 @@ class MatrixFree(Gram):
 
     def compensated(self) -> Gram:
         return CompensatedRows(self)
+
+    def _nearest_earlier(self, count: int) -> Int[Array, "n count"] | None:
+        # Neighbours lie on any device, so sharded rows would have to be gathered.
+        return nearest_earlier(self.kernel, self.x, count) if device_count(self.x) == 1 else None
 
     def _finite_rows(self) -> Array | None:
         return finite_rows(self.x)

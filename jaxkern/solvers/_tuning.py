@@ -58,6 +58,16 @@ def preconditioner_rank(n: int, stored: bool) -> int:
     return min(128 + n // 16 if stored else 256 + n // 32, 1536)
 
 
+def neighbour_count(n: int) -> int:
+    """For the sparse part of a preconditioner, on a Gram that is not stored.
+
+    Ten save a third to two thirds of the products under a rough kernel of few features, and twenty
+    no more. Finding them takes two products and a second to compile, and each linear system then
+    costs time linear in n. On fewer rows that outweighs the saving.
+    """
+    return 10 if n > 16_000 and not on_accelerator() else 0
+
+
 def coupled_rank(m: int, curves: bool, elementwise: bool) -> int:
     """What `JOINT_CORE` leaves for each output. Curves keep few eigenfunctions, so get more."""
     least = 0 if not curves else 256 if elementwise else 40

@@ -16,6 +16,7 @@ from jaxkern.grams._pivoted import pivoted_cholesky
 from jaxkern.solvers import _tuning as tuning
 from jaxkern.solvers._linear.curvature import Curvature
 from jaxkern.solvers._linear.joint import Joint
+from jaxkern.solvers._linear.neighbours import Neighbours
 from jaxkern.solvers._linear.spectral import has_eigenbasis, output_spectrum, spectral
 from jaxkern.solvers._linear.system import Factorization, Solve
 from jaxkern.solvers._linear.woodbury import Active, Direct, Woodbury
@@ -66,7 +67,7 @@ def factorize(problem: Problem, rank: int | None = None) -> Factorization:
     if problem.smooth and (rank is None or features is not None) and wants_eigenbasis(problem):
         return spectral(gram, problem._unpenalised, like.dtype)
     if features is not None:
-        return _woodbury(gram, like, elementwise, features.width, 0)
+        return _woodbury(gram, like, elementwise, features.width)
     matrix = gram.inputs.stored()
     independent = elementwise and gram.outputs is None
     is_small = n <= _direct_rows(problem) if independent else suits_joint(problem)
@@ -78,9 +79,11 @@ def factorize(problem: Problem, rank: int | None = None) -> Factorization:
         rank = tuning.preconditioner_rank(n, matrix is not None)
     elif rank is None:
         rank = tuning.coupled_rank(m, gram.outputs is not None, elementwise)
-    kinks = matrix is not None and m == 1 and independent and not problem.smooth
-    block = tuning.exact_block(n) if kinks else 0
-    return _woodbury(gram, like, elementwise, min(max(rank, 1), n), block)
+    is_one_column = m == 1 and independent
+    is_stored = matrix is not None
+    block = tuning.exact_block(n) if is_one_column and is_stored and not problem.smooth else 0
+    count = tuning.neighbour_count(n) if is_one_column and not is_stored and problem.smooth else 0
+    return _woodbury(gram, like, elementwise, min(max(rank, 1), n), block, count)
 
 
 def _direct_rows(problem: Problem) -> int:
@@ -92,7 +95,14 @@ def _direct_rows(problem: Problem) -> int:
 
 
 @compiled
-def _woodbury(gram: Quadratic, like: Columns, elementwise: bool, rank: int, block: int) -> Woodbury:
+def _woodbury(
+    gram: Quadratic,
+    like: Columns,
+    elementwise: bool,
+    rank: int,
+    block: int = 0,
+    neighbours: int = 0,
+) -> Woodbury:
     m = like.shape[1]
     exact = gram.inputs.as_low_rank() is not None
     factor = None if exact else Features(pivoted_cholesky(gram.inputs, rank)[0])
@@ -105,7 +115,8 @@ def _woodbury(gram: Quadratic, like: Columns, elementwise: bool, rank: int, bloc
         if elementwise and basis.shape[1] < m:
             rough = jnp.maximum(jnp.diagonal(gram.outputs) - kept, 0)
         captured = captured * (kept if rough is None else kept + rough)
-    return Woodbury(factor, basis, rough, jnp.maximum(gram.diagonal() - captured, 0), block)
+    near = Neighbours.of(gram.inputs, factor.phi, neighbours) if neighbours and factor else None
+    return Woodbury(factor, basis, rough, jnp.maximum(gram.diagonal() - captured, 0), block, near)
 
 
 def with_system(

@@ -25,6 +25,7 @@ from jaxkern.grams._regularized import column_moment
 from jaxkern.solvers._linear.cholesky import Cholesky
 from jaxkern.solvers._linear.curvature import Curvature, Diagonal, block_product, compress
 from jaxkern.solvers._linear.dual import Approximate, Inverse
+from jaxkern.solvers._linear.neighbours import Neighbours
 
 # Where H is huge, the two terms of Woodbury's formula cancel by the factor by which HR exceeds
 # 1 / diag(G). A floor on D, as this share of diag(G), bounds that factor. The pairs are for float64
@@ -74,7 +75,7 @@ class Woodbury(Approximate):
 
     If `block` is positive, the remainder is kept whole on that many rows of largest curvature.
     Near the end of an interior-point solve these are the free support vectors, whose Gram no
-    low-rank factor captures.
+    low-rank factor captures. With `neighbours`, it is kept between each row and those.
     """
 
     factor: LowRank | None  # L; None if the Gram is itself of low rank.
@@ -82,16 +83,28 @@ class Woodbury(Approximate):
     output_remainder: Float[Array, " m"] | None  # D; only for curves under an elementwise loss.
     remainder: Float[Array, "n #m"]
     block: int = eqx.field(static=True, default=0)
+    neighbours: Neighbours | None = None
 
     def inverse(self, gram: Quadratic, curvature: Curvature) -> Inverse:
         factor = gram.inputs.as_low_rank() if self.factor is None else self.factor
         assert factor is not None
         plain = self.output_remainder is None and not factor.magnifies_rounding
         floor = by_precision(self.remainder, *(_FLOOR if plain else _HIGH_FLOOR))
-        extra = self.remainder + floor * gram.diagonal()
+        floor = floor * gram.diagonal()
+        extra = self.remainder + floor
         if self.block:
             assert isinstance(factor, Features) and isinstance(curvature, Diagonal)
             return self._with_block(gram, factor, curvature.entries[:, 0], extra[:, 0])
+        if self.neighbours is not None:
+            assert isinstance(factor, Features) and isinstance(curvature, Diagonal)
+            sparse = self.neighbours.regressions(curvature.entries[:, 0], floor[:, 0])
+            whitened = Features(sparse.innovations(factor.phi))
+            inner = self._inverse(whitened, sparse.variances[:, None], curvature)
+            return lambda v: sparse.adjoint(inner(sparse.innovations(v)))
+        return self._inverse(factor, extra, curvature)
+
+    def _inverse(self, factor: LowRank, extra: Array, curvature: Curvature) -> Inverse:
+        """Woodbury's formula, for the diagonal `extra`."""
         resolvent = curvature.resolvent(extra)
         if self.output_factor is None:
             assert isinstance(curvature, Diagonal)
