@@ -1,6 +1,7 @@
 """The loop iterations that each main job runs one after another, on CASP in float32.
 
-It runs an accelerator's programs on the CPU. With `--cpu` it counts the CPU's own.
+It runs an accelerator's programs on the CPU. With `--cpu` it counts the CPU's own. A job with more
+rows than CASP has gets synthetic ones.
 """
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 
 from benchmarks._common import casp, parser, target
 from benchmarks._counting import sequential_iterations
-from benchmarks._jobs import named
+from benchmarks._jobs import named, synthetic
 from jaxkern._core.platforms import traced_for
 
 H100_BYTES = 63e9
@@ -22,7 +23,7 @@ if __name__ == "__main__":
     for job in named(args.jobs):
         x, y = casp(args.data, job.rows)
         if len(y) < job.rows:
-            continue
+            x, y = synthetic(job.rows)
         with traced_for("cpu") if args.cpu else traced_for("gpu", H100_BYTES):
             count, (_, converged) = sequential_iterations(job.run, *map(np.float32, (x, y, job.p)))
         state = "" if np.all(converged) else f", {np.mean(converged):.0%} converged"
