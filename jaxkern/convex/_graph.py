@@ -103,7 +103,9 @@ def _root(function: Any, x: Array, step: Array, start: Array, size: Array) -> Ar
         meets = is_between(meeting) & (fallbacks % _BISECT_EVERY != 0)
         other = jnp.where(meets, meeting, midpoint(low.point, high.point, size))
         width = high.point - low.point
-        is_root = is_inside & (jnp.abs(excess) <= 2 * eps(u) * jnp.abs(x))
+        # The two terms may cancel, so their own sizes give the rounding error, and x does not.
+        rounding = 4 * eps(u) * (jnp.abs(here.slope) + jnp.abs(step * u))
+        is_root = is_inside & (jnp.abs(excess) <= rounding) & (rounding < jnp.inf)
         done = is_root | ~(width > 2 * least)
         closest = jnp.where(is_inside, u, jnp.where(is_above, low.point, high.point))
         has_zero = (low.point <= 0) & (high.point >= 0) & jnp.isfinite(low.value + high.value)

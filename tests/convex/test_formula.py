@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import lambertw
+from scipy.special import expit, lambertw
 
 import jaxkern as jk
 
@@ -123,3 +123,19 @@ def test_a_formula_for_one_number_only():
 
 def test_a_kink_in_a_formula_of_the_whole_vector_gives_nan():
     assert np.isnan(C.FromFunction(lambda x: jnp.sum(jnp.abs(x))).prox(X)).all()
+
+
+def test_a_root_where_slope_and_step_cancel_is_not_bisected_to_the_last_bit():
+    """Near x = 0 the two terms' rounding is far above that of x. A search that misses this bisects
+    the odd entry, for which all wait: over 100 evaluations of the formula, against under 20."""
+    calls = []
+
+    def softplus(u):
+        jax.debug.callback(lambda: calls.append(None))
+        return jax.nn.softplus(u)
+
+    x = np.random.default_rng(0).normal(size=50_000) * np.geomspace(1e-8, 1, 50_000)
+    u = np.asarray(C.FromFunction(softplus).prox(x))
+    jax.effects_barrier()
+    assert_allclose(u + expit(u), x, atol=1e-14)
+    assert len(calls) < 40
