@@ -8,7 +8,6 @@ decompositions of half the size take less than half as long as the whole. See Ca
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkern._core.arrays import eps
@@ -46,8 +45,8 @@ def _in_halves(matrix: Square) -> Decomposition:
     half = n - pairs
     # If n is odd, the middle entry is its own mirror image. An odd vector is zero there, and for an
     # even one A + AJ counts it twice.
-    has_pair = np.arange(half) < pairs
-    once = np.where(has_pair, 1, 0.5**0.5).astype(matrix.dtype)
+    has_pair = jnp.arange(half) < pairs
+    once = jnp.where(has_pair, 1, 0.5**0.5).astype(matrix.dtype)
     block = matrix[:half, :half]
     mirrored = matrix[:half, ::-1][:, :half]
     even_values, even = eigh(once[:, None] * (block + mirrored) * once)
