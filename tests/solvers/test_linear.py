@@ -99,3 +99,18 @@ def test_a_joint_factorisation(kind, has_g, intercept):
     # The intercepts of classes are known only up to a common constant.
     difference = found.fitted - fitted
     assert_allclose(difference, intercept * (kind is Laplacians) * difference.mean(), atol=1e-8)
+
+
+@pytest.mark.parametrize("absent", range(M))
+@pytest.mark.parametrize("has_g", [False, True], ids=["reverse", "forward"])
+def test_a_joint_factorisation_with_a_class_that_no_row_ties(has_g, absent):
+    present = np.arange(M) != absent
+    links = ENTRIES[:, :, None] * np.outer(present, present)
+    blocks = np.eye(M) * links.sum(2, keepdims=True) - links
+    g = has_g * G
+    solve = Joint(None).system(Quadratic(Dense(GRAM), None), Laplacians(blocks), Span())
+    found = solve(RightHandSide(g if has_g else None, C, g.sum(0)), LinearTolerance(0.0))
+    coef, fitted = dense(blocks, np.eye(M), g, C, g.sum(0))
+    assert_allclose(found.coef, coef, atol=1e-8)
+    assert_allclose(found.intercept[absent], 0, atol=1e-8)
+    assert_allclose(np.diff(found.misfit[:, present]), np.diff((C - fitted)[:, present]), atol=1e-8)

@@ -89,7 +89,11 @@ class Joint(Factorization):
             if span.basis is not None:
                 flat = (span.basis[:, :, None] * lower[:, :, None]).reshape(k * n, -1)
             response = cholesky(flat)
-            compliance = curvature.invert_total(mm(flat.T, pivots * response))
+            stiffness = mm(flat.T, pivots * response)
+            # An intercept that no curvature holds, as that of a class with no row, has a row of
+            # zeros here. But `Cholesky` raises zero pivots to a floor, which leaks into its column,
+            # and `invert_total` would scale that up to a true coupling.
+            compliance = curvature.invert_total(stiffness * (jnp.diagonal(stiffness) > 0))
 
         def to_coordinates(basis: Array, v: Columns) -> Array:
             return jnp.sum(basis * v, 2).reshape(k * n, 1)
