@@ -67,3 +67,12 @@ def test_ill_conditioned_gradients_are_right_or_refused(case, seeds):
     assert faults(sweep(case, seeds)) == {}
     statuses = [solve(case, draw(case, seed)[0], np.float32)["status"] for seed in SEEDS]
     assert statuses.count(0) >= len(SEEDS) / 2
+
+
+@pytest.mark.parametrize(
+    ("case", "seeds"), [(CASES[12], [38, 49, 135]), (CASES[19], [24])], ids=["dense", "features"]
+)
+def test_the_gap_and_the_gradients_hold_when_a_class_has_no_row(case, seeds):
+    verdicts = sweep(case, seeds)
+    assert faults(verdicts) == {}
+    assert verdicts["float64: derivative checked"] == seeds

@@ -57,6 +57,10 @@ def rounding_errors(
     level = problem.span.at_rows(point.intercept)
     sizes = jnp.abs(problem.target) + jnp.abs(point.fitted) + jnp.abs(level + centre)
     delta = problem.observed(bound + eps(dual) * sizes)
+    if problem.intercept and problem.loss.shift_invariant:
+        # The intercepts are returned less their mean, which rounds them once more. That mean is
+        # large if a class has no row, since its intercept is far below the others.
+        delta += problem.observed(eps(dual) * jnp.abs(jnp.mean(level + centre, -1, keepdims=True)))
     if problem.loss._table is not None:  # A formula adds the residual to its anchor.
         delta += problem.observed(eps(dual) * jnp.abs(problem.loss.target(problem.labels)))
     slope = _slope_of_gap(problem, dual, residual, delta)
