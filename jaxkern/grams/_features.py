@@ -72,7 +72,7 @@ class Features(LowRank):
             return half_product(rows.T, weights)
 
         # The strips are copies, which blocks keep small.
-        return mirrored(sum_blocks(term, self.phi, weights, self.width // 2, by_device=True))
+        return mirrored(sum_blocks(term, self.phi, weights, self.width, by_device=True))
 
     def as_low_rank(self) -> LowRank | None:
         return None if self.width > self.size else self
