@@ -1,4 +1,4 @@
-"""Ridge regression on a few explicit features, solved for their weights.
+"""Ridge regression on explicit features, solved for their weights.
 
 The dual's coefficients are the residuals over n · lam, and the weights are Φᵀ times those. With a
 small `lam` or one large feature that sum cancels to nothing: on Longley's data, at a `lam` of
@@ -9,153 +9,113 @@ of the weights w and the intercept b, the optimum is where
 
     Φᵀ(mass · r) − lam · w = 0    and    Σ mass · r = 0.
 
-A step is Newton's on these equations, by one Cholesky factorisation. That is blind to the scale of
-each feature, and `validate.py` has centred them. Later steps are iterative refinement, which takes
-the error down to that of an orthogonal factorisation while the columns, scaled alike, have a
-condition number below 1 / √eps.
+The first step is Newton's on these equations, by one Cholesky factorisation. Later ones remove what
+rounding has left. Plain iterative refinement would diverge once the factorised Hessian is off by
+more than its least eigenvalue, as it is in float32 for dependent features and a small `lam`. So
+they are steps of preconditioned conjugate gradients, which always lower the objective. They cost no
+further product, and where the factorisation is exact they are those of refinement.
 """
 
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxkern._core.arrays import Columns, eps, mm, pseudorandom, ratio, stop_gradient, totals
+from jaxkern._core.arrays import Columns, ratio, stop_gradient, totals
 from jaxkern._core.attach import attach, tangent_of
-from jaxkern._core.batching import lane_by_lane
-from jaxkern._core.compilation import compiled, varying_like
-from jaxkern.grams._base import LowRank
+from jaxkern._core.compilation import varying_like
 from jaxkern.solvers._base import Goal, Iterate, Solver
 from jaxkern.solvers._certificate import Candidate
-from jaxkern.solvers._linear.cholesky import Cholesky
+from jaxkern.solvers._linear.normal_equations import (
+    NormalEquations,
+    Unknowns,
+    conjugate_gradients,
+    factorised,
+    features_of,
+)
 from jaxkern.solvers._problem import Problem
 
-Unknowns = Float[Array, "d+1 m"]  # The weights, and in the last row the intercept.
 
-_REFINEMENTS = 2  # Of a derivative's solve, which has no gap to stop it.
+class _State(NamedTuple):
+    """The next point to offer, and what the step that led to it started from."""
 
-
-def _features(problem: Problem) -> LowRank:
-    features = problem.quadratic.inputs.as_low_rank()
-    assert features is not None
-    return features
-
-
-class NormalEquations(NamedTuple):
-    """The factorised Hessian. The first axis is over the columns of `y`, or one for them all."""
-
-    factor: Cholesky  # Of I + (the moment about `mean`) / lam.
-    mean: Float[Array, "#m d"]  # Of the features, under the mass; zero without an intercept.
-    total: Float[Array, " #m"]  # The mass that holds the intercept; zero without one.
-    sizes: Float[Array, "#m d"]  # The root mean square of each feature.
-    lam: Float[Array, ""]
-
-    def solve(self, right: Unknowns) -> Unknowns:
-        """The inverse Hessian of `right`. An intercept that nothing holds has a Hessian of 1."""
-
-        def of_columns(part: NormalEquations, right: Array) -> Array:
-            pull = right[-1]
-            weights = part.factor((right[:-1] - part.mean[:, None] * pull) / self.lam)
-            intercept = ratio(pull, part.total) - mm(part.mean, weights)
-            return jnp.vstack([weights, jnp.where(part.total > 0, intercept, pull)])
-
-        parts = self._replace(lam=None)
-        if len(self.total) == 1:
-            return of_columns(jax.tree.map(lambda x: x[0], parts), right)
-        return jax.lax.map(lambda a: of_columns(a[0], a[1][:, None])[:, 0], (parts, right.T)).T
-
-    def gradient_noise(self, problem: Problem, dual: Columns) -> Float[Array, "d m"]:
-        """The rounding error of Φᵀ(mass · dual): by Cauchy-Schwarz, eps times its terms' sizes."""
-        (squares,) = totals(problem.mass * dual**2, axis=0)
-        return eps(dual) * self.sizes.T * jnp.sqrt(squares)
-
-    def prediction_noise(self, problem: Problem, point: Candidate) -> Float[Array, ""]:
-        """The typical rounding error of a prediction at a new point of the features' sizes.
-
-        The solve turns the noise of the gradient into an error of the weights. That is large along
-        any direction in which the features are dependent, and `lam` is too small to decide.
-        """
-        assert point.primal is not None
-        noise = self.gradient_noise(problem, point.dual)
-        signs = jnp.sign(pseudorandom(noise.size, noise.dtype) - 0.5).reshape(noise.shape)
-        error = self.solve(jnp.pad(signs * noise, ((0, 1), (0, 0))))[:-1]
-        terms = self.sizes.T * (jnp.abs(error) + eps(error) * jnp.abs(point.primal))
-        return jnp.max(jnp.linalg.norm(terms, axis=0))
+    weights: Float[Array, "d m"]
+    intercept: Float[Array, " m"]
+    direction: Float[Array, "d m"]
+    change: Columns  # Of the fitted values along `direction`.
+    descent: Float[Array, "d m"]  # Minus the gradient in the weights.
+    energy: Float[Array, " m"]  # That, squared under the preconditioner.
 
 
-def _normal_equations(moments: Array, means: Array, masses: Array, lam: Array) -> NormalEquations:
-    def of_column(parts: tuple[Array, Array, Array]) -> Cholesky:
-        moment, mean, total = parts
-        return Cholesky.of((moment - total * mean[:, None] * mean) / lam)
-
-    sizes = jnp.sqrt(jnp.diagonal(moments, axis1=1, axis2=2))
-    return NormalEquations(_map(of_column, (moments, means, masses)), means, masses, sizes, lam)
+def _holds_intercept(problem: Problem) -> Bool[Array, " m"]:
+    return problem.intercept & jnp.any(problem.mass > 0, 0)
 
 
-def _map(fn: Any, columns: Any) -> Any:
-    """`lax.map`, without a loop for a single column."""
-    if len(jax.tree.leaves(columns)[0]) > 1:
-        return jax.lax.map(fn, columns)
-    return jax.tree.map(lambda x: x[None], fn(jax.tree.map(lambda x: x[0], columns)))
-
-
-@compiled
-def _factorised(problem: Problem) -> NormalEquations:
-    """The moments do not depend on `lam`, so a `vmap` over it makes them once."""
-    features = _features(problem)
-
-    def of_column(mass: Float[Array, " n"]) -> tuple[Array, Array, Array]:
-        total = jnp.sum(mass) * problem.intercept
-        moment, first = features._moments(mass)
-        return moment, ratio(first, total), total
-
-    masses = problem.mass[:, :1] if problem.mask is None else problem.mass
-    return lane_by_lane(_normal_equations, *_map(of_column, masses.T), problem.lam)
-
-
-def _descent(problem: Problem, unknowns: Unknowns) -> tuple[Unknowns, Columns, Columns]:
-    """Minus the objective's gradient, the fitted values and the residual."""
-    is_held = problem.intercept & jnp.any(problem.mass > 0, 0)
-    weights = unknowns[:-1]
-    fitted = _features(problem).expand(weights)
-    residual = problem.residual(fitted, is_held * unknowns[-1])
-    pull = problem.mass * residual
-    on_weights = _features(problem).project(pull) - problem.lam * weights
-    on_intercept = jnp.where(is_held, jnp.sum(pull, 0), -unknowns[-1])
-    return jnp.vstack([on_weights, on_intercept]), fitted, residual
+def _mean(problem: Problem, x: Columns) -> Float[Array, " m"]:
+    """The part of `x` that the intercept takes."""
+    if not problem.intercept:
+        return jnp.zeros_like(x[0])
+    return ratio(*totals(problem.mass * x, problem.mass, axis=0))
 
 
 class WeightSpace(Solver):
-    """The default for `Square` on few features or Nyström's. Its state is the next `Unknowns`."""
+    """The default for `Square` on few features or Nyström's.
+
+    Every point has the best intercept for its weights, so that its dual is balanced.
+    """
 
     max_steps: ClassVar[int] = 200
     patience: ClassVar[int] = 3
 
-    def init(self, problem: Problem, prepared: Any, start: Iterate | None) -> Unknowns:
-        if start is None:
-            return jnp.vstack([self._blank_primal(problem), jnp.zeros_like(problem.target[0])])
-        return jnp.vstack([_features(problem).project(start.coef), start.intercept])
+    def init(self, problem: Problem, prepared: Any, start: Iterate | None) -> _State:
+        zero = self._blank_primal(problem)
+        weights = zero if start is None else features_of(problem).project(start.coef)
+        return _State(weights, zero[0], zero, jnp.zeros_like(problem.target), zero, zero[0])
 
     def step(
-        self, problem: Problem, prepared: NormalEquations, state: Unknowns, goal: Goal
-    ) -> tuple[Unknowns, Candidate]:
-        descent, fitted, residual = _descent(problem, state)
-        move = prepared.solve(descent)
-        # The dual is the residual after the move, which is optimal up to its own rounding even if
-        # the move is too small for the weights to hold. The gap is then just what the move gains.
-        # The present residual would add the square of the gradient over lam, which is far larger.
-        change = _features(problem).expand(move[:-1]) + problem.intercept * move[-1]
-        dual = problem.observed(residual - change)
-        weights = state[:-1]
-        penalty = jnp.sum(weights**2) / 2
-        return state + move, Candidate(dual, dual, state[-1], fitted, penalty, primal=weights)
+        self, problem: Problem, prepared: NormalEquations, state: _State, goal: Goal
+    ) -> tuple[_State, Candidate]:
+        features = features_of(problem)
+        weights = state.weights
+        fitted = features.expand(weights)
+        residual = problem.residual(fitted, state.intercept)
+        shift = _mean(problem, residual)
+        residual = residual - shift
+        intercept = state.intercept + shift
+
+        descent = features.project(problem.mass * residual) - problem.lam * weights
+        scaled = prepared.solve(jnp.pad(descent, ((0, 1), (0, 0))))[:-1]
+        energy, overlap = totals(scaled * descent, scaled * state.descent, axis=0)
+        # Polak and Ribière's weight on the last direction, held between zero and Fletcher and
+        # Reeves's. The two differ only by rounding, which then restarts the search.
+        share = ratio(jnp.clip(energy - overlap, 0, energy), state.energy)
+        direction = scaled + share * state.direction
+
+        newton = features.expand(scaled)
+        change = newton + share * state.change
+        level = _mean(problem, change)
+        fall, size, norms = totals(direction * descent, direction**2, weights**2, axis=0)
+        squares = problem.mass * (change - level) ** 2, problem.mass * residual**2
+        bend, risks = totals(*squares, axis=0)
+        length = ratio(fall, bend + problem.lam * size)
+        moved = weights + length * direction, intercept - length * level
+
+        # The dual is the residual after Newton's move, which is optimal up to its own rounding even
+        # if the move is too small for the weights to hold. The gap is then what the move gains. The
+        # present residual would add the square of the gradient over lam, which is far larger.
+        dual = problem.observed(residual - (newton - _mean(problem, newton)))
+        penalty, risk = totals(norms / 2, risks / 2)
+        objective = risk + problem.lam * penalty
+        candidate = Candidate(dual, dual, intercept, fitted, penalty, objective, primal=weights)
+        return _State(*moved, direction, change, descent, energy), candidate
 
     def _factorization(self, problem: Problem, prepared: Any) -> Any:
-        return _factorised(stop_gradient(problem))
+        return factorised(stop_gradient(problem))
 
     def _blank_primal(self, problem: Problem) -> Array:
-        return jnp.zeros((_features(problem).width, problem.target.shape[1]), problem.lam.dtype)
+        return jnp.zeros((features_of(problem).width, problem.target.shape[1]), problem.lam.dtype)
 
 
 def differentiable_weights(
@@ -167,21 +127,26 @@ def differentiable_weights(
     return unknowns[:-1], unknowns[-1]
 
 
+def _descent(problem: Problem, unknowns: Unknowns) -> Unknowns:
+    """Minus the objective's gradient."""
+    features = features_of(problem)
+    is_held = _holds_intercept(problem)
+    weights = unknowns[:-1]
+    pull = problem.mass * problem.residual(features.expand(weights), is_held * unknowns[-1])
+    on_weights = features.project(pull) - problem.lam * weights
+    return jnp.vstack([on_weights, jnp.where(is_held, jnp.sum(pull, 0), -unknowns[-1])])
+
+
 def _tangent(args: tuple[Problem, NormalEquations], unknowns: Unknowns, tangents: Any) -> Unknowns:
     """The rule of `_implicit.py` for the equations above, since the dual's would cancel too."""
     problem, equations = args
     equations = stop_gradient(equations)
-    change = tangent_of(lambda p: _descent(p, unknowns)[0], problem, tangents[0])
+    change = tangent_of(lambda p: _descent(p, unknowns), problem, tangents[0])
 
     def hessian(direction: Unknowns) -> Unknowns:
-        return -jax.jvp(lambda u: _descent(problem, u)[0], (unknowns,), (direction,))[1]
+        return -jax.jvp(lambda u: _descent(problem, u), (unknowns,), (direction,))[1]
 
-    def solve(product: Any, right: Unknowns) -> Unknowns:
-        found = lane_by_lane(NormalEquations.solve, equations, right)
-        for _ in range(_REFINEMENTS):
-            found += lane_by_lane(NormalEquations.solve, equations, right - product(found))
-        return found
-
+    solve = functools.partial(conjugate_gradients, equations)
     return jax.lax.custom_linear_solve(
         hessian, varying_like(change, unknowns), solve, symmetric=True
     )

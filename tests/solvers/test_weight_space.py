@@ -56,3 +56,26 @@ def test_first_and_second_derivatives_match_the_closed_form():
 
     for order in jax.grad, lambda f: jax.jacfwd(jax.grad(f)):
         assert jax.jit(order(ours))(1.3) == pytest.approx(float(order(closed)(1.3)), rel=1e-8)
+
+
+class Misjudged(jk.grams.Features):
+    """Its moment is so far too small along one column that iterative refinement would diverge."""
+
+    def moment(self, weights):
+        scales = np.array([0.3, 1, 1])
+        return scales[:, None] * super().moment(weights) * scales
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+def test_an_inexact_hessian_costs_only_steps(intercept):
+    x, _, y = problem(60, d=3)
+    x = x - x.mean(0)
+
+    def fitted(lam, gram):
+        return jk.solve(gram, y, L.Square(), lam, intercept=intercept).fitted[0]
+
+    inverse = np.linalg.inv(x.T @ x + 0.6 * np.eye(3))
+    weights = inverse @ x.T @ y
+    value, slope = jax.jit(jax.value_and_grad(fitted))(0.01, Misjudged(x))
+    assert value == pytest.approx(x[0] @ weights + intercept * y.mean(), abs=1e-6)
+    assert slope == pytest.approx(-60 * x[0] @ inverse @ weights, rel=1e-5)
