@@ -90,8 +90,7 @@ def build_gram(design: Design, takes_few_products: bool = False) -> tuple[AnyGra
         (kernel.has_valid_parameters(), Cause.KERNEL), (all_finite((x, centres)), Cause.X)
     )
     kernel, x = replace_unless(cause == 0, (kernel, x), 1.0)
-    gram = kernel.make_gram(x, storage, centres)
-    gram = gram._for_few_products() if takes_few_products else gram
+    gram = kernel.make_gram(x, storage, centres)._for_solving(takes_few_products)
     return gram, first_failure(cause, stop_gradient(gram)._validate(kernel.known_definite))
 
 
@@ -163,7 +162,7 @@ def fit(
 def fit_inputs(
     design: Design, inputs: Inputs, solver: Solver | None, start: Iterate | None, history: int
 ) -> Model:
-    is_direct = design.storage == "nystrom" and solver is None and inputs.loss.is_square
-    gram, cause = build_gram(design, is_direct)
+    is_ridge = solver is None and inputs.loss.is_square and inputs.covariates is None
+    gram, cause = build_gram(design, is_ridge and design.storage == "nystrom")
     solution = solve_whole_or_by_column(with_gram(inputs, gram, cause), solver, start, history)
     return assemble(design, gram, solution)

@@ -36,8 +36,8 @@ class AnyGram(eqx.Module):
     def _with_stand_ins(self, finite: Bool[Array, " n"]) -> Self:
         return self
 
-    def _for_few_products(self) -> Self:
-        """Without anything that it keeps only to make each of many products faster."""
+    def _for_solving(self, takes_few_products: bool) -> Self:
+        """Without anything that it keeps for faster products, if a solve would not gain from it."""
         return self
 
     def _expansion(
@@ -164,6 +164,15 @@ class LowRank(Gram):
     @property
     def magnifies_rounding(self) -> bool:
         """Whether a product with Φ loses digits, as one that includes a triangular solve does."""
+        return False
+
+    @property
+    def _is_whitened(self) -> bool:
+        """Whether a direction in which the rows hardly vary is a column of small entries.
+
+        A sum over the rows then has a small error in that direction. Among other dependent columns
+        the error is as large as in any, and a solve for the weights divides it by `lam`.
+        """
         return False
 
     def matmul(self, v: Columns) -> Columns:

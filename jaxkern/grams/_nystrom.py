@@ -103,13 +103,19 @@ class Nystrom(LowRank, WithOperator):
         return True
 
     def prepare(self) -> "Nystrom":
-        return self if self._lower is not None else _prepared(self)
+        return self if self._lower is not None else _prepared(self, self._fits_cache)
 
     def _operator(self) -> Operator:
         """float32 cannot spare the digits that whitening takes from each product, so do it once."""
-        gram = self.prepare()
-        explicit = gram._values is not None and gram.x.dtype == jnp.float32
-        return Quadratic(_whitened(gram) if explicit else gram)
+        return Quadratic(_whitened(self) if self._keeps_whitened else self.prepare())
+
+    @property
+    def _fits_cache(self) -> bool:
+        return self.size * self.width * self.x.dtype.itemsize <= self.cache
+
+    @property
+    def _keeps_whitened(self) -> bool:
+        return self._fits_cache and self.x.dtype == jnp.float32
 
     def _whiten(self, v: Array, transpose: bool = False) -> Array:
         lower = self.prepare()._lower
@@ -180,9 +186,9 @@ class Nystrom(LowRank, WithOperator):
         """An upper bound: the diagonal of the full kernel."""
         return map_blocks(self.kernel.gram_diagonal, self.x, math.prod(self.x.shape[1:]))
 
-    def _for_few_products(self) -> Self:
-        # In float32 the kept values are also whitened once, which makes products more precise.
-        if self.size * self.width <= _ALWAYS_KEPT or self.x.dtype == jnp.float32:
+    def _for_solving(self, takes_few_products: bool) -> Self:
+        is_large = self.size * self.width > _ALWAYS_KEPT
+        if not (self._keeps_whitened or (takes_few_products and is_large)):
             return self
         streamed = copy.copy(self)
         object.__setattr__(streamed, "_values", None)
@@ -193,7 +199,9 @@ class Nystrom(LowRank, WithOperator):
 
     def _with_stand_ins(self, finite: Array) -> Self:
         gram = eqx.tree_at(lambda gram: gram.x, self, with_stand_ins(self.x, finite))
-        return gram if self._lower is None else typing.cast(Self, _prepared(gram))
+        if self._lower is None:
+            return gram
+        return typing.cast(Self, _prepared(gram, self._values is not None))
 
     def _validate(self, definite: bool = False) -> Int[Array, ""]:
         cause = kernel_cause(self.kernel, self.centres)
@@ -203,15 +211,21 @@ class Nystrom(LowRank, WithOperator):
         return self.centres, _at_centres(self, coef, primal)
 
 
+class _Whitened(Features):
+    @property
+    def _is_whitened(self) -> bool:
+        return True
+
+
 @compiled
 def _whitened(gram: Nystrom) -> Features:
-    assert gram._values is not None
-    inverse = gram._whitener()
+    """From the inputs, so that the kernel's own values are never all held beside these."""
+    inverse = (_prepared(gram, False) if gram._lower is None else gram)._whitener()
 
-    def whiten(rows: Array) -> Array:
-        return triangular_product(inverse, rows.T).T
+    def whiten(x: Points) -> Array:
+        return triangular_product(inverse, gram.kernel.gram_block(gram.centres, x)).T
 
-    return Features(map_blocks(whiten, gram._values, gram.width))
+    return _Whitened(map_blocks(whiten, gram.x, gram.width))
 
 
 @compiled
@@ -220,14 +234,13 @@ def _at_centres(gram: Nystrom, coef: Array, primal: Array | None) -> Array:
 
 
 @compiled
-def _prepared(gram: Nystrom) -> Nystrom:
+def _prepared(gram: Nystrom, keeps_values: bool) -> Nystrom:
     matrix = gram.kernel.gram_block(gram.centres, gram.centres)
     jitter = by_precision(matrix, *_JITTER) * (jnp.trace(matrix) + 20 * jnp.max(matrix))
     lower = jnp.linalg.cholesky(
         matrix + (jitter + LEAST_SHIFT) * jnp.eye(len(matrix), dtype=matrix.dtype)
     )
-    fits = gram.size * gram.width * gram.x.dtype.itemsize <= gram.cache
     prepared = copy.copy(gram)
     object.__setattr__(prepared, "_lower", lower)
-    object.__setattr__(prepared, "_values", gram._cross(gram.x) if fits else None)
+    object.__setattr__(prepared, "_values", gram._cross(gram.x) if keeps_values else None)
     return prepared

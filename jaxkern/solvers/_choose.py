@@ -112,7 +112,13 @@ def _suits_weight_space(problem: Problem, solves: int) -> bool:
         # The dual would divide that rounding by `lam`, and in float32 stall on ordinary problems.
         # In float64 it has digits to spare, and a grid shares its eigenbasis.
         return solves == 1 or problem.target.dtype == np.float32
-    return features.width <= tuning.FEW_FEATURES
+    if features.width <= tuning.FEW_FEATURES:
+        return True
+    # Each solve forms a moment, and under a mask each column does. Many would rather share the
+    # dual's eigenbasis. But in float32 that is too rough for a small `lam`, and one solve saves it.
+    is_one_moment = solves == 1 and (problem.mask is None or problem.target.shape[1] == 1)
+    is_costly = features.size * features.width**2 > tuning.COSTLY_MOMENT
+    return is_one_moment and is_costly and features._is_whitened
 
 
 def _suits_direct_ridge(problem: Problem, solves: int) -> bool:

@@ -1,5 +1,6 @@
 """The matrix-free and Nyström Grams."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,7 @@ from sklearn.linear_model import Ridge
 from sklearn.svm import SVR
 
 import jaxkern as jk
+from jaxkern._solve.fit import Design, build_gram
 from jaxkern.grams._dense import Dense
 from jaxkern.grams._pivoted import pivoted_cholesky
 from tests.reference import gaussian, problem
@@ -137,15 +139,56 @@ def test_streamed_nystrom_holds_what_the_manual_says(float32, with_gradient, vec
 
 
 @pytest.mark.sweeps
-def test_streamed_ridge_on_dependent_centres_in_float32(float32):
+@pytest.mark.parametrize("lam", [1e-3, 1e-5, 1e-6])
+def test_streamed_ridge_on_dependent_centres_in_float32(float32, lam):
+    """The two smaller `lam` are within a factor of ten of float32's edge, and may be refused."""
     x, _, y = problem(5000, d=3)
     gram = jk.grams.Nystrom(K.Gaussian(1.5), x, x[:250], cache=0)
-    solution = jk.solve(gram, y, L.Square(), 1e-3, intercept=True)
+    solution = jk.solve(gram, y, L.Square(), lam, intercept=True, throw=False)
     cross = gaussian(x, x[:250], 1.5)
     penalty = cross[:250] + 2e-7 * 270 * np.eye(250)
     cross -= cross.mean(0)
-    expected = cross @ np.linalg.solve(cross.T @ cross + 5000 * 1e-3 * penalty, cross.T @ y)
-    np.testing.assert_allclose(solution.fitted, expected + y.mean(), atol=5e-3)
+    expected = cross @ np.linalg.solve(cross.T @ cross + 5000 * lam * penalty, cross.T @ y)
+    is_right = np.allclose(solution.fitted, expected + y.mean(), rtol=0, atol=5e-3)
+    assert is_right if solution.converged else lam < 1e-3
+
+
+def nystrom_ridge(x, y, new, centres, lengthscale, lam):
+    """In float64, with float32's jitter."""
+    r = len(centres)
+    lower = np.linalg.cholesky(
+        gaussian(centres, centres, lengthscale) + 2e-7 * (r + 20) * np.eye(r)
+    )
+    phi, at = (np.linalg.solve(lower, gaussian(centres, a, lengthscale)).T for a in (x, new))
+    return Ridge(len(x) * lam).fit(phi, y).predict(at)
+
+
+@pytest.mark.sweeps
+@pytest.mark.parametrize(("loss", "lam"), [(L.Square(), 1e-7)])
+def test_many_rows_and_a_small_lam_in_float32(float32, loss, lam):
+    rng = np.random.default_rng(0)
+    x, new = rng.normal(size=(20_000, 10)), rng.normal(size=(50, 10))
+    y = np.sin(2 * x[:, 0]) + 0.3 * rng.normal(size=len(x))
+
+    def ours(scale):
+        options = dict(gram="nystrom", centres=x[:300], intercept=True)
+        return jk.fit(K.Gaussian(scale), x, y, loss, lam, **options)(new)
+
+    def exact(scale):
+        return nystrom_ridge(x, y, new, x[:300], scale, lam)
+
+    slopes = (exact(3.0001) - exact(2.9999)) / 2e-4
+    np.testing.assert_allclose(ours(3.0), exact(3.0), atol=0.01 * y.std())
+    direction = slopes / np.linalg.norm(slopes)
+    found = jax.grad(lambda scale: ours(scale) @ direction)(3.0)
+    assert found == pytest.approx(slopes @ direction, rel=0.02)
+
+
+def test_a_fit_does_not_keep_the_values_beside_the_whitened_ones(float32):
+    n, r = 200_000, 1000
+    x = jnp.zeros((n, 10))
+    gram, _ = eqx.filter_eval_shape(build_gram, Design(K.Gaussian(), x, "nystrom", x[:r]))
+    assert max(leaf.size for leaf in jax.tree.leaves(gram)) == x.size
 
 
 def test_a_loose_tol_takes_fewer_products():
