@@ -20,12 +20,12 @@ from jaxkern.solvers._accuracy import Accuracy
 from jaxkern.solvers._certificate import Candidate
 from jaxkern.solvers._driver import Run
 from jaxkern.solvers._implicit import Point, differentiable
+from jaxkern.solvers._implicit_weights import differentiable_weights, is_better_in_weights
 from jaxkern.solvers._intercept import fill_unobserved, middle_intercept
 from jaxkern.solvers._problem import Problem, evaluated
 from jaxkern.solvers._rounding_errors import RoundingErrors
 from jaxkern.solvers._rounding_model import RoundingModel, with_compensated_product
 from jaxkern.solvers._span import Intercept
-from jaxkern.solvers._weight_space import differentiable_weights
 
 
 def differentiable_solution(
@@ -40,7 +40,9 @@ def differentiable_solution(
     problem = transformed.problem
     best = found.best.point
     gap_error = verdict.errors.gap_error
-    optimum = _from_dual if best.primal is None else _from_weights
+    optimum = (
+        _from_weights if best.primal is not None or is_better_in_weights(problem) else _from_dual
+    )
     coef, primal, intercept, fitted, penalty = optimum(problem, best, factor, tol)
     if problem.intercept:
         intercept = middle_intercept(problem, best.dual, fitted, intercept)
@@ -92,16 +94,21 @@ def _from_dual(problem: Problem, best: Candidate, factor: Any, tol: Array) -> tu
 
 
 def _from_weights(problem: Problem, best: Candidate, factor: Any, tol: Array) -> tuple[Any, ...]:
-    """The same for a point of `WeightSpace`, where everything follows from the weights."""
+    """The same, where every derivative follows from those of the weights."""
 
     def of_weights(problem: Problem, primal: Array, intercept: Intercept) -> tuple[Array, ...]:
         features = problem.quadratic.inputs.as_low_rank()
         assert features is not None
         fitted = features.expand(primal)
-        return problem.coef(problem.residual(fitted, intercept)), fitted, jnp.sum(primal**2) / 2
+        dual = problem.gradient(problem.residual(fitted, intercept))
+        return problem.coef(dual), fitted, jnp.sum(primal**2) / 2
 
+    fixed = stop_gradient(problem)
+    if best.primal is None:  # The solver and its `factor` were the dual's.
+        best = best._replace(primal=_primal(fixed, fixed.coef(best.dual)))
+        factor = None
     primal, intercept = differentiable_weights(problem, best, factor)
-    values = stop_gradient(problem).coef(best.dual), best.fitted, best.penalty
+    values = fixed.coef(best.dual), best.fitted, best.penalty
     coef, *values = differentiate_as(values, of_weights, problem, primal, intercept)
     return coef, primal, intercept, *values
 

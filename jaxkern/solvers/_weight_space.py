@@ -16,24 +16,19 @@ they are steps of preconditioned conjugate gradients, which always lower the obj
 further product, and where the factorisation is exact they are those of refinement.
 """
 
-import functools
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxkern._core.arrays import Columns, ratio, stop_gradient, totals
-from jaxkern._core.attach import attach, tangent_of
-from jaxkern._core.compilation import varying_like
 from jaxkern.solvers._base import Goal, Iterate, Solver
 from jaxkern.solvers._certificate import Candidate
 from jaxkern.solvers._linear.normal_equations import (
     NormalEquations,
-    Unknowns,
-    conjugate_gradients,
     factorised,
     features_of,
+    ridge_masses,
 )
 from jaxkern.solvers._problem import Problem
 
@@ -47,10 +42,6 @@ class _State(NamedTuple):
     change: Columns  # Of the fitted values along `direction`.
     descent: Float[Array, "d m"]  # Minus the gradient in the weights.
     energy: Float[Array, " m"]  # That, squared under the preconditioner.
-
-
-def _holds_intercept(problem: Problem) -> Bool[Array, " m"]:
-    return problem.intercept & jnp.any(problem.mass > 0, 0)
 
 
 def _mean(problem: Problem, x: Columns) -> Float[Array, " m"]:
@@ -112,41 +103,8 @@ class WeightSpace(Solver):
         return _State(*moved, direction, change, descent, energy), candidate
 
     def _factorization(self, problem: Problem, prepared: Any) -> Any:
-        return factorised(stop_gradient(problem))
+        problem = stop_gradient(problem)
+        return factorised(problem, ridge_masses(problem))
 
     def _blank_primal(self, problem: Problem) -> Array:
         return jnp.zeros((features_of(problem).width, problem.target.shape[1]), problem.lam.dtype)
-
-
-def differentiable_weights(
-    problem: Problem, point: Candidate, equations: NormalEquations
-) -> tuple[Array, Array]:
-    """The optimal weights and intercept of `point`, as a function of `problem`."""
-    assert point.primal is not None
-    unknowns = attach(jnp.vstack([point.primal, point.intercept]), (problem, equations), _tangent)
-    return unknowns[:-1], unknowns[-1]
-
-
-def _descent(problem: Problem, unknowns: Unknowns) -> Unknowns:
-    """Minus the objective's gradient."""
-    features = features_of(problem)
-    is_held = _holds_intercept(problem)
-    weights = unknowns[:-1]
-    pull = problem.mass * problem.residual(features.expand(weights), is_held * unknowns[-1])
-    on_weights = features.project(pull) - problem.lam * weights
-    return jnp.vstack([on_weights, jnp.where(is_held, jnp.sum(pull, 0), -unknowns[-1])])
-
-
-def _tangent(args: tuple[Problem, NormalEquations], unknowns: Unknowns, tangents: Any) -> Unknowns:
-    """The rule of `_implicit.py` for the equations above, since the dual's would cancel too."""
-    problem, equations = args
-    equations = stop_gradient(equations)
-    change = tangent_of(lambda p: _descent(p, unknowns), problem, tangents[0])
-
-    def hessian(direction: Unknowns) -> Unknowns:
-        return -jax.jvp(lambda u: _descent(problem, u), (unknowns,), (direction,))[1]
-
-    solve = functools.partial(conjugate_gradients, equations)
-    return jax.lax.custom_linear_solve(
-        hessian, varying_like(change, unknowns), solve, symmetric=True
-    )

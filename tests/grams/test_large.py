@@ -164,24 +164,32 @@ def nystrom_ridge(x, y, new, centres, lengthscale, lam):
 
 
 @pytest.mark.sweeps
-@pytest.mark.parametrize(("loss", "lam"), [(L.Square(), 1e-7)])
-def test_many_rows_and_a_small_lam_in_float32(float32, loss, lam):
+@pytest.mark.parametrize(
+    ("loss", "lam", "may_be_refused"),
+    [(L.Square(), 1e-7, False), (L.Huber(100.0), 1e-4, False), (L.Huber(100.0), 3e-6, True)],
+    ids=str,
+)
+def test_many_rows_and_a_small_lam_in_float32(float32, loss, lam, may_be_refused):
+    """No residual reaches Huber's threshold, so it is ridge regression, but solved in the dual."""
     rng = np.random.default_rng(0)
     x, new = rng.normal(size=(20_000, 10)), rng.normal(size=(50, 10))
     y = np.sin(2 * x[:, 0]) + 0.3 * rng.normal(size=len(x))
-
-    def ours(scale):
-        options = dict(gram="nystrom", centres=x[:300], intercept=True)
-        return jk.fit(K.Gaussian(scale), x, y, loss, lam, **options)(new)
 
     def exact(scale):
         return nystrom_ridge(x, y, new, x[:300], scale, lam)
 
     slopes = (exact(3.0001) - exact(2.9999)) / 2e-4
-    np.testing.assert_allclose(ours(3.0), exact(3.0), atol=0.01 * y.std())
-    direction = slopes / np.linalg.norm(slopes)
-    found = jax.grad(lambda scale: ours(scale) @ direction)(3.0)
-    assert found == pytest.approx(slopes @ direction, rel=0.02)
+
+    def ours(scale):
+        options = dict(gram="nystrom", centres=x[:300], intercept=True, throw=False)
+        model = jk.fit(K.Gaussian(scale), x, y, loss, lam, **options)
+        return model(new) @ slopes, model
+
+    slope, model = jax.grad(ours, has_aux=True)(3.0)
+    assert model.converged or may_be_refused
+    if model.converged:
+        np.testing.assert_allclose(model(new), exact(3.0), atol=0.01 * y.std())
+        assert slope == pytest.approx(slopes @ slopes, rel=0.02)
 
 
 def test_a_fit_does_not_keep_the_values_beside_the_whitened_ones(float32):

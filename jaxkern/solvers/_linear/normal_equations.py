@@ -93,8 +93,13 @@ def _map(fn: Any, columns: Any) -> Any:
     return jax.tree.map(lambda x: x[None], fn(jax.tree.map(lambda x: x[0], columns)))
 
 
+def ridge_masses(problem: Problem) -> Float[Array, "n #m"]:
+    """The square loss's mass, in one column if they are all alike."""
+    return problem.mass[:, :1] if problem.mask is None else problem.mass
+
+
 @compiled
-def factorised(problem: Problem) -> NormalEquations:
+def factorised(problem: Problem, masses: Float[Array, "n #m"]) -> NormalEquations:
     """The moments do not depend on `lam`, so a `vmap` over it makes them once."""
     features = features_of(problem)
 
@@ -103,7 +108,6 @@ def factorised(problem: Problem) -> NormalEquations:
         moment, first = features._moments(mass)
         return moment, ratio(first, total), total
 
-    masses = problem.mass[:, :1] if problem.mask is None else problem.mass
     return lane_by_lane(_normal_equations, *_map(of_column, masses.T), problem.lam)
 
 
