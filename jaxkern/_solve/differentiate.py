@@ -40,9 +40,8 @@ def differentiable_solution(
     problem = transformed.problem
     best = found.best.point
     gap_error = verdict.errors.gap_error
-    optimum = (
-        _from_weights if best.primal is not None or is_better_in_weights(problem) else _from_dual
-    )
+    in_weights = best.primal is not None or is_better_in_weights(problem)
+    optimum = _from_weights if in_weights else _from_dual
     coef, primal, intercept, fitted, penalty = optimum(problem, best, factor, tol)
     if problem.intercept:
         intercept = middle_intercept(problem, best.dual, fitted, intercept)

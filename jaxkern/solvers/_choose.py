@@ -115,7 +115,7 @@ def _suits_weight_space(problem: Problem, solves: int) -> bool:
     if features.width <= tuning.FEW_FEATURES:
         return True
     # Each solve forms a moment, and under a mask each column does. Many would rather share the
-    # dual's eigenbasis. But in float32 that is too rough for a small `lam`, and one solve saves it.
+    # dual's eigenbasis. One solve saves that, and on many rows reaches a far smaller `lam`.
     is_one_moment = solves == 1 and (problem.mask is None or problem.target.shape[1] == 1)
     is_costly = features.size * features.width**2 > tuning.COSTLY_MOMENT
     return is_one_moment and is_costly and features._is_whitened

@@ -15,6 +15,8 @@ For a loss with kinks, `_kinks.py` has F, H and S, and derives
 Both are the system of `_linear`, δ = g + H(c − f). With an intercept F also holds the sums of the
 columns of coef, or their products with the covariates, which must stay zero. Reverse mode solves
 the transposed system: see `_solve_tangent`.
+
+`_implicit_weights.py` applies the same theorem in the weights of explicit features.
 """
 
 from typing import Any, NamedTuple
