@@ -19,6 +19,7 @@ from jaxtyping import Array, Float
 
 from jaxkern._core.arrays import stop_gradient
 from jaxkern._core.attach import attach, differentiate_as, tangent_of
+from jaxkern._core.batching import lane_by_lane
 from jaxkern._core.compilation import varying_like
 from jaxkern.solvers import _tuning as tuning
 from jaxkern.solvers._certificate import Candidate
@@ -92,8 +93,10 @@ def _tangent(args: tuple[Any, ...], unknowns: Unknowns, tangents: Any) -> Unknow
             unknowns = unknowns.at[-1].add(middle - intercept)
             intercept = middle
         masses = linearize(fixed, fixed.residual(point.fitted, intercept))[1](fixed.mass)
-    if equations is None:
+    if equations is None and fixed.loss.is_square:  # Lanes that differ in `lam` share its moment.
         equations = factorised(fixed, masses)
+    elif equations is None:
+        equations = lane_by_lane(factorised, fixed, masses)
     is_held = equations.total > 0
 
     def jacobian(direction: Unknowns) -> Unknowns:

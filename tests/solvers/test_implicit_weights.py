@@ -51,6 +51,17 @@ def test_derivatives_of_every_array(case, order):
 
 
 @pytest.mark.sweeps
+def test_an_invalid_lane_spoils_no_gradient_of_another(float32):
+    def fitted(lam, gram):
+        return jk.solve(gram, Y, L.Huber(0.4, 1), lam, throw=False, **OPTIONS).fitted[1, 0]
+
+    slopes = jax.jit(jax.vmap(jax.grad(fitted), (0, None)))
+    lams = np.array([0.05, -1, 0.5])
+    found = slopes(lams, jk.grams.Features(X))
+    assert_allclose(found[::2], slopes(lams, X @ X.T)[::2], rtol=0.01)
+
+
+@pytest.mark.sweeps
 def test_an_intercept_that_no_curvature_holds_moves_with_the_middle_of_its_interval(float32):
     """Every residual is beyond the threshold, so the middle is that of the two groups' ends."""
     y = np.array([-3.0, -2.0, 2.0, 4.0])
