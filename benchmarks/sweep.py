@@ -1,6 +1,7 @@
 """Random problems in both dtypes, judged by an oracle in NumPy. `tests/sweep.py` draws them."""
 
 import collections
+import os
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -21,6 +22,9 @@ def verdicts(case, total):
 
 
 def each_case(args, job):
+    # The processes inherit this. Otherwise their BLAS threads wait for each other's cores, and a
+    # case with small factorisations takes fifty times as long.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     with ThreadPoolExecutor(args.jobs) as pool:
         yield from zip(args.cases, pool.map(job, args.cases), strict=True)
 
