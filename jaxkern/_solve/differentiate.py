@@ -22,6 +22,7 @@ from jaxkern.solvers._driver import Run
 from jaxkern.solvers._implicit import Point, differentiable
 from jaxkern.solvers._implicit_weights import differentiable_weights, is_better_in_weights
 from jaxkern.solvers._intercept import fill_unobserved, middle_intercept
+from jaxkern.solvers._linear.normal_equations import features_of
 from jaxkern.solvers._problem import Problem, evaluated
 from jaxkern.solvers._rounding_errors import RoundingErrors
 from jaxkern.solvers._rounding_model import RoundingModel, with_compensated_product
@@ -96,9 +97,7 @@ def _from_weights(problem: Problem, best: Candidate, factor: Any, tol: Array) ->
     """The same, where every derivative follows from those of the weights."""
 
     def of_weights(problem: Problem, primal: Array, intercept: Intercept) -> tuple[Array, ...]:
-        features = problem.quadratic.inputs.as_low_rank()
-        assert features is not None
-        fitted = features.expand(primal)
+        fitted = features_of(problem).expand(primal)
         dual = problem.gradient(problem.residual(fitted, intercept))
         return problem.coef(dual), fitted, jnp.sum(primal**2) / 2
 
