@@ -24,7 +24,8 @@ from jaxkern._solve.fit import Design, assemble_many, build_gram, design_and_sam
 from jaxkern._solve.model import Model, call_many
 from jaxkern._solve.pipeline import solve_inputs
 from jaxkern._solve.validate import Inputs, as_inputs, with_gram
-from jaxkern.kernels._base import AnyKernel, Storage
+from jaxkern.kernels._base import AnyKernel
+from jaxkern.kernels._storage import Storage
 from jaxkern.losses._base import Loss, require_no_grid
 from jaxkern.solvers._base import Solver
 

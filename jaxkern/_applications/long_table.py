@@ -21,8 +21,9 @@ from jaxkern._selection.scores import Metric
 from jaxkern._selection.search import Search, search
 from jaxkern._solve.fit import fit
 from jaxkern._solve.model import Model
-from jaxkern.kernels._base import Storage, centred_for
+from jaxkern.kernels._base import centred_for
 from jaxkern.kernels._curves import Longitudinal
+from jaxkern.kernels._storage import Storage
 from jaxkern.solvers._base import Solver
 
 

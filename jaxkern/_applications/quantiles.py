@@ -18,7 +18,8 @@ from jaxkern._selection.search import Scoring, Search, select
 from jaxkern._solve.fit import Design, assemble_many, build_gram, design_and_sample
 from jaxkern._solve.model import Model, call_many
 from jaxkern._solve.validate import Inputs, as_inputs, with_gram
-from jaxkern.kernels._base import AnyKernel, Storage
+from jaxkern.kernels._base import AnyKernel
+from jaxkern.kernels._storage import Storage
 from jaxkern.losses._regression import Pinball
 from jaxkern.solvers._base import Solver
 

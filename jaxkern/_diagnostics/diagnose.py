@@ -21,7 +21,8 @@ from jaxkern._solve.solution import Solution
 from jaxkern._solve.transform import build_problem
 from jaxkern._solve.validate import Inputs, as_inputs, as_start, with_gram
 from jaxkern.grams._base import AnyGram
-from jaxkern.kernels._base import AnyKernel, Precomputed, Storage
+from jaxkern.kernels._base import AnyKernel, Precomputed
+from jaxkern.kernels._storage import Storage
 from jaxkern.solvers._base import Iterate, Solver
 from jaxkern.solvers._linear.curvature import Diagonal, curvature_of
 from jaxkern.solvers._linear.expected import expected_hessian

@@ -39,7 +39,8 @@ from jaxkern._solve.transform import build_problem
 from jaxkern._solve.validate import Inputs, as_inputs, with_gram
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram
-from jaxkern.kernels._base import AnyKernel, Kernel, Storage
+from jaxkern.kernels._base import AnyKernel, Kernel
+from jaxkern.kernels._storage import Storage
 from jaxkern.losses._classification import MarginLoss
 from jaxkern.solvers._base import Solver
 

@@ -30,13 +30,8 @@ from jaxkern.convex import ConvexFunction
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._centres import EligibleCentres
 from jaxkern.grams._kernel_protocols import as_pair_kernel
-from jaxkern.kernels._base import (
-    AnyKernel,
-    Storage,
-    check_storage,
-    points_and_centres,
-    resolved_storage,
-)
+from jaxkern.kernels._base import AnyKernel, points_and_centres, resolved_storage
+from jaxkern.kernels._storage import Storage, check_storage
 from jaxkern.solvers._base import Iterate, Solver
 
 

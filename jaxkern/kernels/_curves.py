@@ -29,8 +29,9 @@ from jaxkern._core.parameters import DATA
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._kernel_protocols import as_pair_kernel
 from jaxkern.grams._operator import with_channels
-from jaxkern.kernels._base import AnyKernel, Kernel, Matrix, MatrixKernel, Storage
+from jaxkern.kernels._base import AnyKernel, Kernel, Matrix, MatrixKernel
 from jaxkern.kernels._distance import squared_distances
+from jaxkern.kernels._storage import Storage
 
 
 class Integral(MatrixKernel):

@@ -14,8 +14,9 @@ from jaxkern._core.compilation import numpy_rules
 from jaxkern._core.overrides import drop_outdated
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._tensor import Tensor, tensor_predict
-from jaxkern.kernels._base import AnyKernel, Storage
+from jaxkern.kernels._base import AnyKernel
 from jaxkern.kernels._standard import check_degree
+from jaxkern.kernels._storage import Storage
 
 
 def _order(q: int) -> int:

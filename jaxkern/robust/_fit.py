@@ -24,7 +24,7 @@ from jaxkern._solve.pipeline import solve_inputs
 from jaxkern._solve.solution import Solution
 from jaxkern._solve.transform import build_problem
 from jaxkern._solve.validate import Inputs, as_inputs, with_gram
-from jaxkern.kernels._base import Storage
+from jaxkern.kernels._storage import Storage
 from jaxkern.losses import Square
 from jaxkern.robust._chi import Chi, Sign
 from jaxkern.robust._reweight import (
