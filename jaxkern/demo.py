@@ -46,11 +46,10 @@ def _main() -> None:
     kernel = jk.kernels.Separable(jk.kernels.Gaussian(10.0), jk.kernels.Gaussian(0.07), theta)
 
     def evaluate(loss: Any, lam: Array) -> tuple[Array, tuple[Array, Array]]:
-        model = jk.fit(kernel, x[:100], corrupted.y, loss, lam, throw=False)
+        model = jk.fit(kernel, x[:100], corrupted.y, loss, lam)
         predicted = model(x[100:])
         solution = model.solution
-        # The smallest `lam` is near float32's limit. A fit that is refused gets no error.
-        error = jnp.where(model.converged, jnp.mean((predicted - y[100:]) ** 2), jnp.nan)
+        error = jnp.mean((predicted - y[100:]) ** 2)
         return error, (predicted, solution.gap / solution.objective)
 
     lams = jnp.logspace(-6, -2.5, 8)
@@ -61,7 +60,7 @@ def _main() -> None:
         errors, (predicted, gaps) = jax.jit(jax.vmap(evaluate, (None, 0)))(loss, lams)
         for lam, error, gap in zip(lams, errors, gaps, strict=True):
             print(f"{name:8}{lam:9.1e}{error:12.5f}{gap:14.1e}")
-        fits[name] = predicted[jnp.nanargmin(errors), 0], errors
+        fits[name] = predicted[jnp.argmin(errors), 0], errors
     slope = jax.jit(jax.grad(lambda loss: evaluate(loss, lams[4])[0]))(huber).kappa
     print(f"d(test error)/d(kappa) at lam = {lams[4]:.0e}: {slope:.5f}")
     _draw(path, theta, corrupted, y[100], fits, lams)

@@ -4,13 +4,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxkern._core.arrays import by_precision, eps, safe_sqrt
-from jaxkern._core.checks import as_float, float_points, read_points
+from jaxkern._core.arrays import cast, eps, safe_sqrt
+from jaxkern._core.checks import as_float, float_points
 from jaxkern._core.compilation import numpy_rules
+from jaxkern._core.entry import entry_point
 from jaxkern._core.missing import missing_as_nan
-from jaxkern._core.narrowing import less_origin, origin_of
+from jaxkern._core.precision import coarsest, float_dtype
 from jaxkern.convex._projections import dual_exponent, norm
 from jaxkern.grams._dense import as_any_gram, checked_part
 from jaxkern.grams._features import Features
@@ -19,12 +21,13 @@ from jaxkern.kernels._distance import squared_distances
 
 __all__ = ["epsilons", "kappas", "lams", "lengthscales", "median_distance"]
 
-# How far below the Gram's diagonal `lams` goes, in float64 and float32: about as far as rounding
-# lets a solve be trusted.
+# How far below the Gram's diagonal `lams` goes, for a float64 Gram and a rounded one: about as far
+# as rounding lets a solve be trusted.
 _LEAST_LAM = 1e-7, 1e-5
 _UNSHRUNK = 1e-2  # A `lam` of this share of a feature's mean square shrinks its weight by as much.
 
 
+@entry_point("x")
 def median_distance(x: ArrayLike) -> Float[Array, ""]:
     """The median distance between distinct points, or 1 if there are none.
 
@@ -34,14 +37,14 @@ def median_distance(x: ArrayLike) -> Float[Array, ""]:
         >>> print(jk.grids.median_distance([0.0, 1.0, 3.0]))
         2.0
     """
-    points = read_points(x)
-    points = float_points(less_origin(points, origin_of(points)))
+    points = float_points(x)
     points = points[checked_part(len(points))]
     points = points.reshape(len(points), -1)
     distances = safe_sqrt(squared_distances(points, points, False))[jnp.triu_indices(len(points))]
     return jnp.nan_to_num(jnp.nanmedian(jnp.where(distances > 0, distances, jnp.nan)), nan=1)
 
 
+@entry_point("x")
 def lengthscales(x: ArrayLike, size: int = 7) -> Float[Array, " size"]:
     """A geometric grid from 1/16 of the median distance to 4 times it.
 
@@ -53,29 +56,33 @@ def lengthscales(x: ArrayLike, size: int = 7) -> Float[Array, " size"]:
     return median * jnp.geomspace(1 / 16, 4, size, dtype=median.dtype)
 
 
+@entry_point("gram")
 def lams(gram: Any, size: int = 10) -> Float[Array, " size"]:
     """A decreasing geometric grid, from nearly a constant fit to nearly interpolation.
 
-    It runs from the mean diagonal of the Gram down by a factor of 1e7, or 1e5 in float32. For a
-    loss that is not quadratic near zero, it assumes residuals of order one. On explicit features
+    It runs from the mean diagonal of the Gram down by a factor of 1e7, or 1e5 if it is float32. For
+    a loss that is not quadratic near zero, it assumes residuals of order one. On explicit features
     of very different sizes it goes on until the smallest of them is no longer shrunk.
 
     Examples:
         >>> print(*(f"{lam:g}" for lam in jk.grids.lams(jnp.eye(4), 2)))
         1 1e-05
     """
-    operator = as_operator(as_any_gram(gram))
+    gram = as_any_gram(gram)
+    operator = as_operator(cast(gram, float_dtype()))
     if not isinstance(operator, Quadratic):
         raise ValueError("`lams` needs the Gram of an ordinary kernel, not of a tensor kernel.")
-    return numpy_rules()(lams_of)(operator, None, size)
+    return numpy_rules()(lams_of)(operator, None, gram._dtype_of_entries, size)
 
 
-def lams_of(operator: Quadratic, counted: Bool[Array, " n"] | None, size: int = 10) -> Array:
+def lams_of(
+    operator: Quadratic, counted: Bool[Array, " n"] | None, dtype: np.dtype, size: int = 10
+) -> Array:
     """`lams` from the rows that are `counted`."""
     diagonal = operator.diagonal()
     top = jnp.mean(diagonal, where=None if counted is None else counted[:, None])
     top = jnp.where(top > 0, top, 1)
-    bottom = by_precision(diagonal, *_LEAST_LAM)
+    bottom = _LEAST_LAM[coarsest(dtype, diagonal.dtype) != np.float64]
     if isinstance(operator.inputs, Features) and operator.outputs is None:
         squares = operator.inputs.phi**2
         squares = jnp.mean(squares, 0, where=None if counted is None else counted[:, None])
@@ -95,6 +102,7 @@ def _quantiles(residuals: ArrayLike, p: float, levels: Array, measure: ArrayLike
     return jnp.nan_to_num(found, nan=1)
 
 
+@entry_point("residuals")
 def kappas(
     residuals: ArrayLike, size: int = 5, p: float = 2, measure: ArrayLike | None = None
 ) -> Float[Array, " size"]:
@@ -111,6 +119,7 @@ def kappas(
     return _quantiles(residuals, dual_exponent(p), jnp.linspace(0.2, 0.98, size), measure)
 
 
+@entry_point("residuals")
 def epsilons(
     residuals: ArrayLike, size: int = 5, p: float = 2, measure: ArrayLike | None = None
 ) -> Float[Array, " size"]:

@@ -3,10 +3,10 @@
 A test that needs a fit to be accepted must still pass. `python run.py portable` loads it.
 """
 
-from jaxkern.solvers import _accuracy
+from jaxkern._core import rounding
 
-_accuracy._NOISE_LIMIT /= 10
-_accuracy._NOISE_LIMIT_ON_KINKS /= 10
+rounding._LIMIT_OF_ROUNDED /= 10
+rounding._LIMIT_IN_FLOAT32 /= 10
 
 
 def pytest_collection_modifyitems(items):

@@ -13,6 +13,25 @@ def kernel(mix, x, z):
     return mix[0] * gaussian + mix[1] * (inner + 1) ** 3 + mix[2] * inner
 
 
+def whitened(cross, square):
+    """Nyström's features. The centres' Gram `square` gets the ridge that the manual states."""
+    size = len(square)
+    rest = np.vstack(
+        [square + 1e-13 * (np.trace(square) + 20 * square.max()) * np.eye(size), cross]
+    )
+    for k in range(size):  # Cholesky's method, whose rows below the square are cross · L⁻ᵀ.
+        rest[:, k] /= np.sqrt(rest[k, k])
+        rest[:, k + 1 :] -= rest[:, k, None] * rest[k + 1 : size, k]
+    return rest[size:]
+
+
+def monomials(series, x):
+    """Features whose sum of fourfold products is the tensor kernel of those coefficients."""
+    x = LONG(x)
+    by_degree = np.ones((len(x), 1)), x, (x[:, :, None] * x[:, None]).reshape(len(x), -1)
+    return np.hstack([LONG(c) ** 0.25 * each for c, each in zip(series, by_degree, strict=True)])
+
+
 def _xlogx(p):
     return p * np.log(np.where(p > 0, p, 1))
 
@@ -34,7 +53,9 @@ def terms(loss, p, y, f, a):
             return np.maximum(abs(r) - p, 0) ** 2 / 2, a * y - a**2 / 2 - p * size, 0
         case "tube":
             return np.maximum(abs(r) - p, 0), a * y - p * size, size - 1
-        case "pinball":
+        case "power formula":
+            return abs(r) ** 1.5 / 1.5, a * y - size**3 / 3, 0
+        case "pinball" | "pinball formula":
             return np.maximum(p * r, (p - 1) * r), a * y, np.maximum(a - p, p - 1 - a)
         case "hinge":
             return np.maximum(1 - y * f, 0), a * y, np.maximum(-a * y, a * y - 1)
@@ -51,6 +72,7 @@ def terms(loss, p, y, f, a):
 def values(loss, p, y, mass, lam, gram, outputs, rho, coef, dual, intercept):
     """The primal and dual values, and the infeasibility. With `rho`, `gram` is the features.
 
+    `rho` is that of the elastic net, or "tensor" for the penalty of a tensor kernel of order 4.
     The dual value is raised by this function's own rounding error.
     """
     y, mass, lam, p, coef, dual, intercept = map(LONG, (y, mass, lam, p, coef, dual, intercept))
@@ -60,6 +82,8 @@ def values(loss, p, y, mass, lam, gram, outputs, rho, coef, dual, intercept):
             h = gram @ c @ outputs
             return h, (c * h).sum() / 2, (c * h).sum() / 2
         scores = gram.T @ c
+        if rho == "tensor":
+            return gram @ scores**3, 3 * (scores**4).sum() / 4, (scores**4).sum() / 4
         w = np.sign(scores) * np.maximum(abs(scores) - rho, 0)
         return gram @ w, (w**2 / 2 + rho * abs(w)).sum(), (w**2).sum() / 2
 

@@ -99,6 +99,22 @@ def test_plain_calls(entry, tmp_path):
             assert slopes[k] == pytest.approx(float(slope), rel=1e-3, abs=1e-5)
 
 
+@each_entry
+@pytest.mark.sweeps
+@pytest.mark.filterwarnings("error")
+def test_with_jax_as_it_comes(entry):
+    levels = np.array([LEVEL, 2 * LEVEL])
+    expected = [float(total(entry)(p)) for p in levels]
+    slopes = [float(total(entry)(p + 1e-5) - total(entry)(p - 1e-5)) / 2e-5 for p in levels]
+    with jax.enable_x64(False):
+        found = value(entry, pd.DataFrame(X), pd.Series(Y))
+        values, gradients = jax.jit(jax.vmap(jax.value_and_grad(total(entry))))(levels)
+    assert found.dtype == values.dtype == gradients.dtype == np.float32
+    assert_allclose([np.sin(found).sum(), *values], [expected[0], *expected], atol=2e-5)
+    if entry.function is not jk.tune:
+        assert_allclose(gradients, slopes, rtol=1e-3, atol=1e-4)
+
+
 @pytest.mark.backends
 @each_entry
 def test_accelerators_in_float32(entry):

@@ -113,6 +113,16 @@ def test_pickled_estimators(path, float32):
     assert status is jk.Status.STALLED and isinstance(error, jk.SolveError)
 
 
+@pytest.mark.parametrize("suffix", ["jk", "pickle"])
+def test_models_whose_unix_times_were_centred_for_float32(suffix, float32):
+    saved, times = read(FORMATS / f"centred-e164eea.{suffix}"), 1.7e9 + np.arange(1.0, 72, 6)
+    *models, curves = pickle.loads(pickle.dumps(saved["objects"]))
+    values = [*(model(times) for model in models), curves([0.5], times)]
+    for found, expected in zip(values, saved["computed"], strict=True):
+        assert_allclose(found, expected, atol=1e-5)
+    assert_allclose(jax.vmap(lambda m: m(times))(saved["batch"]), saved["of_batch"], atol=1e-5)
+
+
 def test_a_moved_class_unpickles_before_the_library_is_imported():
     program = "import pickle; print(pickle.loads(b'cjaxkern._fit\\nModel\\n.').__name__)"
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "Model"

@@ -93,11 +93,16 @@ def test_own_parts_are_named_and_never_imported(tmp_path):
         jk.save(tmp_path / "own.jk", K.FromFunction(lambda x, z: x @ z))
 
 
-def test_float64_is_not_narrowed_silently(file):
+def test_a_float64_model_opens_whole_where_jax_has_no_float64(tmp_path):
+    model = jk.fit(K.Gaussian(3.0), X, Y, L.Square(), 1e-10)
+    expected, pickled = np.asarray(model(X + 0.1)), pickle.dumps(model)
+    assert eqx.tree_equal(pickle.loads(pickled), model, typematch=True)
+    jk.save(tmp_path / "a", model)
     with jax.enable_x64(False):
-        with pytest.raises(ValueError, match="float64"):
-            jk.load(file)
-        assert jk.load(file, narrow=True).x.dtype == np.float32
+        whole, narrow = (jk.load(tmp_path / "a", narrow=narrow) for narrow in (False, True))
+        assert whole.x.dtype == np.float64 and narrow.x.dtype == np.float32
+        for each in whole, narrow, pickle.loads(pickled):
+            np.testing.assert_allclose(jax.jit(lambda m: m(X + 0.1))(each), expected, rtol=1e-6)
 
 
 def test_damaged_and_newer_files(file, model):
@@ -198,10 +203,3 @@ def test_overwriting_keeps_permissions_and_links(file):
     link.symlink_to(file)
     jk.save(link, "new")
     assert link.is_symlink() and jk.load(file) == "new" and file.stat().st_mode & 0o777 == 0o640
-
-
-def test_unpickling_warns_of_narrowing(model):
-    pickled = pickle.dumps(model)
-    assert eqx.tree_equal(pickle.loads(pickled), model)
-    with jax.enable_x64(False), pytest.warns(UserWarning, match="narrowed"):
-        pickle.loads(pickled)

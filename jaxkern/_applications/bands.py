@@ -16,10 +16,12 @@ from jaxkern._core.arrays import (
     replace_unless,
     stop_gradient,
 )
-from jaxkern._core.checks import as_array, as_float, number, traced
+from jaxkern._core.checks import as_float, number, read, traced
 from jaxkern._core.compilation import compiled
+from jaxkern._core.entry import entry_point
 from jaxkern._core.frames import column_names, require_same_order, with_columns
 from jaxkern._core.missing import split_missing
+from jaxkern._core.precision import Precision, coarsest
 from jaxkern._core.sample import Sample, as_sample
 from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed, require_single
 
@@ -37,12 +39,18 @@ class Bands(Outcome):
     coverage: Float[Array, ""]
     _needs: Literal["scale", "upper"] | None = eqx.field(static=True, default=None, repr=False)
 
+    @property
+    def _values_of_dtype(self) -> Any:
+        return self.radius
+
+    @entry_point("self", "predictions", "upper")
     def __call__(
         self,
         predictions: ArrayLike,
         upper: ArrayLike | None = None,
         *,
         scale: ArrayLike | None = None,
+        precision: Precision = "float64",
     ) -> tuple[Array, Array]:
         """`predictions` less and plus the radius.
 
@@ -50,6 +58,7 @@ class Bands(Outcome):
             predictions: At the new rows. After `conformal_quantiles`, the lower quantile.
             upper: After `conformal_quantiles`, the upper quantile.
             scale: That of the new rows, if `conformal` had one for each row.
+            precision: As in `solve`.
         """
         require_single(self)
         for name, given in ("upper", upper), ("scale", scale):
@@ -62,7 +71,10 @@ class Bands(Outcome):
             raise ValueError(f"`predictions` must have rows of shape {row}; got {values.shape}.")
         high = values if upper is None else _like(upper, "upper", values)
         return _edges(
-            values, high, self.radius, None if scale is None else _like(scale, "scale", values)
+            values,
+            high,
+            self.radius.astype(values.dtype),
+            None if scale is None else _like(scale, "scale", values),
         )
 
 
@@ -120,7 +132,9 @@ class Level(NamedTuple):
 
     @staticmethod
     def of(coverage: Any, y: Array) -> "Level":
-        return Level(number(coverage, "coverage", y.dtype), _exact_ranks(len(y), coverage))
+        # A traced one keeps its own dtype, which says how far it has been rounded.
+        dtype = coarsest(y.dtype, coverage.dtype) if is_traced(coverage) else y.dtype
+        return Level(number(coverage, "coverage", dtype), _exact_ranks(len(y), coverage))
 
     def rank(self, n: Array, scale: Array) -> tuple[Array, Array]:
         """Among `n` scores, the position of the one that is wanted; and the cause."""
@@ -158,13 +172,13 @@ def _calibrate(
 def _bands(y: Any, edges: dict[str, Any], coverage: Any, scale: Any, mask: Any) -> Bands:
     """`edges` has the predictions, or the lower and the upper ones, by their names."""
     require_same_order(y=y, **edges)
-    shape = as_array(split_missing(y)[0], "y").shape
+    shape = read(split_missing(y)[0], "y").shape
     values = []
     for name, edge in edges.items():
         values.append(as_float(with_columns(edge, column_names(y), name), name))
         if not shape or values[-1].shape != shape:
             raise ValueError(f"`{name}` must be shaped like `y`, {shape}; got {values[-1].shape}.")
-    sample = as_sample(y, shape[0], values, None, mask, False, channels=True)
+    sample = as_sample(y, shape[0], None, mask, False, channels=True)
     dtype = sample.y.dtype
     widths = traced(scale, "scale", dtype)
     needs = "upper" if len(values) == 2 else None
@@ -179,6 +193,7 @@ def _bands(y: Any, edges: dict[str, Any], coverage: Any, scale: Any, mask: Any) 
     return _calibrate(sample, both, Level.of(coverage, sample.y), widths, needs)
 
 
+@entry_point("y", "predictions")
 def conformal(
     y: ArrayLike,
     predictions: ArrayLike,
@@ -187,6 +202,7 @@ def conformal(
     scale: ArrayLike = 1.0,
     mask: ArrayLike | None = None,
     throw: bool = True,
+    precision: Precision = "float64",
 ) -> Bands:
     """Bands around the predictions of any model, from rows that had no part in fitting it.
 
@@ -203,6 +219,7 @@ def conformal(
             not have been fitted on the held-out rows.
         mask: True where `y` is observed. The band then holds entries observed as these are.
         throw: Whether a failure raises. If not, read `status`; the radius is NaN.
+        precision: As in `solve`.
 
     Examples:
         >>> bands = jk.conformal(jnp.arange(19.0), jnp.zeros(19), coverage=0.9)
@@ -212,6 +229,7 @@ def conformal(
     return raise_if_failed(_bands(y, {"predictions": predictions}, coverage, scale, mask), throw)
 
 
+@entry_point("y", "lower", "upper")
 def conformal_quantiles(
     y: ArrayLike,
     lower: ArrayLike,
@@ -221,6 +239,7 @@ def conformal_quantiles(
     scale: ArrayLike = 1.0,
     mask: ArrayLike | None = None,
     throw: bool = True,
+    precision: Precision = "float64",
 ) -> Bands:
     """`conformal` for a pair of fitted quantiles, whose distance then sets the width at each input.
 

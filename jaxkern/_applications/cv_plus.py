@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkern._applications.bands import Level, worst_of_rows
-from jaxkern._core.arrays import columns, replace_unless
+from jaxkern._core.arrays import cast, columns, replace_unless
 from jaxkern._core.checks import require_number, traced
 from jaxkern._core.compilation import compiled
+from jaxkern._core.entry import entry_point, prediction
 from jaxkern._core.groups import map_lanes
 from jaxkern._core.layout import with_covariate_names, with_layout
 from jaxkern._core.linear_terms import with_linear_terms
+from jaxkern._core.precision import Precision
 from jaxkern._core.status import Outcome, first_failure, raise_if_failed, require_single
 from jaxkern._selection.copies import copies_in_points
 from jaxkern._selection.folds import Folds, as_given, keeps_copies, make_folds, without
@@ -50,6 +52,11 @@ class CrossBands(Outcome):
     _position: Int[Array, ""] = eqx.field(repr=False)
     _link: Loss | None = eqx.field(repr=False)  # The loss, if it has a link.
 
+    @property
+    def _values_of_dtype(self) -> Any:
+        return self.errors
+
+    @prediction("x")
     def __call__(
         self, x: ArrayLike, *, offset: ArrayLike | None = None, covariates: ArrayLike | None = None
     ) -> tuple[Array, Array]:
@@ -57,7 +64,7 @@ class CrossBands(Outcome):
         require_single(self)
         values = call_many(self.models, x, offset=offset, covariates=covariates)
         values = values if self._link is None else self._link.inverse_link(values)
-        return _edges(values, self.errors, self.scale, self._position)
+        return _edges(values, *cast((self.errors, self.scale), values.dtype), self._position)
 
 
 @compiled
@@ -104,6 +111,7 @@ def _fit(
     return CrossBands(cause, models, errors, scale, level.coverage, position, link)
 
 
+@entry_point("x", "y")
 def cv_plus(
     kernel: AnyKernel,
     x: ArrayLike,
@@ -124,6 +132,7 @@ def cv_plus(
     throw: bool = True,
     gram: Storage = "dense",
     centres: Any = None,
+    precision: Precision = "float64",
 ) -> CrossBands:
     """Bands that use every row both to fit and to calibrate. The folds share one factorisation.
 

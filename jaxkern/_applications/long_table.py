@@ -9,19 +9,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxkern._core.arrays import columns, finite_rows, is_traced
-from jaxkern._core.checks import as_array, as_points, read_points
+from jaxkern._core.checks import as_array, place, read_points
 from jaxkern._core.compilation import compiled
+from jaxkern._core.entry import entry_point
 from jaxkern._core.frames import column_names, require_same_order, row_labels
 from jaxkern._core.layout import Layout, make_layout, with_covariate_names, with_layout
 from jaxkern._core.missing import as_labels
-from jaxkern._core.narrowing import less_origin
+from jaxkern._core.precision import Precision
 from jaxkern._core.sample import Sample, as_sample, missing_if_left_out
 from jaxkern._core.status import Cause, first_failure, raise_if_failed
 from jaxkern._selection.scores import Metric
 from jaxkern._selection.search import Search, search
 from jaxkern._solve.fit import fit
 from jaxkern._solve.model import Model
-from jaxkern.kernels._base import centred_for
 from jaxkern.kernels._curves import Longitudinal
 from jaxkern.kernels._storage import Storage
 from jaxkern.solvers._base import Solver
@@ -44,17 +44,6 @@ def _positions(ids: Any, x: Any) -> Array:
     if positions.ndim != 1:
         raise ValueError(f"`ids` must be a vector; got shape {positions.shape}.")
     return positions
-
-
-def _centred(kernel: Longitudinal, x: Any, times: Any) -> tuple[Array, Array, Any]:
-    """Each of the two as `centred_for` its own kernel, and the origin of whole rows or None."""
-    (x,), of_x = centred_for(kernel.input_kernel, x)
-    (times,), of_times = centred_for(kernel.output_kernel, times)
-    origin = None
-    if of_x is not None or of_times is not None:
-        parts = zip((x, times), (of_x, of_times), strict=True)
-        origin = np.hstack([np.zeros(a.shape[1], np.float32) if o is None else o for a, o in parts])
-    return as_points(x), as_points(times, "times"), origin
 
 
 @compiled
@@ -123,15 +112,13 @@ def _read(
         raise ValueError(f"`times` must have one row for each of the {len(ids)} `ids`.")
     if kernel.dims != places.shape[1]:
         kernel = dataclasses.replace(kernel, dims=places.shape[1])
-    x, times, origin = _centred(kernel, points, places)
-    if origin is not None and np.ndim(centres):
-        centres = less_origin(read_points(centres, "centres"), origin)
-    sample = as_sample(y, len(ids), (x, times), weights, mask, intercept)
-    x, times = (as_array(a, dtype=sample.y.dtype) for a in (x, times))
+    sample = as_sample(y, len(ids), weights, mask, intercept)
+    x, times = (place(a, sample.y.dtype) for a in (points, places))
     points, shares, cause = _rows(x, ids, times, sample)
-    return _Table(kernel, points, sample, shares, centres, make_layout(names, origin), cause)
+    return _Table(kernel, points, sample, shares, centres, make_layout(names), cause)
 
 
+@entry_point("x", "times", "y")
 def fit_curves(
     kernel: Longitudinal,
     x: ArrayLike,
@@ -153,6 +140,7 @@ def fit_curves(
     throw: bool = True,
     gram: Storage = "dense",
     centres: Any = None,
+    precision: Precision = "float64",
 ) -> Model:
     """`fit` for curves in a long table. `model(x_new, theta)` then predicts whole curves.
 
@@ -200,6 +188,7 @@ def fit_curves(
     return raise_if_failed(table.finished(model, covariates), throw)
 
 
+@entry_point("x", "times", "y")
 def search_curves(
     kernel: Longitudinal,
     x: ArrayLike,
@@ -223,6 +212,7 @@ def search_curves(
     throw: bool = True,
     gram: Storage = "dense",
     centres: Any = None,
+    precision: Precision = "float64",
 ) -> Search:
     """`search` for `fit_curves`. It holds out whole curves, and each counts alike in the score.
 

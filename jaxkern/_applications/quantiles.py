@@ -8,8 +8,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxkern._core.checks import as_array, require_number
 from jaxkern._core.compilation import compiled
+from jaxkern._core.entry import entry_point, prediction
 from jaxkern._core.layout import Layout, with_covariate_names, with_layout
 from jaxkern._core.linear_terms import with_linear_terms
+from jaxkern._core.precision import Precision
 from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed, require_single
 from jaxkern._selection.copies import copies_in_points
 from jaxkern._selection.folds import as_given, folds_or_rows
@@ -35,6 +37,11 @@ class Quantiles(Outcome):
     levels: Float[Array, " levels"]
     models: Model
 
+    @property
+    def _values_of_dtype(self) -> Any:
+        return self.levels
+
+    @prediction("x")
     def __call__(
         self,
         x: ArrayLike,
@@ -78,6 +85,7 @@ def _laid_out(found: Quantiles, layout: Layout | None) -> Quantiles:
     return dataclasses.replace(found, models=with_layout(found.models, layout))
 
 
+@entry_point("x", "y")
 def fit_quantiles(
     kernel: AnyKernel,
     x: ArrayLike,
@@ -96,6 +104,7 @@ def fit_quantiles(
     throw: bool = True,
     gram: Storage = "dense",
     centres: Any = None,
+    precision: Precision = "float64",
 ) -> Quantiles:
     """`fit` with `Pinball` at each of `levels`: quantiles of numbers or curves that never cross.
 
@@ -123,6 +132,7 @@ def fit_quantiles(
     return raise_if_failed(_laid_out(_fit(design, inputs, solver), layout), throw)
 
 
+@entry_point("x", "y")
 def search_quantiles(
     kernel: AnyKernel,
     x: ArrayLike,
@@ -143,6 +153,7 @@ def search_quantiles(
     throw: bool = True,
     gram: Storage = "dense",
     centres: Any = None,
+    precision: Precision = "float64",
 ) -> Search:
     """`search` for `fit_quantiles`, by the held-out pinball loss averaged over the levels.
 

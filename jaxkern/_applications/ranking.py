@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkern._core.arrays import mm
+from jaxkern._core.entry import entry_point
+from jaxkern._core.exact import exact
 from jaxkern._core.memory import require_room
 from jaxkern._core.status import require_single
 from jaxkern._solve.model import Model
@@ -15,6 +17,7 @@ from jaxkern.grams._tensor import count_multisets, multisets, products
 from jaxkern.kernels._tensor import TensorKernel
 
 
+@entry_point("model")
 def rank_features(
     model: Model | Solution, top: int = 10, names: Sequence[str] | None = None
 ) -> list[tuple[str, float]]:
@@ -34,6 +37,7 @@ def rank_features(
         >>> print([name for name, _ in jk.rank_features(model, top=2, names="abc")])
         ['b', 'c']
     """
+    model = exact(model)
     solution = model.solution if isinstance(model, Model) else model
     require_single(solution)
     if solution.coef.size != len(solution.coef):
@@ -48,6 +52,7 @@ def rank_features(
         )
         monomials, orderings = multisets(d, degree)
         # Each monomial is a column of x times a monomial of one degree less.
+        x = jnp.asarray(x, float)
         sums = mm(products(x.T, degree - 1), solution.coef.reshape(-1, 1) * x)
         last = multisets(d, degree - 1)[0].max(axis=1, initial=0)
         sums = np.asarray(sums)[np.arange(d) >= last[:, None]]

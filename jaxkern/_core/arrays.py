@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+from jax.extend.core.primitives import convert_element_type_p
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
@@ -129,7 +130,7 @@ def huge(x: Array) -> float:
 
 
 def exp(x: Array) -> Array:
-    """To the last place or so, as the rounding model assumes. A TPU's default is off by 100."""
+    """To the last place or so, as the test of rounding assumes. A TPU's default is off by 100."""
     if x.dtype != jnp.float32:
         return jnp.exp(x)
     return jax.lax.exp(x, accuracy=jax.lax.AccuracyMode.HIGHEST)
@@ -171,16 +172,6 @@ def pseudorandom(n: int, dtype: DTypeLike, start: Array | int = 0) -> Float[Arra
     return ((index >> 12) + 1).astype(dtype) / 2**20
 
 
-def float_dtype(*trees: Any) -> np.dtype:
-    """The widest floating dtype among the arrays, at least float32; JAX's default if none."""
-    sizes = [
-        leaf.dtype.itemsize
-        for leaf in jax.tree.leaves(trees)
-        if eqx.is_inexact_array(leaf) and not getattr(leaf, "weak_type", False)
-    ]
-    return jax.dtypes.canonicalize_dtype(np.float64 if max(sizes, default=8) > 4 else np.float32)
-
-
 def cast(tree: T, dtype: DTypeLike) -> T:
     """`tree` with its floating leaves, Python floats included, in `dtype`."""
 
@@ -191,6 +182,11 @@ def cast(tree: T, dtype: DTypeLike) -> T:
         return jnp.asarray(leaf, dtype) if floating else leaf
 
     return jax.tree.map(one, tree)
+
+
+def weakly_typed(x: Array) -> Array:
+    """`x` with all its digits, and like a Python number with no say in the dtype of a result."""
+    return convert_element_type_p.bind(x, new_dtype=x.dtype, weak_type=True, sharding=None)
 
 
 def is_traced(tree: Any) -> bool:

@@ -1,25 +1,21 @@
 """From what users pass to arrays. Shapes fail here, while tracing; values fail through a cause."""
 
 import operator
-import warnings
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import (
-    float_dtype,
-)
+from jaxkern._core.float64 import in_float64
 from jaxkern._core.frames import refuse_dates
 from jaxkern._core.missing import complete
-from jaxkern._core.narrowing import warn_if_narrowed
+from jaxkern._core.precision import float_dtype, present_call
+from jaxkern._core.warning import warn
 
 Points = Float[Array, "n ..."]
-_EXACT_INTEGERS = 2**24  # float32 holds every integer up to this one.
 
 
 def read(x: Any, name: str) -> Any:
@@ -49,16 +45,35 @@ def _from_host(x: Any) -> np.ndarray:
         x = x.astype(x.dtype.newbyteorder("="))
     if not (jnp.issubdtype(x.dtype, jnp.number) or x.dtype == bool):
         raise TypeError(f"its dtype is {x.dtype}")
-    if x.dtype.kind in "iu" and x.size and max(int(x.max()), -int(x.min())) > _EXACT_INTEGERS:
-        # As float64 they are narrowed with the care of any other, and cannot wrap around.
-        return x if float_dtype() == np.float64 else x.astype(float)
     return x
 
 
 def place(x: Any, dtype: DTypeLike | None = None) -> Array:
     if dtype is not None and (x.dtype != dtype or getattr(x, "weak_type", False)):
         x = x.astype(dtype)
+    elif not isinstance(x, jax.Array) and _would_wrap(x):
+        x = x.astype(float)
     return x if isinstance(x, jax.Array) else jax.device_put(x)
+
+
+def _would_wrap(x: np.ndarray) -> bool:
+    """Whether these are integers that JAX cannot hold under its present setting."""
+    dtype = jax.dtypes.canonicalize_dtype(x.dtype)
+    return x.dtype.kind in "iu" and dtype != x.dtype and not np.array_equal(x.astype(dtype), x)
+
+
+def held(x: Any, name: str, integers: bool = False) -> Array:
+    """Data for a kernel or a Gram to keep, with every digit. Only if `integers` do those stay so.
+
+    An array that JAX would narrow stays with NumPy, as a copy, until a call computes with it.
+    """
+    x = read(x, name)
+    if not (jnp.issubdtype(x.dtype, jnp.floating) or (integers and x.dtype.kind in "iu")):
+        x = in_float64(lambda: x.astype(float_dtype() if present_call() else float))
+    if isinstance(x, jax.Array):
+        return x
+    x = x.astype(float) if x.dtype == np.longdouble else x
+    return place(x) if jax.dtypes.canonicalize_dtype(x.dtype) == x.dtype else x.copy()
 
 
 def as_array(x: Any, name: str = "input", dtype: DTypeLike | None = None) -> Array:
@@ -80,31 +95,40 @@ def read_points(x: Any, name: str = "x") -> Any:
 
 
 def as_points(x: Any, name: str = "x") -> Array:
-    """`read_points` as a JAX array of the dtype given, with a warning if that damages them."""
+    """`read_points` as a JAX array in the dtype to compute in, unless they are integers."""
     x = read_points(x, name)
-    warn_if_narrowed(x, name)
-    return place(x)
+    return place(x, None if x.dtype.kind in "iu" else float_dtype(x))
 
 
 def float_points(x: Any, name: str = "x") -> Points:
-    return as_float(as_points(x, name))
+    return as_float(read_points(x, name))
 
 
-def as_pair(x: Any, z: Any) -> tuple[Points, Points]:
-    """Two sets of points of one shape and dtype. `z` defaults to `x`."""
-    x = as_points(x)
-    z = x if z is None else as_points(z, "z")
+def require_alike(x: Points, z: Points) -> None:
     if x.shape[1:] != z.shape[1:]:
         raise ValueError(
             f"The points must have the same shape; got {x.shape[1:]} and {z.shape[1:]}. "
             "Pass one point a row, and a single point as `x[None]`."
         )
+
+
+def as_pair(x: Any, z: Any) -> tuple[Points, Points]:
+    """Two sets of points of one shape, and of one dtype unless both are integers.
+
+    `z` defaults to `x`.
+    """
+    x = as_points(x)
+    z = x if z is None else as_points(z, "z")
+    require_alike(x, z)
+    if x.dtype.kind in "iu" and z.dtype.kind in "iu":
+        return x, z
     dtype = float_dtype(x, z)
     return place(x, dtype), place(z, dtype)
 
 
 def as_cross(matrix: Any, n: int, name: str = "cross_gram", remedy: str = "") -> Array:
-    matrix = as_float(matrix, name)
+    """In the dtype given, whose rounding may matter."""
+    matrix = held(matrix, name)
     if matrix.ndim == 0 or matrix.shape[-1] != n:
         raise ValueError(
             f"`{name}` must have shape (n_new, {n}); got {matrix.shape}. Pass "
@@ -116,11 +140,12 @@ def as_cross(matrix: Any, n: int, name: str = "cross_gram", remedy: str = "") ->
 def parameter(x: Any) -> Array:
     """A hyperparameter as a traced leaf, so that a new value compiles nothing.
 
-    A Python number stays weakly typed, so that it follows the dtype of the data.
+    A Python number is weakly typed, so that it follows the dtype of the data. Where JAX would
+    narrow it, it is `held` by NumPy: the quantile 0.1 of 20 rows is not that of 0.10000000149.
     """
-    if isinstance(x, int | float):
+    if isinstance(x, int | float) and jax.enable_x64.value:
         return jnp.asarray(float(x))
-    return x if isinstance(x, jax.Array) and eqx.is_inexact_array(x) else as_float(x, "parameter")
+    return held(x, "parameter")
 
 
 def optional_parameter(x: Any) -> Array | None:
@@ -153,7 +178,7 @@ def count(x: Any, name: str) -> Any:
     if isinstance(x, int | float | np.number) or (isinstance(x, np.ndarray) and x.shape == ()):
         x = min(np.asarray(x).item(), most) if x >= 0 else -1
         if x != int(x):
-            warnings.warn(f"`{name}` counts steps, so {x} is taken as {int(x)}.", stacklevel=3)
+            warn(f"`{name}` counts steps, so {x} is taken as {int(x)}.")
     elif isinstance(x, jax.Array) and x.dtype != np.int32:
         wide = x.astype(float_dtype())
         x = jnp.where(wide >= most, most, jnp.where(wide >= 0, x.astype(np.int32), -1))
@@ -179,7 +204,7 @@ class BadLength(TypeError, ValueError):
 
 def unused(name: str, reason: str) -> None:
     """For an argument that an earlier release accepted, and that can have no effect."""
-    warnings.warn(f"`{name}` has no effect {reason}.", stacklevel=3)
+    warn(f"`{name}` has no effect {reason}.")
 
 
 def one_of(x: Any, name: str, choices: tuple[str, ...]) -> None:

@@ -2,16 +2,13 @@
 
 import contextlib
 import functools
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxkern._core.arrays import float_dtype, is_traced
 from jaxkern._core.programs import PROGRAMS
 
 P = ParamSpec("P")
@@ -23,24 +20,6 @@ def numpy_rules() -> Iterator[None]:
     """NumPy's broadcasting and promotion for our own code, inside a program that forbids them."""
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         yield
-
-
-def in_precision_of(coef: Any, predict: Callable[[], Any], *inputs: Any) -> Any:
-    """`predict()`, in float64 if `coef` is, although JAX is not: as in an estimator's `model_`.
-
-    Such coefficients may cancel to more digits than float32 has.
-    """
-    if coef.dtype != np.float64 or float_dtype() == np.float64:
-        return predict()
-    if is_traced(inputs):
-        warnings.warn(
-            "This model was fitted in float64, and its predictions in float32 may be far off. Call "
-            "`jax.config.update('jax_enable_x64', True)` first.",
-            stacklevel=3,
-        )
-        return predict()
-    with jax.enable_x64(True):
-        return predict().astype(np.float32)
 
 
 def explicit_shardings(tree: Any) -> list[tuple[tuple[int, ...], NamedSharding]]:

@@ -72,7 +72,7 @@ def _bind(jaxpr: Jaxpr, consts: Sequence[Any]) -> list[Array]:
     on_host = _those(consts, is_operand, False)
     # A result that is only an operand goes round the primitive. Otherwise the derivative of a
     # `scan` would keep a copy of it for each step, which for a Gram is too much.
-    given = dict(zip(_those(jaxpr.constvars, is_operand), operands, strict=True))
+    given: dict[Any, Any] = dict(zip(_those(jaxpr.constvars, is_operand), operands, strict=True))
     is_given = [not isinstance(v, Literal) and v in given for v in jaxpr.outvars]
 
     def computed(*operands: Array) -> list[Array]:
@@ -93,7 +93,15 @@ class _Constants:
 def _run(*operands: Array, jaxpr: Jaxpr, consts: _Constants) -> list[Array]:
     """Equation by equation, so that outside `jit` the stages still share their programs."""
     with jax.enable_x64(True):
-        return eval_jaxpr(jaxpr, consts.values, *operands)
+        return eval_jaxpr(jaxpr, consts.values, *_as_arrays(operands, jaxpr))
+
+
+def _as_arrays(operands: Sequence[Any], jaxpr: Any) -> list[Any]:
+    """`jax.jvp` hands on Python's numbers as they are, and here they would count as float64."""
+    return [
+        x if isinstance(x, jax.Array | ad.Zero) else jax.numpy.asarray(x, v.aval.dtype)
+        for x, v in zip(operands, jaxpr.invars, strict=True)
+    ]
 
 
 def _lower(context: Any, *operands: Any, **program: Any) -> Any:
@@ -127,6 +135,7 @@ def _without_unused(used: list[bool], *arguments: Any) -> tuple[list[bool], Any]
 @jax.enable_x64(True)
 def _jvp(primals: Any, tangents: Any, **program: Any) -> tuple[list[Array], list[Any]]:
     """One call for the values and what the derivative keeps, and one that is linear."""
+    primals, tangents = (_as_arrays(each, program["jaxpr"]) for each in (primals, tangents))
     moves = [not isinstance(t, ad.Zero) for t in tangents]
     types = [v.aval for v in program["jaxpr"].outvars]
     is_float = [kind.to_tangent_aval().dtype != jax.dtypes.float0 for kind in types]

@@ -1,9 +1,10 @@
 """The labels and the dates of data frames, read without importing pandas or polars."""
 
-import warnings
 from typing import Any
 
 import numpy as np
+
+from jaxkern._core.warning import warn
 
 Names = tuple[str, ...]
 
@@ -54,7 +55,7 @@ def require_same_order(**arguments: Any) -> None:
         )
         if not any(index.tolist() == list(range(len(index))) for index in (a, b)):
             raise ValueError(message)
-        warnings.warn(message, stacklevel=4)
+        warn(message)
 
 
 def date_columns(x: Any) -> dict[Any, np.ndarray]:

@@ -1,17 +1,13 @@
 """What a model remembers of how its training inputs were given, to read new ones alike."""
 
 import dataclasses
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
 
-from jaxkern._core.checks import Points, place, read_points
+from jaxkern._core.checks import Points, as_points
 from jaxkern._core.frames import Names, column_names, with_columns
-from jaxkern._core.narrowing import less_origin
-
-T = TypeVar("T")
 
 
 class Layout(eqx.Module):
@@ -19,21 +15,21 @@ class Layout(eqx.Module):
 
     Attributes:
         columns: The names of a data frame's columns.
-        origin: What was subtracted from float64 inputs before they were narrowed.
-        points: The model's `x` less `origin`, with the digits that `x` itself has lost.
         covariates: The names of the columns of a data frame of covariates.
     """
 
     columns: Names | None = eqx.field(static=True)
-    origin: Float[Array, "..."] | None = None
-    points: Points | None = None
     covariates: Names | None = eqx.field(static=True, default=None)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An old `origin` and `points` stay until `upgrade_centred_points` takes them."""
+        is_centred = state.get("points") is not None
+        names = "columns", "covariates", *(("origin", "points") if is_centred else ())
+        vars(self).update({name: state.get(name) for name in names})
 
-def make_layout(columns: Names | None, origin: Any = None) -> Layout | None:
-    if columns is None and origin is None:
-        return None
-    return Layout(columns, None if origin is None else place(origin))
+
+def make_layout(columns: Names | None) -> Layout | None:
+    return None if columns is None else Layout(columns)
 
 
 def with_covariate_names(layout: Layout | None, covariates: Any) -> Layout | None:
@@ -48,25 +44,30 @@ def named_covariates(layout: Layout | None, covariates: Any) -> Any:
     return with_columns(covariates, layout and layout.covariates, "covariates")
 
 
-def with_layout(model: T, layout: Layout | None) -> T:
-    """A `model` that was fitted on inputs less the origin, as one of the inputs that were given."""
-    fitted: Any = model
-    if layout is None or layout.origin is None or fitted.x is None:
-        return dataclasses.replace(fitted, _layout=layout)
-    given = fitted.x + jnp.asarray(layout.origin)[None]
-    return dataclasses.replace(
-        fitted, x=given, _layout=dataclasses.replace(layout, points=fitted.x)
-    )
+def with_layout(model: Any, layout: Layout | None) -> Any:
+    return dataclasses.replace(model, _layout=layout)
 
 
 def new_points(layout: Layout | None, x: Any, name: str = "x", extra: int = 0) -> Points:
-    """`x` in the columns and from the origin of the training inputs."""
-    if layout is None:
-        return place(read_points(x, name))
-    x = read_points(with_columns(x, layout.columns, name, extra), name)
-    return place(less_origin(x, layout.origin))
+    """`x` in the columns of the training inputs."""
+    return as_points(with_columns(x, layout and layout.columns, name, extra), name)
 
 
-def expansion_points(layout: Layout | None, x: Points | None) -> Points | None:
-    """The points with which `new_points` are to be compared."""
-    return x if layout is None or layout.points is None else layout.points
+def upgrade_centred_points(model: Any, /) -> None:
+    """Up to format version 4, a float32 layout could hold the model's `x` as `origin` + `points`.
+
+    Their sum in float64 has the digits that `x` itself has lost.
+    """
+    old = {} if model._layout is None else vars(model._layout)
+    origin = old.pop("origin", None)
+    points = old.pop("points", None)
+    if points is None:
+        return
+    # The axis of the rows follows those of any batch of models.
+    rows = next(k for k in range(points.ndim) if origin.shape == _without(points.shape, k))
+    x = np.asarray(points, float) + np.expand_dims(np.asarray(origin, float), rows)
+    vars(model)["_exact"] = {"kernel": model.kernel, "x": x}
+
+
+def _without(shape: tuple[int, ...], axis: int) -> tuple[int, ...]:
+    return shape[:axis] + shape[axis + 1 :]

@@ -18,7 +18,7 @@ from jaxkern._core.checks import as_array, place, read_points
 from jaxkern._core.compilation import compiled
 from jaxkern._core.frames import require_same_order
 from jaxkern._core.missing import missing_as_nan
-from jaxkern._core.narrowing import warn_if_narrowed
+from jaxkern._core.precision import float_dtype
 from jaxkern._core.sample import Sample
 from jaxkern._core.status import Cause, first_failure
 
@@ -41,7 +41,6 @@ def as_covariates(covariates: Any, n: int, dtype: Any) -> Float[Array, "n d"]:
         raise ValueError(
             f"`covariates` must have {n} rows and at least one column; got {covariates.shape}."
         )
-    warn_if_narrowed(covariates, "covariates")
     return place(covariates, dtype)
 
 
@@ -86,7 +85,7 @@ def new_covariates(covariates: Any, coef: Array | None, n: int) -> Float[Array, 
         return None
     if covariates is None:
         raise ValueError("This was fitted with `covariates`. Pass those of the new rows.")
-    covariates = as_covariates(covariates, n, coef.dtype)
+    covariates = as_covariates(covariates, n, float_dtype(coef))
     if covariates.shape[1] != len(coef):
         raise ValueError(f"`covariates` must have {len(coef)} columns; got {covariates.shape[1]}.")
     return covariates

@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from jaxkern._core.arrays import is_traced, stop_gradient
 from jaxkern._core.platforms import device_memory, in_lockstep
+from jaxkern._core.precision import float_dtype
 
 _LEAST_COUNTED = 2**20  # Bytes. Counting the lanes of smaller arrays would only slow tracing.
 
@@ -77,7 +78,7 @@ def with_room_for_lanes(x: Array, kernel: Any, entries: int, what: str) -> Array
 
     The check rides on `x`, since a derivative drops operations that nothing reads.
     """
-    size = entries * x.dtype.itemsize
+    size = entries * float_dtype(x).itemsize
     traced = list(filter(is_traced, jax.tree.leaves((x, kernel))))
     # Lanes in lockstep are counted by `map_in_groups`, which then takes fewer at a time.
     if size <= _LEAST_COUNTED or not traced or in_lockstep():

@@ -1,6 +1,5 @@
 """What kernels and losses share: they print their values, and their parameters have names."""
 
-import copy
 import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self, TypeVar
@@ -10,9 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxkern._core.arrays import all_finite, float_dtype, is_traced
+from jaxkern._core.arrays import all_finite, is_traced
 
 T = TypeVar("T")
+_NO_FIELDS = "_given", "_double"  # Pickles up to format version 4 hold these beside the fields.
 _PRINTED = 8  # Entries up to which an array prints its values.
 
 
@@ -31,14 +31,6 @@ class Parametrised(eqx.Module):
         """Whether the parameters are in range. If not, a fit has the status `INVALID_PARAMETER`."""
         return all_finite(self)
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        self = super().__new__(cls, *args, **kwargs)
-        # Without float64, JAX rounds the arguments. An estimator may want them whole later.
-        given = [x for x in (*args, *kwargs.values()) if _is_double(x)]
-        if given and float_dtype() != np.float64:
-            object.__setattr__(self, "_given", [np.array(x, float) for x in given])
-        return self
-
     def __repr__(self) -> str:
         fields = [field.name for field in dataclasses.fields(self) if field.repr]
         shown = ", ".join(f"{name}={_show(getattr(self, name, None))}" for name in fields)
@@ -54,7 +46,8 @@ class Parametrised(eqx.Module):
 def with_later_fields(module: Any, state: dict[str, Any]) -> dict[str, Any]:
     """The `state` of a pickle, with the defaults of the fields that were added since."""
     fields = [f for f in dataclasses.fields(module) if f.default is not dataclasses.MISSING]
-    return {field.name: field.default for field in fields} | state
+    known = {name: value for name, value in state.items() if name not in _NO_FIELDS}
+    return {field.name: field.default for field in fields} | known
 
 
 # The metadata of a field that describes the data, such as a grid or its measure.
@@ -114,12 +107,6 @@ def at_grid_point(tree: T, axes: list[GridLeaf], index: Any) -> T:
     return structure.unflatten(leaves)
 
 
-def _is_double(x: Any) -> bool:
-    if isinstance(x, list | tuple):
-        return all(isinstance(item, int | float) for item in x)
-    return isinstance(x, float) or (type(x) is np.ndarray and x.dtype == np.float64)
-
-
 def _show(value: Any) -> str:
     if isinstance(value, Parametrised):
         return repr(value)
@@ -129,28 +116,6 @@ def _show(value: Any) -> str:
         text = np.array2string(np.asarray(value), separator=", ", formatter={"all": str})
         return text.replace("\n", "")
     return eqx.tree_pformat(value)
-
-
-def widened(tree: T) -> T:
-    """`tree`, with the digits that its kernels and losses were given and float32 dropped."""
-
-    def one(node: Any, given: Any = ()) -> Any:
-        if isinstance(node, jax.Array) and node.dtype == np.float32:
-            return next((x for x in given if np.array_equal(x.astype(np.float32), node)), node)
-        if not isinstance(node, Parametrised):
-            return node
-        new = copy.copy(node)
-        given = vars(new).pop("_given", ())
-        for field in dataclasses.fields(node):
-            object.__setattr__(new, field.name, over(getattr(node, field.name), given))
-        return new
-
-    def over(tree: Any, given: Any) -> Any:
-        return jax.tree.map(
-            lambda node: one(node, given), tree, is_leaf=lambda x: isinstance(x, Parametrised)
-        )
-
-    return over(tree, ())
 
 
 def named_parameters(node: Any, prefix: str) -> Iterator[tuple[str, Any]]:
@@ -168,4 +133,4 @@ def with_parameter(node: Any, path: list[str], value: Any) -> Any:
         return value
     inner = getattr(node, path[0])
     new = with_parameter(inner, path[1:], value)
-    return node if new is inner else dataclasses.replace(widened(node), **{path[0]: new})
+    return node if new is inner else dataclasses.replace(node, **{path[0]: new})

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 
+from jaxkern._core.precision import CALL
+
 T = TypeVar("T")
 
 
@@ -75,6 +77,7 @@ def present_settings() -> Callable[[], Any]:
     """A context that restores those of now, for what is traced after the user's have ended."""
     has_float64 = jax.enable_x64.value
     device = jax.default_device.value
+    call = CALL.value
     target = _TARGET.value
     is_in_lockstep = in_lockstep()
 
@@ -83,6 +86,7 @@ def present_settings() -> Callable[[], Any]:
         with (
             jax.enable_x64(has_float64),
             jax.default_device(device),
+            CALL(call),
             _TARGET(target),
             _IN_LOCKSTEP(is_in_lockstep),
         ):

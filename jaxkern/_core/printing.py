@@ -32,5 +32,5 @@ def summary(result: Any, fields: Callable[[], dict[str, str]], read_cause: Any =
         return f"{name}(a batch of shape {cause.shape}, of which {np.sum(cause == 0)} converged)"
     shown = {"status": Status(int(cause) // 100).name, **fields()}
     if cause:
-        shown["message"] = repr(Cause(int(cause)).advice(result))
+        shown["message"] = repr(Cause(int(cause)).message)
     return f"{name}({', '.join(f'{key}={value}' for key, value in shown.items())})"

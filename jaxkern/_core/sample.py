@@ -5,7 +5,6 @@ is an error.
 """
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -19,7 +18,6 @@ from jaxkern._core.arrays import (
     all_finite,
     columns,
     finite_rows,
-    float_dtype,
     is_traced,
     positive_or_one,
     stop_gradient,
@@ -30,8 +28,9 @@ from jaxkern._core.checks import Points, as_array, place, read
 from jaxkern._core.compilation import compiled
 from jaxkern._core.frames import column_names, refuse_dates, require_same_order, with_columns
 from jaxkern._core.missing import as_flags, missing_as_nan, split_missing
-from jaxkern._core.narrowing import warn_if_narrowed
+from jaxkern._core.precision import float_dtype
 from jaxkern._core.status import Cause, first_failure
+from jaxkern._core.warning import warn
 
 T = TypeVar("T")
 
@@ -42,6 +41,7 @@ class Sample(eqx.Module):
     Attributes:
         input_cause: Not zero if a row that counts has unusable inputs. See `with_usable_rows`.
         offset: Like `covariates`, it is None until `with_linear_terms` sets it.
+        gram_dtype: The one to which the Gram's entries were rounded before they reached us.
     """
 
     y: Float[Array, "n ..."]
@@ -51,6 +51,7 @@ class Sample(eqx.Module):
     input_cause: Int[Array, ""] | int
     offset: Float[Array, "n ..."] | None = eqx.field(default=None, kw_only=True)
     covariates: Float[Array, "n d"] | None = eqx.field(default=None, kw_only=True)
+    gram_dtype: np.dtype = eqx.field(default=np.dtype(float), kw_only=True, static=True)
 
     @property
     def observed(self) -> Columns:
@@ -109,17 +110,13 @@ class Sample(eqx.Module):
 def as_sample(
     y: Any,
     n: int,
-    others: Any,
     weights: Any,
     mask: Any,
     intercept: Any,
     name: str = "y",
     channels: bool = False,
 ) -> Sample:
-    """For `n` rows, in the widest floating dtype of `y` and `others`.
-
-    With `channels`, `y` may have a third axis.
-    """
+    """For `n` rows. With `channels`, `y` may have a third axis."""
     require_same_order(**{name: y}, weights=weights, mask=mask)
     mask = with_columns(mask, column_names(y), "mask")
     refuse_dates(y, name)
@@ -131,9 +128,8 @@ def as_sample(
             f"`{name}` must be non-empty and shaped {shapes}, with one row for each of the {n} "
             f"training points; got {y.shape}."
         )
-    warn_if_narrowed(y, name)
     is_known_finite = isinstance(y, np.ndarray) and np.isfinite(y).all()
-    y = place(y, float_dtype(others, y))
+    y = place(y, float_dtype(y))
     if weights is not None:
         weights = as_array(weights, "weights", y.dtype)
         if weights.shape != (n,):
@@ -159,10 +155,7 @@ def _finite_where_dropped(y: Array, weights: Array) -> Array:
 def _as_mask(mask: Any, shape: tuple[int, ...], name: str) -> Array:
     mask = read(as_flags(mask, "mask"), "mask")
     if not is_traced(mask) and mask.dtype != bool and not np.isin(mask, (0, 1)).all():
-        warnings.warn(
-            "`mask` takes flags, not indices or weights: all but zeros count as true.",
-            stacklevel=3,
-        )
+        warn("`mask` takes flags, not indices or weights: all but zeros count as true.")
     mask = place(mask, bool)
     if not mask.ndim or mask.shape != shape[: mask.ndim]:
         raise ValueError(

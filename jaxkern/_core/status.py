@@ -1,7 +1,6 @@
 """How a computation ended, and the message that goes with it."""
 
 import enum
-import warnings
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
@@ -11,10 +10,15 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Int
 
-from jaxkern._core.arrays import float_dtype
-from jaxkern._core.parameters import with_later_fields
+from jaxkern._core.deferred import deferred
+from jaxkern._core.exact import Exact
 
 T = TypeVar("T")
+_ROUNDED_GRAM = (
+    "The Gram is in {}, and at this `lam` its rounding may spoil the predictions. Give the kernel "
+    "to `fit`, or pass `kernel.make_gram(x)` or a float64 array. A kernel of your own must "
+    "return the dtype that it computes in. Or raise `lam`."
+)
 
 
 class Status(enum.IntEnum):
@@ -59,8 +63,8 @@ class Cause(enum.IntEnum):
     )
     FINAL_STEP_LIMIT = 140, "The step limit was reached before optimality. Raise `max_steps`."
     STALLED = 200, (
-        "The solve stalled at the precision of the dtype. Standardise the inputs and `y`, or raise "
-        "`lam` or `tol`."
+        "The solve stalled at the limit of its precision. Standardise the inputs and `y`, or raise "
+        "`lam` or `tol`. If you passed `precision`, leave it out."
     )
     IMPRECISE = 201, (
         "Rounding error in the predictions may exceed 1% of the spread of `y`, because `lam` is "
@@ -68,15 +72,22 @@ class Cause(enum.IntEnum):
     )
     IMPRECISE_ERRORS = 202, (
         "The fit converged, but rounding would spoil its leverages and standard errors. Raise "
-        "`lam`, or drop columns that nearly depend on others."
+        "`lam`, or drop columns that nearly depend on others. If you passed `precision`, leave it "
+        "out."
+    )
+    FLOAT32_GRAM = 203, _ROUNDED_GRAM.format("float32")
+    BFLOAT16_GRAM = 204, _ROUNDED_GRAM.format("bfloat16")
+    FLOAT16_GRAM = 205, _ROUNDED_GRAM.format("float16")
+    FLOAT32_PRECISION = 206, (
+        "float32 has too few digits for this problem. Leave out `precision='float32'`."
     )
     PENALIZED_STALLED = 240, (
-        "The duality gap stalled at the precision of the dtype. Pass a larger `ridge`, `lam` or "
-        "`tol`."
+        "The duality gap stalled at the limit of its precision. Pass a larger `ridge`, `lam` or "
+        "`tol`. If you passed `precision`, leave it out."
     )
     TOO_LONG = 241, (
         "At this `t` the flow depends on eigenvalues of `gram` that are lost to rounding. Lower "
-        "`t`."
+        "`t`. If you passed `precision`, leave it out."
     )
     Y = 300, (
         "`y` has non-finite values (NaN or infinity). Pass a `mask` that is True where `y` is "
@@ -135,7 +146,7 @@ class Cause(enum.IntEnum):
     DEPENDENT = 419, (
         "The `covariates`, with the intercept if there is one, are linearly dependent on the rows "
         "that are fitted. Drop a column, such as one level of a factor. In a selection, each "
-        "fold's training rows must have every level."
+        "fold's training rows must have every level. If you passed `precision`, leave it out."
     )
     NEGATIVE = 420, "`y` must not be negative under this loss, nor zero under `Tweedie(2)`."
     FORMULA = 421, (
@@ -147,6 +158,10 @@ class Cause(enum.IntEnum):
     DOMAIN = 423, (
         "The predictions could not be kept where the formula of `loss` is finite. Add an "
         "intercept, lower `lam`, or use a link such as `exp(prediction)`."
+    )
+    COARSE_X = 424, (
+        "In float32, `x` is too coarse for the scale of `kernel`, as dates are. Centre it, or "
+        "leave out `precision='float32'`."
     )
     STEP_SIZE = 440, "`step_size` must be positive and finite."
     MOMENTUM = 441, "`momentum` must be at least 0 and below 1."
@@ -176,20 +191,16 @@ class Cause(enum.IntEnum):
         "The problem is unbounded, or so nearly that the dtype cannot tell. Pass a positive "
         "`ridge`, such as 1e-3 times the diagonal of `gram`, or raise `lam`."
     )
-    OVERFLOW = 700, "The objective overflowed. Rescale `y` or the inputs."
+    OVERFLOW = 700, (
+        "The objective overflowed. Rescale `y` or the inputs. If you passed `precision`, leave it "
+        "out."
+    )
     DIVERGED = 740, (
         "The descent diverged. Lower `step_size`, or the rate of an Optax rule: gradient steps "
         "need less than 2 / (largest eigenvalue of the Gram), and a positive semi-definite Gram."
     )
     ESTIMATE_OVERFLOW = 760, "The estimate overflowed. Rescale the values."
     # fmt: on
-
-    def advice(self, result: Any) -> str:
-        """The message, with float64 as a remedy if it is one and `result` lacks it."""
-        helps = self // 100 == Status.STALLED or self == Cause.OVERFLOW
-        if not helps or float_dtype(result) == np.float64:
-            return self.message
-        return f"{self.message} Or use float64: `jax.config.update('jax_enable_x64', True)`."
 
 
 def first_failure(*checks: tuple[Array | bool, int | Array] | Array | int) -> Int[Array, ""]:
@@ -207,27 +218,13 @@ def has_point(cause: Array) -> Bool[Array, ""]:
     return cause < 100 * Status.NON_FINITE_INPUT
 
 
-class Reporter(eqx.Module):
+class Reporter(Exact):
     """Base of every result and model: it says how its computation ended."""
 
     if TYPE_CHECKING:  # A field or a property of each subclass.
 
         @property
         def _cause(self) -> Int[Array, ""]: ...
-
-    def __getstate__(self) -> dict[str, Any]:
-        leaves = jax.tree.leaves(self)
-        double = any(isinstance(x, jax.Array) and x.dtype == np.float64 for x in leaves)
-        return vars(self) | ({"_double": True} if double else {})
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(with_later_fields(self, state))
-        if vars(self).pop("_double", False) and float_dtype() != np.float64:
-            warnings.warn(
-                "Unpickling has narrowed this float64 result to float32. To keep it whole, call "
-                "`jax.config.update('jax_enable_x64', True)` first.",
-                stacklevel=2,
-            )
 
     @property
     def status(self) -> Int[Array, ""]:
@@ -243,7 +240,7 @@ class Reporter(eqx.Module):
     def message(self) -> str:
         """The status in words, with a remedy; of the first failure in a batch. Not for `jit`."""
         causes = np.ravel(self._cause)
-        return Cause(int(causes[np.argmax(causes != 0)])).advice(self)
+        return Cause(int(causes[np.argmax(causes != 0)])).message
 
 
 class Outcome(Reporter):
@@ -260,21 +257,30 @@ def require_single(result: Reporter) -> None:
         )
 
 
-@eqx.filter_jit
-def _raise_when_run(result: T, cause: Array) -> T:
-    """Every array of `result` is multiplied by a one that raises, and so is every derivative."""
+def _one_unless_failed(cause: Array) -> Bool[Array, ""]:
+    """It raises at once if it can, as under `jax.grad` without `jit`, or else when it runs."""
+    if not isinstance(cause, Tracer):
+        if int(cause):
+            raise SolveError(Cause(int(cause)).message)
+        return np.True_  # pyright: ignore[reportReturnType]
     codes = list(Cause)
     index = jnp.sum(cause > np.array(codes, np.int32))
-    messages = [code.advice(result) for code in codes]
-    one = eqx.branched_error_if(jnp.ones((), bool), cause != 0, index, messages)
+    messages = [code.message for code in codes]
+    return eqx.branched_error_if(jnp.ones((), bool), cause != 0, index, messages)
+
+
+@eqx.filter_jit
+def _times(result: T, one: Array) -> T:
     return jax.tree.map(lambda x: x * one.astype(x.dtype) if eqx.is_array(x) else x, result)
 
 
 def raise_if_failed(result: T, throw: bool, cause: Any = None) -> T:
-    """`result`, after raising the message of a non-zero `cause`, its own by default, if `throw`."""
+    """`result`, after raising the message of a non-zero `cause`, its own by default, if `throw`.
+
+    Under a trace its arrays are multiplied by a one that raises, and so is every derivative.
+    """
+    if not throw:
+        return result
     cause = result._cause if cause is None else cause  # pyright: ignore[reportAttributeAccessIssue]
-    if throw and isinstance(cause, Tracer):
-        return _raise_when_run(result, cause)
-    if throw and int(cause):
-        raise SolveError(Cause(int(cause)).advice(result))
-    return result
+    one = deferred(_one_unless_failed, np.True_, cause)
+    return _times(result, one) if isinstance(one, Tracer) else result

@@ -8,9 +8,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxkern._core.arrays import cast, columns, ratio, replace_unless, safe_sqrt, stop_gradient
 from jaxkern._core.compilation import compiled, staged
+from jaxkern._core.entry import entry_point
 from jaxkern._core.layout import named_covariates, with_covariate_names, with_layout
 from jaxkern._core.linear_terms import new_covariates as read_new_covariates
 from jaxkern._core.linear_terms import with_linear_terms
+from jaxkern._core.precision import Precision
 from jaxkern._core.printing import figure, summary
 from jaxkern._core.status import Cause, Outcome, first_failure, has_point, raise_if_failed
 from jaxkern._diagnostics.analysis import Fit, NewRows, analyse, loss_weights
@@ -145,6 +147,7 @@ def _diagnose(
     return Diagnostics(cause, assemble(design, gram, solution), **fields)
 
 
+@entry_point("x", "y")
 def diagnose(
     kernel: AnyKernel,
     x: ArrayLike,
@@ -167,6 +170,7 @@ def diagnose(
     throw: bool = True,
     gram: Storage = "dense",
     centres: Any = None,
+    precision: Precision = "float64",
 ) -> Diagnostics:
     """`fit`, with its leverages, the weights that the loss gave, influences and standard errors.
 
@@ -197,7 +201,7 @@ def diagnose(
     inputs = as_inputs(sample, loss, lam, None, tol, max_steps)
     rows = None
     if new is not None:
-        points = design.kernel._read_new(layout, new, None)[0].astype(sample.y.dtype)
+        points = design.kernel._read_new(layout, new, None)[0]
         slopes = None if sample.covariates is None else sample.covariates[0]
         named = named_covariates(layout, new_covariates)
         rows = cast(

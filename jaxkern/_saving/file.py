@@ -14,8 +14,13 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxkern._core.exact import narrowed
+from jaxkern._core.float64 import in_float64
 from jaxkern._saving.format import VERSION, classes
 from jaxkern._saving.nodes import Decoder, Encoder, Refusal, custom_name
 
@@ -101,7 +106,8 @@ def load(path: str | os.PathLike[str], *, custom: Iterable[Any] = (), narrow: bo
     Args:
         path: The file.
         custom: The classes and functions of your own that the model uses.
-        narrow: Allow float64 to become float32 when JAX has no float64 enabled.
+        narrow: Where JAX has no float64 enabled, give float64 arrays as JAX's float32, and not
+            as NumPy's. A model predicts from all its digits either way.
 
     Examples:
         >>> jk.save("loss.jk", {"loss": jk.losses.Pinball(0.9)})
@@ -130,7 +136,7 @@ def load(path: str | os.PathLike[str], *, custom: Iterable[Any] = (), narrow: bo
                     unread.remove(index)  # A sound file names each array once.
                     return _read_array(archive, index)
 
-                return Decoder(read, known, narrow, version)(description["model"])
+                found = Decoder(read, known, version)(description["model"])
         except Refusal as refusal:
             raise ValueError(f"Cannot load {path}. {refusal}") from None
         except (ImportError, MemoryError):
@@ -139,3 +145,7 @@ def load(path: str | os.PathLike[str], *, custom: Iterable[Any] = (), narrow: bo
             raise ValueError(
                 f"Cannot load {path}: it is truncated, damaged or not a jaxkern file."
             ) from error
+    if narrow and not jax.enable_x64.value:
+        found = in_float64(lambda: narrowed(found))
+        return jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_inexact_array(x) else x, found)
+    return found

@@ -5,7 +5,7 @@ import importlib
 from importlib import resources
 from typing import Any, NamedTuple
 
-VERSION = 4
+VERSION = 5
 ESTIMATORS = (
     "CurveRegressor",
     "DescentRegressor",
@@ -32,12 +32,10 @@ def classes() -> list[Saved]:
     ]
 
 
+_EXPANSIONS = "flows.Descent", "flows.Flow", "flows.Penalized", "flows.PenalizedPredictions"
 # For each version, the fields that it added and their values in older files.
 _ADDED: dict[int, dict[str, dict[str, Any]]] = {
-    2: {
-        f"flows.{name}": {"intercept": 0.0}
-        for name in ("Descent", "Flow", "Penalized", "PenalizedPredictions")
-    },
+    2: {name: {"intercept": 0.0} for name in _EXPANSIONS},
     3: {
         "Model": {"_layout": None},
         "flows.Selection": {"_layout": None},
@@ -51,7 +49,14 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "Search": {"_column_lams": None},
         "Solution": {"covariate_coef": None},
     },
+    5: {
+        **{name: {"_exact": None} for name in ("Model", "flows.Selection", "robust.LinearFit")},
+        **{name: {"_rounding": None, "_exact": None} for name in _EXPANSIONS},
+        "Solution": {"prediction_error": None, "_rounding": None, "_exact": None},
+    },
 }
+# The fields that older files may hold beside today's. The class's `__setstate__` converts them.
+RETIRED = {"Layout": {"origin", "points"}}
 
 
 def migrate(name: str, fields: dict[str, Any], version: int) -> dict[str, Any]:

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-from jaxkern._core.parameters import widened
-from jaxkern._saving.format import ESTIMATORS, Saved, classes, migrate
+from jaxkern._core.exact import Exact
+from jaxkern._core.layout import Layout
+from jaxkern._saving.format import ESTIMATORS, RETIRED, Saved, classes, migrate
 
 
 class Refusal(ValueError):
@@ -97,7 +98,7 @@ class Encoder:
         if cls is dict:
             return {"items": [self(pair) for pair in node.items()]}
         if cls.__module__.startswith("jaxkern.sklearn") and cls.__name__ in ESTIMATORS:
-            return {"estimator": cls.__name__, "state": self(widened(node.__getstate__()))}
+            return {"estimator": cls.__name__, "state": self(node.__getstate__())}
         named = "<lambda>" not in getattr(node, "__qualname__", "<lambda>")
         if callable(node) and named and not inspect.ismethod(node):
             return {"function": self.named(custom_name(node), node)}
@@ -116,7 +117,6 @@ class Encoder:
 class Decoder:
     read: Callable[[int], np.ndarray]
     known: dict[str, list[Any]]
-    narrow: bool
     version: int
     # Estimators keep NumPy arrays, and a static field needs values that can be hashed.
     place: str = "device"
@@ -135,11 +135,8 @@ class Decoder:
         dtype = jax.dtypes.canonicalize_dtype(array.dtype)
         if dtype.kind in "iu" and not np.array_equal(array.astype(dtype), array):
             return array  # JAX would wrap these integers around.
-        if dtype.kind in "fc" and dtype != array.dtype and not self.narrow:
-            raise Refusal(
-                "The file holds float64, which JAX would narrow. Call "
-                "`jax.config.update('jax_enable_x64', True)`, or pass `narrow=True`."
-            )
+        if dtype.kind in "fc" and dtype != array.dtype:
+            return array  # JAX would narrow it.
         return jnp.asarray(array)
 
     def lookup(self, name: str) -> Any:
@@ -154,14 +151,17 @@ class Decoder:
     def module(self, name: str, fields: dict[str, Any]) -> Any:
         _, cls, expected = _layout(self.lookup(name))
         fields = migrate(name, fields, self.version)
-        if set(fields) != set(expected):
+        if set(fields) - RETIRED.get(name, set()) != set(expected):
             raise Refusal(f"`{name}` has the fields {expected}; the file has {list(fields)}.")
+        static = {field.name for field in dataclasses.fields(cls) if field.metadata.get("static")}
+        of_static = dataclasses.replace(self, place="static")
+        state = {key: (of_static if key in static else self)(node) for key, node in fields.items()}
         module = object.__new__(cls)  # As JAX rebuilds a pytree: no constructor runs.
-        for field in dataclasses.fields(cls):
-            decode = (
-                dataclasses.replace(self, place="static") if field.metadata.get("static") else self
-            )
-            object.__setattr__(module, field.name, decode(fields[field.name]))
+        # It is our own method that runs, even for a class of the user's.
+        if base := next((base for base in (Exact, Layout) if isinstance(module, base)), None):
+            base.__setstate__(module, state)  # pyright: ignore[reportArgumentType]
+        else:
+            vars(module).update(state)
         return module
 
     def estimator(self, name: str, state: Any) -> Any:

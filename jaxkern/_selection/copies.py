@@ -12,9 +12,10 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array
 
-from jaxkern._core.arrays import columns, eps, pseudorandom, stop_gradient
+from jaxkern._core.arrays import cast, columns, eps, pseudorandom, stop_gradient
 from jaxkern._core.compilation import compiled
 from jaxkern._core.missing import split_missing
+from jaxkern._core.precision import float_dtype
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._dense import as_any_gram
 from jaxkern.grams._operator import Quadratic, as_operator
@@ -74,7 +75,7 @@ def copies_in_gram(
     first = _equal_targets(y, weights, mask)
     if first is None:
         return None
-    products = _products(stop_gradient(as_any_gram(make_gram())))
+    products = _products(cast(stop_gradient(as_any_gram(make_gram())), float_dtype()))
     table = _on_host(products)
     if table is None:
         return None

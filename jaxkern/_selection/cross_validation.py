@@ -1,7 +1,7 @@
 """K-fold cross-validation over a grid."""
 
 import dataclasses
-import warnings
+import functools
 from typing import Any, Literal
 
 import jax
@@ -12,11 +12,14 @@ from jaxkern._core import progress as bars
 from jaxkern._core.arrays import all_finite, columns, every, stop_gradient
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.compilation import compiled, staged
+from jaxkern._core.entry import entry_point
 from jaxkern._core.groups import map_lanes
 from jaxkern._core.linear_terms import with_linear_terms
 from jaxkern._core.platforms import on_tpu
+from jaxkern._core.precision import Precision
 from jaxkern._core.printing import figure, summary
 from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed
+from jaxkern._core.warning import warn
 from jaxkern._selection import ridge
 from jaxkern._selection.copies import copies_in_gram
 from jaxkern._selection.folds import Folds, as_given, keeps_copies, make_folds, without
@@ -96,10 +99,9 @@ def summarize(
 
 def warn_if_incomparable(inputs: Inputs, metric: Metric | None) -> None:
     if metric == "loss" and loss_has_grid(inputs):
-        warnings.warn(
+        warn(
             "With `metric='loss'` each cell is scored by its own loss, so the best is merely the "
-            "most lenient. To choose among the loss's parameters, pass one `metric` for all.",
-            stacklevel=3,
+            "most lenient. To choose among the loss's parameters, pass one `metric` for all."
         )
 
 
@@ -150,7 +152,11 @@ def _in_closed_form(moving: Inputs, folds: Folds, metric: Metric | None) -> tupl
         folds.members,
     )
     scores, finite = (x.T.reshape(*inputs.lam.shape, -1) for x in found)
-    causes = input_causes(inputs, finite)
+    coef_at = functools.partial(ridge.coefficients, spectrum, rotated)
+    verdict = ridge.rounding_causes(
+        dataclasses.replace(inputs, y=target), gram, coef_at, inputs.lam.ravel()
+    )
+    causes = verdict(input_causes(inputs, finite))
     found = jnp.where(causes == 0, scores, jnp.nan), causes
     return differentiate_as(found, _by_solves, moving, folds, None, metric)
 
@@ -196,6 +202,7 @@ def fold_scores(
     return jax.tree.map(lambda *each: jnp.stack(each, -1), *found)
 
 
+@entry_point("gram", "y")
 def cross_validate(
     gram: Any,
     y: ArrayLike,
@@ -216,6 +223,7 @@ def cross_validate(
     regularizer: ConvexFunction | None = None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
+    precision: Precision = "float64",
 ) -> CrossValidation:
     """Score a grid, as in `path`, by separate fits on each fold's training rows.
 

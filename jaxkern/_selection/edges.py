@@ -3,7 +3,6 @@
 This reads values, so it finds nothing under a JAX transformation.
 """
 
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxkern._core.arrays import is_traced, stop_gradient
+from jaxkern._core.warning import warn
 from jaxkern._selection.cross_validation import CrossValidation
 
 _FALLING = 1e-3  # A score that falls by a smaller share on its way to the edge has levelled off.
@@ -51,8 +51,7 @@ def warn_of_edges(validation: CrossValidation, axes: list[tuple[str, Any]]) -> N
     for axis, (name, values) in enumerate(axes):
         if side := _edge(validation, values, axis):
             end, beyond = ("least", "smaller") if side < 0 else ("largest", "larger")
-            warnings.warn(
+            warn(
                 f"The best `{name}` is the {end} of its grid, and the score is still falling "
-                f"there. Add {beyond} values.",
-                stacklevel=5,
+                f"there. Add {beyond} values."
             )

@@ -13,11 +13,13 @@ from jaxtyping import Array, ArrayLike
 
 from jaxkern._core.arrays import select, stop_gradient
 from jaxkern._core.compilation import compiled, varying_like
+from jaxkern._core.entry import entry_point
 from jaxkern._core.groups import map_in_groups
 from jaxkern._core.linear_terms import with_linear_terms
 from jaxkern._core.loops import scan, zeros_as
 from jaxkern._core.parameters import GridLeaf, at_grid_point, grid_leaves
 from jaxkern._core.platforms import on_accelerator
+from jaxkern._core.precision import Precision
 from jaxkern._core.status import raise_if_failed
 from jaxkern._solve.pipeline import solve_inputs
 from jaxkern._solve.solution import Solution
@@ -147,6 +149,7 @@ def _from_neighbours(inputs: Inputs, plan: Plan, keep: Callable[[Solution, Input
     return jax.tree.map(arrange, kept)
 
 
+@entry_point("gram", "y")
 def path(
     gram: Any,
     y: ArrayLike,
@@ -163,6 +166,7 @@ def path(
     regularizer: ConvexFunction | None = None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
+    precision: Precision = "float64",
 ) -> Solution:
     """Solutions over a grid, which share one factorisation.
 

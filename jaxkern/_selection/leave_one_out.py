@@ -16,8 +16,10 @@ from jaxkern._core.arrays import (
 )
 from jaxkern._core.attach import attach, tangent_of
 from jaxkern._core.compilation import compiled
+from jaxkern._core.entry import entry_point
 from jaxkern._core.groups import map_lanes
 from jaxkern._core.linear_terms import with_linear_terms
+from jaxkern._core.precision import Precision
 from jaxkern._core.status import Cause, first_failure, raise_if_failed
 from jaxkern._selection import ridge
 from jaxkern._selection.cross_validation import (
@@ -52,14 +54,14 @@ def _exact(inputs: Inputs) -> tuple[Array, Array]:
     y = inputs.y
     gram = inputs.operator.local(inputs.y)
     lams = jnp.where(causes.ravel() == 0, inputs.lam.ravel(), 1)
-    residuals = ridge.single_residuals(inputs, gram, dense_matrix(gram, y.dtype), lams)
+    residuals, verdict = ridge.single_residuals(inputs, gram, dense_matrix(gram, y.dtype), lams)
     finite = jnp.all(jnp.isfinite(residuals), -1).reshape(*inputs.lam.shape, -1)
     predictions = y - residuals.reshape(*inputs.lam.shape, *y.shape)
     if inputs.weights is not None:  # Leaving out a row of weight zero changes nothing.
         fitted = walk(inputs, grid_plan(inputs, None), lambda s, _: s.fitted)
         live = (inputs.weights > 0).reshape(-1, *[1] * (y.ndim - 1))
         predictions = jnp.where(live, predictions, fitted)
-    causes = first_failure(causes, (finite, Cause.STALLED))
+    causes = verdict(first_failure(causes, (finite, Cause.STALLED)))
     failed = (causes != 0).reshape(*causes.shape, *[1] * (y.ndim - 1))
     return jnp.where(failed, jnp.nan, predictions), causes
 
@@ -122,6 +124,7 @@ def row_scores(inputs: Inputs, metric: Metric | None) -> tuple[Array, Array, Arr
     return scores.reshape(*shape, n), causes, predictions
 
 
+@entry_point("gram", "y")
 def leave_one_out(
     gram: Any,
     y: ArrayLike,
@@ -139,6 +142,7 @@ def leave_one_out(
     regularizer: ConvexFunction | None = None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
+    precision: Precision = "float64",
 ) -> CrossValidation:
     """`cross_validate` with each row as a fold, from the fit on all rows.
 

@@ -4,8 +4,12 @@
 derivative passes through the eigendecomposition.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
@@ -24,6 +28,8 @@ from jaxkern._core.attach import differentiate_as
 from jaxkern._core.compilation import varying_like
 from jaxkern._core.eigenbasis import basis_error, is_accurate, refined, refinements
 from jaxkern._core.linalg import eigh
+from jaxkern._core.precision import coarsest
+from jaxkern._core.rounding import Rounding
 from jaxkern._selection.spectrum import RidgeSpectrum
 from jaxkern._solve.validate import Inputs
 from jaxkern.grams._operator import Quadratic
@@ -52,6 +58,33 @@ def rotated_targets(spectrum: RidgeSpectrum, y: Columns, intercept: bool) -> Col
     if intercept:
         y = y - jnp.sum(spectrum.weights[:, None] * y, 0) / jnp.sum(spectrum.weights)
     return spectrum.rotated(y)
+
+
+def rounding_causes(
+    inputs: Inputs, gram: Quadratic, coef_at: Callable[[Array], Columns], lams: Array
+) -> Callable[[Array], Array]:
+    """The test of rounding at each of `lams`, as a map from the causes so far to the final ones.
+
+    In float64, `_is_resolved` is the stricter test, and this one is left out of the program.
+    """
+    if coarsest(inputs.gram_dtype, inputs.y.dtype) == np.float64:
+        return lambda causes: causes
+    y = columns(inputs.y)
+    mass = jnp.broadcast_to(inputs.row_weights[:, None], y.shape)
+
+    def verdict(lam: Array, causes: Array) -> Array:
+        given = gram.diagonal(), coef_at(lam), y, y, mass, inputs.gram_dtype
+        return Rounding.of_coef(*given).verdict(causes)
+
+    return lambda causes: jax.vmap(verdict)(lams, causes.reshape(len(lams), -1)).reshape(
+        causes.shape
+    )
+
+
+def coefficients(spectrum: RidgeSpectrum, rotated: Columns, lam: Array, gains: Any = 1) -> Columns:
+    """Of the fit on all rows."""
+    inverse = 1 / (gains * spectrum.values[:, None] + lam * jnp.sum(spectrum.weights))
+    return spectrum.root * mm(spectrum.vectors, inverse * rotated)
 
 
 def fold_residuals(
@@ -101,10 +134,12 @@ def _by_sylvester(
     return jax.lax.map(jax.checkpoint(one) if len(lams) > 1 else one, lams)  # pyright: ignore
 
 
-def single_residuals(inputs: Inputs, gram: Quadratic, matrix: Array, lams: Array) -> Array:
+def single_residuals(
+    inputs: Inputs, gram: Quadratic, matrix: Array, lams: Array
+) -> tuple[Array, Callable[[Array], Array]]:
     """Leave-one-out residuals for each of `lams`, one eigenfunction of the outputs at a time.
 
-    But for curves, they are differentiable.
+    But for curves, they are differentiable. With them come their `rounding_causes`.
     """
     moving = matrix, columns(inputs.y), inputs.row_weights, lams
     (matrix, y, _, lams), inputs, gram = stop_gradient((moving, inputs, gram))
@@ -120,13 +155,19 @@ def single_residuals(inputs: Inputs, gram: Quadratic, matrix: Array, lams: Array
         y = mm(y * root, rotation)
     spectrum = RidgeSpectrum.of(matrix, inputs.row_weights, inputs.intercept)
     rest = jnp.sum(spectrum.weights) - spectrum.weights[:, None]
+    rotated = rotated_targets(spectrum, y, inputs.intercept)
+
+    def coef_at(lam: Array) -> Columns:
+        coef = coefficients(spectrum, rotated, lam, jnp.maximum(gains, 0))
+        return coef if rotation is None else mm(coef, rotation.T) * root
+
+    verdict = rounding_causes(inputs, gram, coef_at, lams)
     if rotation is None and refinements(y):
         is_resolved = _is_resolved(spectrum, lams * jnp.min(rest), rounds=refinements(y))
         # A `lam` that is refused might not let the refinement converge.
         usable = jnp.where(is_resolved, moving[-1], 1 + spectrum.largest / jnp.min(rest))
         found = _by_sylvester(*moving[:-1], usable, spectrum, inputs.intercept)
-        return jnp.where(is_resolved[:, None, None], found, jnp.nan)
-    rotated = rotated_targets(spectrum, y, inputs.intercept)
+        return jnp.where(is_resolved[:, None, None], found, jnp.nan), verdict
     if inputs.weights is None:  # Then all rows leave the same weight behind.
         rest = rest[:1]
 
@@ -142,8 +183,6 @@ def single_residuals(inputs: Inputs, gram: Quadratic, matrix: Array, lams: Array
         return jnp.where(is_usable, mm(parts.T, rotation.T) / root, jnp.nan)
 
     found = jax.lax.map(every_column, lams)
-    return (
-        differentiate_as(found, _by_sylvester, *moving, spectrum, inputs.intercept)
-        if rotation is None
-        else found
-    )
+    if rotation is None:
+        found = differentiate_as(found, _by_sylvester, *moving, spectrum, inputs.intercept)
+    return found, verdict

@@ -1,6 +1,5 @@
 """The score of a fold's predictions, and of all the folds together."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -13,6 +12,7 @@ from jaxkern._core.averages import median
 from jaxkern._core.checks import one_of
 from jaxkern._core.sample import Sample
 from jaxkern._core.status import Cause, first_failure
+from jaxkern._core.warning import warn
 from jaxkern._selection.folds import Folds
 from jaxkern._solve.validate import Inputs
 from jaxkern.losses._base import Loss
@@ -61,10 +61,9 @@ def _as_it_is(inputs: Inputs, rows: Array, value: Float[Array, ""]) -> Float[Arr
     if inputs.mask is not None:
         raise ValueError("With a `mask`, `metric` must return a value for each entry or row.")
     if inputs.weights is not None:
-        warnings.warn(
+        warn(
             "`metric` returns one number, so a fold's rows count alike in its score, even those of "
-            "weight zero. For `weights` to count, return a value for each row.",
-            stacklevel=2,
+            "weight zero. For `weights` to count, return a value for each row."
         )
     return jnp.where(jnp.any(inputs.row_weights[rows] > 0), value, jnp.nan)
 

@@ -14,11 +14,13 @@ from jaxkern._core import progress as bars
 from jaxkern._core.arrays import stop_gradient
 from jaxkern._core.averages import median
 from jaxkern._core.compilation import compiled
+from jaxkern._core.entry import entry_point
 from jaxkern._core.groups import map_lanes
 from jaxkern._core.layout import Layout, with_covariate_names, with_layout
 from jaxkern._core.linear_terms import with_linear_terms
 from jaxkern._core.parameters import GridLeaf, at_grid_point, grid_leaves
 from jaxkern._core.platforms import on_accelerator
+from jaxkern._core.precision import Precision
 from jaxkern._core.printing import figure, summary
 from jaxkern._core.status import Outcome, first_failure, raise_if_failed
 from jaxkern._selection.copies import copies_in_points
@@ -66,7 +68,8 @@ class Search(Outcome):
     @property
     def best_lam(self) -> Float[Array, "..."]:
         """That of `model`: one for each target if they have their own, else `validation`'s."""
-        return self.validation.best_lam if self._column_lams is None else self._column_lams
+        shared = self.validation.best_lam
+        return shared if self._column_lams is None else self._column_lams.astype(shared.dtype)
 
     def __repr__(self) -> str:
         return summary(
@@ -127,7 +130,7 @@ def _default_lams(gram: AnyGram, inputs: Inputs) -> Array:
     size = jnp.where((size > 0) & (size < jnp.inf), size, 1)
     slopes = [jnp.abs(problem.gradient(jnp.full_like(problem.target, s))) for s in (size, -size)]
     slope = jnp.mean(slopes[0] + slopes[1]) / (2 * size)
-    lams = grids.lams_of(problem.quadratic, jnp.any(problem.mass > 0, 1))
+    lams = grids.lams_of(problem.quadratic, jnp.any(problem.mass > 0, 1), inputs.gram_dtype)
     return stop_gradient(lams * jnp.where(slope > 0, slope, 1))
 
 
@@ -265,6 +268,7 @@ def search_sample(
     return Search(cause, model, chosen.validation, chosen.lams, lams)
 
 
+@entry_point("x", "y")
 def search(
     kernel: AnyKernel,
     x: ArrayLike,
@@ -288,6 +292,7 @@ def search(
     throw: bool = True,
     gram: Storage = "dense",
     centres: Any = None,
+    precision: Precision = "float64",
 ) -> Search:
     """Cross-validate over the parameters of `kernel`, `loss` and `lam`, and refit at the best.
 

@@ -9,20 +9,24 @@ from typing import Any, Literal, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxkern._core import progress as bars
-from jaxkern._core.arrays import all_finite, cast, float_dtype, ratio, select, stop_gradient
+from jaxkern._core.arrays import all_finite, cast, ratio, select, stop_gradient
 from jaxkern._core.checks import count, length, number, read_points
 from jaxkern._core.compilation import compiled, numpy_rules
+from jaxkern._core.entry import as_caller, entry_point
 from jaxkern._core.linear_terms import with_linear_terms
 from jaxkern._core.loops import scan
 from jaxkern._core.missing import split_missing
 from jaxkern._core.parameters import tunable
+from jaxkern._core.precision import Precision, float_dtype, result_dtype
 from jaxkern._core.sample import Sample, as_sample
 from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed
+from jaxkern._core.warning import warn
 from jaxkern._selection.copies import copies_in_gram
 from jaxkern._selection.folds import Folds, as_given, folds_or_rows, without
 from jaxkern._selection.grid import first_start, next_start
@@ -50,6 +54,13 @@ class Tuned(Outcome):
     history: Float[Array, " steps"]
 
 
+def _built(build: Callable[[Any], Any], params: Any) -> Any:
+    """`build` may hold a network or random draws, so it runs in its author's dtypes."""
+    free, fixed = eqx.partition(params, tunable(params))
+    params = eqx.combine(cast(free, result_dtype()), fixed)
+    return as_caller(lambda: build(params))
+
+
 class _Task(eqx.Module):
     build: Callable[[Any], tuple[Any, Any, Any]]
     fixed: Any
@@ -73,7 +84,7 @@ class _Task(eqx.Module):
         return eqx.combine(self.transform(jnp.exp, free), self.fixed)
 
     def inputs(self, free: Any) -> Inputs:
-        gram, loss, lam = self.build(self.params(free))
+        gram, loss, lam = _built(self.build, self.params(free))
         s = self.sample
         gram, sample = gram_and_sample(gram, s.y, s.weights, s.mask, s.intercept)
         sample = with_linear_terms(sample, None, s.offset, s.covariates)
@@ -161,6 +172,10 @@ def _descend(task: _Task, state: _State, steps: int) -> tuple[_State, Array]:
     return scan(lambda state, _: _step(task, state), state, None, steps)
 
 
+def _as_callers_integers(leaf: Any) -> Any:
+    return jnp.asarray(leaf) if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "iu" else leaf
+
+
 @functools.cache
 def _default_optimizer(steps: int) -> Any:
     """Steps of 0.4 in a logarithm cross a decade in six, and decay to a fiftieth of that.
@@ -185,7 +200,7 @@ def _warn_of_idle_parameters(build: Callable[[Any], Any], free: Any, fixed: Any)
     watched.defvjp(lambda leaves: ([x.value for x in leaves], None), backward, symbolic_zeros=True)
 
     def total(leaves: list[Array]) -> Array:
-        built = build(eqx.combine(structure.unflatten(watched(leaves)), fixed))
+        built = _built(build, eqx.combine(structure.unflatten(watched(leaves)), fixed))
         arrays = filter(eqx.is_inexact_array, jax.tree.leaves(built))
         return sum(
             (jnp.sum(x).astype(leaves[0].dtype) for x in arrays), jnp.zeros((), leaves[0].dtype)
@@ -195,13 +210,13 @@ def _warn_of_idle_parameters(build: Callable[[Any], Any], free: Any, fixed: Any)
         warnings.simplefilter("ignore")  # `build` gives its own when it is called in earnest.
         jax.eval_shape(jax.grad(total), leaves)
     if idle:
-        warnings.warn(
+        warn(
             f"{', '.join(idle)} cannot be tuned: what `build` returns does not depend on it. For "
-            "a kernel of curves, return `kernel.make_gram(x)`, which has the output kernel too.",
-            stacklevel=3,
+            "a kernel of curves, return `kernel.make_gram(x)`, which has the output kernel too."
         )
 
 
+@entry_point("params", "y")
 def tune(
     build: Callable[[Any], tuple[Any, Any, Any]],
     params: Any,
@@ -224,6 +239,7 @@ def tune(
     regularizer: ConvexFunction | None = None,
     tol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
+    precision: Precision = "float64",
 ) -> Tuned:
     """Lower the score of `cross_validate` by gradient descent on any hyperparameters.
 
@@ -232,7 +248,7 @@ def tune(
 
     Args:
         build: The map from `params` to `(gram, loss, lam)`, the Gram being of all rows. For
-            that of any kernel, use `kernel.make_gram(x)`.
+            that of any kernel, use `kernel.make_gram(x)`. It runs under your own JAX settings.
         params: Any pytree. Its floating leaves are tuned, but for the grids and measures of
             curves and the points of a Gram. Any that `build` does not use is named in a warning.
         y: The targets.
@@ -254,12 +270,13 @@ def tune(
     check_scoring(metric, aggregate)
     steps = length(steps, "steps", 1)
     n = len(read_points(split_missing(y)[0], "y"))
-    sample = as_sample(y, n, params, weights, mask, intercept, channels=True)
+    sample = as_sample(y, n, weights, mask, intercept, channels=True)
     sample = with_linear_terms(sample, y, offset, covariates)
     params = cast(stop_gradient(params), sample.y.dtype)
     free, fixed = eqx.partition(params, tunable(params))
     if not jax.tree.leaves(free):
         raise ValueError("`params` has no floating leaves to tune. Write 1.0, not 1.")
+    fixed = as_caller(lambda: jax.tree.map(_as_callers_integers, fixed))
     _warn_of_idle_parameters(build, free, fixed)
     optimizer = (
         _default_optimizer(steps) if optimizer is None else optax.with_extra_args_support(optimizer)
@@ -268,7 +285,7 @@ def tune(
     splits = folds_or_rows(
         folds,
         as_given(y, sample),
-        lambda: copies_in_gram(lambda: build(params)[0], y, weights, mask),
+        lambda: copies_in_gram(lambda: _built(build, params)[0], y, weights, mask),
     )
     scoring = splits, metric, aggregate
     task = _Task(build, fixed, positive, sample, *scoring, solver, optimizer, regularizer, limits)

@@ -4,52 +4,129 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxkern._core.arrays import totals
+from jaxkern._core.arrays import Columns, eps, mm, totals
 from jaxkern._core.deferred import deferred
+from jaxkern._core.precision import coarsest, result_dtype
+from jaxkern._core.rounding import Rounding, noise_of_product, spread_of
 from jaxkern._core.status import Cause, first_failure, has_point
 from jaxkern._solve.targets import is_same_optimum
 from jaxkern._solve.transform import TransformedProblem
-from jaxkern.grams._dense import NEGATIVE_SHARE
+from jaxkern.grams._base import has_feature_weights
+from jaxkern.grams._dense import negative_share
 from jaxkern.solvers._accuracy import Accuracy
 from jaxkern.solvers._certificate import Candidate, Certified
+from jaxkern.solvers._column_gaps import column_gaps
 from jaxkern.solvers._driver import Run
 from jaxkern.solvers._problem import Problem
 from jaxkern.solvers._recession import has_minimum, may_have_no_minimum
-from jaxkern.solvers._rounding_errors import RoundingErrors, rounding_errors
+from jaxkern.solvers._rounding_errors import rounding_errors
+
+_ROUGH_SHARE = 0.02  # See `_noise_of_derivatives`. It is small, since they need fewer digits.
+_WORST_OF_NOISE = 4  # The largest error among the predictions is about so many typical ones.
+
+
+class Measures(NamedTuple):
+    gap_error: Float[Array, ""]
+    prediction_error: Float[Array, ""]
+    rounding: Rounding  # Of a product of `coef` with a cross Gram.
 
 
 class Verdict(NamedTuple):
     cause: Int[Array, ""]
     has_point: Bool[Array, ""]  # It follows from `cause`, but is known far more cheaply.
-    errors: RoundingErrors
+    measures: Measures
 
 
-def accept(transformed: TransformedProblem, found: Run, factor: Any, accuracy: Accuracy) -> Verdict:
+def accept(
+    transformed: TransformedProblem,
+    found: Run,
+    factor: Any,
+    accuracy: Accuracy,
+    gram_dtype: np.dtype,
+) -> Verdict:
     """A program that reads neither the status nor the gap holds only the test for a point."""
-    is_definite = _is_definite_along(transformed.problem, found.best.point)
+    number = found.best.gap
+    dtype = coarsest(gram_dtype, number.dtype)
+    is_definite = _is_definite_along(transformed.problem, found.best.point, dtype)
     cause = first_failure((~has_point(found.cause) | is_definite, Cause.INDEFINITE), found.cause)
-    like = cause, RoundingErrors(*[found.best.gap] * len(RoundingErrors._fields))
-    judged, errors = deferred(_judge, like, transformed, found.best, cause, factor, accuracy)
-    return Verdict(judged, has_point(cause), errors)
+    like = cause, Measures(number, number, Rounding(number, dtype.name))
+    given = transformed, found.best, found.tested_gap, cause, factor, accuracy, dtype
+    judged, measures = deferred(_judge, like, *given)
+    return Verdict(judged, has_point(cause), measures)
 
 
 def _judge(
-    transformed: TransformedProblem, best: Certified, cause: Array, factor: Any, accuracy: Accuracy
-) -> tuple[Int[Array, ""], RoundingErrors]:
-    """The final cause, and the errors on which it is based. It takes no point away."""
+    transformed: TransformedProblem,
+    best: Certified,
+    tested_gap: Array,
+    cause: Array,
+    factor: Any,
+    accuracy: Accuracy,
+    dtype: np.dtype,
+) -> tuple[Int[Array, ""], Measures]:
+    """The final cause, and the measures on which it is based. It takes no point away."""
     problem = transformed.problem
     clipped = transformed.clipped
     point = best.point
     prediction = point.fitted + problem.span.at_rows(point.intercept)
+    gap_error, noise = rounding_errors(clipped, best, transformed.centre, factor)
+    noise += _noise_of_linear_terms(transformed, point)
+    spread = spread_of(clipped.target, prediction, problem.mass, dtype)
+    if problem.operator.quadrature is not None:  # At some point of the grid all curves may agree.
+        spread = jnp.max(spread)
+    tested = noise + _noise_of_derivatives(problem, point) * spread
+    rounding = Rounding.of(tested, spread, dtype)
+
     same = clipped is problem or is_same_optimum(problem, clipped, prediction)
-    errors = rounding_errors(clipped, best, transformed.centre, factor)
-    judged = accuracy.verdict(clipped, best, cause, errors, same)
+    judged = accuracy.verdict(cause, tested_gap, gap_error, rounding, same)
     if problem.loss._is_a_formula or may_have_no_minimum(problem):
         fault = jnp.where(has_point(cause), _fault_of_problem(clipped, best, cause), 0)
         judged = first_failure(fault, judged)
-    return judged, errors
+
+    of_gram = _WORST_OF_NOISE * noise * (float(jnp.finfo(dtype).eps) / float(eps(noise)))
+    of_answer = float(jnp.finfo(result_dtype(noise)).eps) * jnp.abs(prediction + transformed.centre)
+    errors = of_gram, column_gaps(clipped, point).errors, jnp.where(problem.mass > 0, of_answer, 0)
+    error = jnp.sum(jnp.stack([jnp.max(each) for each in errors]))
+    if problem.ridge and has_feature_weights(problem.quadratic.inputs):
+        rounding = Rounding.of(_noise_without_weights(transformed, point), spread, dtype)
+    return judged, Measures(gap_error, error, rounding)
+
+
+def _noise_of_linear_terms(transformed: TransformedProblem, point: Candidate) -> Array | int:
+    """A large offset, or covariates far from zero, round whatever they are added to."""
+    sizes: Any = 0
+    if transformed.offset is not None:
+        counted = transformed.problem.mass > 0
+        sizes += jnp.max(jnp.where(counted, jnp.abs(transformed.offset), 0), 0)
+    if (whitening := transformed.whitening) is not None:
+        sizes += mm(jnp.abs(whitening.centre), jnp.abs(whitening.coefficients(point.intercept)[1]))
+    return eps(point.dual) / 2 * sizes
+
+
+def _noise_of_derivatives(problem: Problem, point: Candidate) -> Array | int:
+    """In float32, a fit to smooth targets can be precise on a system that is singular to rounding.
+
+    Its derivatives solve that system for a rough right side, so they have the noise of a fit whose
+    residuals are a fair share of the spread. This is that noise, over the spread.
+    """
+    if point.dual.dtype == np.float64 or point.primal is not None:
+        return 0
+    if not problem.ridge or problem.smoothness is None:
+        return 0
+    coef = problem.coef(jnp.full_like(point.dual, _ROUGH_SHARE) * problem.smoothness)
+    return jnp.max(noise_of_product(problem.quadratic.diagonal(), coef), 0)
+
+
+def _noise_without_weights(transformed: TransformedProblem, point: Candidate) -> Columns:
+    """A fit on features may be accurate although their Gram times `coef` would be only noise."""
+    problem = transformed.problem
+    diagonal = problem.quadratic.diagonal()
+    if transformed.feature_centre is not None:
+        diagonal = (jnp.sqrt(diagonal) + jnp.linalg.norm(transformed.feature_centre)) ** 2
+    return jnp.where(problem.mass > 0, noise_of_product(diagonal, problem.coef(point.dual)), 0)
 
 
 def _fault_of_problem(problem: Problem, best: Certified, cause: Array) -> Int[Array, ""]:
@@ -64,7 +141,7 @@ def _fault_of_problem(problem: Problem, best: Certified, cause: Array) -> Int[Ar
     )
 
 
-def _is_definite_along(problem: Problem, point: Candidate) -> Array | bool:
+def _is_definite_along(problem: Problem, point: Candidate, dtype: np.dtype) -> Array | bool:
     """Whether the solution's squared norm is no further below zero than rounding explains.
 
     A large Gram was validated on a sample of its rows only. If it is indefinite all the same, the
@@ -73,4 +150,4 @@ def _is_definite_along(problem: Problem, point: Candidate) -> Array | bool:
     if not problem.ridge:
         return True
     trace, squares = totals(problem.quadratic.diagonal(), problem.coef(point.dual) ** 2)
-    return ~(point.penalty < -NEGATIVE_SHARE * trace * squares)
+    return ~(point.penalty < -negative_share(dtype) * trace * squares)

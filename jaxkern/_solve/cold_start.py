@@ -7,12 +7,18 @@ from typing import Any, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from jaxkern._core.status import Cause
 from jaxkern._solve.solution import Solution
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+
+@jax.enable_x64(True)  # Some of a result's private arrays are float64 whatever JAX's setting.
+def _zeros_like(shape: jax.ShapeDtypeStruct) -> Array:
+    return jax.lax.full_like(shape, 0)
 
 
 def cold_start(fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
@@ -41,7 +47,7 @@ def cold_start(fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
     """
 
     def zeros(shape: Any) -> Any:
-        return jax.lax.full_like(shape, 0) if isinstance(shape, jax.ShapeDtypeStruct) else shape
+        return _zeros_like(shape) if isinstance(shape, jax.ShapeDtypeStruct) else shape
 
     def unsolved(node: Any) -> Any:
         if not isinstance(node, Solution):

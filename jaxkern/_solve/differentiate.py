@@ -15,8 +15,6 @@ from jaxkern._core.attach import differentiate_as
 from jaxkern._solve.accept import Verdict
 from jaxkern._solve.solution import Solution
 from jaxkern._solve.transform import TransformedProblem
-from jaxkern.grams._operator import Operator
-from jaxkern.solvers._accuracy import Accuracy
 from jaxkern.solvers._certificate import Candidate
 from jaxkern.solvers._driver import Run
 from jaxkern.solvers._implicit import Point, differentiable
@@ -24,8 +22,6 @@ from jaxkern.solvers._implicit_weights import differentiable_weights, is_better_
 from jaxkern.solvers._intercept import fill_unobserved, middle_intercept
 from jaxkern.solvers._linear.normal_equations import features_of
 from jaxkern.solvers._problem import Problem, evaluated
-from jaxkern.solvers._rounding_errors import RoundingErrors
-from jaxkern.solvers._rounding_model import RoundingModel, with_compensated_product
 from jaxkern.solvers._span import Intercept
 
 
@@ -40,14 +36,14 @@ def differentiable_solution(
     """Rows of the result are shaped `row_shape`."""
     problem = transformed.problem
     best = found.best.point
-    gap_error = verdict.errors.gap_error
+    gap_error = verdict.measures.gap_error
     in_weights = best.primal is not None or is_better_in_weights(problem)
     optimum = _from_weights if in_weights else _from_dual
     coef, primal, intercept, fitted, penalty = optimum(problem, best, factor, tol)
     if problem.intercept:
         intercept = middle_intercept(problem, best.dual, fitted, intercept)
     residual = problem.residual(fitted, intercept)
-    if problem.intercept and problem.piecewise_linear and not problem.elementwise:
+    if problem.intercept and not problem.has_covariates and not problem.loss.is_square:
         gap_error += _cost_of_moving(stop_gradient(problem), best, stop_gradient(residual))
     intercept = _uncentred(problem, intercept, transformed.centre)
     fitted = fitted + problem.span.at_rows(intercept)
@@ -67,7 +63,7 @@ def differentiable_solution(
 
     resume = found.resume
     to_given = stop_gradient(transformed)._replace(centre=transformed.centre).to_given(resume.coef)
-    readout = _readout(transformed, best, coef, verdict.errors)
+    readout = None if problem.operator.quadrature is None else problem.quadratic.readout(coef)
     fields: dict[str, Any] = dict(
         dual=shaped(problem.observed(_dual(problem, best.dual, coef, residual))),
         coef=shaped(coef),
@@ -77,6 +73,8 @@ def differentiable_solution(
         covariate_coef=None if slopes is None else shaped(slopes),
         objective=problem.risk(residual) + problem.lam * penalty,
         gap=found.best.gap + gap_error,
+        prediction_error=verdict.measures.prediction_error,
+        _rounding=verdict.measures.rounding,
         history=found.history + gap_error if found.history.size else None,
         _readout=None if readout is None else shaped(readout),
         _resume=dataclasses.replace(resume, intercept=resume.intercept + to_given),
@@ -90,7 +88,7 @@ def _from_dual(problem: Problem, best: Candidate, factor: Any, tol: Array) -> tu
     point = Point(stop_gradient(problem).coef(best.dual), best.intercept)
     coef, intercept = differentiable(problem, point, best.fitted, factor, tol)
     values = differentiate_as((best.fitted, best.penalty), evaluated, problem.operator, coef)
-    return coef, _primal(problem, coef), intercept, *values
+    return coef, problem.operator.primal(coef), intercept, *values
 
 
 def _from_weights(problem: Problem, best: Candidate, factor: Any, tol: Array) -> tuple[Any, ...]:
@@ -103,7 +101,7 @@ def _from_weights(problem: Problem, best: Candidate, factor: Any, tol: Array) ->
 
     fixed = stop_gradient(problem)
     if best.primal is None:  # The solver and its `factor` were the dual's.
-        best = best._replace(primal=_primal(fixed, fixed.coef(best.dual)))
+        best = best._replace(primal=fixed.operator.primal(fixed.coef(best.dual)))
         factor = None
     primal, intercept = differentiable_weights(problem, best, factor)
     values = fixed.coef(best.dual), best.fitted, best.penalty
@@ -111,31 +109,10 @@ def _from_weights(problem: Problem, best: Candidate, factor: Any, tol: Array) ->
     return coef, primal, intercept, *values
 
 
-def _readout(
-    transformed: TransformedProblem, best: Candidate, coef: Columns, errors: RoundingErrors
-) -> Columns | None:
-    """What `Solution.predict` multiplies a cross Gram by, if that is not simply `coef`.
-
-    A fit on centred features, or in the weights, may be accurate although a product of the
-    features' own Gram with `coef` would be only noise. It is then NaN.
-    """
-    problem = transformed.problem
-    if problem.operator.quadrature is not None:
-        return problem.quadratic.readout(coef)
-    if not problem.ridge or (transformed.feature_centre is None and best.primal is None):
-        return None
-    roots = jnp.sqrt(problem.quadratic.diagonal())
-    if transformed.feature_centre is not None:
-        roots += jnp.linalg.norm(transformed.feature_centre)
-    model = RoundingModel.of(roots**2, errors.spread)
-    noise = jnp.where(problem.mass > 0, stop_gradient(model).noise(stop_gradient(coef)), 0)
-    return jnp.where(Accuracy.allows_cross_gram(jnp.max(noise), errors), coef, jnp.nan)
-
-
 def _cost_of_moving(problem: Problem, best: Candidate, residual: Columns) -> Float[Array, ""]:
-    """By how much the risk at the middle of the classes' intercepts exceeds the certified one.
+    """By how much the risk at the middle of the optimal intercepts exceeds the certified one.
 
-    That middle is found from the solver's point, so it is optimal only up to the solver's error.
+    That middle is optimal only up to the solver's error, and to the rounding of the user's weights.
     """
     certified = problem.risk(problem.residual(best.fitted, best.intercept))
     return jnp.maximum(problem.risk(residual) - certified, 0)
@@ -149,19 +126,6 @@ def _uncentred(problem: Problem, intercept: Intercept, centre: Intercept) -> Int
     if not problem.loss.shift_invariant:
         return intercept
     return intercept - jnp.mean(intercept, -1, keepdims=True)
-
-
-def _weights(operator: Operator, coef: Array) -> Array | None:
-    return operator.primal(coef)
-
-
-def _primal(problem: Problem, coef: Array) -> Array | None:
-    """The weights of the features, by the same products as those that were certified."""
-    if problem.rounding is None:
-        return _weights(problem.operator, coef)
-    fixed = stop_gradient((problem.operator, problem.rounding, coef))
-    value = with_compensated_product(_weights, *fixed)
-    return None if value is None else differentiate_as(value, _weights, problem.operator, coef)
 
 
 def _dual(problem: Problem, certified: Array, coef: Array, residual: Array) -> Array:

@@ -1,7 +1,7 @@
 """`fit`: build the Gram from a kernel, solve, and keep what prediction needs."""
 
+import dataclasses
 import operator
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -14,13 +14,16 @@ from jaxkern._core.arrays import (
     replace_unless,
     stop_gradient,
 )
-from jaxkern._core.checks import Points, as_array, length
+from jaxkern._core.checks import Points, length, read_points
 from jaxkern._core.compilation import compiled, staged
+from jaxkern._core.entry import entry_point
 from jaxkern._core.frames import column_names, require_same_order
 from jaxkern._core.layout import Layout, make_layout, with_covariate_names, with_layout
 from jaxkern._core.linear_terms import with_linear_terms
+from jaxkern._core.precision import Precision, float_dtype
 from jaxkern._core.sample import Sample, as_sample, missing_if_left_out, with_usable_points
 from jaxkern._core.status import Cause, first_failure, raise_if_failed
+from jaxkern._core.warning import warn
 from jaxkern._core.watch import watched
 from jaxkern._solve.model import Model
 from jaxkern._solve.pipeline import is_long, solve_whole_or_by_column
@@ -30,7 +33,7 @@ from jaxkern.convex import ConvexFunction
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._centres import EligibleCentres
 from jaxkern.grams._kernel_protocols import as_pair_kernel
-from jaxkern.kernels._base import AnyKernel, points_and_centres, resolved_storage
+from jaxkern.kernels._base import AnyKernel, as_centres, resolved_storage
 from jaxkern.kernels._storage import Storage, check_storage
 from jaxkern.solvers._base import Iterate, Solver
 
@@ -55,26 +58,28 @@ def design_and_sample(
     intercept: Any,
     channels: bool = True,
 ) -> tuple[Design, Sample, Layout | None]:
-    """The design's points may be centred. Give the fitted model the layout, by `with_layout`."""
+    """Give the fitted model the layout, by `with_layout`."""
     if not isinstance(kernel, AnyKernel):
         as_pair_kernel(kernel)
     check_storage(storage, centres)
     if centres is True:
-        warnings.warn("`centres=True` means one centre. Pass how many you want.", stacklevel=3)
+        warn("`centres=True` means one centre. Pass how many you want.")
     require_same_order(x=x, y=y)
     names = column_names(x)
-    x = missing_if_left_out(x, y, weights, mask)
-    x, centres, origin = points_and_centres(kernel, x, centres)
-    sample = as_sample(y, len(x), x, weights, mask, intercept, channels=channels)
-    dtype = sample.y.dtype
-    x, sample = with_usable_points(as_array(x, "x", dtype), sample)
+    centres = as_centres(kernel, centres, x)
+    given = read_points(missing_if_left_out(x, y, weights, mask))
+    x = kernel._points(given)
+    sample = as_sample(y, len(x), weights, mask, intercept, channels=channels)
+    sample = dataclasses.replace(sample, gram_dtype=kernel._dtype_of_values(given))
+    x, sample = with_usable_points(x, sample)
+    kernel = cast(kernel, sample.y.dtype)
     storage, centres = resolved_storage(kernel, x, storage, centres)
     if centres is not None and not isinstance(centres, EligibleCentres) and not np.ndim(centres):
         centres = operator.index(centres)
         if (counts := sample.row_counts) is not None:
             centres = EligibleCentres(centres, counts > 0)
-    layout = make_layout(names and kernel._named_columns(names), origin)
-    return Design(cast(kernel, dtype), x, storage, centres), sample, layout
+    layout = make_layout(names and kernel._named_columns(names))
+    return Design(kernel, x, storage, centres), sample, layout
 
 
 @compiled
@@ -85,8 +90,13 @@ def build_gram(design: Design, takes_few_products: bool = False) -> tuple[AnyGra
         (kernel.has_valid_parameters(), Cause.KERNEL), (all_finite((x, centres)), Cause.X)
     )
     kernel, x = replace_unless(cause == 0, (kernel, x), 1.0)
+    if float_dtype(x) == np.float32:
+        cause = first_failure(
+            cause, (stop_gradient(kernel)._resolves(stop_gradient(x)), Cause.COARSE_X)
+        )
     gram = kernel.make_gram(x, storage, centres)._for_solving(takes_few_products)
-    return gram, first_failure(cause, stop_gradient(gram)._validate(kernel.known_definite))
+    dtype = kernel._dtype_of_values(x)
+    return gram, first_failure(cause, stop_gradient(gram)._validate(dtype, kernel.known_definite))
 
 
 def assemble(design: Design, gram: AnyGram, solution: Solution) -> Model:
@@ -101,6 +111,7 @@ def assemble_many(design: Design, gram: AnyGram, solutions: Solution) -> Model:
     return Model(design.kernel, points, solutions, coef)
 
 
+@entry_point("x", "y")
 def fit(
     kernel: AnyKernel,
     x: ArrayLike,
@@ -123,6 +134,7 @@ def fit(
     gram: Storage = "dense",
     centres: Any = None,
     progress: bool = False,
+    precision: Precision = "float64",
 ) -> Model:
     """`solve` on the Gram of `kernel` at the rows of `x`, returning a model that predicts.
 

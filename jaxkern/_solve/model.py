@@ -9,19 +9,27 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkern._core.arrays import (
+    cast,
     columns,
     is_traced,
     nan_rows,
     without_nan_rows,
 )
 from jaxkern._core.checks import Points, length
-from jaxkern._core.compilation import compiled, in_precision_of
-from jaxkern._core.layout import Layout, expansion_points, named_covariates
+from jaxkern._core.compilation import compiled
+from jaxkern._core.entry import prediction
+from jaxkern._core.layout import Layout, named_covariates, upgrade_centred_points
 from jaxkern._core.linear_terms import plus_linear_terms
+from jaxkern._core.precision import float_dtype
 from jaxkern._core.printing import summary
 from jaxkern._core.status import Cause, Reporter, first_failure, require_single
 from jaxkern._solve.solution import Solution
 from jaxkern.kernels._base import AnyKernel
+
+_NARROWED = (
+    "The model's float64 arrays have been narrowed, as JAX does to NumPy's. Keep a model with "
+    "`jk.save` or `pickle`, and not `jax.device_get`."
+)
 
 
 class Model(Reporter):
@@ -46,6 +54,14 @@ class Model(Reporter):
     solution: Solution
     _coef: Float[Array, "points ..."] = eqx.field(repr=False)
     _layout: Layout | None = eqx.field(repr=False, default=None)
+    _exact: dict[str, Any] | None = eqx.field(repr=False, default=None)
+
+    _predicts_from = "kernel", "x"
+    _upgrade = upgrade_centred_points
+
+    @property
+    def _values_of_dtype(self) -> Any:
+        return self.solution.coef
 
     @property
     def _cause(self) -> Int[Array, ""]:
@@ -54,6 +70,7 @@ class Model(Reporter):
     def __repr__(self) -> str:
         return summary(self, lambda: {"kernel": repr(self.kernel), **self.solution._figures()})
 
+    @prediction("x")
     def __call__(
         self,
         x: ArrayLike,
@@ -70,19 +87,17 @@ class Model(Reporter):
         `offset` and `covariates` are those of the new rows. No `offset` means zero.
         """
         require_single(self)
+        new, grid = self.kernel._read_new(self._layout, x, theta)
+        values = predict(self.kernel, new, self.x, self._coef, self.solution.intercept, grid)
+        slopes = self.solution.covariate_coef
+        if slopes is not None and grid is not None:
+            slopes = _on_grid(self.kernel, new, self.x, self._coef, slopes, grid)
+        rounding = self.solution._rounding
+        if self.x is not None and rounding is not None and rounding.is_untested(self._coef.dtype):
+            values = rounding.checked(values, self._coef.dtype, _NARROWED)
+        return plus_linear_terms(values, slopes, offset, named_covariates(self._layout, covariates))
 
-        def at_points() -> Array:
-            new, grid = self.kernel._read_new(self._layout, x, theta)
-            points = expansion_points(self._layout, self.x)
-            values = predict(self.kernel, new, points, self._coef, self.solution.intercept, grid)
-            slopes = self.solution.covariate_coef
-            if slopes is not None and grid is not None:
-                slopes = _on_grid(self.kernel, new, points, self._coef, slopes, grid)
-            named = named_covariates(self._layout, covariates)
-            return plus_linear_terms(values, slopes, offset, named)
-
-        return in_precision_of(self._coef, at_points, x, theta, offset, covariates)
-
+    @prediction()
     def compact(self, size: int | None = None) -> "Model":
         """The same function without the rows whose coefficients are zero.
 
@@ -105,16 +120,14 @@ class Model(Reporter):
         cause = first_failure(self._cause, (used.sum() <= size, Cause.SUPPORT))
         coef = jnp.where(cause == Cause.SUPPORT, jnp.nan, jnp.asarray(self._coef)[rows])
         solution = dataclasses.replace(jax.device_put(self.solution)._of_rows(rows), _cause=cause)
-        layout = self._layout
-        if layout is not None and layout.points is not None:
-            layout = dataclasses.replace(layout, points=jnp.asarray(layout.points)[rows])
-        return Model(self.kernel, jnp.asarray(self.x)[rows], solution, coef, layout)
+        return Model(self.kernel, jnp.asarray(self.x)[rows], solution, coef, self._layout)
 
 
 @compiled
 def predict(
     kernel: AnyKernel, new: Points, points: Points | None, coef: Array, intercept: Array, theta: Any
 ) -> Array:
+    kernel, points, coef, intercept = cast((kernel, points, coef, intercept), float_dtype(coef))
     new, bad = without_nan_rows(new)
     return nan_rows(kernel._predict(new, points, coef, intercept, theta), bad)
 
@@ -125,7 +138,7 @@ def _on_grid(
 ) -> Array:
     """Each covariate's coefficients on the grid `theta`, as if they were a model's intercept."""
     point = jnp.zeros_like(new, shape=(1, *new.shape[1:]))
-    return jax.vmap(lambda slope: kernel._predict(point, points, 0 * coef, slope, theta)[0])(slopes)
+    return jax.vmap(lambda slope: predict(kernel, point, points, 0 * coef, slope, theta)[0])(slopes)
 
 
 def call_many(models: Model, *arguments: Any, **keywords: Any) -> Array:

@@ -12,6 +12,7 @@ The stages are compiled apart, so that outside `jit` a call that differs in one 
 import dataclasses
 from typing import Any
 
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxkern._core.arrays import (
@@ -19,7 +20,9 @@ from jaxkern._core.arrays import (
 )
 from jaxkern._core.checks import length
 from jaxkern._core.compilation import compiled, staged
+from jaxkern._core.entry import entry_point
 from jaxkern._core.linear_terms import with_linear_terms
+from jaxkern._core.precision import Precision
 from jaxkern._core.status import raise_if_failed
 from jaxkern._core.watch import watched
 from jaxkern._solve.accept import accept
@@ -41,6 +44,7 @@ from jaxkern.solvers._linear.system import Factorization
 _LONG_WORK = 5000**2
 
 
+@entry_point("gram", "y")
 def solve(
     gram: Any,
     y: ArrayLike,
@@ -60,6 +64,7 @@ def solve(
     throw: bool = True,
     history: int = 0,
     progress: bool = False,
+    precision: Precision = "float64",
 ) -> Solution:
     """Minimise Σᵢ wᵢ loss(yᵢ, h(xᵢ)) / Σᵢ wᵢ + lam · Ω(h), where Ω = ½‖h‖² by default.
 
@@ -80,13 +85,15 @@ def solve(
         regularizer: From `jk.regularizers`, on a `Features` Gram.
         solver: From `jk.solvers`. The default is the fastest that fits.
         init: An earlier solution to start from.
-        tol: The largest gap to accept, relative to the objective. The default aims at 1e-14 in
-            float64 and 2e-7 in float32, and accepts up to 1e-6 and 1e-2 if rounding stops
-            progress first, or more if the objective itself is as small as rounding.
+        tol: The largest gap to accept, relative to the objective. The default aims at 1e-12 for a
+            float32 answer and 1e-14 for a float64 one. It accepts up to 1e-6 if rounding stops
+            progress first, or more if the gap is only rounding.
         max_steps: The step limit. The default depends on the solver.
         throw: Whether a failure raises. If not, read `status`; invalid input gives NaN.
         history: Record the gap of this many steps in `history`, counting the start.
         progress: Show the gap as it falls, by tqdm, unless under a JAX transformation.
+        precision: The dtype to compute in, whatever JAX's setting. "float32" is faster, and refuses
+            a problem for which it has too few digits.
 
     Examples:
         >>> x = jnp.linspace(0, 1, 20)
@@ -131,11 +138,12 @@ def solve_inputs(
     if not isinstance(plan, Plan):
         plan = make_plan(transformed.problem, plan, is_warm=start is not None)
     factor = plan.solver._factorization(transformed.problem, plan.prepared)
-    accuracy = Accuracy.asked(stop_gradient(inputs.tol), inputs.max_steps, inputs.y.dtype)
+    accuracy = Accuracy.asked(stop_gradient(inputs.tol), inputs.max_steps, inputs.y)
     fixed, start = stop_gradient((transformed, start))
     found = run_plan(fixed, plan, factor, start, accuracy, history)
     accuracy = dataclasses.replace(accuracy, max_steps=None)  # Or giving one would compile anew.
-    return _accept_and_differentiate(transformed, found, factor, accuracy, inputs.y.shape[1:])
+    static = inputs.gram_dtype, inputs.y.shape[1:]
+    return _accept_and_differentiate(transformed, found, factor, accuracy, *static)
 
 
 @compiled
@@ -144,8 +152,9 @@ def _accept_and_differentiate(
     found: Run,
     factor: Factorization | None,
     accuracy: Accuracy,
+    gram_dtype: np.dtype,
     row_shape: tuple[int, ...],
 ) -> Solution:
-    verdict = accept(stop_gradient(transformed), found, factor, accuracy)
+    verdict = accept(stop_gradient(transformed), found, factor, accuracy, gram_dtype)
     reused = factor if found.system is None else found.system
     return differentiable_solution(transformed, found, reused, accuracy.tol, verdict, row_shape)

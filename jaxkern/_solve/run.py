@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool
 from jaxkern._core.arrays import all_finite, is_traced, select
 from jaxkern._core.batching import lane_by_lane
 from jaxkern._core.compilation import compiled
+from jaxkern._core.deferred import deferred
 from jaxkern._core.loops import cond, largest_in_batch
 from jaxkern._core.status import Cause, first_failure
 from jaxkern._solve.transform import TransformedProblem
@@ -45,9 +46,14 @@ def run_plan(
     if plan.fallback is None:
         return first
     given = transformed, plan.fallback, factor, start, accuracy, history
+    return deferred(_after_first, first, first, given, wanted)
+
+
+def _after_first(first: Run, given: tuple[Any, ...], wanted: Any) -> Run:
+    """Without `jit` the cause is known by now, even under `jax.grad`."""
     if is_traced(first.cause):
         return _hand_over_if_needed(first, given, wanted)
-    is_needed = accuracy.needs_fallback(np.asarray(first.cause))
+    is_needed = Accuracy.needs_fallback(np.asarray(first.cause))
     return _hand_over(first, wanted, *given) if is_needed else first
 
 
@@ -81,10 +87,7 @@ def _run_solver(
     if plan.fallback is not None:
         # A solution must have one structure whichever solver answers, to be carried by a loop.
         extra = plan.last_solver._blank_extra(problem)
-        found = found._replace(
-            cause=accuracy.first_verdict(problem, found.best, found.cause),
-            resume=dataclasses.replace(found.resume, extra=extra),
-        )
+        found = found._replace(resume=dataclasses.replace(found.resume, extra=extra))
     return found._replace(cause=first_failure(invalid, found.cause))
 
 
@@ -115,10 +118,9 @@ def _hand_over_if_needed(first: Run, given: tuple[Any, ...], wanted: Bool[Array,
 
 @compiled
 def _better(first: Run, second: Run, needed: Bool[Array, ""]) -> Run:
-    keeps_first, cause = Accuracy.after_fallback(
-        first.cause, first.best.gap, second.cause, second.best.gap
-    )
+    """If the fallback fails too, its cause is reported with the better point."""
+    keeps_first = (second.cause != 0) & (first.tested_gap < second.tested_gap)
     # Even with the first solver's point, the state to resume from is the second's.
     resume = dataclasses.replace(first.resume, extra=second.resume.extra)
-    chosen = select(keeps_first, first._replace(cause=cause, resume=resume), second)
+    chosen = select(keeps_first, first._replace(cause=second.cause, resume=resume), second)
     return select(needed, chosen, first)

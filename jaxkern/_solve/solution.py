@@ -8,11 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxkern._core.arrays import columns, is_traced, mm, nan_rows, without_nan_rows
+from jaxkern._core.arrays import cast, columns, is_traced, mm, nan_rows, without_nan_rows
 from jaxkern._core.checks import as_cross
 from jaxkern._core.compilation import compiled
+from jaxkern._core.entry import prediction
 from jaxkern._core.linear_terms import plus_linear_terms
+from jaxkern._core.precision import float_dtype
 from jaxkern._core.printing import figure, summary
+from jaxkern._core.rounding import Rounding
 from jaxkern._core.status import Outcome, require_single
 from jaxkern.grams._features import Features
 from jaxkern.grams._tensor import TensorCross, tensor_predict
@@ -20,7 +23,7 @@ from jaxkern.solvers._base import Iterate
 
 
 class Solution(Outcome):
-    """A certified solution. All its floating arrays but `gap` and `history` are differentiable.
+    """A certified solution. All its floating arrays but its errors are differentiable.
 
     Attributes:
         dual: Shaped like `y`: a subgradient of the loss at the residual, and zero where masked.
@@ -33,6 +36,8 @@ class Solution(Outcome):
         primal: The weights of the features, if the Gram has explicit ones; else None.
         objective: The primal value.
         gap: The primal minus the dual value: a bound on how far `objective` is from optimal.
+        prediction_error: An estimate of the largest error of a prediction, in its own units, from
+            stopping early and from rounding. It is None in a file from before format version 5.
         steps: The number of steps of the solver whose point this is.
         history: The gap at the start and after each step, padded with NaN; None if not asked for.
 
@@ -57,12 +62,26 @@ class Solution(Outcome):
     _resume: Iterate = eqx.field(repr=False)
     _ridge: bool = eqx.field(static=True, repr=False)
     covariate_coef: Float[Array, "covariates ..."] | None = None
+    prediction_error: Float[Array, ""] | None = None
+    _rounding: Rounding | None = eqx.field(repr=False, default=None)
+    _exact: dict[str, Any] | None = eqx.field(repr=False, default=None)
+
+    _predicts_from = "coef", "intercept", "primal", "covariate_coef"
+
+    @property
+    def _values_of_dtype(self) -> Any:
+        return self.coef
 
     def _figures(self) -> dict[str, str]:
         rows = np.asarray(self.coef).reshape(len(self.coef), -1)
         return {
             "objective": figure(self.objective, 6),
             "gap": figure(self.gap, 2),
+            **(
+                {}
+                if self.prediction_error is None
+                else {"prediction_error": figure(self.prediction_error, 1)}
+            ),
             "steps": figure(self.steps),
             "support": f"{rows.any(1).sum()} of {len(rows)} rows",
         }
@@ -70,6 +89,7 @@ class Solution(Outcome):
     def __repr__(self) -> str:
         return summary(self, self._figures)
 
+    @prediction("cross_gram")
     def predict(
         self, cross_gram: Any, *, offset: Any = None, covariates: Any = None
     ) -> Float[Array, "new ..."]:
@@ -77,6 +97,9 @@ class Solution(Outcome):
 
         After a solve on `Features`, `Features(phi_new)` serves too, and with a regularizer it is
         the only way. After a solve on a `Tensor`, pass `gram.cross(x_new)`.
+
+        If a cross Gram is rounded so coarsely that it matters, that is an error, or under `jit`
+        NaN.
 
         `offset` and `covariates` are those of the new points. No `offset` means zero.
         """
@@ -86,7 +109,7 @@ class Solution(Outcome):
 
     def _from_cross_gram(self, cross_gram: Any) -> Float[Array, "new ..."]:
         if isinstance(cross_gram, TensorCross):
-            return _from_tensor(cross_gram, self.coef, self.intercept)
+            return _from_tensor(*cast((cross_gram, self.coef, self.intercept), float_dtype()))
         if isinstance(cross_gram, Features) or not self._ridge:
             if self.primal is None:
                 raise ValueError(
@@ -94,19 +117,28 @@ class Solution(Outcome):
                     "kernel `gram.cross(x_new)`."
                 )
             phi = cross_gram.phi if isinstance(cross_gram, Features) else cross_gram
-            return _apply(phi, self.primal, self.intercept, "the features of the new points")
+            phi = as_cross(phi, len(self.primal), remedy="the features of the new points")
+            return affine(phi, self.primal, self.intercept)
         readout = self.coef if self._readout is None else self._readout
-        is_concrete = self.primal is not None and not is_traced((readout, self.coef))
-        if is_concrete and np.isnan(readout).any() and not np.isnan(self.coef).any():
-            raise ValueError(
-                "On these features a cross Gram would lose the predictions to rounding. Pass "
-                "`jk.grams.Features(phi_new)`, which predicts from the weights."
-            )
         remedy = "`kernel(x_new, x)`" + ("" if self.primal is None else " or `Features(phi_new)`")
-        return _apply(cross_gram, readout, self.intercept, remedy)
+        matrix = as_cross(cross_gram, len(readout), remedy=remedy)
+        values = affine(matrix, readout, self.intercept)
+        if self.primal is None:
+            return checked_cross(self._rounding, values, matrix)
+        remedy = "Pass `jk.grams.Features(phi_new)`, which predicts from the weights."
+        if (
+            not is_traced((readout, self.coef))
+            and np.isnan(readout).any() > np.isnan(self.coef).any()
+        ):
+            raise ValueError(f"On these features a cross Gram cannot predict. {remedy}")
+        return (
+            values
+            if self._rounding is None
+            else self._rounding.checked(values, matrix.dtype, remedy)
+        )
 
     def _of_rows(self, rows: Any) -> "Solution":
-        """With its arrays cut to those training rows."""
+        """With its arrays cut to those training rows. It must be `exact`."""
         names = ("dual", "coef", "fitted", "_readout")
         last = self._resume
         parts = jax.tree.map(lambda x: x[rows], {name: getattr(self, name) for name in names})
@@ -114,8 +146,12 @@ class Solution(Outcome):
         return dataclasses.replace(self, _resume=resume, **parts)
 
 
-def _apply(matrix: Any, weights: Array, intercept: Array, remedy: str) -> Array:
-    return affine(as_cross(matrix, len(weights), remedy=remedy), weights, intercept)
+def checked_cross(rounding: Rounding | None, values: Array, cross_gram: Array) -> Array:
+    """The predictions `values`, unless `cross_gram` is rounded more than the fit allows."""
+    if rounding is None or not rounding.is_untested(cross_gram.dtype):
+        return values
+    remedy = "Give the kernel to `fit` and call the model, or pass a float64 array."
+    return rounding.checked(values, cross_gram.dtype, remedy)
 
 
 def affine(matrix: Array, weights: Array, intercept: Array) -> Array:
@@ -125,6 +161,7 @@ def affine(matrix: Array, weights: Array, intercept: Array) -> Array:
 
 @compiled
 def _affine(matrix: Array, weights: Array, intercept: Array, guarded: bool) -> Array:
+    matrix, weights, intercept = cast((matrix, weights, intercept), float_dtype(matrix, weights))
     rows = matrix.reshape(-1, matrix.shape[-1])
     rows, bad = without_nan_rows(rows) if guarded else (rows, None)
     values = mm(rows, weights if weights.ndim == 1 else columns(weights))

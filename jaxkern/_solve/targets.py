@@ -8,9 +8,10 @@ all of it, and a relative gap of 1e-7 would then say nothing about the other row
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkern._core.arrays import Columns, positive_or_one, ratio, stop_gradient, totals
+from jaxkern._core.arrays import Columns, eps, positive_or_one, ratio, stop_gradient, totals
 from jaxkern._core.attach import differentiate_as
 from jaxkern._core.loops import fori_loop
+from jaxkern.solvers._column_gaps import can_hide_errors
 from jaxkern.solvers._problem import Problem
 from jaxkern.solvers._span import Intercept
 
@@ -19,6 +20,9 @@ _ABSENT = -60.0  # A score whose probability is below any rounding error, and ye
 # chase the intercept until it stalled. At this score the loss underflows, and the start is optimal.
 _CERTAIN = 800.0
 _FAR = 30  # Geometric means beyond which a target is not ordinary.
+# Most targets may be next to nothing, as in the tails of a peak. So their size counts as at least
+# this many roundings of the largest possible fit, or no solver could resolve it.
+_LEAST_ROUNDINGS = 1e7
 _ORDINARY_COVARIATE = 4  # In root mean squares.
 
 
@@ -66,7 +70,30 @@ def _mean(target: Columns, mass: Columns, used: Array) -> Intercept:
     return ratio(jnp.sum(used * mass * target, 0), jnp.sum(used * mass, 0))
 
 
-def clipped_target(problem: Problem) -> Columns | None:
+def clipped_and_ordinary(problem: Problem) -> tuple[Columns | None, Intercept | None]:
+    """`_clipped_target` where it applies, and `Problem.ordinary_size` where that is needed."""
+    is_clipped = problem.elementwise and problem.ridge and not problem.loss.is_square
+    is_sized = problem.smoothness is None and can_hide_errors(problem)
+    if not (is_clipped or is_sized):
+        return None, None
+    far = _far(problem)
+    if not problem.ridge:
+        return None, far / _FAR
+    up = problem.gradient(jnp.abs(problem.target))
+    down = problem.gradient(-jnp.abs(problem.target))
+    steepest = jnp.where(problem.mass > 0, jnp.maximum(jnp.abs(up), jnp.abs(down)), 0)
+    slope, largest = totals(maxima=(steepest, problem.quadratic.diagonal()))
+    reach = largest * slope / problem.lam
+    limit = jnp.maximum(far, 16 * reach)
+    return (
+        _clipped_target(problem, up, down, steepest, limit) if is_clipped else None,
+        jnp.maximum(far / _FAR, _LEAST_ROUNDINGS * eps(reach) * reach) if is_sized else None,
+    )
+
+
+def _clipped_target(
+    problem: Problem, up: Columns, down: Columns, steepest: Columns, limit: Intercept
+) -> Columns:
     """The targets with the far ones moved closer, along a linear piece of the loss.
 
     Such a move lowers the primal and the dual by the same constant, so the solution and the gap
@@ -79,15 +106,8 @@ def clipped_target(problem: Problem) -> Columns | None:
     A target is moved to the `limit` only if the loss already has its final slope at a quarter of
     that. The room between is left to the intercept. `is_same_optimum` checks the outcome.
     """
-    if problem.loss.is_square or not (problem.elementwise and problem.ridge):
-        return None
     target = problem.target
     mass = problem.mass
-    up = problem.gradient(jnp.abs(target))
-    down = problem.gradient(-jnp.abs(target))
-    steepest = jnp.where(mass > 0, jnp.maximum(jnp.abs(up), jnp.abs(down)), 0)
-    slope, largest = totals(maxima=(steepest, problem.quadratic.diagonal()))
-    limit = jnp.maximum(_far(problem), 16 * largest * slope / problem.lam)
     near = jnp.clip(target, -limit, limit)
     moved = (near != target) & (problem.gradient(near / 4) == jnp.where(target > 0, up, down))
     if problem.intercept:

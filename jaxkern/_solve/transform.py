@@ -13,11 +13,10 @@ from jaxtyping import Array, Float, Int
 from jaxkern._core.arrays import Columns, columns, every, mm, replace_unless, stop_gradient, totals
 from jaxkern._core.compilation import compiled
 from jaxkern._core.status import Cause, first_failure
-from jaxkern._solve.targets import clipped_target, target_centre
+from jaxkern._solve.targets import clipped_and_ordinary, target_centre
 from jaxkern._solve.validate import Inputs, validate_loss, validate_numbers
 from jaxkern.solvers._base import Iterate
 from jaxkern.solvers._problem import Problem, make_problem
-from jaxkern.solvers._rounding_model import RoundingModel, spread_of
 from jaxkern.solvers._span import Intercept, Span, Whitening, whitened
 
 
@@ -96,10 +95,9 @@ def _transform(inputs: Inputs, cause: Array) -> TransformedProblem:
     centre = target_centre(problem) if inputs.intercept else jnp.zeros_like(labels[0])
     problem = dataclasses.replace(problem, target=problem.observed(problem.target - centre))
     fixed = stop_gradient(problem)
-    clipped = clipped_target(fixed)
-    rounding = _rounding_model(fixed, fixed.target if clipped is None else clipped)
+    clipped, size = clipped_and_ordinary(fixed)
     # A compiled function copies what it returns, so the caller puts the Gram back.
-    problem = dataclasses.replace(problem, operator=None, rounding=rounding)
+    problem = dataclasses.replace(problem, operator=None, ordinary_size=size)
     return TransformedProblem(
         problem, centre, clipped, cause, inputs.feature_centre, offset, whitening
     )
@@ -123,17 +121,3 @@ def _normalised(weights: Array | None, labels: Columns) -> Array:
         return jnp.full(len(labels), 1 / len(labels), labels.dtype)
     weights = weights / totals(maxima=[weights])[0]  # Or their sum might overflow.
     return weights / jnp.sum(weights)
-
-
-def _rounding_model(problem: Problem, target: Columns) -> RoundingModel | None:
-    """None where compensated products and settling would gain nothing.
-
-    That is so in float64. It is also so for ridge regression, whose refined linear solve is as
-    accurate as the rounding of the Gram's own entries allows.
-    """
-    if target.dtype == jnp.float64 or (problem.loss.is_square and problem.ridge):
-        return None
-    diagonal = problem.operator.ridge_diagonal()
-    if diagonal is None:
-        return None
-    return RoundingModel.of(diagonal, spread_of(target, problem.mass, problem.loss.has_classes))

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxkern._core.arrays import (
@@ -70,16 +71,16 @@ def as_inputs(
     loss, regularizer = cast((as_loss(loss), regularizer), dtype)
     limits = number(tol, "tol", dtype), count(max_steps, "max_steps")
     data = sample.y, sample.weights, sample.mask, sample.intercept, sample.input_cause
-    linear: Any = dict(offset=sample.offset, covariates=sample.covariates)
-    return Inputs(*data, loss, traced(lam, "lam", dtype), regularizer, *limits, **linear)
+    named: Any = {name: getattr(sample, name) for name in ("offset", "covariates", "gram_dtype")}
+    return Inputs(*data, loss, traced(lam, "lam", dtype), regularizer, *limits, **named)
 
 
 def gram_and_sample(
     gram: Any, y: Any, weights: Any, mask: Any, intercept: Any, channels: bool = True
 ) -> tuple[AnyGram, Sample]:
     gram = as_any_gram(gram)
-    others = gram._values_of_dtype
-    sample = as_sample(y, gram.size, others, weights, mask, intercept, channels=channels)
+    sample = as_sample(y, gram.size, weights, mask, intercept, channels=channels)
+    sample = dataclasses.replace(sample, gram_dtype=gram._dtype_of_entries)
     gram = cast(gram, sample.y.dtype)
     return with_usable_rows(gram, sample, _finite_rows, _with_stand_ins, Cause.GRAM)
 
@@ -95,13 +96,13 @@ def _with_stand_ins(gram: AnyGram, finite: Array) -> AnyGram:
 
 
 @compiled
-def validate_gram(gram: AnyGram) -> Int[Array, ""]:
-    return stop_gradient(gram)._validate()
+def validate_gram(gram: AnyGram, dtype: np.dtype) -> Int[Array, ""]:
+    return stop_gradient(gram)._validate(dtype)
 
 
 def with_gram(inputs: Inputs, gram: AnyGram, cause: Array | None = None) -> Inputs:
     """`cause` is the Gram's, if known. A Gram is too large to copy: only its derivative is cut."""
-    cause = validate_gram(gram) if cause is None else cause
+    cause = validate_gram(gram, inputs.gram_dtype) if cause is None else cause
     gram = stop_gradient_if_failed(cause, gram)
     centre = None
     if inputs.intercept and isinstance(gram, Features):
@@ -112,6 +113,8 @@ def with_gram(inputs: Inputs, gram: AnyGram, cause: Array | None = None) -> Inpu
     else:
         regularizer, cause = _validate_regularizer(regularizer, cause)
         operator = Regularized(as_features(gram), regularizer)
+    if isinstance(operator, Quadratic) and inputs.gram_dtype != np.float64:
+        operator = dataclasses.replace(operator, is_rounded=True)
     shape = inputs.y.shape
     grid = operator.quadrature
     if grid is not None and shape[1:2] != grid.shape:

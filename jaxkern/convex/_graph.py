@@ -168,6 +168,8 @@ def _tangent(args: Any, found: GraphPoint, tangents: Any) -> GraphPoint:
     # Reverse mode would carry a NaN from the kink itself, although nothing there is used.
     inner = jnp.where(is_on_kink & ~is_at_end, above.point, u)
     curvature = _local(function, inner)[1]
+    # An infinite one, as |u|^1.5 has at zero, was set to zero. Its neighbours tell the two apart.
+    curvature = jnp.where(curvature > 0, curvature, jnp.minimum(bend_below, bend_above))
     tilt = tangent_of(lambda f: f.gradient(inner), function, tangents[0])
     pull = dx - dstep * u
     free = (pull - tilt) / (step + curvature)

@@ -22,14 +22,17 @@ from jaxkern._core.attach import differentiate_as, forward_only
 from jaxkern._core.batching import lane_by_lane
 from jaxkern._core.checks import as_array, length, unused
 from jaxkern._core.compilation import compiled, varying_like
+from jaxkern._core.entry import entry_point
 from jaxkern._core.loops import REPEAT_LIMIT, repeat
 from jaxkern._core.memory import require_room
+from jaxkern._core.precision import Precision
+from jaxkern._core.rounding import Rounding
 from jaxkern._core.sample import Sample
 from jaxkern._core.status import Cause, first_failure, raise_if_failed
 from jaxkern._solve.validate import validate_gram
 from jaxkern.flows._loop import Settings, run, settings, validation_error
 from jaxkern.flows._rules import DescentTask, Matrix, Rule
-from jaxkern.flows._shared import Expansion, centred, cross_matrix, training_set
+from jaxkern.flows._shared import Expansion, centred, cross_matrix, rounding_of, training_set
 from jaxkern.grams._base import Gram
 
 RuleName = Literal["gradient", "sign", "coordinate"]
@@ -61,8 +64,11 @@ class Descent(Expansion):
     path_steps: Int[Array, " rows"] | None
     _y_ndim: int = eqx.field(static=True)
     intercept: Scalar = 0.0
+    _rounding: Rounding | None = eqx.field(repr=False, default=None)
+    _exact: dict[str, Any] | None = eqx.field(repr=False, default=None)
 
 
+@entry_point("gram", "y")
 def descend(
     gram: ArrayLike | Gram,
     y: ArrayLike,
@@ -79,6 +85,7 @@ def descend(
     intercept: bool = False,
     path_every: int | None = None,
     throw: bool = True,
+    precision: Precision = "float64",
 ) -> Descent:
     """Descend on ½ coefᵀ K coef − yᵀ coef from zero, so that the stopping time regularises.
 
@@ -116,6 +123,7 @@ def descend(
         path_every: Record every so many iterates in `path`. `max_steps` must then be a Python
             number.
         throw: Whether a failure raises. If not, read `status`.
+        precision: As in `solve`.
 
     Examples:
         >>> x = jnp.linspace(0, 1, 20)
@@ -177,7 +185,7 @@ def descent(
     path: tuple[int, int] | None = None,
 ) -> Descent:
     y = sample.y
-    gram_cause = validate_gram(gram)
+    gram_cause = validate_gram(gram, sample.gram_dtype)
     gram = gram.prepare()
     target, counts, intercept, cause = centred(sample, robust=options.rule == "sign")
     stored = gram.stored()
@@ -213,6 +221,8 @@ def descent(
     # A failed lane must bring only finite numbers to a Gram that other lanes share.
     coef = stop_gradient_if_failed(cause, jnp.where((cause == 0) | jnp.isfinite(coef), coef, 0))
     fitted = stop_gradient_if_failed(gram_cause, grams[0]).matmul(coef) + intercept
+    rounding = rounding_of(gram.diagonal(), sample, coef, fitted)
+    cause = rounding.verdict(cause)
     error = None
     if held is not None:
         error = validation_error(
@@ -240,4 +250,5 @@ def descent(
         path_steps,
         y.ndim,
         intercept.reshape(y.shape[1:]),
+        rounding,
     )

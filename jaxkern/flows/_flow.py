@@ -1,5 +1,8 @@
 """Kernel gradient flow in closed form."""
 
+import functools
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -21,11 +24,15 @@ from jaxkern._core.attach import differentiate_as
 from jaxkern._core.checks import number, traced
 from jaxkern._core.compilation import compiled, varying_like
 from jaxkern._core.eigenbasis import basis_error, is_accurate, refined, refinements
+from jaxkern._core.entry import entry_point
 from jaxkern._core.linalg import eigh
+from jaxkern._core.precision import Precision
+from jaxkern._core.rounding import Rounding
 from jaxkern._core.sample import Sample
 from jaxkern._core.status import Cause, first_failure, raise_if_failed
-from jaxkern.flows._shared import Expansion, centred, training_set, validated_matrix
+from jaxkern.flows._shared import Expansion, centred, rounding_of, training_set, validated_matrix
 from jaxkern.grams._base import Gram
+from jaxkern.grams._dense import negative_share
 
 
 class Flow(Expansion):
@@ -41,8 +48,11 @@ class Flow(Expansion):
     fitted: Float[Array, "..."]
     _y_ndim: int = eqx.field(static=True)
     intercept: Scalar = 0.0
+    _rounding: Rounding | None = eqx.field(repr=False, default=None)
+    _exact: dict[str, Any] | None = eqx.field(repr=False, default=None)
 
 
+@entry_point("gram", "y")
 def gradient_flow(
     gram: ArrayLike | Gram,
     y: ArrayLike,
@@ -53,6 +63,7 @@ def gradient_flow(
     mask: ArrayLike | None = None,
     intercept: bool = False,
     throw: bool = True,
+    precision: Precision = "float64",
 ) -> Flow:
     """Gradient descent with infinitesimal steps: coef = K⁻¹ (I − exp(−t K)) y.
 
@@ -68,6 +79,7 @@ def gradient_flow(
         weights: As in `descend`, like `mask`, under which each column is factorised apart.
         intercept: Whether to descend from the mean of `y` rather than from zero.
         throw: Whether a failure raises. If not, read `status`.
+        precision: As in `solve`.
 
     Examples:
         >>> flow = jk.flows.gradient_flow([[1.0]], [1.0], t=[1.0, 2.0])  # 1 − exp(−t)
@@ -114,8 +126,10 @@ def _by_resolvents(matrix: Array, y: Array, t: Array, values: Array, vectors: Ar
     return times * jnp.sum(weights * solved, -1).real.swapaxes(0, 1)
 
 
-def _filtered(matrix: Array, y: Columns, t: Array, weights: Array | None) -> tuple[Array, ...]:
-    """The coefficients and fitted values at each time, and the cause."""
+def _filtered(
+    matrix: Array, y: Columns, t: Array, weights: Array | None, dtype: np.dtype
+) -> tuple[Array, ...]:
+    """The coefficients and fitted values at each time, and the cause. `dtype` is the Gram's."""
     root = 1 if weights is None else safe_sqrt(weights)[:, None]
     # A Gram that `vmap` does not batch must not meet a batched value before it is factorised.
     weighted = root * (root * matrix).T
@@ -130,7 +144,7 @@ def _filtered(matrix: Array, y: Columns, t: Array, weights: Array | None) -> tup
     # The flow treats all values below 1 / t alike, as a ridge penalty of that size would.
     shift = jnp.maximum(1 / longest, values[dropped])
     cause = first_failure(
-        (lowest >= -1e-5 * jnp.sum(values), Cause.INDEFINITE),
+        (lowest >= -20 * negative_share(dtype) * jnp.sum(values), Cause.INDEFINITE),
         ((longest * noise <= 1) | (values[dropped] > 10 * noise), Cause.TOO_LONG),
         (is_accurate(error, values[-1], shift, refinements(y)), Cause.TOO_LONG),
     )
@@ -153,7 +167,7 @@ def _filtered(matrix: Array, y: Columns, t: Array, weights: Array | None) -> tup
 
 @compiled
 def _flow(gram: Gram, sample: Sample, t: Array, momentum: Array) -> Flow:
-    matrix, cause = validated_matrix(gram, t.dtype)
+    matrix, cause = validated_matrix(gram, sample)
     y, counts, intercept, sample_cause = centred(sample, robust=False)
     cause = first_failure(
         cause,
@@ -164,15 +178,20 @@ def _flow(gram: Gram, sample: Sample, t: Array, momentum: Array) -> Flow:
     y, times, momentum = replace_unless(cause == 0, (y, t.ravel(), momentum), 0)
     times = times / (1 - momentum)
     if counts is None or sample.mask is None:
-        coef, fitted, last = _filtered(matrix, y, times, None if counts is None else counts[:, 0])
+        coef, fitted, last = _filtered(
+            matrix, y, times, None if counts is None else counts[:, 0], sample.gram_dtype
+        )
     else:
         found = jax.lax.map(
-            lambda a: _filtered(matrix, a[0][:, None], times, a[1]), (y.T, counts.T)
+            lambda a: _filtered(matrix, a[0][:, None], times, a[1], sample.gram_dtype),
+            (y.T, counts.T),
         )
         coef, fitted = (jnp.moveaxis(x[..., 0], 0, -1) for x in found[:2])
         last = jnp.max(found[2])
-    cause = first_failure(cause, last)
+    each = jax.vmap(functools.partial(rounding_of, jnp.diagonal(matrix), sample))
+    rounding = jax.tree.map(lambda gains: jnp.max(gains, initial=0), each(coef, fitted + intercept))
+    cause = first_failure(cause, last, rounding.verdict(jnp.int32(0)))
     shape = t.shape + sample.y.shape
     values = coef.reshape(shape), (fitted + intercept).reshape(shape), intercept
     coef, fitted, intercept = replace_unless(cause == 0, values, jnp.nan)
-    return Flow(cause, coef, fitted, sample.y.ndim, intercept.reshape(sample.y.shape[1:]))
+    return Flow(cause, coef, fitted, sample.y.ndim, intercept.reshape(sample.y.shape[1:]), rounding)

@@ -9,12 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkern._core.arrays import (
     Scalar,
-    eps,
     mm,
     positive_or_one,
     ratio,
@@ -23,11 +21,21 @@ from jaxkern._core.arrays import (
 )
 from jaxkern._core.checks import count, number
 from jaxkern._core.compilation import compiled
+from jaxkern._core.entry import entry_point
+from jaxkern._core.precision import Precision, coarsest
+from jaxkern._core.rounding import Rounding
 from jaxkern._core.sample import Sample
 from jaxkern._core.status import Cause, first_failure, has_point, raise_if_failed
 from jaxkern.convex import Ball, Norm
 from jaxkern.flows._quadratic import Minimum, minimise, objective
-from jaxkern.flows._shared import Centred, Expansion, centred, training_set, validated_matrix
+from jaxkern.flows._shared import (
+    Centred,
+    Expansion,
+    centred,
+    rounding_of,
+    training_set,
+    validated_matrix,
+)
 from jaxkern.grams._base import Gram
 
 
@@ -50,8 +58,11 @@ class Penalized(Expansion):
     steps: Int[Array, ""]
     _y_ndim: int = eqx.field(static=True)
     intercept: Scalar = 0.0
+    _rounding: Rounding | None = eqx.field(repr=False, default=None)
+    _exact: dict[str, Any] | None = eqx.field(repr=False, default=None)
 
 
+@entry_point("gram", "y")
 def penalized(
     gram: ArrayLike | Gram,
     y: ArrayLike,
@@ -66,6 +77,7 @@ def penalized(
     mask: ArrayLike | None = None,
     intercept: bool = False,
     throw: bool = True,
+    precision: Precision = "float64",
 ) -> Penalized:
     """Minimise ½ coefᵀ (K + ridge I) coef − yᵀ coef + lam ‖coef‖ to optimality.
 
@@ -83,12 +95,13 @@ def penalized(
         lam: The penalty. The objective is a sum over the points, where that of `solve` is a mean.
         radius: In place of `lam`, the constraint ‖coef‖ ≤ radius.
         ridge: Added to the Gram's diagonal in the objective, but not in predictions.
-        tol: The largest duality gap relative to the objective: by default 1e-7, and 1e-3 in
-            float32. A last exact step usually leaves far less.
+        tol: The largest duality gap relative to the objective: by default 1e-7, and 1e-3 on
+            a float32 Gram. A last exact step usually leaves far less.
         max_steps: The limit on interior-point steps, each a Cholesky factorisation.
         weights: As in `descend`, like `mask`.
         intercept: Whether to fit `y` less its median under the ℓ∞ norm, or else less its mean.
         throw: Whether a failure raises. If not, read `status`.
+        precision: As in `solve`.
 
     Examples:
         >>> print(jk.flows.penalized(jnp.eye(3), [0.2, 1.0, -2.0], 1, 0.5).coef.round(2))
@@ -105,7 +118,7 @@ def penalized(
         else Norm(p, number(lam, "lam", dtype))
     )
     return raise_if_failed(
-        _penalized(gram, sample, g, *limits(ridge, tol, max_steps, dtype)), throw
+        _penalized(gram, sample, g, *limits(ridge, tol, max_steps, sample)), throw
     )
 
 
@@ -120,8 +133,11 @@ def exponent(norm: Any) -> float:
     return float(norm)
 
 
-def limits(ridge: Any, tol: Any, max_steps: Any, dtype: DTypeLike) -> tuple[Array, Array, Array]:
-    tol = (1e-7 if dtype == np.float64 else 1e-3) if tol is None else tol
+def limits(ridge: Any, tol: Any, max_steps: Any, sample: Sample) -> tuple[Array, Array, Array]:
+    dtype = sample.y.dtype
+    tol = (
+        (1e-7 if coarsest(sample.gram_dtype, dtype) == np.float64 else 1e-3) if tol is None else tol
+    )
     return number(ridge, "ridge", dtype), number(tol, "tol", dtype), count(max_steps, "max_steps")
 
 
@@ -142,6 +158,7 @@ class Checked(NamedTuple):
     ridge: Array
     tol: Array
     cause: Array
+    roundoff: float  # Of the Gram's entries.
 
     def quadratic(self, counts: Array | None) -> ColumnProblem:
         """The copies of a repeated row share its coefficient.
@@ -159,7 +176,7 @@ class Checked(NamedTuple):
             of_dropped = positive_or_one(stop_gradient(jnp.max(q)))
             added = jnp.where(counts > 0, self.ridge * ratio(factor**2, counts), of_dropped)
         q = q + jnp.diag(added)
-        rounding = eps(q) * len(q) ** 0.5 * jnp.diagonal(q)
+        rounding = self.roundoff * len(q) ** 0.5 * jnp.diagonal(q)
         return ColumnProblem(q, factor, jnp.maximum(added - rounding, 0))
 
     def each_column(self, fn: Callable[[Array, Array | None], Any]) -> Any:
@@ -177,7 +194,7 @@ class Checked(NamedTuple):
 def check(
     gram: Gram, sample: Sample, g: Norm | Ball, ridge: Array, tol: Array, max_steps: Array
 ) -> Checked:
-    matrix, cause = validated_matrix(gram, tol.dtype)
+    matrix, cause = validated_matrix(gram, sample)
     data = centred(sample, g.p == math.inf)
     cause = first_failure(
         cause,
@@ -189,7 +206,8 @@ def check(
         ((tol >= 0) & (max_steps >= 0), Cause.TOL),
     )
     data = data._replace(y=replace_unless(cause == 0, data.y, 0))
-    return Checked(matrix, data, *replace_unless(cause == 0, (g, ridge, tol), 1), cause)
+    roundoff = float(jnp.finfo(coarsest(sample.gram_dtype, tol.dtype)).eps)
+    return Checked(matrix, data, *replace_unless(cause == 0, (g, ridge, tol), 1), cause, roundoff)
 
 
 @compiled
@@ -201,13 +219,17 @@ def _penalized(
 
     def column(y: Array, counts: Array | None) -> tuple[Minimum, Array, Array]:
         q, factor, floor = inputs.quadratic(counts)
-        found = minimise(q, factor * y, inputs.g, inputs.tol, max_steps, floor)
+        found = minimise(q, factor * y, inputs.g, inputs.tol, max_steps, inputs.roundoff, floor)
         return found, factor * found.x, objective(q, factor * y, inputs.g, found.x)
 
     found, coef, values = inputs.each_column(column)
     cause = inputs.overall_cause(found)
     intercept = inputs.data.intercept
-    fitted = (mm(inputs.matrix, coef.T) + intercept).reshape(shape)
-    numbers = coef.T.reshape(shape), fitted, values.sum(), found.gap.sum()
+    fitted = mm(inputs.matrix, coef.T) + intercept
+    rounding = rounding_of(jnp.diagonal(inputs.matrix), sample, coef.T, fitted)
+    cause = rounding.verdict(cause)
+    numbers = coef.T.reshape(shape), fitted.reshape(shape), values.sum(), found.gap.sum()
     numbers, intercept = replace_unless(has_point(cause), (numbers, intercept), jnp.nan)
-    return Penalized(cause, *numbers, found.steps.max(), len(shape), intercept.reshape(shape[1:]))
+    return Penalized(
+        cause, *numbers, found.steps.max(), len(shape), intercept.reshape(shape[1:]), rounding
+    )

@@ -1,6 +1,7 @@
 """Kernel regression with an ℓ1 or ℓ∞ penalty on the predictions."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -21,13 +22,16 @@ from jaxkern._core.attach import differentiate_as
 from jaxkern._core.averages import counted
 from jaxkern._core.checks import number
 from jaxkern._core.compilation import compiled
+from jaxkern._core.entry import entry_point, prediction
+from jaxkern._core.precision import Precision
 from jaxkern._core.roots import Probe, find_root
+from jaxkern._core.rounding import Rounding
 from jaxkern._core.sample import Sample
 from jaxkern._core.status import Cause, first_failure, has_point, raise_if_failed
 from jaxkern.convex import Ball, Norm
 from jaxkern.flows._penalized import Checked, check, exponent, limits
 from jaxkern.flows._quadratic import Minimum, minimise, on_face
-from jaxkern.flows._shared import Expansion, cross_matrix, training_set
+from jaxkern.flows._shared import Expansion, cross_matrix, rounding_of, training_set
 from jaxkern.grams._base import Gram
 
 
@@ -51,7 +55,10 @@ class PenalizedPredictions(Expansion):
     _norm: float = eqx.field(static=True)
     _y_ndim: int = eqx.field(static=True)
     intercept: Scalar = 0.0
+    _rounding: Rounding | None = eqx.field(repr=False, default=None)
+    _exact: dict[str, Any] | None = eqx.field(repr=False, default=None)
 
+    @prediction("cross_gram")
     def predict(self, cross_gram: ArrayLike) -> Array:
         """The predictions at further points, which have no say in the fit.
 
@@ -61,6 +68,7 @@ class PenalizedPredictions(Expansion):
         return _shrink(pull, self._norm, self._level, self._ridge, self.intercept)
 
 
+@entry_point("gram", "y")
 def penalized_predictions(
     gram: ArrayLike | Gram,
     y: ArrayLike,
@@ -75,6 +83,7 @@ def penalized_predictions(
     mask: ArrayLike | None = None,
     intercept: bool = False,
     throw: bool = True,
+    precision: Precision = "float64",
 ) -> PenalizedPredictions:
     """Minimise ½ (y − f)ᵀ K (y − f) + lam ‖f‖ + ½ ridge ‖f‖² over the predictions f themselves.
 
@@ -93,6 +102,7 @@ def penalized_predictions(
         ridge: The weight of the squared norm. As `lam` vanishes, the result is ridge regression.
         tol: As in `penalized`, like `max_steps`, `weights`, `mask` and `intercept`.
         throw: Whether a failure raises. If not, read `status`.
+        precision: As in `solve`.
 
     Examples:
         >>> fit = jk.flows.penalized_predictions(jnp.eye(3), [0.2, 1.0, -2.0], 1, 0.5)
@@ -104,7 +114,7 @@ def penalized_predictions(
     new = None if cross_gram is None else cast(cross_matrix(cross_gram, gram.size), dtype)
     g = Norm(exponent(norm), number(lam, "lam", dtype))
     return raise_if_failed(
-        _solve(gram, sample, g, new, *limits(ridge, tol, max_steps, dtype)), throw
+        _solve(gram, sample, g, new, *limits(ridge, tol, max_steps, sample)), throw
     )
 
 
@@ -138,7 +148,7 @@ def _shared_bound(
         return 1 - jnp.sum(jnp.where(excess > 0, copies * excess, 0)) / lam
 
     def boxed(q: Array, b: Array, bound: Array) -> Minimum:
-        return minimise(q, b, Ball(math.inf, bound), inputs.tol, max_steps)
+        return minimise(q, b, Ball(math.inf, bound), inputs.tol, max_steps, inputs.roundoff)
 
     q0, b0, data0, y0, tol = stop_gradient((q, b, data, y, inputs.tol))
     at_zero = jnp.minimum(unspent(data0, 0 * y0, 0.0), 0)
@@ -155,7 +165,7 @@ def _shared_bound(
         """f and the bound, which are affine in each other on a face, as functions of the data."""
 
         def at(bound: Array) -> tuple[Array, Array]:
-            moved = on_face(q, b, Ball(math.inf, bound), f)
+            moved = on_face(q, b, Ball(math.inf, bound), f, inputs.roundoff)
             return jnp.append(moved, bound), unspent(data, moved, bound)
 
         (point, left), (direction, slope) = jax.jvp(at, (root,), (jnp.ones_like(root),))
@@ -191,7 +201,7 @@ def _solve(
             return _shared_bound(inputs, y, counts, new, max_steps)
         q, factor, floor = inputs.quadratic(counts)
         b = factor * mm(inputs.matrix, counted(y, counts))
-        found = minimise(q, b, inputs.g, inputs.tol, max_steps, floor)
+        found = minimise(q, b, inputs.g, inputs.tol, max_steps, inputs.roundoff, floor)
         found = found if counts is None else found._replace(x=found.x * ratio(factor, counts))
         return found, lam if g.p == 1 else Norm(math.inf)(found.x)
 
@@ -208,8 +218,14 @@ def _solve(
         inputs.overall_cause(found),
         (all_finite(predictions), Cause.UNBOUNDED),
     )
+    # A prediction is a product with the Gram, over `ridge`.
+    diagonal = jnp.diagonal(inputs.matrix)
+    rounding = rounding_of(diagonal, sample, ratio(coef, inputs.ridge), found.x.T + intercept)
+    cause = first_failure(cause, rounding.verdict(jnp.int32(0)))
     numbers = fitted.reshape(shape), predictions, coef.reshape(shape), found.gap.sum()
     numbers, intercept = replace_unless(has_point(cause), (numbers, intercept), jnp.nan)
     level = level.reshape(shape[1:])
     intercept = intercept.reshape(shape[1:])
-    return PenalizedPredictions(cause, *numbers, level, inputs.ridge, g.p, len(shape), intercept)
+    return PenalizedPredictions(
+        cause, *numbers, level, inputs.ridge, g.p, len(shape), intercept, rounding
+    )

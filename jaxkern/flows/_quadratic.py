@@ -158,7 +158,7 @@ def _gap_by_curvature(q: Square, b: Vector, g: Norm | Ball, floor: Vector, x: Ve
     return jnp.where(jnp.all(floor > 0) & jnp.isfinite(gap), gap, jnp.inf)
 
 
-def on_face(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Vector:
+def on_face(q: Square, b: Vector, g: Norm | Ball, x: Vector, roundoff: float) -> Vector:
     """The minimiser over the face of `g` that a proximal step from `x` lands on.
 
     This is one Newton step on x = prox(x + step · residual). Near the optimum it is the optimum
@@ -176,7 +176,7 @@ def on_face(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Vector:
     eye = jnp.eye(len(x), dtype=x.dtype)
     system = project_rows(project_rows(q / root / root[:, None]).T - eye) + eye
     right = project((b - mm(q, landed)) / root - root * (ahead - landed))
-    jitter = 4 * eps(x) * jnp.max(jnp.sum(jnp.abs(system), 1))
+    jitter = 4 * roundoff * jnp.max(jnp.sum(jnp.abs(system), 1))
     factor = (jnp.linalg.cholesky(stop_gradient(system + jitter * eye)), True)
 
     def solve(matvec: Callable[[Vector], Vector], right: Vector) -> Vector:
@@ -190,7 +190,13 @@ def on_face(q: Square, b: Vector, g: Norm | Ball, x: Vector) -> Vector:
 
 
 def _solve(
-    q: Square, b: Vector, g: Norm | Ball, floor: Vector, tol: Array, max_steps: Array
+    q: Square,
+    b: Vector,
+    g: Norm | Ball,
+    floor: Vector,
+    tol: Array,
+    max_steps: Array,
+    roundoff: float,
 ) -> Minimum:
     constrained, level = _parts(g)
     zero = jnp.zeros_like(b)
@@ -206,9 +212,9 @@ def _solve(
         g.p,
         constrained,
         level / height * (curvature if constrained else 1),
-        2 * eps(b) * spread / curvature,
+        2 * roundoff * spread / curvature,
         # Until the face is found, the certified gap is about the root of this one.
-        jnp.maximum(tol * jnp.minimum(tol, 1e-4), 4 * eps(b)),
+        jnp.maximum(tol * jnp.minimum(tol, 1e-4), 4 * roundoff),
         jnp.where(trivial, 0, max_steps),
     )
     x = x * (height / curvature)
@@ -221,7 +227,7 @@ def _solve(
         # A small gap does not mean the right face, on which the derivative depends.
         exact = (s.count > 0) & (error <= tol) & _is_stationary(q, b, g, s.x)
         done = exact | (s.count == _POLISHES)
-        x = cond(done, lambda: s.x, lambda: on_face(q, b, g, s.x))
+        x = cond(done, lambda: s.x, lambda: on_face(q, b, g, s.x, roundoff))
         best = select(exact | (error <= s.error), (settled, error), (s.best, s.error))
         return _Polish(s.count + 1, x, *best, done)
 
@@ -230,7 +236,7 @@ def _solve(
     _, _, best, error, _ = while_loop(lambda s: ~s.done, polish, first)
     # An iterate that gains while running along a direction without curvature is a ray.
     ray = x / _unit(x)
-    flat = dot(ray, mm(q, ray)) <= 100 * eps(b) * dot(ray, spread * ray)
+    flat = dot(ray, mm(q, ray)) <= 100 * roundoff * dot(ray, spread * ray)
     unbounded = False if constrained else flat & (dot(b, ray) > g(ray))
     solved = trivial | (error <= tol)
     cause = first_failure(
@@ -243,11 +249,21 @@ def _solve(
 
 
 def minimise(
-    q: Square, b: Vector, g: Norm | Ball, tol: Array, max_steps: Array, floor: Vector | None = None
+    q: Square,
+    b: Vector,
+    g: Norm | Ball,
+    tol: Array,
+    max_steps: Array,
+    roundoff: float,
+    floor: Vector | None = None,
 ) -> Minimum:
-    """The minimum for q ⪰ diag(`floor`), which defaults to zero. Only `x` has derivatives."""
+    """The minimum for q ⪰ diag(`floor`), which defaults to zero. Only `x` has derivatives.
+
+    Rounding has moved the entries of q by the share `roundoff`, so it may be that far from
+    definite.
+    """
     floor = jnp.zeros_like(b) if floor is None else floor
-    found = lane_by_lane(_solve, *stop_gradient((q, b, g, floor, tol, max_steps)))
+    found = lane_by_lane(_solve, *stop_gradient((q, b, g, floor, tol, max_steps)), roundoff)
     x = jnp.where(all_finite(found.x), found.x, 0)
     q, b, g = stop_gradient_if_failed(found.cause, (q, b, g))
-    return found._replace(x=differentiate_as(x, on_face, q, b, g, x))
+    return found._replace(x=differentiate_as(x, on_face, q, b, g, x, roundoff))

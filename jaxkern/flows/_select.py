@@ -23,13 +23,15 @@ from jaxkern._core.arrays import (
 from jaxkern._core.averages import mean
 from jaxkern._core.batching import lane_by_lane
 from jaxkern._core.checks import as_array, one_of, unused
-from jaxkern._core.compilation import compiled, in_precision_of
+from jaxkern._core.compilation import compiled
+from jaxkern._core.entry import entry_point, prediction
 from jaxkern._core.groups import map_lanes
-from jaxkern._core.layout import Layout, expansion_points, new_points, with_layout
+from jaxkern._core.layout import Layout, new_points, upgrade_centred_points, with_layout
 from jaxkern._core.linalg import eigh
 from jaxkern._core.memory import require_room
 from jaxkern._core.missing import split_missing
 from jaxkern._core.platforms import on_accelerator
+from jaxkern._core.precision import Precision
 from jaxkern._core.sample import Sample
 from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed, require_single
 from jaxkern._selection.copies import copies_in_points
@@ -69,6 +71,14 @@ class Selection(Outcome):
     scores: Float[Array, "lengthscales folds"]
     best_steps: Int[Array, "lengthscales folds"]
     _layout: Layout | None = eqx.field(repr=False, default=None)
+    _exact: dict[str, Any] | None = eqx.field(repr=False, default=None)
+
+    _predicts_from = "kernel", "x"
+    _upgrade = upgrade_centred_points
+
+    @property
+    def _values_of_dtype(self) -> Any:
+        return self.scores
 
     @property
     def lengthscale(self) -> Array:
@@ -89,19 +99,16 @@ class Selection(Outcome):
         """The predictions from `model.kernel(x_new, x)`. Calling the model takes `x_new` itself."""
         return self.solution.predict(cross_gram)
 
+    @prediction("x_new")
     def __call__(self, x_new: ArrayLike) -> Array:
         """The predictions at the rows of `x_new`."""
         require_single(self)
-
-        def at_points() -> Array:
-            intercept = jnp.broadcast_to(self.solution.intercept, self.coef.shape[1:])
-            points = expansion_points(self._layout, self.x)
-            new = new_points(self._layout, x_new)
-            return predict(self.kernel, new, points, self.coef, intercept, None)
-
-        return in_precision_of(self.coef, at_points, x_new)
+        intercept = jnp.broadcast_to(self.solution.intercept, self.coef.shape[1:])
+        new = new_points(self._layout, x_new)
+        return predict(self.kernel, new, self.x, self.coef, intercept, None)
 
 
+@entry_point("x", "y")
 def select(
     kernel: Kernel,
     x: ArrayLike,
@@ -121,6 +128,7 @@ def select(
     momentum: Scalar | None = None,
     nesterov: bool = False,
     throw: bool = True,
+    precision: Precision = "float64",
 ) -> Selection:
     """Choose the lengthscale and stopping time of `descend` by cross-validation, and refit.
 
@@ -147,6 +155,7 @@ def select(
             with `throw=False` the model is the best of the others.
         max_steps: As in `descend`, like `patience`, `momentum` and `nesterov`.
         throw: Whether a failure raises. If not, read `status`.
+        precision: As in `solve`.
 
     Examples:
         >>> x = jnp.linspace(0, 1, 20)
@@ -232,7 +241,7 @@ def _search(
     rotate &= not on_accelerator()  # There the folds share each product with the Gram.
 
     def candidate(lengthscale: Array) -> tuple[Array, Array]:
-        matrix = eqx.tree_at(_lengthscale, kernels, lengthscale).gram_block(x, x)
+        matrix = eqx.tree_at(_lengthscale, kernels, lengthscale)._block(x, x)
         return map_lanes(lambda rows: _fold(matrix, sample, data, rows, options, rotate), members)
 
     return map_lanes(candidate, _lengthscale(kernels))
@@ -273,7 +282,7 @@ def _select(
     data = centred(sample, robust=options.rule == "sign")
     if key is not None:
         members = jnp.append(jax.random.permutation(key, n), n)[members]
-    counts = jnp.ones(n, x.dtype) if data.counts is None else jnp.max(data.counts, 1)
+    counts = jnp.ones(n, data.y.dtype) if data.counts is None else jnp.max(data.counts, 1)
     counts = jnp.append(stop_gradient(counts), 0)  # The last is for the padding.
     held = jnp.sum(counts[jnp.where(members < 0, n, members)], 1)
     trains = jnp.sum(counts[jnp.where(members < 0, members + n, members)] > 0, 1) < jnp.sum(
@@ -301,7 +310,7 @@ def _select(
     index, steps = _choice(scores, best_steps, held, lengthscales, options.absolute)
     kernel = eqx.tree_at(_lengthscale, kernel, lengthscales[index])
     refit = limited(steps)
-    solution = descent(Dense(kernel.gram_block(x, x)), sample, refit)
+    solution = descent(Dense(kernel._block(x, x)), sample, refit)
     cause = first_failure(cause, solution._cause, (all_finite(scores), Cause.DIVERGED))
     scores = jnp.where(held > 0, scores, jnp.nan)
     solution, scores = replace_unless(valid, (solution, scores), jnp.nan)

@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkern._core.arrays import (
     Columns,
     Scalar,
+    cast,
     columns,
     is_traced,
     mm,
@@ -20,9 +20,13 @@ from jaxkern._core.arrays import (
 from jaxkern._core.averages import mean, median
 from jaxkern._core.checks import as_cross
 from jaxkern._core.compilation import compiled
+from jaxkern._core.entry import prediction
 from jaxkern._core.memory import require_room
+from jaxkern._core.precision import float_dtype
+from jaxkern._core.rounding import Rounding
 from jaxkern._core.sample import Sample
 from jaxkern._core.status import Outcome
+from jaxkern._solve.solution import checked_cross
 from jaxkern._solve.validate import gram_and_sample, validate_gram
 from jaxkern.grams._base import Gram
 from jaxkern.grams._dense import as_gram
@@ -40,6 +44,16 @@ class Expansion(Outcome):
         @property
         def _y_ndim(self) -> int: ...
 
+        @property
+        def _rounding(self) -> Rounding | None: ...
+
+    _predicts_from = "coef", "intercept"
+
+    @property
+    def _values_of_dtype(self) -> Any:
+        return self.coef
+
+    @prediction("cross_gram")
     def predict(self, cross_gram: ArrayLike) -> Array:
         """The predictions at new points, from `kernel(x_new, x)` of shape (n_new, n)."""
         return self._product(cross_gram, self.intercept)
@@ -47,13 +61,14 @@ class Expansion(Outcome):
     def _product(self, cross_gram: ArrayLike, intercept: Scalar) -> Array:
         matrix = cross_matrix(cross_gram, self.coef.shape[-self._y_ndim])
         given = self.coef, intercept, self._y_ndim, jnp.ndim(self._cause)
-        return _product(matrix, *given, is_traced(self))
+        return checked_cross(self._rounding, _product(matrix, *given, is_traced(self)), matrix)
 
 
 @compiled
 def _product(
     matrix: Array, coef: Array, intercept: Scalar, y_ndim: int, batch: int, guarded: bool
 ) -> Array:
+    matrix, coef, intercept = cast((matrix, coef, intercept), float_dtype(matrix, coef))
     matrix, bad = without_nan_rows(matrix) if guarded else (matrix, None)  # That copies it.
     values = mm(coef, matrix.T) if y_ndim == 1 else mm(matrix, coef)
     if bad is not None:
@@ -97,9 +112,15 @@ def centred(sample: Sample, robust: bool) -> Centred:
     return Centred(y if sample.mask is None else y * columns(sample.mask), counts, centre, cause)
 
 
-def validated_matrix(gram: Gram, dtype: DTypeLike) -> tuple[Float[Array, "n n"], Int[Array, ""]]:
+def rounding_of(diagonal: Array, sample: Sample, coef: Columns, fitted: Columns) -> Rounding:
+    y = sample.observed
+    mass = jnp.ones_like(y) if sample.counts is None else sample.counts
+    return Rounding.of_coef(diagonal[:, None], coef, y, fitted, mass, sample.gram_dtype)
+
+
+def validated_matrix(gram: Gram, sample: Sample) -> tuple[Float[Array, "n n"], Int[Array, ""]]:
     """The symmetric matrix, or zeros and the cause if it is unusable."""
-    require_room(2 * gram.size**2, dtype, "Factorising `gram`", "Use `jk.flows.descend`.")
-    cause = validate_gram(gram)
+    require_room(2 * gram.size**2, sample.y.dtype, "Factorising `gram`", "Use `jk.flows.descend`.")
+    cause = validate_gram(gram, sample.gram_dtype)
     matrix = stop_gradient_if_failed(cause, gram).prepare().dense()
     return replace_unless(cause == 0, (matrix + matrix.T) / 2, 0), cause

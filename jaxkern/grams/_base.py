@@ -1,23 +1,30 @@
 """The interface of a Gram matrix of the inputs."""
 
 import abc
+import functools
+from collections.abc import Callable
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkern._core.arrays import (
     Columns,
     all_finite,
+    cast,
 )
 from jaxkern._core.checks import Points
-from jaxkern._core.compensated import compensated_product
+from jaxkern._core.entry import answered
+from jaxkern._core.exact import Exact
+from jaxkern._core.precision import coarsest, dtypes_in, has_float64
 from jaxkern._core.status import Cause, first_failure
 
+_ARRAY_METHODS = "matmul", "diagonal", "rows", "stored", "submatrix", "project", "expand", "moment"
 
-class AnyGram(eqx.Module):
+
+class AnyGram(Exact):
     """What `solve` takes: a `Gram`, or a separable or tensor one."""
 
     @property
@@ -25,8 +32,11 @@ class AnyGram(eqx.Module):
     def size(self) -> int:
         """The number of rows, n."""
 
-    def _validate(self, definite: bool = False) -> Int[Array, ""]:
-        """Why this Gram is unusable, or zero. `definite` says that it is so by construction."""
+    def _validate(self, dtype: np.dtype, definite: bool = False) -> Int[Array, ""]:
+        """Why this Gram is unusable, or zero.
+
+        Its entries were rounded to `dtype`. `definite` says that it is so by construction.
+        """
         return first_failure((all_finite(self), Cause.GRAM))
 
     def _finite_rows(self) -> Bool[Array, " n"] | None:
@@ -48,8 +58,33 @@ class AnyGram(eqx.Module):
 
     @property
     def _values_of_dtype(self) -> Any:
-        """The arrays that have a say in the dtype of a solve."""
+        """The arrays that have a say in the dtype of the answer."""
         return self
+
+    @property
+    def _dtype_of_entries(self) -> np.dtype:
+        """To which they have been rounded. It is float64 if they are computed from points."""
+        return coarsest(*dtypes_in(self))
+
+    def _is_shown(self, field: str) -> bool:
+        return False
+
+
+def _for_any_caller(method: Callable[..., Any]) -> Callable[..., Any]:
+    """A Gram may hold float64 although JAX has none enabled, and must still answer in float32."""
+
+    @functools.wraps(method)
+    def wrapped(self: Any, *args: Any, **keywords: Any) -> Any:
+        if jax.enable_x64.value or not has_float64(self):
+            return method(self, *args, **keywords)
+
+        def widened() -> Any:
+            given, named = cast(((self, *args), keywords), np.float64)
+            return method(*given, **named)
+
+        return answered(widened, "float64", np.dtype(np.float32))
+
+    return wrapped
 
 
 class Gram(AnyGram):
@@ -59,6 +94,12 @@ class Gram(AnyGram):
     arrays are fields, in which solutions are differentiable. Definiteness is not tested.
     """
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in _ARRAY_METHODS:
+            if name in vars(cls):
+                setattr(cls, name, _for_any_caller(vars(cls)[name]))
+
     @abc.abstractmethod
     def matmul(self, v: Columns) -> Columns:
         """The product with the columns of `v`, of shape (n, m)."""
@@ -67,6 +108,7 @@ class Gram(AnyGram):
     def diagonal(self) -> Float[Array, " n"]:
         """The diagonal, or a bound on it."""
 
+    @_for_any_caller
     def rows(self, indices: Int[Array, " k"]) -> Float[Array, "k n"]:
         """Some rows. The default takes products, so write this if you have a cheaper way."""
         units = jnp.arange(self.size)[:, None] == indices[None]
@@ -102,34 +144,9 @@ class Gram(AnyGram):
         """The weights of the features, if they are explicit. They become `solution.primal`."""
         return None
 
-    def compensated(self) -> "Gram":
-        """The same Gram with products whose sums are not rounded, or else this one.
-
-        In float32 the solvers change to it where the coefficients are so large that a plain
-        product would cancel most of its digits. It may be slow, and needs no derivative.
-        """
-        return self
-
     def _nearest_earlier(self, count: int) -> Int[Array, "n count"] | None:
         """Each row's neighbours, as in `nearest_earlier`, if they cost about one product."""
         return None
-
-
-class CompensatedRows(Gram):
-    """A Gram whose products add up its rows without rounding the sums."""
-
-    gram: Gram
-
-    @property
-    def size(self) -> int:
-        return self.gram.size
-
-    def diagonal(self) -> Float[Array, " n"]:
-        return self.gram.diagonal()
-
-    def matmul(self, v: Columns) -> Columns:
-        root = jnp.sqrt(jnp.abs(self.diagonal()))
-        return compensated_product(self.gram.rows, root, root, v)
 
 
 class LowRank(Gram):
@@ -167,13 +184,12 @@ class LowRank(Gram):
         return False
 
     @property
-    def _is_whitened(self) -> bool:
-        """Whether a direction in which the rows hardly vary is a column of small entries.
+    def _dtype_of_entries(self) -> np.dtype:
+        return np.dtype(float)  # Rounded features are only other features.
 
-        A sum over the rows then has a small error in that direction. Among other dependent columns
-        the error is as large as in any, and a solve for the weights divides it by `lam`.
-        """
-        return False
+    def _bias(self, weights: Float[Array, "r m"]) -> Float[Array, " m"]:
+        """The error of these weights' predictions that comes from making Φ in this dtype."""
+        return jnp.zeros_like(weights[0])
 
     def matmul(self, v: Columns) -> Columns:
         return self.expand(self.project(v))

@@ -100,11 +100,11 @@ def _spread_out(eligible: Bool[Array, " n"], pool: int) -> tuple[Array, Array]:
 
 def _remote(kernel: PairKernel, x: Points, eligible: Array, landmarks: Points) -> Array:
     """The eligible rows whose largest correlation with a landmark is least."""
-    roots = safe_sqrt(kernel.gram_diagonal(landmarks))
+    roots = safe_sqrt(kernel._diagonal(landmarks))
 
     def likeness(block: Points) -> Array:
-        largest = jnp.max(ratio(jnp.abs(kernel.gram_block(block, landmarks)), roots), 1)
-        return ratio(largest, safe_sqrt(kernel.gram_diagonal(block)))
+        largest = jnp.max(ratio(jnp.abs(kernel._block(block, landmarks)), roots), 1)
+        return ratio(largest, safe_sqrt(kernel._diagonal(block)))
 
     nearest = jnp.where(eligible, map_blocks(likeness, x, len(landmarks)), jnp.inf)
     return jax.lax.top_k(-jnp.log(nearest).astype(jnp.float32), _REMOTE)[1]

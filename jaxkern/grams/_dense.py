@@ -17,14 +17,12 @@ from jaxkern._core.arrays import (
     take_rows,
     totals,
 )
-from jaxkern._core.checks import as_float
+from jaxkern._core.checks import held
 from jaxkern._core.linalg import has_cholesky
+from jaxkern._core.precision import coarsest
 from jaxkern._core.status import Cause, first_failure
-from jaxkern.grams._base import AnyGram, CompensatedRows, Gram
+from jaxkern.grams._base import AnyGram, Gram
 
-# The share of the trace by which float32 may push an eigenvalue below zero. Each entry is off by a
-# few roundings of √(Kᵢᵢ Kⱼⱼ), so the error's Frobenius norm is at most that many times the trace.
-NEGATIVE_SHARE = 5e-7
 LEAST_SHIFT = 1e-30  # Added to a diagonal, so that a Gram of zeros has a Cholesky factor.
 _NEGATIVE_DIAGONAL = 1e-6  # The share of the largest by which an entry there may be negative.
 _ASYMMETRY = 1e-3  # Loose enough that a finite difference in one entry passes.
@@ -35,9 +33,18 @@ _CHECKED_WHOLE = 1024
 _CHECKED_PART = 512
 
 
-def is_definite(matrix: Array) -> Array:
-    """Whether no eigenvalue is further below zero than float32 rounding explains."""
-    shift = NEGATIVE_SHARE * jnp.sum(jnp.abs(Dense(matrix).diagonal())) + LEAST_SHIFT
+def negative_share(dtype: np.dtype) -> float:
+    """The share of the trace by which rounding to `dtype` may push an eigenvalue below zero.
+
+    Each entry is off by a few roundings of √(Kᵢᵢ Kⱼⱼ), so the error's Frobenius norm is at most
+    that many times the trace. A float64 Gram may once have been float32, and is given as much.
+    """
+    return 4 * float(jnp.finfo(coarsest(dtype, np.dtype(np.float32))).eps)
+
+
+def is_definite(matrix: Array, dtype: np.dtype) -> Array:
+    """Whether no eigenvalue is further below zero than rounding to `dtype` explains."""
+    shift = negative_share(dtype) * jnp.sum(jnp.abs(Dense(matrix).diagonal())) + LEAST_SHIFT
     shifted = matrix + shift * jnp.eye(len(matrix), dtype=matrix.dtype)
     return has_cholesky(shifted)
 
@@ -73,16 +80,13 @@ class Dense(Gram):
     def is_in_memory(self) -> bool:
         return True
 
-    def compensated(self) -> Gram:
-        return CompensatedRows(self)
-
     def _finite_rows(self) -> Array | None:
         return jnp.isfinite(self.diagonal())
 
     def _with_stand_ins(self, finite: Array) -> Self:
         return type(self)(jnp.where(finite[:, None] & finite, self.matrix, 0))
 
-    def _validate(self, definite: bool = False) -> Int[Array, ""]:
+    def _validate(self, dtype: np.dtype, definite: bool = False) -> Int[Array, ""]:
         diagonal = self.diagonal()
         if definite:  # Then no entry exceeds those of the diagonal.
             return first_failure((all_finite(diagonal), Cause.GRAM))
@@ -93,13 +97,16 @@ class Dense(Gram):
         skew, squares, unfinite, largest, negative = totals(
             u * right - v * left, right**2 + left**2, 0 * right, maxima=(diagonal, -diagonal)
         )
-        allowance = _ASYMMETRY * (jnp.sqrt(2 * squares) + jnp.abs(largest))
+        allowance = max(_ASYMMETRY, negative_share(dtype)) * (
+            jnp.sqrt(2 * squares) + jnp.abs(largest)
+        )
         part = checked_part(self.size)
         return first_failure(
             (unfinite == 0, Cause.GRAM),
             (jnp.abs(skew) <= allowance, Cause.ASYMMETRIC),
             (
-                (negative <= _NEGATIVE_DIAGONAL * largest) & is_definite(self.matrix[part, part]),
+                (negative <= _NEGATIVE_DIAGONAL * largest)
+                & is_definite(self.matrix[part, part], dtype),
                 Cause.INDEFINITE,
             ),
         )
@@ -113,7 +120,7 @@ def as_gram(gram: Any, name: str = "gram") -> Gram:
             f"`{name}` must be an (n, n) array or a Gram of the inputs; got {type(gram).__name__}. "
             "A kernel goes to `fit`, or pass `kernel(x, x)`."
         )
-    matrix = as_float(gram, name)
+    matrix = held(gram, name)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(
             f"`{name}` must be a square matrix; got shape {matrix.shape}. Pass `kernel(x, x)`, or "

@@ -4,6 +4,7 @@ from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxkern._core.arrays import (
@@ -20,8 +21,7 @@ from jaxkern._core.arrays import (
     with_stand_ins,
 )
 from jaxkern._core.blocks import sum_blocks
-from jaxkern._core.checks import Points, float_points
-from jaxkern._core.compensated import compensated_product
+from jaxkern._core.checks import Points, held, read_points
 from jaxkern._core.compilation import compiled
 from jaxkern._core.status import Cause, first_failure
 from jaxkern.grams._base import AnyGram, LowRank
@@ -35,7 +35,7 @@ class Features(LowRank):
         [1. 5.]
     """
 
-    phi: Float[Array, "n d"] = eqx.field(converter=lambda phi: float_points(phi, "phi"))
+    phi: Float[Array, "n d"] = eqx.field(converter=lambda phi: held(read_points(phi, "phi"), "phi"))
 
     def __check_init__(self) -> None:
         if self.phi.ndim != 2:
@@ -83,20 +83,11 @@ class Features(LowRank):
     def _with_stand_ins(self, finite: Array) -> Self:
         return eqx.tree_at(lambda gram: gram.phi, self, with_stand_ins(self.phi, finite))
 
-    def _validate(self, definite: bool = False) -> Int[Array, ""]:
+    def _validate(self, dtype: np.dtype, definite: bool = False) -> Int[Array, ""]:
         return first_failure((all_finite(self.project(jnp.ones_like(self.phi[:, :1]))), Cause.GRAM))
-
-    def compensated(self) -> "Features":
-        return _CompensatedFeatures(self.phi)
 
     def _expansion(self, x: Points, coef: Array, primal: Array | None) -> tuple[None, Array]:
         return None, _projected(self, coef) if primal is None else primal
-
-
-class _CompensatedFeatures(Features):
-    def project(self, v: Columns) -> Float[Array, "r m"]:
-        bounds = jnp.ones_like(v[:, 0]), jnp.max(jnp.abs(self.phi), 0)
-        return compensated_product(lambda rows: take_rows(self.phi, rows), *bounds, v)
 
 
 @compiled

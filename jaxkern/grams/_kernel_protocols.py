@@ -2,6 +2,7 @@
 
 from typing import Any, Protocol
 
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxkern._core.checks import Points
@@ -15,9 +16,13 @@ class PairKernel(Protocol):
 
     def has_valid_parameters(self) -> Bool[Array, ""]: ...
 
-    def gram_block(self, x: Points, z: Points) -> Float[Array, "n k"]: ...
+    def _block(self, x: Points, z: Points) -> Float[Array, "n k"]: ...
 
-    def gram_diagonal(self, x: Points) -> Float[Array, " n"]: ...
+    def _diagonal(self, x: Points) -> Float[Array, " n"]: ...
+
+    def _dtype_of_values(self, x: Points) -> np.dtype: ...
+
+    def _held(self, x: Any, name: str = "x") -> Points: ...
 
 
 class SeriesKernel(Protocol):

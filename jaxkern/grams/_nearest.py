@@ -24,17 +24,19 @@ def nearest_earlier(kernel: PairKernel, x: Points, count: int) -> Int[Array, "n 
     parts = -(-n // _SIDE)
     numbers = jnp.minimum(jnp.arange(parts * _SIDE, dtype=jnp.int32), n - 1).reshape(parts, _SIDE)
     points = x[numbers]
-    scales = jax.lax.rsqrt(positive_or_one(kernel.gram_diagonal(x)))[numbers]
+    scales = jax.lax.rsqrt(positive_or_one(kernel._diagonal(x)))[numbers]
 
     def of_part(_: None, i: Array, rows: Array) -> tuple[None, Array]:
         def compare(j: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
             best, columns = so_far
-            likeness = jnp.abs(kernel.gram_block(points[i], points[j])) * scales[j]
+            likeness = jnp.abs(kernel._block(points[i], points[j])) * scales[j]
             is_better = (likeness > best) & (numbers[j] < rows[:, None])
             return jnp.where(is_better, likeness, best), jnp.where(is_better, numbers[j], columns)
 
         itself = jnp.broadcast_to(rows[:, None], (_SIDE, _SIDE))
-        best, columns = fori_loop(i + 1, compare, (jnp.full(itself.shape, -1, x.dtype), itself))
+        best, columns = fori_loop(
+            i + 1, compare, (jnp.full(itself.shape, -1, scales.dtype), itself)
+        )
         bins = jax.lax.top_k(best.astype(jnp.float32), count)[1]
         return None, jnp.take_along_axis(columns, bins, 1)
 

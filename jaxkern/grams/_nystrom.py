@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
@@ -21,6 +22,7 @@ from jaxkern._core.arrays import (
     eps,
     finite_rows,
     half_product,
+    is_traced,
     mirrored,
     mm,
     product,
@@ -30,27 +32,27 @@ from jaxkern._core.arrays import (
     with_stand_ins,
 )
 from jaxkern._core.blocks import map_blocks, sum_blocks
-from jaxkern._core.checks import Points, as_pair, float_points
+from jaxkern._core.checks import Points, require_alike
 from jaxkern._core.compilation import compiled
+from jaxkern._core.entry import computed
 from jaxkern._core.loops import cond
 from jaxkern._core.parameters import DATA
+from jaxkern._core.precision import coarsest, dtypes_in, float_dtype
 from jaxkern._core.status import Cause, first_failure
 from jaxkern.grams._base import LowRank
 from jaxkern.grams._centres import EligibleCentres, choose_centres
 from jaxkern.grams._dense import LEAST_SHIFT
-from jaxkern.grams._features import Features
 from jaxkern.grams._kernel_protocols import PairKernel, as_pair_kernel
 from jaxkern.grams._matrix_free import kernel_cause
-from jaxkern.grams._operator import Operator, Quadratic, WithOperator
 
-# The ridge on the centres' Gram, in float64 and float32. Like `NEGATIVE_SHARE` it is a share of the
+# The ridge on the centres' Gram, in float64 and float32. Like `negative_share` it is a share of the
 # trace, here with 20 entries added so that it also covers the rounding of a very few centres.
 _JITTER = 1e-13, 2e-7
 _ALWAYS_KEPT = 2**24  # Kernel values so few that storing them takes no time to speak of.
 _MOMENT_ERROR = 1e-8  # The relative error that whitening last may leave in a moment.
 
 
-class Nystrom(LowRank, WithOperator):
+class Nystrom(LowRank):
     """The Gram of the functions spanned by the kernel at a few centres, for millions of rows.
 
     The gap of a solution certifies this approximate problem, not the one of the full kernel.
@@ -76,18 +78,24 @@ class Nystrom(LowRank, WithOperator):
     _values: Float[Array, "n r"] | None = None
 
     def __init__(self, kernel: PairKernel, x: ArrayLike, centres: Any, cache: float = 2e9) -> None:
-        self.x = float_points(x)
-        self.kernel = cast(as_pair_kernel(kernel), self.x.dtype)
+        self.kernel = as_pair_kernel(kernel)
+        self.x = kernel._held(x)
         if not isinstance(centres, EligibleCentres) and np.ndim(centres) == 0:
             centres = EligibleCentres(centres, None)
         if isinstance(centres, EligibleCentres):
             count = centres.size
             if count != int(count) or int(count) < 1:
                 raise ValueError(f"`centres` must be points or a positive count; got {count}.")
-            centres = choose_centres(
-                stop_gradient(self.kernel), self.x, centres._replace(size=int(count))
+            given = stop_gradient(kernel), self.x, centres._replace(size=int(count))
+            centres = _in_working_dtype(choose_centres, *given)
+            centres = (
+                centres
+                if isinstance(self.x, jax.Array) or is_traced(centres)
+                else np.asarray(centres)
             )
-        self.centres = as_pair(self.x, centres)[1].astype(self.x.dtype)
+            centres = centres.astype(self.x.dtype)
+        self.centres = kernel._held(centres, "centres")
+        require_alike(self.x, self.centres)
         self.cache = cache
 
     @property
@@ -103,19 +111,13 @@ class Nystrom(LowRank, WithOperator):
         return True
 
     def prepare(self) -> "Nystrom":
-        return self if self._lower is not None else _prepared(self, self._fits_cache)
-
-    def _operator(self) -> Operator:
-        """float32 cannot spare the digits that whitening takes from each product, so do it once."""
-        return Quadratic(_whitened(self) if self._keeps_whitened else self.prepare())
+        if self._lower is not None:
+            return self
+        return _in_working_dtype(lambda gram: _prepared(gram, gram._fits_cache), self)
 
     @property
     def _fits_cache(self) -> bool:
-        return self.size * self.width * self.x.dtype.itemsize <= self.cache
-
-    @property
-    def _keeps_whitened(self) -> bool:
-        return self._fits_cache and self.x.dtype == jnp.float32
+        return self.size * self.width * float_dtype(self).itemsize <= self.cache
 
     def _whiten(self, v: Array, transpose: bool = False) -> Array:
         lower = self.prepare()._lower
@@ -124,10 +126,10 @@ class Nystrom(LowRank, WithOperator):
 
     def _whitener(self) -> Float[Array, "r r"]:
         """`_whiten` as a matrix, whose product keeps the rows on their devices."""
-        return self._whiten(jnp.eye(self.width, dtype=self.x.dtype))
+        return self._whiten(jnp.eye(self.width, dtype=float_dtype(self)))
 
     def _cross(self, x: Points) -> Array:
-        return self.kernel.gram_block(x, self.centres)
+        return self.kernel._block(x, self.centres)
 
     def project(self, v: Columns) -> Array:
         if self._values is not None:
@@ -161,7 +163,7 @@ class Nystrom(LowRank, WithOperator):
 
         def sums(transform: Callable[[Array], Array]) -> tuple[Array, Array]:
             def term(x: Points, weights: Array) -> Array:
-                rows = transform(self.kernel.gram_block(self.centres, x))
+                rows = transform(self.kernel._block(self.centres, x))
                 return jnp.vstack([half_product(rows, weights), mm(rows, weights)])
 
             found = sum_blocks(term, self.x, weights, self.width // 2, by_device=True)
@@ -172,7 +174,7 @@ class Nystrom(LowRank, WithOperator):
             return mm(mm(inverse, moment), inverse.T), mm(inverse, first)
 
         # Whitening last saves half of the work, but squares the centres' condition number.
-        condition = jnp.sum(inverse**2) * jnp.max(self.kernel.gram_diagonal(self.centres))
+        condition = jnp.sum(inverse**2) * jnp.max(self.kernel._diagonal(self.centres))
         return cond(
             condition * eps(inverse) < _MOMENT_ERROR,
             whitened_last,
@@ -184,15 +186,34 @@ class Nystrom(LowRank, WithOperator):
 
     def diagonal(self) -> Float[Array, " n"]:
         """An upper bound: the diagonal of the full kernel."""
-        return map_blocks(self.kernel.gram_diagonal, self.x, math.prod(self.x.shape[1:]))
+        return map_blocks(self.kernel._diagonal, self.x, math.prod(self.x.shape[1:]))
 
     def _for_solving(self, takes_few_products: bool) -> Self:
-        is_large = self.size * self.width > _ALWAYS_KEPT
-        if not (self._keeps_whitened or (takes_few_products and is_large)):
+        if not (takes_few_products and self.size * self.width > _ALWAYS_KEPT):
             return self
         streamed = copy.copy(self)
         object.__setattr__(streamed, "_values", None)
         return streamed
+
+    @property
+    def _values_of_dtype(self) -> Any:
+        return self.x
+
+    @property
+    def _dtype_of_entries(self) -> np.dtype:
+        prepared = dtypes_in((self._lower, self._values))
+        return coarsest(self.kernel._dtype_of_values(self.x), *prepared)
+
+    def _bias(self, weights: Array) -> Array:
+        """By how much float32's ridge on the centres' Gram may have moved a prediction.
+
+        To first order it takes the ridge times their coefficient from the values at the centres,
+        and the other rows follow by interpolation.
+        """
+        if weights.dtype == np.float64:  # That ridge is part of the problem as we state it.
+            return jnp.zeros_like(weights[0])
+        lost = _jitter(self.kernel._diagonal(self.centres)) * self._centre_coef(weights)
+        return jnp.max(jnp.abs(jnp.vstack([lost, self.expand(self._whiten(lost))])), 0)
 
     def _finite_rows(self) -> Array | None:
         return finite_rows(self.x)
@@ -203,7 +224,7 @@ class Nystrom(LowRank, WithOperator):
             return gram
         return typing.cast(Self, _prepared(gram, self._values is not None))
 
-    def _validate(self, definite: bool = False) -> Int[Array, ""]:
+    def _validate(self, dtype: np.dtype, definite: bool = False) -> Int[Array, ""]:
         cause = kernel_cause(self.kernel, self.centres)
         return first_failure((all_finite(self.x), Cause.X), cause)
 
@@ -211,21 +232,12 @@ class Nystrom(LowRank, WithOperator):
         return self.centres, _at_centres(self, coef, primal)
 
 
-class _Whitened(Features):
-    @property
-    def _is_whitened(self) -> bool:
-        return True
+def _in_working_dtype(fn: Callable[..., Any], *args: Any) -> Any:
+    return computed(lambda: fn(*cast(args, float_dtype())), "float64", np.dtype(float))
 
 
-@compiled
-def _whitened(gram: Nystrom) -> Features:
-    """From the inputs, so that the kernel's own values are never all held beside these."""
-    inverse = (_prepared(gram, False) if gram._lower is None else gram)._whitener()
-
-    def whiten(x: Points) -> Array:
-        return triangular_product(inverse, gram.kernel.gram_block(gram.centres, x)).T
-
-    return _Whitened(map_blocks(whiten, gram.x, gram.width))
+def _jitter(diagonal: Float[Array, " r"]) -> Float[Array, ""]:
+    return by_precision(diagonal, *_JITTER) * (jnp.sum(diagonal) + 20 * jnp.max(diagonal))
 
 
 @compiled
@@ -235,8 +247,8 @@ def _at_centres(gram: Nystrom, coef: Array, primal: Array | None) -> Array:
 
 @compiled
 def _prepared(gram: Nystrom, keeps_values: bool) -> Nystrom:
-    matrix = gram.kernel.gram_block(gram.centres, gram.centres)
-    jitter = by_precision(matrix, *_JITTER) * (jnp.trace(matrix) + 20 * jnp.max(matrix))
+    matrix = gram.kernel._block(gram.centres, gram.centres)
+    jitter = _jitter(jnp.diagonal(matrix))
     lower = jnp.linalg.cholesky(
         matrix + (jitter + LEAST_SHIFT) * jnp.eye(len(matrix), dtype=matrix.dtype)
     )

@@ -7,14 +7,17 @@ For the ridge penalty it is the quadratic form of the Gram.
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import Columns, Scalar, dot, eps, mm, pseudorandom, totals
+from jaxkern._core.arrays import Columns, Scalar, by_precision, dot, eps, mm, pseudorandom, totals
+from jaxkern._core.rounding import noise_of_product
 from jaxkern.grams._base import AnyGram, Gram, has_feature_weights
+
+T = TypeVar("T")
 
 
 class Factored(NamedTuple):
@@ -52,16 +55,8 @@ class Operator(eqx.Module):
         to four roundings.
         """
         nudge = 8 * eps(coef) * (pseudorandom(coef.size, coef.dtype).reshape(coef.shape) - 0.5)
-        change = jnp.max(jnp.abs(self.apply(coef * (1 + nudge)) - fitted))
+        change = jnp.max(jnp.abs(self.apply(coef * (1 + nudge)) - fitted), 0)
         return change, change / 24  # The nudges are several roundings, and this is their worst.
-
-    def ridge_diagonal(self) -> Float[Array, "n #m"] | None:
-        """The diagonal of the Gram that the ridge penalty would give, if there is one."""
-        return None
-
-    def compensated(self) -> "Operator":
-        """The same map, by slower products that survive cancellation. It has no derivative."""
-        return self
 
     def factored(self) -> Factored | None:
         """The form in which single rows can be updated, if there is one."""
@@ -93,12 +88,19 @@ class Quadratic(Operator):
     outputs: Float[Array, "m m"] | None = None
     measure: Float[Array, " m"] | None = None
     channels: int = eqx.field(static=True, default=1)  # Column j is channel j mod `channels`.
+    # Whether the entries were rounded to float32 or less, which may leave them slightly indefinite.
+    is_rounded: bool = eqx.field(static=True, default=False)
 
     def for_channels(self, channels: int) -> "Quadratic":
         """For that many curves a row, which share the grid and are independent under the kernel."""
         assert self.outputs is not None and self.measure is not None
         measure = jnp.repeat(self.measure, channels) / channels
-        return Quadratic(self.inputs, with_channels(self.outputs, channels), measure, channels)
+        outputs = with_channels(self.outputs, channels)
+        return dataclasses.replace(self, outputs=outputs, measure=measure, channels=channels)
+
+    def by_precision(self, like: Array, double: T, single: T) -> T:
+        """The constant that suits the entries' digits, which may be fewer than those of `like`."""
+        return single if self.is_rounded else by_precision(like, double, single)
 
     def readout(self, coef: Columns) -> Columns:
         """What a Gram of the inputs multiplies to predict."""
@@ -118,23 +120,12 @@ class Quadratic(Operator):
         return self.inputs.feature_weights(self.readout(coef))
 
     def rounding(self, coef: Columns, fitted: Columns) -> tuple[Array, Array]:
-        # A term Kᵢⱼcⱼ of the product is at most √Kᵢᵢ · √Kⱼⱼ · |cⱼ|, and is off by up to eps / 2 of
-        # that. At worst these errors add up, with as much again from rounding the sum. Typically
-        # they are independent, and their squares add up.
+        # At worst the errors of a product's terms add up, with as much again from rounding the sum.
         root = jnp.sqrt(jnp.abs(self.diagonal()))
-        terms = eps(coef) / 2 * root * coef
-        axis = 0 if self.outputs is None else None
-        total, squares = totals(jnp.abs(terms), terms**2, axis=axis)
+        (total,) = totals(jnp.abs(root * coef), axis=0 if self.outputs is None else None)
         # A model with explicit weights rounds this sum once, and the solver corrects most of that.
         share = 1 / 8 if has_feature_weights(self.inputs) else 1
-        return 2 * root * total, share * root * jnp.sqrt(squares)
-
-    def ridge_diagonal(self) -> Float[Array, "n #m"]:
-        return self.diagonal()
-
-    def compensated(self) -> "Quadratic":
-        inputs = self.inputs.compensated()
-        return self if inputs is self.inputs else dataclasses.replace(self, inputs=inputs)
+        return eps(coef) * root * total, share * noise_of_product(self.diagonal(), coef)
 
     def factored(self) -> Factored:
         if self.outputs is None or self.measure is None:

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkern._core.arrays import IN_BOUNDS, eps, mm, positive_or_one, pseudorandom, ratio, take_rows
+from jaxkern._core.arrays import IN_BOUNDS, mm, positive_or_one, pseudorandom, ratio, take_rows
 from jaxkern._core.loops import while_loop
 from jaxkern._core.watch import goes_on
 from jaxkern.grams._base import Gram
@@ -32,19 +33,21 @@ def pivoted_cholesky(
     eligible: Bool[Array, " n"] | None = None,
     block: int = BLOCK,
     favour: Favour | None = None,
+    dtype: DTypeLike | None = None,
 ) -> tuple[Float[Array, "n r"], Int[Array, " r"]]:
     """A factor with LLᵀ ≤ gram and its pivots, for r = `rank` rounded up to whole blocks.
 
     Pivots are drawn in proportion to the diagonal of the remainder, from a fixed sequence. Rows
-    that are not `eligible` come last. `favour` may multiply each row's chance.
+    that are not `eligible` come last. `favour` may multiply each row's chance. `dtype` is the one
+    to which the entries were rounded.
     """
     diagonal = gram.diagonal()
     whole = diagonal
     n = gram.size
-    dtype = diagonal.dtype
+    roundoff = float(jnp.finfo(dtype or diagonal.dtype).eps)
     rounds = -(-min(rank, n) // block)
     block = -(-min(rank, n) // rounds)
-    noise = 8 * eps(diagonal) * jnp.max(diagonal)
+    noise = 8 * roundoff * jnp.max(diagonal)
 
     def add_block(i: Array, state: _State) -> _State:
         # The winners of an exponential race are a weighted sample without replacement.
@@ -56,7 +59,7 @@ def pivoted_cholesky(
         rows = gram.rows(new) - mm(take_rows(state.factor.T, new), state.factor)
         vectors, values = jax.lax.linalg.eigh(take_rows(rows.T, new), symmetrize_input=False)
         # An eigenvalue that is too small by its rounding would take more than the Gram has.
-        error = noise + 8 * eps(diagonal) * values[-1]
+        error = noise + 8 * roundoff * values[-1]
         usable = values > error
         raised = values + error + 3 * noise
         scale = jnp.where(usable, jax.lax.rsqrt(jnp.where(usable, raised, 1)), 0)
@@ -71,7 +74,7 @@ def pivoted_cholesky(
 
     size = rounds * block
     diagonal = diagonal if eligible is None else jnp.where(eligible, diagonal, -jnp.inf)
-    first = _State(jnp.zeros((size, n), dtype), diagonal, jnp.zeros(size, jnp.int32))
+    first = _State(jnp.zeros((size, n), diagonal.dtype), diagonal, jnp.zeros(size, jnp.int32))
     factor, _, pivots = while_loop(
         lambda s: (s[0] < rounds) & goes_on(s[0]), lambda s: (s[0] + 1, add_block(*s)), (0, first)
     )[1]

@@ -87,12 +87,6 @@ class Regularized(Operator):
             return Quadratic(PerColumn.of_matrices(jnp.stack([mm(a, a.T) for a in scaled])))
         return Quadratic(Features(scaled[0]) if len(scaled) == 1 else PerColumn(scaled))
 
-    def ridge_diagonal(self) -> Float[Array, "n 1"]:
-        return self.features.diagonal()[:, None]
-
-    def compensated(self) -> "Regularized":
-        return Regularized(self.features.compensated(), self.regularizer)
-
     def factored(self) -> Factored | None:
         slope = self.regularizer.conjugate().smoothness
         return None if slope is None else Factored(self.features, self.link, slope)

@@ -1,12 +1,12 @@
 """The Gram of curves: a Gram of the inputs times a Gram of the output grid."""
 
 import functools
-import warnings
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkern._core.arrays import (
@@ -19,11 +19,14 @@ from jaxkern._core.arrays import (
     stop_gradient,
 )
 from jaxkern._core.attach import attach
-from jaxkern._core.checks import Points, as_float
+from jaxkern._core.checks import Points, as_float, held
 from jaxkern._core.compilation import compiled
+from jaxkern._core.entry import answered, dtype_of_data
 from jaxkern._core.linalg import eigh
 from jaxkern._core.parameters import DATA
+from jaxkern._core.precision import coarsest
 from jaxkern._core.status import Cause, first_failure
+from jaxkern._core.warning import warn
 from jaxkern.grams._base import Gram
 from jaxkern.grams._dense import Dense, as_gram
 from jaxkern.grams._operator import Quadratic, WithOperator
@@ -39,7 +42,7 @@ class Separable(WithOperator):
 
     Args:
         inputs: An (n, n) array, or `Features`, `MatrixFree` or `Nystrom`.
-        outputs: The (m, m) Gram of the grid.
+        outputs: The (m, m) Gram of the grid, as an array or from `make_gram`.
         measure: Positive quadrature weights, which are normalised to sum to one. The default
             is 1/m each. `trapezoid` gives them for an uneven grid.
         rank: Keep only this many eigenfunctions of the output kernel. The default keeps all,
@@ -59,13 +62,13 @@ class Separable(WithOperator):
     def __init__(
         self,
         inputs: Any,
-        outputs: ArrayLike,
+        outputs: Any,
         measure: ArrayLike | None = None,
         rank: int | None = None,
     ) -> None:
         self.inputs = as_gram(inputs, "inputs")
-        self.outputs = as_float(outputs, "outputs")
-        self.measure = None if measure is None else as_float(measure, "measure")
+        self.outputs = outputs.matrix if isinstance(outputs, Dense) else held(outputs, "outputs")
+        self.measure = None if measure is None else held(measure, "measure")
         self.rank = None if rank is None else int(rank)
         m = as_gram(self.outputs, "outputs").size
         if self.measure is not None and self.measure.shape != (m,):
@@ -73,7 +76,7 @@ class Separable(WithOperator):
         if self.rank is not None and not 1 <= self.rank <= m:
             raise ValueError(f"`rank` must be between 1 and the grid's size, {m}; got {rank}.")
         if self.rank != rank:
-            warnings.warn(f"`rank` is a count, so {rank} is read as {self.rank}.", stacklevel=2)
+            warn(f"`rank` is a count, so {rank} is read as {self.rank}.")
 
     @property
     def size(self) -> int:
@@ -82,7 +85,11 @@ class Separable(WithOperator):
 
     @property
     def _values_of_dtype(self) -> Any:
-        return self.inputs, self.outputs
+        return self.inputs._values_of_dtype, self.outputs
+
+    @property
+    def _dtype_of_entries(self) -> np.dtype:
+        return coarsest(self.inputs._dtype_of_entries, self.outputs.dtype)
 
     def _operator(self) -> Quadratic:
         return Quadratic(
@@ -95,11 +102,13 @@ class Separable(WithOperator):
     def _with_stand_ins(self, finite: Array) -> Self:
         return eqx.tree_at(lambda gram: gram.inputs, self, self.inputs._with_stand_ins(finite))
 
-    def _validate(self, definite: bool = False) -> Int[Array, ""]:
+    def _validate(self, dtype: np.dtype, definite: bool = False) -> Int[Array, ""]:
         measure = self.measure
         positive = True if measure is None else jnp.all((measure > 0) & jnp.isfinite(measure))
-        outputs = Dense(self.outputs)._validate(definite)
-        return first_failure(self.inputs._validate(definite), outputs, (positive, Cause.MEASURE))
+        outputs = Dense(self.outputs)._validate(dtype, definite)
+        return first_failure(
+            self.inputs._validate(dtype, definite), outputs, (positive, Cause.MEASURE)
+        )
 
     def _expansion(self, x: Points, coef: Array, primal: Array | None) -> tuple[Any, Array]:
         if self.rank is not None:
@@ -178,4 +187,7 @@ def trapezoid(*axes: ArrayLike) -> Float[Array, " m"]:
         widths = jnp.ones_like(points) if len(points) == 1 else padded[2:] - padded[:-2]
         return jnp.zeros_like(points).at[order].set(widths / jnp.sum(widths))
 
-    return functools.reduce(jnp.kron, map(along, axes))
+    def weights() -> Array:
+        return functools.reduce(jnp.kron, map(along, axes))
+
+    return answered(weights, "float64", dtype_of_data(*axes))

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -11,11 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxkern._core.arrays import Columns, all_finite, cast, columns, dot, mm, product
+from jaxkern._core.arrays import Columns, all_finite, cast, columns, dot, mm, product, pseudorandom
 from jaxkern._core.blocks import map_blocks
-from jaxkern._core.checks import as_pair, float_points
+from jaxkern._core.checks import held, read_points, require_alike
 from jaxkern._core.compilation import compiled
+from jaxkern._core.entry import computed
 from jaxkern._core.memory import require_room, with_room_for_lanes
+from jaxkern._core.precision import coarsest, dtypes_in, float_dtype
+from jaxkern._core.rounding import noise_of_product
 from jaxkern._core.status import Cause, first_failure
 from jaxkern.convex import Power
 from jaxkern.grams._dense import Dense
@@ -126,6 +129,15 @@ class Packed(Operator):
         powers, pull_back = jax.vjp(lambda c: _powers(c, half), coef)
         return _with_penalty(self.q, coef, pull_back(product(self.matrix, powers))[0] / half)
 
+    def rounding(self, coef: Columns, fitted: Columns) -> tuple[Array, Array]:
+        """That of the product with `matrix`, carried to the rows. It grows as coef^(q − 1)."""
+        half = self.q // 2
+        powers, pull_back = jax.vjp(lambda c: _powers(c, half), coef)
+        noise = noise_of_product(Dense(self.matrix).diagonal()[:, None], powers)
+        signs = jnp.sign(pseudorandom(len(noise), noise.dtype) - 0.5)[:, None]
+        largest = jnp.max(jnp.abs(pull_back(signs * noise)[0]), 0) / half
+        return 8 * largest, largest / 2
+
     def local(self, coef: Columns) -> Quadratic:
         half = self.q // 2
         partial = product(self.matrix, _powers(coef, half))
@@ -172,6 +184,10 @@ class TensorCross(eqx.Module):
     x: Vectors
     new: Vectors
 
+    @property
+    def _values_of_dtype(self) -> Any:
+        return self.new
+
 
 class Tensor(WithOperator):
     """The Gram of a tensor kernel, which implies the penalty `Lp(q / (q − 1))`.
@@ -204,10 +220,10 @@ class Tensor(WithOperator):
     ) -> None:
         if not hasattr(kernel, "series"):
             raise TypeError(f"`kernel` must be a tensor kernel; got {type(kernel).__name__}.")
-        self.x = float_points(x)
+        self.x = held(read_points(x), "x")
         if self.x.ndim != 2:
             raise ValueError(f"`x` must have shape (n, d); got {self.x.shape}.")
-        self.kernel = cast(kernel, self.x.dtype)
+        self.kernel = kernel
         costs = _costs(kernel, *self.x.shape)
         self.route = min(costs, key=lambda name: costs[name][0]) if route is None else route
         if self.route not in costs:
@@ -219,9 +235,15 @@ class Tensor(WithOperator):
             f"The Gram tensor of {len(self.x):,} rows at q = {kernel.q}, by the {self.route} route,"
         )
         remedy = "Use fewer rows, a smaller q, or `jk.regularizers.Lp` on `jk.grams.Features`."
-        require_room(entries, self.x.dtype, what, remedy)
-        points = with_room_for_lanes(self.x, self.kernel, entries, what)
-        self._values = None if self.route == "matrix" else _build(self.kernel, points, self.route)
+
+        def values(x: Vectors, route: str) -> Array | None:
+            own, x = cast((kernel, x), float_dtype())
+            require_room(entries, x.dtype, what, remedy)
+            x = with_room_for_lanes(x, own, entries, what)
+            return None if route == "matrix" else _build(own, x, route)
+
+        build = functools.partial(values, self.x, self.route)
+        self._values = computed(build, "float64", np.dtype(float))
 
     @property
     def size(self) -> int:
@@ -230,7 +252,17 @@ class Tensor(WithOperator):
 
     def cross(self, x: ArrayLike) -> TensorCross:
         """What `sol.predict` takes to predict at the points `x`."""
-        return TensorCross(self.kernel, *as_pair(self.x, x))
+        new = held(read_points(x), "x")
+        require_alike(self.x, new)
+        return TensorCross(self.kernel, self.x, new)
+
+    @property
+    def _values_of_dtype(self) -> Any:
+        return self.x
+
+    @property
+    def _dtype_of_entries(self) -> np.dtype:
+        return coarsest(*dtypes_in(self._values))
 
     def _operator(self) -> Operator:
         q = self.kernel.q
@@ -242,7 +274,7 @@ class Tensor(WithOperator):
         penalty = Power(np.asarray(q / (q - 1), values.dtype))
         return Quadratic(Features(values)) if q == 2 else Regularized(Features(values), penalty)
 
-    def _validate(self, definite: bool = False) -> Int[Array, ""]:
+    def _validate(self, dtype: np.dtype, definite: bool = False) -> Int[Array, ""]:
         # The tensor is semi-definite, so its largest entry is among those of one repeated row.
         largest = self.kernel.series(jnp.sum(self.x**self.kernel.q, 1))
         return first_failure(

@@ -1,8 +1,9 @@
 """The kernel interface, and sums, products and multiples of kernels."""
 
 import abc
+import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,30 +12,44 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxkern import grams
-from jaxkern._core.arrays import Columns, cast, columns, float_dtype, mm, product, without_nan_rows
+from jaxkern._core.arrays import (
+    Columns,
+    cast,
+    columns,
+    eps,
+    map_floats,
+    mm,
+    product,
+    weakly_typed,
+    without_nan_rows,
+)
 from jaxkern._core.blocks import map_blocks
 from jaxkern._core.checks import (
     Points,
     as_float,
     as_pair,
     as_points,
+    float_points,
+    held,
     parameter,
     read_points,
     require_number,
 )
 from jaxkern._core.compilation import compiled
+from jaxkern._core.entry import computed, dtype_of_data
 from jaxkern._core.frames import Names, column_names, with_columns
 from jaxkern._core.layout import Layout, new_points
 from jaxkern._core.memory import require_room, with_room_for_lanes
-from jaxkern._core.narrowing import less_origin, origin_of
 from jaxkern._core.overrides import drop_outdated, is_outdated
 from jaxkern._core.parameters import Parametrised
+from jaxkern._core.precision import Precision, coarsest, float_dtype, present_call
 from jaxkern.grams._base import AnyGram, Gram
 from jaxkern.grams._centres import EligibleCentres
 from jaxkern.grams._dense import Dense, as_gram
 from jaxkern.kernels._storage import Storage, check_storage, default_centres, storage_by_size
 
 Matrix = Float[Array, "n k"]
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 class AnyKernel(Parametrised):
@@ -65,12 +80,25 @@ class AnyKernel(Parametrised):
         return False
 
     @property
-    def depends_on_differences(self) -> bool:
-        """Whether moving all points alike changes nothing.
+    def _needs_floats(self) -> bool:
+        """A formula of the user's may compare labels, so it is given integers as integers."""
+        return True
 
-        float64 inputs far from zero are then centred before float32 can merge them.
-        """
-        return False
+    def _held(self, x: Any, name: str = "x") -> Points:
+        """Points for a Gram of this kernel to keep."""
+        return held(read_points(x, name), name, integers=not self._needs_floats)
+
+    def _points(self, x: Any, name: str = "x") -> Points:
+        """Points to compute with."""
+        return float_points(x, name) if self._needs_floats else as_points(x, name)
+
+    def _dtype_of_values(self, x: Any) -> np.dtype:
+        """To which the Gram's entries are rounded, whatever dtype is computed in."""
+        return np.dtype(float)
+
+    def _resolves(self, x: Points) -> Bool[Array, ""] | bool:
+        """Whether the dtype of `x` has digits to spare on the scale at which the kernel varies."""
+        return True
 
     def _forms_pairs(self, x: Points) -> bool:
         """Whether its Gram is made of pairs of rows, and so can be held in several ways."""
@@ -107,14 +135,28 @@ def resolved_storage(kernel: AnyKernel, x: Any, gram: Any, centres: Any) -> tupl
     return gram, None
 
 
-def points_and_centres(kernel: AnyKernel, x: Any, centres: Any) -> tuple[Points, Any, Any]:
-    """The training points and any Nyström centres, as `centred_for` the kernel, and the origin."""
+def as_centres(kernel: AnyKernel, centres: Any, x: Any) -> Any:
+    """Points in the columns of `x`. A count stays as it is."""
     if isinstance(centres, EligibleCentres) or not np.ndim(centres):
-        (points,), origin = centred_for(kernel, read_points(x))
-        return as_points(points), centres, origin
-    centres = read_points(with_columns(centres, column_names(x), "centres"), "centres")
-    (points, centres), origin = centred_for(kernel, read_points(x), centres)
-    return as_points(points), as_points(centres, "centres"), origin
+        return centres
+    return kernel._points(with_columns(centres, column_names(x), "centres"), "centres")
+
+
+def makes_gram(method: F) -> F:
+    """For a `make_gram`, whose result keeps its float64 arrays even for a user of float32."""
+
+    @functools.wraps(method)
+    def wrapped(self: AnyKernel, x: Any, *args: Any, **keywords: Any) -> AnyGram:
+        dtype = dtype_of_data(x)
+        is_widened = present_call() is None and jax.enable_x64.value and dtype == np.float32
+
+        def make() -> AnyGram:
+            gram = method(cast(self, float_dtype()), x, *args, **keywords)
+            return map_floats(weakly_typed, gram) if is_widened else gram
+
+        return computed(make, keywords.get("precision", "float64"), dtype)
+
+    return wrapped  # pyright: ignore[reportReturnType]
 
 
 def _pair_by_pair(pair: Callable[..., Array]) -> Callable[..., Matrix]:
@@ -133,21 +175,15 @@ def _single_entry(gram_block: Callable[..., Matrix]) -> Callable[..., Array]:
 
 @compiled
 def _dense(kernel: "Kernel", x: Points) -> Matrix:
-    return cast(kernel, x.dtype).gram_block(x, x)
+    return kernel._block(x, x)
 
 
 @compiled
-def _evaluate(kernel: "Kernel", x: Points, z: Points) -> Matrix:
+def _evaluate(kernel: "Kernel", x: Points, z: Points, dtype: np.dtype) -> Matrix:
     x, bad_rows = without_nan_rows(x)
     z, bad_columns = without_nan_rows(z)
-    matrix = cast(kernel, x.dtype).gram_block(x, z)
+    matrix = cast(kernel, float_dtype(x))._block(x, z).astype(dtype)
     return jnp.where(bad_rows[:, None] | bad_columns, jnp.nan, matrix)
-
-
-def centred_for(kernel: AnyKernel, *sets: Any) -> tuple[list[Any], Any]:
-    """Sets of points less a common origin, and that origin, which is None if there is no need."""
-    origin = origin_of(*sets) if kernel.depends_on_differences else None
-    return [less_origin(x, origin) for x in sets], origin
 
 
 class Kernel(AnyKernel):
@@ -176,18 +212,28 @@ class Kernel(AnyKernel):
         elif is_outdated(cls, "pair", ["gram_block"]):
             cls.pair = _single_entry(cls.gram_block)
         drop_outdated(cls, Kernel, shortcuts, formulas)
-        drop_outdated(cls, Kernel, ["depends_on_differences"], ["pair", "gram_block"])
+        drop_outdated(cls, Kernel, ["_needs_floats"], ["pair", "gram_block"])
 
     @abc.abstractmethod
     def pair(self, x: Float[Array, "..."], z: Float[Array, "..."]) -> Float[Array, ""]:
         """The kernel between two single points."""
 
-    def __call__(self, x: ArrayLike, z: ArrayLike | None = None) -> Matrix:
-        """The Gram matrix between the rows of `x` and those of `z`, which defaults to `x`."""
-        sets = [read_points(with_columns(x, column_names(z)))]
-        sets += [] if z is None else [read_points(z, "z")]
-        sets = centred_for(self, *sets)[0]
-        return _evaluate(self, *as_pair(sets[0], None if z is None else sets[1]))
+    def __call__(
+        self, x: ArrayLike, z: ArrayLike | None = None, *, precision: Precision = "float64"
+    ) -> Matrix:
+        """The Gram matrix between the rows of `x` and those of `z`, which defaults to `x`.
+
+        It is rounded to the dtype of the answer. To solve at a small `lam`, use `make_gram`.
+        """
+        call = present_call()
+        dtype = dtype_of_data(x, z) if call is None else call.working
+
+        def matrix() -> Matrix:
+            rows = self._points(with_columns(x, column_names(z)))
+            pair = as_pair(rows, None if z is None else self._points(z, "z"))
+            return _evaluate(self, *pair, min(dtype, float_dtype()))
+
+        return computed(matrix, precision, dtype)
 
     def __add__(self, other: "Kernel | ArrayLike") -> "Kernel":
         if isinstance(other, Kernel):
@@ -218,38 +264,83 @@ class Kernel(AnyKernel):
         """`pair` of each row of `x` with itself."""
         return jax.vmap(lambda a: self.pair(a, a))(x)
 
-    def make_gram(self, x: ArrayLike, gram: Storage = "dense", centres: Any = None) -> Gram:
+    @makes_gram
+    def make_gram(
+        self,
+        x: ArrayLike,
+        gram: Storage = "dense",
+        centres: Any = None,
+        *,
+        precision: Precision = "float64",
+    ) -> Gram:
         """The Gram on which `fit` solves, for `solve`, `cross_validate` and `tune`.
 
-        `gram` and `centres` are as in `fit`. A subclass may return a `jk.grams.Gram` of its own.
+        Unlike `kernel(x)` it keeps float64 entries. The other arguments are as in `fit`. A subclass
+        may return a `jk.grams.Gram` of its own.
         """
         check_storage(gram, centres)
-        x, centres, _ = points_and_centres(self, x, centres)
-        x = as_float(x)
+        centres = as_centres(self, centres, x)
+        x = self._points(x)
         gram, centres = resolved_storage(self, x, gram, centres)
         if gram == "nystrom":
             return grams.Nystrom(self, x, centres).prepare()
-        if (features := cast(self, x.dtype).explicit_features(x)) is not None:
+        if (features := self._features(x)) is not None:
             return grams.Features(features)
         if gram == "matrix_free":
             return grams.MatrixFree(self, x)
         what = f"The dense Gram of {len(x):,} rows"
         remedy = "Pass `gram='auto'`, or `gram='matrix_free'` for the exact problem."
-        require_room(len(x) ** 2, x.dtype, what, remedy, x)
+        require_room(len(x) ** 2, float_dtype(), what, remedy, x)
         return Dense(_dense(self, with_room_for_lanes(x, self, len(x) ** 2, what)))
 
+    @property
+    def _needs_floats(self) -> bool:
+        return False
+
+    def _arguments(self, *sets: Points) -> list[Points]:
+        """As the formula takes them: floats, or integers too wide for a difference to wrap."""
+        are_integers = not self._needs_floats and all(x.dtype.kind in "iu" for x in sets)
+        dtype = jax.dtypes.canonicalize_dtype(int) if are_integers else float_dtype(self, sets)
+        return [x.astype(dtype) if x.dtype.kind in "iu" else x for x in sets]
+
+    def _block(self, x: Points, z: Points) -> Matrix:
+        """`gram_block` in the dtype to compute in, like `_diagonal` and `_features`."""
+        return self.gram_block(*self._arguments(x, z)).astype(float_dtype(self, x, z))
+
+    def _diagonal(self, x: Points) -> Float[Array, " n"]:
+        return self.gram_diagonal(*self._arguments(x)).astype(float_dtype(self, x))
+
+    def _features(self, x: Points) -> Float[Array, "n d"] | None:
+        features = self.explicit_features(*self._arguments(x))
+        return None if features is None else features.astype(float_dtype(self, x))
+
+    def _dtype_of_values(self, x: Any) -> np.dtype:
+        """A formula of the user's may round its value, as `jnp.mean` of flags does to float32."""
+        if self._needs_floats:
+            return np.dtype(float)
+        dtype = x.dtype if x.dtype.kind in "iu" else float_dtype()
+        row = jax.ShapeDtypeStruct((1, *np.shape(x)[1:]), dtype)
+        kernel = cast(self, float_dtype())
+        found = jax.eval_shape(lambda row: kernel.gram_block(*kernel._arguments(row, row)), row)
+        return coarsest(found.dtype)
+
+    def _resolves(self, x: Points) -> Bool[Array, ""] | bool:
+        """A point must still resemble itself after a shift of a thousand roundings."""
+        if x.dtype.kind in "iu":
+            return True
+        pairs = jnp.stack([x, x * (1 + 1000 * eps(x))], 1)
+        blocks = jax.vmap(lambda pair: self._block(pair, pair))(pairs)
+        return ~jnp.any(blocks[:, 0, 1] < 0.9 * jnp.sqrt(blocks[:, 0, 0] * blocks[:, 1, 1]))
+
     def _forms_pairs(self, x: Points) -> bool:
-        return jax.eval_shape(lambda x: self.explicit_features(x), x) is None
+        return jax.eval_shape(lambda x: self._features(x), x) is None
 
     def _at_points(self, new: Points, points: Points | None, coef: Array) -> Columns:
+        kernel, coef = cast((self, columns(coef)), float_dtype(new, coef))
         if points is None:  # The model keeps the weights of explicit features.
-            dtype = float_dtype(new, coef)
-            features = cast(self, dtype).explicit_features(new.astype(dtype))
-            return mm(as_pair(features, columns(coef).T)[0], columns(coef))
+            return mm(as_pair(kernel._features(new), coef.T)[0], coef)
         new, z = as_pair(new, points)
-        kernel = cast(self, z.dtype)
-        coef = columns(coef)
-        return map_blocks(lambda block: product(kernel.gram_block(block, z), coef), new, len(z))
+        return map_blocks(lambda block: product(kernel._block(block, z), coef), new, len(z))
 
 
 class MatrixKernel(Kernel):
@@ -296,24 +387,27 @@ class _Binary(MatrixKernel):
         return self.left.known_definite and self.right.known_definite
 
     @property
-    def depends_on_differences(self) -> bool:
-        return self.left.depends_on_differences and self.right.depends_on_differences
+    def _needs_floats(self) -> bool:
+        return self.left._needs_floats and self.right._needs_floats
+
+    def _dtype_of_values(self, x: Any) -> np.dtype:
+        return coarsest(self.left._dtype_of_values(x), self.right._dtype_of_values(x))
 
 
 class _Sum(_Binary):
     known_definite = _Binary.known_definite
-    depends_on_differences = _Binary.depends_on_differences
+    _needs_floats = _Binary._needs_floats
 
     def gram_block(self, x: Points, z: Points) -> Matrix:
-        return self.left.gram_block(x, z) + self.right.gram_block(x, z)
+        return self.left._block(x, z) + self.right._block(x, z)
 
 
 class _Product(_Binary):
     known_definite = _Binary.known_definite
-    depends_on_differences = _Binary.depends_on_differences
+    _needs_floats = _Binary._needs_floats
 
     def gram_block(self, x: Points, z: Points) -> Matrix:
-        return self.left.gram_block(x, z) * self.right.gram_block(x, z)
+        return self.left._block(x, z) * self.right._block(x, z)
 
 
 class _Scaled(MatrixKernel):
@@ -321,7 +415,7 @@ class _Scaled(MatrixKernel):
     scale: Array = eqx.field(converter=parameter)
 
     def gram_block(self, x: Points, z: Points) -> Matrix:
-        return self.scale * self.kernel.gram_block(x, z)
+        return self.scale * self.kernel._block(x, z)
 
     def has_valid_parameters(self) -> Bool[Array, ""]:
         return self.kernel.has_valid_parameters() & jnp.all(
@@ -333,8 +427,11 @@ class _Scaled(MatrixKernel):
         return self.kernel.known_definite
 
     @property
-    def depends_on_differences(self) -> bool:
-        return self.kernel.depends_on_differences
+    def _needs_floats(self) -> bool:
+        return self.kernel._needs_floats
+
+    def _dtype_of_values(self, x: Any) -> np.dtype:
+        return self.kernel._dtype_of_values(x)
 
 
 class _Constant(MatrixKernel):
@@ -352,7 +449,7 @@ class _Constant(MatrixKernel):
         return True
 
     @property
-    def depends_on_differences(self) -> bool:
+    def _needs_floats(self) -> bool:
         return True
 
 
@@ -362,8 +459,18 @@ class Precomputed(Kernel):
     def pair(self, x: Array, z: Array) -> Float[Array, ""]:
         raise ValueError("`kernel='precomputed'` gives the Gram itself, so `gram` must be 'dense'.")
 
-    def make_gram(self, x: ArrayLike, gram: Storage = "dense", centres: Any = None) -> Gram:
+    def make_gram(self, x: Any, gram: Storage = "dense", centres: Any = None, **_: Any) -> Gram:
         return as_gram(x, "X") if gram == "dense" else super().make_gram(x, gram, centres)
+
+    @property
+    def _needs_floats(self) -> bool:
+        return True
+
+    def _dtype_of_values(self, x: Any) -> np.dtype:
+        return coarsest(x.dtype)
+
+    def _resolves(self, x: Points) -> bool:
+        return True
 
     def _forms_pairs(self, x: Points) -> bool:
         return False

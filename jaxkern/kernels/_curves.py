@@ -1,35 +1,35 @@
 """Kernels for curves as inputs and as outputs."""
 
 import math
-import warnings
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxkern import grams
 from jaxkern._core.arrays import Columns, all_finite, columns, mm, safe_sqrt
 from jaxkern._core.checks import (
     Points,
-    as_float,
     as_pair,
-    as_points,
+    float_points,
+    held,
     length,
     optional_parameter,
     parameter,
-    read,
 )
 from jaxkern._core.frames import Names
 from jaxkern._core.layout import Layout, new_points
 from jaxkern._core.loops import scan
-from jaxkern._core.narrowing import warn_if_narrowed
 from jaxkern._core.parameters import DATA
+from jaxkern._core.precision import Precision, float_dtype
+from jaxkern._core.warning import warn
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._kernel_protocols import as_pair_kernel
 from jaxkern.grams._operator import with_channels
-from jaxkern.kernels._base import AnyKernel, Kernel, Matrix, MatrixKernel
+from jaxkern.kernels._base import AnyKernel, Kernel, Matrix, MatrixKernel, makes_gram
 from jaxkern.kernels._distance import squared_distances
 from jaxkern.kernels._storage import Storage
 
@@ -60,11 +60,11 @@ class Integral(MatrixKernel):
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def add(total: Array, at_time: tuple[Array, Array, Array | None]) -> tuple[Array, None]:
             a, b, weight = at_time
-            block = self.kernel.gram_block(a, b)
+            block = self.kernel._block(a, b)
             return total + (block if weight is None else weight * block), None
 
         x, z = (jnp.moveaxis(jnp.atleast_3d(a), 1, 0) for a in (x, z))
-        total = jnp.zeros((x.shape[1], z.shape[1]), x.dtype)
+        total = jnp.zeros((x.shape[1], z.shape[1]), float_dtype(self, x))
         if self.measure is None:
             return scan(add, total, (x, z, None))[0] / len(x)
         if self.measure.shape != (len(x),):
@@ -72,7 +72,7 @@ class Integral(MatrixKernel):
                 f"`measure` must have an entry for each of the {len(x)} times; got shape "
                 f"{self.measure.shape}."
             )
-        return scan(add, total, (x, z, self.measure.astype(x.dtype)))[0] / jnp.sum(self.measure)
+        return scan(add, total, (x, z, self.measure.astype(total.dtype)))[0] / jnp.sum(self.measure)
 
     def has_valid_parameters(self) -> Bool[Array, ""]:
         valid = self.kernel.has_valid_parameters()
@@ -81,18 +81,12 @@ class Integral(MatrixKernel):
         return valid & all_finite(self.measure) & jnp.all(self.measure > 0)
 
     @property
-    def depends_on_differences(self) -> bool:
-        return self.kernel.depends_on_differences
+    def _needs_floats(self) -> bool:
+        return self.kernel._needs_floats
 
     @property
     def known_definite(self) -> bool:
         return self.kernel.known_definite
-
-
-def _as_grid(theta: Any) -> Array:
-    theta = read(theta, "theta")
-    warn_if_narrowed(theta, "theta")
-    return as_float(theta, "theta")
 
 
 class Separable(AnyKernel):
@@ -110,25 +104,26 @@ class Separable(AnyKernel):
 
     input_kernel: Kernel
     output_kernel: Kernel
-    theta: Float[Array, "m ..."] = eqx.field(metadata=DATA, converter=_as_grid)
+    theta: Float[Array, "m ..."] = eqx.field(metadata=DATA, converter=lambda x: held(x, "theta"))
     measure: Float[Array, " m"] | None = eqx.field(
         metadata=DATA, converter=optional_parameter, default=None
     )
     rank: int | None = eqx.field(static=True, default=None)
 
-    def __call__(self, x: ArrayLike, z: ArrayLike | None = None) -> Matrix:
+    def __call__(
+        self, x: ArrayLike, z: ArrayLike | None = None, *, precision: Precision = "float64"
+    ) -> Matrix:
         """The Gram matrix of the inputs alone, which is the cross Gram that `predict` takes.
 
         To solve on, `make_gram` has the output kernel too.
         """
         if z is None:
-            warnings.warn(
+            warn(
                 "A separable `kernel(x)` is the Gram of the inputs alone, without the output "
                 "kernel. To solve or select, pass `kernel.make_gram(x)`. If you do want the "
-                "inputs' Gram, write `kernel.input_kernel(x)`.",
-                stacklevel=2,
+                "inputs' Gram, write `kernel.input_kernel(x)`."
             )
-        return self.input_kernel(x, z)
+        return self.input_kernel(x, z, precision=precision)
 
     def has_valid_parameters(self) -> Bool[Array, ""]:
         valid = (
@@ -142,10 +137,24 @@ class Separable(AnyKernel):
         return self.input_kernel.known_definite and self.output_kernel.known_definite
 
     @property
-    def depends_on_differences(self) -> bool:
-        return as_pair_kernel(self.input_kernel).depends_on_differences
+    def _needs_floats(self) -> bool:
+        return as_pair_kernel(self.input_kernel)._needs_floats
 
-    def make_gram(self, x: ArrayLike, gram: Storage = "dense", centres: Any = None) -> AnyGram:
+    def _dtype_of_values(self, x: Any) -> np.dtype:
+        return self.input_kernel._dtype_of_values(x)
+
+    def _resolves(self, x: Points) -> Array | bool:
+        return self.input_kernel._resolves(x)
+
+    @makes_gram
+    def make_gram(
+        self,
+        x: ArrayLike,
+        gram: Storage = "dense",
+        centres: Any = None,
+        *,
+        precision: Precision = "float64",
+    ) -> AnyGram:
         """The `jk.grams.Separable` on which `fit` solves, with the output kernel in it."""
         inputs = self.input_kernel.make_gram(x, gram, centres)
         return grams.Separable(inputs, self.output_kernel(self.theta), self.measure, self.rank)
@@ -159,7 +168,7 @@ class Separable(AnyKernel):
     def _predict(
         self, new: Points, points: Points | None, coef: Array, intercept: Array, theta: Any
     ) -> Array:
-        grid = as_points(self.theta)
+        grid = float_points(self.theta)
         if theta is not None:
             grid, theta = as_pair(grid, theta)
             along_grid = jax.vmap(lambda values: _interpolate(grid, values, theta), 1, 1)
@@ -198,9 +207,9 @@ class Longitudinal(MatrixKernel):
         as_pair_kernel(self.output_kernel, "output_kernel")
 
     def gram_block(self, x: Points, z: Points) -> Matrix:
-        times = self.output_kernel.gram_block(x[:, -self.dims :], z[:, -self.dims :])
+        times = self.output_kernel._block(x[:, -self.dims :], z[:, -self.dims :])
         inputs = x[:, : -self.dims], z[:, : -self.dims]
-        return (self.input_kernel + self.offset).gram_block(*inputs) * times
+        return (self.input_kernel + self.offset)._block(*inputs) * times
 
     def has_valid_parameters(self) -> Bool[Array, ""]:
         return (
@@ -212,21 +221,14 @@ class Longitudinal(MatrixKernel):
         return self.input_kernel.known_definite and self.output_kernel.known_definite
 
     @property
-    def depends_on_differences(self) -> bool:
-        return (
-            self.input_kernel.depends_on_differences and self.output_kernel.depends_on_differences
-        )
+    def _needs_floats(self) -> bool:
+        return self.input_kernel._needs_floats and self.output_kernel._needs_floats
 
     def _read_new(self, layout: Layout | None, x: Any, theta: Any) -> tuple[Points, Points | None]:
-        """A layout of this kernel names the inputs' columns, and its origin has the times' too."""
+        """A layout of this kernel names the inputs' columns."""
         if theta is None:
             return new_points(layout, x, extra=self.dims), None
-        of_inputs = of_times = None
-        if layout is not None:
-            origin = layout.origin
-            of_inputs = Layout(layout.columns, None if origin is None else origin[: -self.dims])
-            of_times = Layout(None, None if origin is None else origin[-self.dims :])
-        return new_points(of_inputs, x), new_points(of_times, theta, "theta")
+        return super()._read_new(layout, x, theta)
 
     def _named_columns(self, names: Names) -> Names:
         return names[: -self.dims]

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkern._core.arrays import columns, exp, mm, safe_sqrt
+from jaxkern._core.arrays import columns, exp, mm, safe_sqrt, stop_gradient
 from jaxkern._core.checks import Points, parameter
 from jaxkern.kernels._base import Matrix, MatrixKernel
 from jaxkern.kernels._distance import squared_distances
@@ -44,7 +44,7 @@ class Radial(MatrixKernel):
 
     lengthscale: Array = eqx.field(converter=parameter, default=1.0)
     has_cusp: ClassVar[bool] = False
-    depends_on_differences = _ALWAYS
+    _needs_floats = _ALWAYS
 
     @abc.abstractmethod
     def radial_profile(self, squared: Array) -> Array:
@@ -52,9 +52,7 @@ class Radial(MatrixKernel):
 
     def gram_block(self, x: Points, z: Points) -> Matrix:
         _check_features(self.lengthscale, "lengthscale", x)
-        x = columns(x / self.lengthscale)
-        z = columns(z / self.lengthscale)
-        return self.radial_profile(squared_distances(x, z, self.has_cusp))
+        return self.radial_profile(squared_distances(x, z, self.has_cusp, self.lengthscale))
 
     def has_valid_parameters(self) -> Bool[Array, ""]:
         return super().has_valid_parameters() & jnp.all(self.lengthscale > 0)
@@ -152,14 +150,19 @@ class Periodic(MatrixKernel):
     lengthscale: Array = eqx.field(converter=parameter, default=1.0)
 
     known_definite = _ALWAYS
-    depends_on_differences = _ALWAYS
+    _needs_floats = _ALWAYS
 
     def gram_block(self, x: Points, z: Points) -> Matrix:
         for name in "period", "lengthscale":
             _check_features(getattr(self, name), name, x)
 
+        # The angles of dates change so fast with the period that their differences would cancel.
+        # So they count from the value in the range of `z` that is nearest to zero.
+        low, high = jnp.min(z, 0, initial=jnp.inf), jnp.max(z, 0, initial=-jnp.inf)
+        origin = jnp.nan_to_num(jnp.clip(0, *stop_gradient((low, high))), posinf=0, neginf=0)
+
         def on_circles(points: Points) -> Points:
-            angles = 2 * jnp.pi * (points % self.period) / self.period
+            angles = 2 * jnp.pi * ((points - origin) % self.period) / self.period
             return jnp.hstack([columns(f(angles) / self.lengthscale) for f in (jnp.cos, jnp.sin)])
 
         return exp(-squared_distances(on_circles(x), on_circles(z), False) / 2)
@@ -181,6 +184,7 @@ class Linear(MatrixKernel):
     """
 
     known_definite = _ALWAYS
+    _needs_floats = _ALWAYS
 
     def gram_block(self, x: Points, z: Points) -> Matrix:
         return mm(columns(x), columns(z).T)
@@ -202,6 +206,7 @@ class Polynomial(MatrixKernel):
     scale: Array = eqx.field(converter=parameter, default=1.0)
 
     known_definite = _ALWAYS
+    _needs_floats = _ALWAYS
 
     def gram_block(self, x: Points, z: Points) -> Matrix:
         return (self.scale * Linear().gram_block(x, z) + self.offset) ** self.degree

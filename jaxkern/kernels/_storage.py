@@ -5,6 +5,7 @@ from typing import Any, Literal, get_args
 
 from jaxkern._core.checks import Points, one_of
 from jaxkern._core.memory import capacity, device_count
+from jaxkern._core.precision import float_dtype
 from jaxkern.kernels._distance import UNROLLED
 
 Storage = Literal["auto", "dense", "matrix_free", "nystrom"]
@@ -41,4 +42,4 @@ def storage_by_size(x: Points) -> Storage:
     memory = capacity(device_count(x))
     share = _DENSE_SHARE if math.prod(x.shape[1:]) <= UNROLLED else _DENSE_SHARE_OF_MANY_FEATURES
     room = share * (memory if math.isfinite(memory) else _UNKNOWN_MEMORY)
-    return "dense" if n * n * x.dtype.itemsize <= room else "matrix_free"
+    return "dense" if n * n * float_dtype(x).itemsize <= room else "matrix_free"

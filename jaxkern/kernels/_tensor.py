@@ -8,13 +8,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxkern._core.arrays import Columns, einsum, exp, float_dtype
-from jaxkern._core.checks import Points, as_pair, as_points, parameter
+from jaxkern._core.arrays import Columns, einsum, exp
+from jaxkern._core.checks import Points, as_pair, float_points, parameter
 from jaxkern._core.compilation import numpy_rules
+from jaxkern._core.entry import answered, dtype_of_data
 from jaxkern._core.overrides import drop_outdated
+from jaxkern._core.precision import Precision
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._tensor import Tensor, tensor_predict
-from jaxkern.kernels._base import AnyKernel
+from jaxkern.kernels._base import AnyKernel, makes_gram
 from jaxkern.kernels._standard import check_degree
 from jaxkern.kernels._storage import Storage
 
@@ -54,18 +56,29 @@ class TensorKernel(AnyKernel):
                 f"This kernel takes q = {self.q} sets of points; got {len(points)}. For `solve`, "
                 "pass `jk.grams.Tensor(kernel, x)`."
             )
-        sets = [as_points(x) for x in points]
-        sets = [x.astype(float_dtype(sets)) for x in sets]
-        with numpy_rules():
-            product = functools.reduce(lambda a, b: a[..., None, :] * b, sets[:-1])
-            return self.series(einsum("...d,nd->...n", product, sets[-1]))
+
+        @numpy_rules()
+        def tensor() -> Array:
+            *sets, last = map(float_points, points)
+            product = functools.reduce(lambda a, b: a[..., None, :] * b, sets)
+            return self.series(einsum("...d,nd->...n", product, last))
+
+        return answered(tensor, "float64", dtype_of_data(*points))
 
     @property
     def monomial_degree(self) -> int | None:
         """s if g(t) = tˢ, which opens the routes of `jk.grams.Tensor` that store no tensor."""
         return None
 
-    def make_gram(self, x: ArrayLike, gram: Storage = "dense", centres: Any = None) -> AnyGram:
+    @makes_gram
+    def make_gram(
+        self,
+        x: ArrayLike,
+        gram: Storage = "dense",
+        centres: Any = None,
+        *,
+        precision: Precision = "float64",
+    ) -> AnyGram:
         """The `jk.grams.Tensor` on which `fit` solves."""
         if gram not in ("dense", "auto"):
             raise ValueError("A tensor kernel has its own Gram: leave `gram` out.")

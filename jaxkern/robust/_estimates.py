@@ -7,9 +7,11 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkern._core.arrays import Scalar, all_finite, cast, eps, replace_unless, stop_gradient
 from jaxkern._core.averages import Counts, counted, median
-from jaxkern._core.checks import as_array, count, number, one_of, unused
+from jaxkern._core.checks import count, number, one_of, read, unused
 from jaxkern._core.compilation import compiled
+from jaxkern._core.entry import entry_point
 from jaxkern._core.missing import split_missing
+from jaxkern._core.precision import Precision
 from jaxkern._core.roots import Root
 from jaxkern._core.sample import Sample, as_sample
 from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed
@@ -34,13 +36,13 @@ class Estimate(Outcome):
 
 
 def _sample(values: Any, weights: Any, mask: Any, name: str) -> Sample:
-    shape = as_array(split_missing(values)[0], name).shape
+    shape = read(split_missing(values)[0], name).shape
     if not shape or not shape[0] or shape[1:] not in ((), (1,)):
         raise ValueError(
             f"`{name}` must be a vector with at least one entry; got shape {shape}. "
             "Flatten it, or use `jax.vmap` for one estimate a row."
         )
-    return as_sample(values, shape[0], None, weights, mask, False, name)
+    return as_sample(values, shape[0], weights, mask, False, name)
 
 
 def _search(method: str, tol: Any, max_steps: Any, dtype: Any) -> RootFinder:
@@ -119,6 +121,7 @@ def _scale(
     return _conclude(cause, disperse(deviations, chi, counts, init, search))
 
 
+@entry_point("values")
 def location(
     values: ArrayLike,
     scale: Scalar | None = None,
@@ -133,6 +136,7 @@ def location(
     max_steps: int | Array | None = None,
     throw: bool = True,
     full_output: bool = False,
+    precision: Precision = "float64",
 ) -> Any:
     """The M-estimate of location: the θ with Σ ψ((values − θ)/scale) = 0.
 
@@ -169,6 +173,7 @@ def location(
     return _deliver(estimate, throw, full_output)
 
 
+@entry_point("values")
 def scale(
     values: ArrayLike,
     *,
@@ -182,6 +187,7 @@ def scale(
     max_steps: int | Array | None = None,
     throw: bool = True,
     full_output: bool = False,
+    precision: Precision = "float64",
 ) -> Any:
     """The M-estimate of scale: the s with Σ χ((values − pivot)/s) = 0.
 
@@ -228,6 +234,7 @@ def scale(
     return _deliver(estimate, throw, full_output)
 
 
+@entry_point("losses")
 def objective(
     losses: ArrayLike,
     *,
@@ -238,6 +245,7 @@ def objective(
     mask: ArrayLike | None = None,
     hold_scale: bool = False,
     throw: bool = True,
+    precision: Precision = "float64",
 ) -> Float[Array, ""]:
     """A stand-in for `losses.mean()` that errant losses move far less.
 

@@ -16,7 +16,9 @@ from jaxkern._core.arrays import (
 )
 from jaxkern._core.checks import number
 from jaxkern._core.compilation import compiled
+from jaxkern._core.entry import entry_point
 from jaxkern._core.layout import with_layout
+from jaxkern._core.precision import Precision
 from jaxkern._core.status import first_failure, has_point, raise_if_failed
 from jaxkern._solve.fit import Design, assemble, build_gram, design_and_sample
 from jaxkern._solve.model import Model
@@ -56,6 +58,10 @@ class KernelFit(Reweighted):
     def solution(self) -> Solution:
         """The solution of the last accepted weighted problem."""
         return self.model.solution
+
+    @property
+    def _values_of_dtype(self) -> Any:
+        return self.weights
 
     def __call__(self, x: ArrayLike, theta: ArrayLike | None = None) -> Float[Array, "new ..."]:
         """Predictions at the rows of `x`; for curves, on the grid `theta` or the training grid."""
@@ -112,6 +118,7 @@ def _fit(
     return KernelFit(cause, weights, history, stop.steps, model)
 
 
+@entry_point("x", "y")
 def fit(
     kernel: kernels.Kernel | kernels.Separable,
     x: ArrayLike,
@@ -130,6 +137,7 @@ def fit(
     throw: bool = True,
     gram: Storage = "dense",
     centres: int | ArrayLike | None = None,
+    precision: Precision = "float64",
 ) -> KernelFit:
     """Kernel regression for heavy-tailed noise, with no threshold to choose.
 

@@ -22,10 +22,12 @@ from jaxkern._core.arrays import (
     stop_gradient,
 )
 from jaxkern._core.averages import kept, mean
-from jaxkern._core.checks import as_array, as_points, number
-from jaxkern._core.compilation import compiled, in_precision_of
+from jaxkern._core.checks import float_points, number
+from jaxkern._core.compilation import compiled
+from jaxkern._core.entry import entry_point, prediction
 from jaxkern._core.frames import column_names, require_same_order
 from jaxkern._core.layout import Layout, make_layout, new_points
+from jaxkern._core.precision import Precision
 from jaxkern._core.sample import Sample, as_sample, missing_if_left_out, with_usable_points
 from jaxkern._core.status import Cause, first_failure, raise_if_failed
 from jaxkern._solve.solution import affine
@@ -59,18 +61,24 @@ class LinearFit(Reweighted):
     coef: Float[Array, " d *m"]
     intercept: Float[Array, " *m"]
     _layout: Layout | None = eqx.field(repr=False, default=None)
+    _exact: dict[str, Any] | None = eqx.field(repr=False, default=None)
 
+    _predicts_from = "coef", "intercept"
+
+    @property
+    def _values_of_dtype(self) -> Any:
+        return self.coef
+
+    @prediction("x")
     def __call__(self, x: ArrayLike) -> Float[Array, " n_new *m"]:
         """Predictions for the rows of `x`."""
-        return in_precision_of(self.coef, lambda: self._at(_design(new_points(self._layout, x))), x)
-
-    def _at(self, x: Array) -> Array:
-        if x.shape[1] != self.coef.shape[0]:
+        rows = _design(new_points(self._layout, x))
+        if rows.shape[1] != self.coef.shape[0]:
             raise ValueError(
-                f"`x` must have {self.coef.shape[0]} columns, as in training; got shape {x.shape}. "
-                "For a single row pass `x[None]`."
+                f"`x` must have {self.coef.shape[0]} columns, as in training; got shape "
+                f"{rows.shape}. For a single row pass `x[None]`."
             )
-        return affine(x, self.coef, self.intercept)
+        return affine(rows, self.coef, self.intercept)
 
 
 class _LeastSquares(WeightedLeastSquares):
@@ -110,7 +118,7 @@ class _LeastSquares(WeightedLeastSquares):
 
 
 def _design(x: ArrayLike) -> Array:
-    x = as_points(x)
+    x = float_points(x)
     if x.ndim != 2 or x.shape[1] == 0:
         raise ValueError(f"`x` must be shaped (n, d) or (n,), with d > 0; got {x.shape}.")
     return x
@@ -170,6 +178,7 @@ def _frlm(
     return LinearFit(cause, weights, history, stop.steps, coef, offset)
 
 
+@entry_point("x", "y")
 def frlm(
     x: ArrayLike,
     y: ArrayLike,
@@ -184,6 +193,7 @@ def frlm(
     tol: Scalar = 1e-5,
     max_steps: int | None = None,
     throw: bool = True,
+    precision: Precision = "float64",
 ) -> LinearFit:
     """Linear regression for heavy-tailed noise, with nothing to tune.
 
@@ -219,8 +229,8 @@ def frlm(
     require_same_order(x=x, y=y)
     layout = make_layout(column_names(x))
     x = _design(missing_if_left_out(x, y, weights, mask))
-    sample = as_sample(y, len(x), x, weights, mask, intercept)
-    x, sample = with_usable_points(as_array(x, "x", sample.y.dtype), sample)
+    sample = as_sample(y, len(x), weights, mask, intercept)
+    x, sample = with_usable_points(x, sample)
     least = number(tol, "tol", sample.y.dtype)
     found = _frlm(x, sample, Reweighting(rho, chi, pivot), init, least, step_limit(max_steps))
     return raise_if_failed(dataclasses.replace(found, _layout=layout), throw)

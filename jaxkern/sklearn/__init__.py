@@ -1,7 +1,8 @@
 """scikit-learn estimators, with the `sklearn` extra.
 
-They compute in the precision of `X`, whatever JAX's default is, and keep the fitted JAX model as
-`model_`. With no arguments each chooses its hyperparameters from the data and fits an intercept.
+They compute in float64 and answer in the dtype of `X`, whatever JAX's default is. They keep the
+fitted JAX model as `model_`. With no arguments each chooses its hyperparameters from the data and
+fits an intercept.
 """
 
 try:

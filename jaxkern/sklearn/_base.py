@@ -12,6 +12,9 @@ from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxkern._core.checks import read_points
+from jaxkern._core.entry import computed, dtype_of_data
+from jaxkern._core.exact import exact, narrowed, safe_from_narrowing
+from jaxkern._core.float64 import in_float64
 from jaxkern._core.frames import date_columns, require_same_order
 from jaxkern._core.layout import named_covariates
 from jaxkern._core.missing import complete, missing_as_nan
@@ -22,21 +25,46 @@ from jaxkern.sklearn._padding import padded_call, support
 
 F = TypeVar("F", bound=Callable[..., Any])
 DTYPES = [np.float64, np.float32]
+_FITTED_ARRAYS = "model_", "coef_", "intercept_", "weights_", "scale_"
 _REQUESTS = "_metadata_request"  # Where scikit-learn keeps what `set_fit_request` and its like set.
 _PLAIN_REQUESTS = "_requested_metadata"
 # The methods that have arguments to request.
 _ROUTED = "fit", "predict", "predict_proba", "decision_function", "score"
 
 
-def in_own_precision(method: F) -> F:
-    """Let float64 arrays stay float64, for the length of the call only."""
+def _dtype_of(X: Any, *others: Any) -> np.dtype:
+    """Of the answer: float32 if `X` and the `others` are, whatever JAX's default is."""
+    with jax.enable_x64(True):
+        return dtype_of_data(np.zeros(0, X.dtype) if issparse(X) else X, *others)
+
+
+def fitting(fit: F) -> F:
+    """For `fit`. It computes in float64, and then leaves its results in the dtype of `X`."""
+
+    @functools.wraps(fit)
+    def wrapped(self: Any, X: Any, *args: Any, **keywords: Any) -> Any:
+        dtype = _dtype_of(X)
+        computed(lambda: fit(self, X, *args, **keywords), "float64", dtype)
+        if dtype == np.float32:
+            arrays = {name: vars(self)[name] for name in _FITTED_ARRAYS if name in vars(self)}
+            vars(self).update(in_float64(lambda: narrowed(arrays)))
+        self.model_ = safe_from_narrowing(self.model_)
+        return self
+
+    return wrapped  # pyright: ignore[reportReturnType]
+
+
+def predicting(method: F) -> F:
+    """For a method from `X` to a NumPy array, which it computes in float64."""
 
     @functools.wraps(method)
-    def scoped(*args: Any, **kwargs: Any) -> Any:
-        with jax.enable_x64(True):
-            return method(*args, **kwargs)
+    def wrapped(self: Any, X: Any, *args: Any, **keywords: Any) -> np.ndarray:
+        check_is_fitted(self)
+        dtype = _dtype_of(X, self.model_)
+        values = computed(lambda: method(self, X, *args, **keywords), "float64", dtype)
+        return np.array(values, dtype)
 
-    return scoped  # pyright: ignore[reportReturnType]
+    return wrapped  # pyright: ignore[reportReturnType]
 
 
 def row_weights(sample_weight: Any, n: int) -> np.ndarray:
@@ -62,7 +90,7 @@ def linear_terms(X: Any, x: np.ndarray, offset: Any, covariates: Any) -> dict[st
     if covariates is not None:
         found["covariates"] = read_points(covariates, "covariates")
     for name, given in found.items():
-        options: Any = dict(ensure_2d=False, allow_nd=True, dtype=x.dtype, input_name=name)
+        options: Any = dict(ensure_2d=False, allow_nd=True, dtype=float, input_name=name)
         found[name] = check_array(missing_as_nan(given), **options)
         if len(found[name]) != len(x):
             raise ValueError(f"`{name}` must have {len(x)} rows; got {len(found[name])}.")
@@ -85,7 +113,7 @@ def _unpacked(node: Any) -> Any:
     if not _is_packed(node):
         return node
     array = np.zeros(node["shape"], node["values"].dtype)
-    array[node["nonzero rows"]] = node["values"]
+    array[np.asarray(node["nonzero rows"])] = node["values"]
     return array
 
 
@@ -134,7 +162,12 @@ class Estimator(BaseEstimator):
         if _REQUESTS in state:  # As plain dicts, which `jk.save` can hold.
             requests = state.pop(_REQUESTS)
             state[_PLAIN_REQUESTS] = {m: dict(getattr(requests, m).requests) for m in _ROUTED}
-        return state | {k: jax.tree.map(_packed, v) for k, v in state.items() if k == "model_"}
+        if "model_" in state:
+            model = state["model_"]
+            # Beside float64 fields, their exact copies would only double the size.
+            model = exact(model) if _dtype_of(model) == np.float64 else model
+            state["model_"] = jax.tree.map(_packed, jax.device_get(model))
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
@@ -147,7 +180,8 @@ class Estimator(BaseEstimator):
                     getattr(restored, method).add_request(param=name, alias=alias)
             setattr(self, _REQUESTS, restored)
         if "model_" in state:
-            self.model_ = jax.tree.map(_unpacked, self.model_, is_leaf=_is_packed)
+            model = jax.tree.map(_unpacked, self.model_, is_leaf=_is_packed)
+            self.model_ = safe_from_narrowing(model)
 
     def _validated(self, X: Any, y: Any = "no_validation", **options: Any) -> Any:
         if not isinstance(y, str):
@@ -174,17 +208,18 @@ class Estimator(BaseEstimator):
             return ticks[None]
         return type(X)({name: ticks.get(name, X[name]) for name in X.columns})
 
-    @in_own_precision
+    @predicting
     def _evaluate(
         self, X: Any, offset: Any = None, covariates: Any = None, **options: Any
     ) -> np.ndarray:
         """Predictions, on the scale of `y` if the loss has a link."""
-        check_is_fitted(self)
         x = self._validated(X, reset=False)
         covariates = named_covariates(getattr(self.model_, "_layout", None), covariates)
-        values: Any = padded_call(self.model_, x, linear_terms(X, x, offset, covariates), **options)
+        values: Any = padded_call(
+            exact(self.model_), x, linear_terms(X, x, offset, covariates), **options
+        )
         loss = getattr(self, "loss_", None)
-        return np.array(loss.inverse_link(values)) if isinstance(loss, Loss) else values
+        return np.asarray(loss.inverse_link(values)) if isinstance(loss, Loss) else values
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -196,7 +231,7 @@ class Estimator(BaseEstimator):
 class Regressor(RegressorMixin, Estimator):
     def _training(self, X: Any, y: Any, sample_weight: Any) -> tuple[np.ndarray, ...]:
         x, y = self._validated(X, y, multi_output=True, y_numeric=True)
-        return x, y.astype(x.dtype), row_weights(sample_weight, len(x))
+        return x, y.astype(float), row_weights(sample_weight, len(x))
 
     def predict(self, X: Any) -> np.ndarray:
         """Predictions for the rows of `X`."""

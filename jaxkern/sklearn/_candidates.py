@@ -10,7 +10,6 @@ import numpy as np
 from sklearn.metrics.pairwise import euclidean_distances
 
 from jaxkern import kernels
-from jaxkern._core.parameters import widened
 from jaxkern.grams._kernel_protocols import as_pair_kernel
 from jaxkern.kernels._base import AnyKernel, Precomputed
 from jaxkern.sklearn._padding import padded_rows
@@ -33,7 +32,7 @@ def as_kernel(kernel: Any) -> Any:
     if not isinstance(kernel, str):
         if isinstance(kernel, type) or not isinstance(kernel, AnyKernel | None):
             as_pair_kernel(kernel)
-        return kernels.Gaussian if kernel is None else widened(kernel)
+        return kernels.Gaussian if kernel is None else kernel
     known = NAMES | {"linear": kernels.Linear(), "precomputed": Precomputed()}
     if kernel not in known:
         raise ValueError(

@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxkern._core.compilation import compiled
-from jaxkern._core.parameters import widened
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.kernels import Laplace, Linear
 from jaxkern.kernels._base import Precomputed
@@ -39,7 +38,7 @@ _TIE = 1e-3  # A rougher fit must be better by this share.
 
 
 def chosen_loss(loss: Any, default: Any = Square()) -> Any:
-    loss = default if loss is None else widened(loss)
+    loss = default if loss is None else loss
     require_no_grid(as_loss(loss), "a search over `loss__{name}`")
     return loss
 
@@ -133,8 +132,9 @@ def _pilot(
         gains = np.maximum(gains, 0)
         forth = root[:, None] * basis
         back = basis.T / root
-    # Rounding bounds `lam` from below, and the more so the fewer the rows.
-    least = 2e-4 / min(len(y), 400) ** 0.5 if task.x.dtype == np.float32 else 1e-9
+    # Rounding bounds `lam` from below. A rounded Gram does the more so, the fewer the rows.
+    is_rounded = ridges[0][0]._dtype_of_values(task.x) != np.float64
+    least = 4e-4 / min(len(y), 400) ** 0.5 if is_rounded else 1e-9
     levels = gains.max() * 10 ** np.arange(0.5, np.log10(least), -1 / 3)
     best = None
     # Whatever the fit, an outlier costs about this much, which would drown the rest.

@@ -13,19 +13,13 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from jaxkern import grams, kernels, losses
 from jaxkern._core.missing import complete, missing_as_nan
-from jaxkern._core.parameters import widened
 from jaxkern._solve.by_column import is_by_entry
 from jaxkern.grams._kernel_protocols import as_pair_kernel
 from jaxkern.grams._operator import with_channels
 from jaxkern.kernels._base import Precomputed
 from jaxkern.losses._base import VectorLoss, as_loss
 from jaxkern.losses._formula import Formula
-from jaxkern.sklearn._base import (
-    Regressor,
-    in_own_precision,
-    linear_terms,
-    row_weights,
-)
+from jaxkern.sklearn._base import Regressor, fitting, linear_terms, predicting, row_weights
 from jaxkern.sklearn._candidates import as_kernel
 from jaxkern.sklearn._defaults import Task, choose, chosen_loss
 from jaxkern.sklearn._solved import Solved, Spread
@@ -54,7 +48,7 @@ class KernelRegressor(Regressor, Solved):
         [0.56]
     """
 
-    @in_own_precision
+    @fitting
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, covariates: Any = None
     ) -> Self:
@@ -148,7 +142,7 @@ class KernelClassifier(ClassifierMixin, Solved):
             raise ValueError(f"`class_weight` must not be negative; got {self.class_weight}.")
         return factors
 
-    @in_own_precision
+    @fitting
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, covariates: Any = None
     ) -> Self:
@@ -199,7 +193,7 @@ class KernelClassifier(ClassifierMixin, Solved):
         return float(accuracy_score(complete(y, "y"), predicted, sample_weight=weights))
 
     @available_if(_has_probabilities)
-    @in_own_precision
+    @predicting
     def predict_proba(self, X: Any, offset: Any = None, covariates: Any = None) -> np.ndarray:
         """Class probabilities, if the loss defines them."""
         scores = self._evaluate(X, offset, covariates)
@@ -282,7 +276,7 @@ class CurveRegressor(Regressor, Solved):
         self.theta = theta
         self.rank = rank
 
-    @in_own_precision
+    @fitting
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, covariates: Any = None
     ) -> Self:
@@ -308,9 +302,7 @@ class CurveRegressor(Regressor, Solved):
         measure = np.asarray(grams.trapezoid(theta)) if uneven else np.full(m, 1 / m)
         if not np.all(measure > 0):
             raise ValueError("The points of `theta` must be distinct.")
-        output = widened(self.output_kernel) or kernels.Laplace(
-            float(np.ptp(theta, 0).max()) / 10 or 1.0
-        )
+        output = self.output_kernel or kernels.Laplace(float(np.ptp(theta, 0).max()) / 10 or 1.0)
         outputs: Any = np.asarray(as_pair_kernel(output, "output_kernel")(theta))
         loss = chosen_loss(self.loss)
         grid = np.asarray(with_channels(outputs, channels)), np.repeat(measure, channels) / channels

@@ -27,7 +27,7 @@ class Scaling(NamedTuple):
         """Only an intercept can make up for a centre."""
         live = x[weights > 0]
         weights = weights[weights > 0]
-        centre = np.average(live, 0, weights) * intercept
+        centre = np.average(live.astype(float), 0, weights) * intercept
         sizes = np.sqrt(np.average((live - centre) ** 2, 0, weights))
         used = (varying(live) if intercept else True) & (sizes > 0)
         if not used.any() or sizes[used].max() <= _ALIKE * sizes[used].min():
@@ -36,18 +36,17 @@ class Scaling(NamedTuple):
         return Scaling(centre, np.where(used, sizes, np.maximum(np.abs(centre), 1)))
 
     def apply(self, x: np.ndarray) -> np.ndarray:
-        return ((x - self.centre) / self.scale).astype(x.dtype)
+        return (x - self.centre) / self.scale
 
     def undo(self, model: Model) -> Model:
         """A model of the scaled columns, as one of the columns that were given."""
         fitted = model.solution
         assert fitted.primal is not None
-        dtype = fitted.primal.dtype
         primal = (np.asarray(fitted.primal).T / self.scale).T
         solution = dataclasses.replace(
             fitted,
-            primal=primal.astype(dtype),
-            intercept=np.asarray(fitted.intercept - self.centre @ primal, dtype),
+            primal=primal,
+            intercept=np.asarray(fitted.intercept - self.centre @ primal),
             # Its coefficients belong to the Gram of the scaled columns, and predict from no other.
             _readout=fitted._readout if (self.scale == 1).all() else np.nan * fitted.coef,
         )

@@ -12,7 +12,7 @@ from jaxkern._core.missing import complete
 from jaxkern._core.status import SolveError
 from jaxkern._selection.cross_validation import cross_validate
 from jaxkern.kernels._tensor import TensorKernel
-from jaxkern.sklearn._base import Regressor, in_own_precision
+from jaxkern.sklearn._base import Regressor, fitting
 from jaxkern.sklearn._candidates import as_kernel
 from jaxkern.sklearn._defaults import (
     Task,
@@ -63,7 +63,7 @@ class DescentRegressor(Regressor):
         self.max_steps = max_steps
         self.patience = patience
 
-    @in_own_precision
+    @fitting
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit, and keep `model_`, `intercept_` and `support_`."""
         x, y, weights = self._training(X, y, sample_weight)
@@ -94,7 +94,7 @@ class DescentRegressor(Regressor):
             x[rows[padded % n]],
             y[rows[padded % n]],
             self.rule,
-            lengthscales=np.asarray(lengthscales, x.dtype),
+            lengthscales=np.asarray(lengthscales, float),
             folds=min(self.folds, n),
             metric="absolute" if self.rule == "sign" else "squared",
             weights=counts[padded % n] * (padded < n),
@@ -104,7 +104,7 @@ class DescentRegressor(Regressor):
         )
         model = jax.device_get(model)
         # Back to the rows of `X`, of which the model keeps those that have a coefficient.
-        shares = np.where(sets >= 0, weights / totals[sets], 0).astype(x.dtype)
+        shares = np.where(sets >= 0, weights / totals[sets], 0)
         coef = (model.coef[sets].T * shares).T
         self.support_ = support(coef)
         kept = self.support_ if coef.any() else [0]
@@ -157,7 +157,7 @@ class LpRegressor(Regressor):
 
     _default_kernel = False
 
-    @in_own_precision
+    @fitting
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit, and keep `model_`, `lam_`, `intercept_` and `support_`."""
         x, y, weights = self._training(X, y, sample_weight)
@@ -243,7 +243,7 @@ class FRLMRegressor(Regressor):
 
     _default_kernel = False
 
-    @in_own_precision
+    @fitting
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit, and keep `model_` and `weights_`."""
         x, y, weights = self._training(X, y, sample_weight)

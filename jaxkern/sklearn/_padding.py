@@ -48,7 +48,6 @@ def padded_arguments(
 ) -> dict[str, Any]:
     """Keywords of `fit`. `by_row` has the weights, and perhaps a mask, offset and covariates."""
     n, d = x.shape
-    y = y.astype(x.dtype)
     if gram != "dense" or not _pads(kernel):
         return dict(kernel=kernel, x=x, y=y, **by_row)
     wide = _with_columns(kernel, d) if d < _COLUMNS and n <= _SMALL else None

@@ -6,19 +6,15 @@ from typing import Any, Literal, Self
 
 import jax
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
 from jaxkern import kernels
+from jaxkern._core.exact import exact
 from jaxkern._core.layout import named_covariates, with_covariate_names
 from jaxkern._diagnostics.diagnose import diagnose
 from jaxkern.grams._centres import EligibleCentres
 from jaxkern.kernels._base import Precomputed, resolved_storage
 from jaxkern.losses import Loss
-from jaxkern.sklearn._base import (
-    Estimator,
-    in_own_precision,
-    linear_terms,
-)
+from jaxkern.sklearn._base import Estimator, linear_terms, predicting
 from jaxkern.sklearn._candidates import as_kernel
 from jaxkern.sklearn._defaults import Task, choose
 from jaxkern.sklearn._held_out import refined
@@ -71,8 +67,6 @@ class Solved(Estimator):
         options |= {"gram": self.gram_, "centres": centres}
         if self.tol is None and self.gram == "auto" and self.gram_ != "dense":
             options["tol"] = _TOL_OF_MANY_ROWS
-            if self.gram_ == "nystrom":
-                x = x.astype(float)  # In float32, dependent centres may stall it.
         if task.classes and isinstance(centres, Integral):
             classes = task.y.argmax(1)
             live = np.flatnonzero(weights)  # One centre for each class, however few its rows.
@@ -110,10 +104,10 @@ class Solved(Estimator):
             self._scaling = scaling.centre, scaling.scale
         return self
 
-    @in_own_precision
+    @predicting
     def _std(self, X: Any, offset: Any, covariates: Any, kind: Spread) -> np.ndarray:
         """Of `_evaluate`. A link's is that of its linear approximation."""
-        check_is_fitted(self)
+        model = exact(self.model_)
         if kind not in (True, "posterior"):
             raise ValueError(f"`return_std` must be True, False or 'posterior'; got {kind!r}.")
         if self._fitted_on is None:
@@ -124,10 +118,11 @@ class Solved(Estimator):
         x = self._validated(X, reset=False)
         terms = linear_terms(X, x, offset, named_covariates(self.model_._layout, covariates))
         new = x if self._scaling is None else Scaling(*self._scaling).apply(x)
-        given = self._fitted_on | {"y": self._fitted_on["y"].astype(self._fitted_on["x"].dtype)}
         new, slopes = jax.tree.map(padded, (new, terms.get("covariates")))
-        given |= dict(loss=self.loss_, lam=self.lam_, new=new, new_covariates=slopes)
-        found = diagnose(self.model_.kernel, init=self.model_.solution, **given)
+        given = self._fitted_on | dict(
+            loss=self.loss_, lam=self.lam_, new=new, new_covariates=slopes
+        )
+        found = diagnose(model.kernel, init=model.solution, **given)
         std = found.std if kind is True else found.posterior_std
         if std is None:
             raise ValueError(
@@ -137,7 +132,7 @@ class Solved(Estimator):
         std = np.array(std)[: len(x)]
         if not isinstance(self.loss_, Loss):
             return std
-        values = padded_call(self.model_, x, terms).astype(std.dtype)
+        values = padded_call(model, x, terms)
         return np.abs(jax.jvp(self.loss_.inverse_link, (values,), (std,))[1])
 
     lam_: Any

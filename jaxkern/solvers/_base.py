@@ -49,7 +49,8 @@ class Goal(NamedTuple):
     Attributes:
         count: The steps taken. Zero asks for the starting point as a candidate.
         gap: The least gap so far.
-        objective: The primal value there.
+        objective: The primal value there, less any part that an outlier makes up. So it is the size
+            beside which to judge an error.
         wanted: The gap at which the solve ends.
         insist: The same as `must_certify`.
     """
@@ -75,16 +76,12 @@ class Solver(eqx.Module):
     Attributes:
         max_steps: The default step limit.
         patience: How many steps may lower neither the gap nor the merit before the driver gives up.
-        settles: Whether a few more steps reach digits that float32's gap hides, as those of a
-            second-order method do. If so, the driver goes on while the predictions move, and
-            `Problem.evaluate` uses compensated products where plain ones are too noisy.
         takes_covariates: Whether it does. It must then start from `Problem.zero_intercept`, and
             leave the intercept to `Problem.residual` and `propose`.
     """
 
     max_steps: ClassVar[int] = 100_000
     patience: ClassVar[int] = 1_000
-    settles: ClassVar[bool] = False
     takes_covariates: ClassVar[bool] = False
 
     def objection(self, problem: Problem) -> str | None:

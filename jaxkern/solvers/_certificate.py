@@ -257,17 +257,23 @@ def conjugates(problem: Problem, dual: Columns, witness: Columns) -> Float[Array
         return problem.terms.integrals(dual * witness) - problem.terms.losses(witness)
 
 
+def term_gaps(
+    problem: Problem, candidate: Candidate, residual: Columns
+) -> tuple[Float[Array, " terms"], Float[Array, " terms"]]:
+    """Each term's loss at `residual`, and its Fenchel-Young gap."""
+    dual = candidate.dual
+    losses = problem.terms.losses(residual)
+    if problem.loss.is_square:  # r²/2 + α²/2 − α · r, in a form that does not cancel.
+        return losses, problem.terms.integrals((residual - dual) ** 2) / 2
+    products = problem.terms.integrals(dual * residual)
+    return losses, losses + conjugates(problem, dual, candidate.witness) - products
+
+
 def certify(problem: Problem, candidate: Candidate) -> Certified:
     """The candidate with its primal value, and its gap as a sum of Fenchel-Young gaps."""
     dual = candidate.dual
     residual = problem.residual(candidate.fitted, candidate.intercept)
-    losses = problem.terms.losses(residual)
-    if problem.loss.is_square:  # r²/2 + α²/2 − α · r, in a form that does not cancel.
-        gaps = problem.terms.integrals((residual - dual) ** 2) / 2
-    else:
-        products = problem.terms.integrals(dual * residual)
-        gaps = losses + conjugates(problem, dual, candidate.witness) - products
-    risk, gap = problem.terms.totals(losses, gaps)
+    risk, gap = problem.terms.totals(*term_gaps(problem, candidate, residual))
     if problem.intercept:
         # Rounding leaves α slightly unbalanced, which overstates the dual value by the imbalance
         # times the error of the intercept. We bound that error by the mean size of what it shifts.

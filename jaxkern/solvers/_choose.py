@@ -2,8 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from jaxkern._core.arrays import stop_gradient
 from jaxkern._core.platforms import on_accelerator
 from jaxkern.grams._base import can_be_stored, has_cheap_rows
@@ -108,17 +106,9 @@ def _suits_weight_space(problem: Problem, solves: int) -> bool:
         return False
     if problem.has_covariates:
         return False
-    if features.magnifies_rounding:
-        # The dual would divide that rounding by `lam`, and in float32 stall on ordinary problems.
-        # In float64 it has digits to spare, and a grid shares its eigenbasis.
-        return solves == 1 or problem.target.dtype == np.float32
-    if features.width <= tuning.FEW_FEATURES:
-        return True
-    # Each solve forms a moment, and under a mask each column does. Many would rather share the
-    # dual's eigenbasis. One solve saves that, and on many rows reaches a far smaller `lam`.
-    is_one_moment = solves == 1 and (problem.mask is None or problem.target.shape[1] == 1)
-    is_costly = features.size * features.width**2 > tuning.COSTLY_MOMENT
-    return is_one_moment and is_costly and features._is_whitened
+    if features.magnifies_rounding:  # The dual would divide that rounding by `lam`.
+        return solves == 1  # A grid would rather share the dual's eigenbasis.
+    return features.width <= tuning.FEW_FEATURES
 
 
 def _suits_direct_ridge(problem: Problem, solves: int) -> bool:

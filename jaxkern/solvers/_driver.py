@@ -1,6 +1,5 @@
 """The one loop that runs every solver: step, certify, and ask `Accuracy` whether to go on."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import chex
@@ -24,6 +23,7 @@ class Run(NamedTuple):
     """How one solver fared on one problem."""
 
     best: Certified
+    tested_gap: Float[Array, ""]
     resume: Iterate  # Where a later solve should start.
     steps: Int[Array, ""]
     cause: Int[Array, ""]
@@ -46,8 +46,6 @@ def run(
     history: int = 0,
 ) -> Run:
     """Iterate from `start`, recording the gaps of the first `history` candidates."""
-    if not solver.settles:  # Compensated products would only slow it.
-        problem = dataclasses.replace(problem, rounding=None)
     accuracy, progress = accuracy.start(problem, solver._blank_primal(problem))
 
     def advance(loop: _Loop) -> _Loop:
@@ -79,7 +77,7 @@ def run(
     resume = _resume(solver.iterate(problem, state), problem, progress.best, cause)
     steps = jnp.maximum(progress.count - 1, 0)
     system = solver._last_system(state) if problem.smooth else None
-    return Run(progress.best, resume, steps, cause, gaps, system)
+    return Run(progress.best, progress.gap, resume, steps, cause, gaps, system)
 
 
 def _resume(last: Iterate | None, problem: Problem, best: Certified, cause: Array) -> Iterate:

@@ -1,8 +1,8 @@
 """The rule of `_implicit.py` in the weights of explicit features, for a smooth loss of entries.
 
 In the dual the weights are w = Φᵀ coef, so they change by δΦᵀ coef + Φᵀ δcoef. Both parts are of
-the size of 1 / lam, and their sum cancels. In float32 a derivative in the features is then mostly
-noise at a `lam` that still gives good predictions. With ψ the loss's gradient at the residual, the
+the size of 1 / lam, and their sum cancels. A derivative in the features is then mostly noise at a
+`lam` that still gives good predictions. With ψ the loss's gradient at the residual, the
 conditions
 
     Φᵀ(mass · ψ) − lam · w = 0    and    Σ mass · ψ = 0
@@ -38,7 +38,7 @@ from jaxkern.solvers._problem import Problem
 
 def is_better_in_weights(problem: Problem) -> bool:
     """Whether a solution of the dual needs this rule, and can afford it."""
-    if problem.target.dtype != jnp.float32 or not problem.ridge or problem.has_covariates:
+    if not problem.ridge or problem.has_covariates:
         return False
     gram = problem.quadratic
     features = gram.inputs.as_low_rank()

@@ -63,7 +63,8 @@ def _of_interval(
     weighted = problem.mass * slope
     ends = [jnp.where(live, x, -jnp.inf) for x in (residual - high, low - residual)]
     excess, size, least, most = totals(weighted, jnp.abs(weighted), maxima=ends, axis=0)
-    flat = (jnp.abs(excess) <= 8 * eps(size) * size) & (least < -most)
+    # The weights and the slopes may have been rounded to the user's dtype, as 0.1 is in float32.
+    flat = (jnp.abs(excess) <= problem.data_rounding * size) & (least < -most)
     least, most = differentiate_as([least, most], lambda ends: [jnp.max(x, 0) for x in ends], ends)
     # With one class, only one end is.
     below = jnp.isfinite(least)

@@ -80,7 +80,6 @@ class InteriorPoint(Factorizing):
     rank: int | None = eqx.field(static=True, default=None)
     max_steps: ClassVar[int] = 100
     patience: ClassVar[int] = 4
-    settles: ClassVar[bool] = True
 
     def objection(self, problem: Problem) -> str | None:
         if not problem.ridge:
@@ -119,7 +118,7 @@ class InteriorPoint(Factorizing):
             (goal.count > 1) & ~_near(problem, state, goal) & (state.fitted.dtype == jnp.float64)
         )
         coef = jnp.where(first, state.estimate.coef, problem.coef(_mix(problem, state.shares)))
-        fitted = cond(stale, lambda: state.fitted, lambda: problem.evaluate(coef)[0])
+        fitted = cond(stale, lambda: state.fitted, lambda: problem.fitted(coef))
         state, fitted = cond(
             first,
             lambda: (state, fitted),

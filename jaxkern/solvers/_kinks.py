@@ -89,7 +89,7 @@ def without_ridge(
     With the `ridge` in H⁻¹, a row on a kink misses its target by ridge · (δ − g). Each round solves
     for what the last one missed, which shrinks the error along an eigenvalue σ of those rows' Gram
     by ridge / (ridge + σ). Where σ is zero the dual is not determined, but the fitted values still
-    converge. In float32 a compensated product lets each round take up the last one's rounding too.
+    converge.
     """
     assert right.c is not None and right.total is not None
     zero = jnp.zeros_like(right.c)
@@ -100,9 +100,6 @@ def without_ridge(
         assert s.right.c is not None
         relative = jnp.where(s.count == 0, tolerance.relative, _ROUND_TOLERANCE)
         found = solve(s.right, tolerance._replace(relative=relative))
-        if zero.dtype == jnp.float32:
-            fitted = problem.quadratic.compensated().apply(found.coef)
-            found = found._replace(fitted=fitted + span.at_rows(found.intercept))
         g = None if right.g is None else zero
         moved = found.coef if s.right.g is None else found.coef - s.right.g
         found = found._replace(misfit=found.misfit - ridge * moved)
@@ -118,7 +115,7 @@ def without_ridge(
         return _Refinement(s.count + 1, total, RightHandSide(g, leftover, imbalance), going)
 
     def unfinished(s: _Refinement) -> Array:
-        return (s.count < by_precision(zero, *_ROUNDS)) & s.going
+        return (s.count < problem.quadratic.by_precision(zero, *_ROUNDS)) & s.going
 
     nothing = jnp.zeros((), zero.dtype)
     blank = LinearSolution(zero, zero, zero, zero, span.zeros(zero), nothing)

@@ -79,7 +79,7 @@ class _State(NamedTuple):
     coef: Columns
     intercept: Intercept
     fitted: Columns  # Without the intercept.
-    merit: Float[Array, ""]  # The objective.
+    merit: Float[Array, ""]  # The objective. A step reads it as the size that `Goal` describes.
     damping: Float[Array, ""]  # The share of the curvature that is the square loss's.
     forcing: Float[Array, ""]  # The accuracy of the next linear solve.
     system: DirectSystem | None  # The last, if steps are solved directly.
@@ -103,7 +103,6 @@ class Newton(Factorizing):
     rank: int | None = eqx.field(static=True, default=None)
     max_steps: ClassVar[int] = 200
     patience: ClassVar[int] = 8
-    settles: ClassVar[bool] = True
 
     def objection(self, problem: Problem) -> str | None:
         if not problem.ridge:
@@ -134,7 +133,7 @@ class Newton(Factorizing):
         if start.extra is not None and start.extra.shape == ():
             damping = jnp.where(start.extra > 0, start.extra, damping)
         damping = jnp.where(jnp.any(coef != 0), damping, 1)
-        fitted = problem.evaluate(coef)[0]
+        fitted = problem.fitted(coef)
         return _State(coef, start.intercept, fitted, one, damping, _LOOSE * one, system)
 
     def step(
@@ -142,15 +141,16 @@ class Newton(Factorizing):
     ) -> tuple[_State, Candidate]:
         move = _ridge_step if problem.loss.is_square else _newton_step
         tol = _GAP_SHARE * ratio(goal.wanted, jnp.abs(goal.objective))
+        size = jnp.minimum(jnp.abs(state.merit), jnp.abs(goal.objective))
         # Lanes in lockstep have one count, and `vmap` would otherwise run both branches.
         moved = cond(
             largest_in_batch(goal.count) > 0,
-            lambda: move(problem, prepared, state, tol),
+            lambda: move(problem, prepared, state._replace(merit=size), tol),
             lambda: state,
         )
         if moved.system is None:
             return _candidate_if_promising(problem, moved, goal)
-        return _candidate_and_corrected_state(problem, moved)
+        return _candidate(problem, moved)
 
     def iterate(self, problem: Problem, state: _State) -> Iterate:
         return Iterate(problem.dual(state.coef), state.coef, state.intercept, state.damping)
@@ -203,18 +203,14 @@ def _candidate_if_promising(
     return state._replace(merit=merit), candidate
 
 
-def _candidate_and_corrected_state(problem: Problem, state: _State) -> tuple[_State, Candidate]:
-    """Beside a factorisation products are cheap, but a compensated one is slow to compile.
-
-    So only the candidate gets one. The state's fitted values follow from it by a plain product with
-    the difference of their coefficients, whose error vanishes as the two meet.
-    """
+def _candidate(problem: Problem, state: _State) -> tuple[_State, Candidate]:
+    """Beside a factorisation a product is cheap, so every step gets one."""
     candidate = make_candidate(problem, _feasible_point(problem, state), state.intercept)
-    fitted = candidate.fitted + problem.fitted(state.coef - problem.coef(candidate.dual))
-    losses = problem.terms.weighted(problem.terms.losses(problem.residual(fitted, state.intercept)))
-    risk, norm = totals(losses, (state.coef * fitted).ravel())
+    residual = problem.residual(state.fitted, state.intercept)
+    losses = problem.terms.weighted(problem.terms.losses(residual))
+    risk, norm = totals(losses, (state.coef * state.fitted).ravel())
     merit = risk + problem.lam * norm / 2
-    return state._replace(fitted=fitted, merit=merit), candidate._replace(merit=merit)
+    return state._replace(merit=merit), candidate._replace(merit=merit)
 
 
 class _Direction(NamedTuple):
@@ -256,10 +252,7 @@ def _direction(
 
 def _moved(problem: Problem, state: _State, step: _Direction, t: Scalar) -> _State:
     coef = state.coef + t * step.coef
-    if step.system is None:
-        fitted = problem.evaluate(coef)[0]
-    else:  # The candidate's product will correct it.
-        fitted = state.fitted + t * (step.fitted - problem.span.at_rows(step.intercept))
+    fitted = problem.fitted(coef)
     intercept = state.intercept + t * step.intercept
     return state._replace(coef=coef, intercept=intercept, fitted=fitted, system=step.system)
 

@@ -6,11 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._core.arrays import Columns, constant_dot, positive_or_one, ratio
+from jaxkern._core.arrays import Columns, constant_dot, eps, positive_or_one, ratio
+from jaxkern._core.precision import result_dtype
 from jaxkern.convex import ConvexFunction
 from jaxkern.grams._operator import Operator, Quadratic
 from jaxkern.losses._base import Loss
-from jaxkern.solvers._rounding_model import RoundingModel, with_compensated_product
 from jaxkern.solvers._span import Intercept, Span
 from jaxkern.solvers._terms import Terms, is_piecewise_linear
 
@@ -21,10 +21,6 @@ _LEAST_WEIGHT = 1e-12
 
 def evaluated(gram: Operator, coef: Columns) -> tuple[Columns, Float[Array, ""]]:
     return gram.evaluate(coef)
-
-
-def _applied(gram: Operator, coef: Columns) -> Columns:
-    return gram.apply(coef)
 
 
 class Problem(eqx.Module):
@@ -53,10 +49,11 @@ class Problem(eqx.Module):
         loss: The `canonical_form` of the loss.
         labels: `y` in columns, with the loss's `placeholder` where it is unobserved.
         operator: Q, and its gradient.
-        rounding: A model of float32's rounding, or None where plain products are precise enough.
+        ordinary_size: Of each column's targets, whatever its outliers. None for a smooth loss.
         span: The columns that the intercept multiplies.
+        data_rounding: The relative error that a sum over the weights may have.
 
-    `operator`, `quadratic`, `rounding`, `span` and `terms` are objects of the library's own, whose
+    `operator`, `quadratic`, `span` and `terms` are objects of the library's own, whose
     members may change between releases, apart from `quadratic.inputs`.
     """
 
@@ -72,8 +69,9 @@ class Problem(eqx.Module):
     elementwise: bool = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
     piecewise_linear: bool = eqx.field(static=True)
-    rounding: RoundingModel | None = None
+    ordinary_size: Float[Array, " m"] | None = None
     span: Span = Span()
+    data_rounding: float = eqx.field(static=True, default=0.0)
 
     @property
     def has_covariates(self) -> bool:
@@ -167,13 +165,11 @@ class Problem(eqx.Module):
         return self.operator
 
     def evaluate(self, coef: Columns) -> tuple[Columns, Float[Array, ""]]:
-        """The fitted values and the penalty, by compensated products where float32 needs them."""
-        fn: Any = _applied if self.ridge else evaluated
-        if self.rounding is None:
-            found = fn(self.operator, coef)
-        else:
-            found = with_compensated_product(fn, self.operator, self.rounding, coef)
-        return (found, constant_dot(coef, found) / 2) if self.ridge else found
+        """The fitted values and the penalty."""
+        if not self.ridge:
+            return self.operator.evaluate(coef)
+        fitted = self.fitted(coef)
+        return fitted, constant_dot(coef, fitted) / 2
 
 
 def make_problem(
@@ -201,6 +197,7 @@ def make_problem(
         lam=lam,
         intercept=intercept or span.basis is not None,
         span=span,
+        data_rounding=max(8 * eps(lam), float(jnp.finfo(result_dtype(lam)).eps)),
         elementwise=elementwise,
         smooth=loss.term(label)._is_smooth,
         piecewise_linear=is_piecewise_linear(loss, label, elementwise),

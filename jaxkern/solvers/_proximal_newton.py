@@ -81,7 +81,6 @@ class ProximalNewton(Solver):
 
     max_steps: ClassVar[int] = 2_000
     patience: ClassVar[int] = 8
-    settles: ClassVar[bool] = True
     takes_covariates: ClassVar[bool] = True
 
     def objection(self, problem: Problem) -> str | None:

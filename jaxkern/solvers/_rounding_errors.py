@@ -1,6 +1,6 @@
 """What rounding has done to the gap and the predictions of a finished run.
 
-These are measurements. `Accuracy.verdict` judges them.
+These are measurements. `Accuracy.verdict` judges them. `_core/rounding.py` derives the noise.
 
 The gap is Σ mass · g(r), where g(r) = loss(r) + loss*(α) − α · r is a term's Fenchel-Young gap at
 its residual r. Rounding enters twice:
@@ -15,26 +15,20 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import Columns, eps, ratio, totals
+from jaxkern._core.arrays import Columns, eps, totals
 from jaxkern.solvers._certificate import Certified
 from jaxkern.solvers._linear.curvature import local_smoothness
 from jaxkern.solvers._problem import Problem
-from jaxkern.solvers._rounding_model import CLASS_SPREAD, spread_of
 from jaxkern.solvers._span import Intercept
 
 # How many roundings the evaluation of g makes: few where each part is a single product.
 _ROUNDINGS = 4
 _ROUNDINGS_OF_PIECES = 1.5
-# On a kink a solver cannot find the best point to within the typical error, but only to within a
-# multiple of it: the error also misleads each of its steps.
-_KINK_REACH = 10
 
 
 class RoundingErrors(NamedTuple):
     gap_error: Float[Array, ""]  # The most by which the computed gap may be too small.
-    gap_noise: Float[Array, ""]  # The gap that rounding alone is likely to leave at the optimum.
-    noise: Float[Array, ""]  # The typical rounding error of a prediction, on the worst row.
-    spread: Float[Array, ""]  # Of the targets, with which `noise` is compared.
+    noise: Float[Array, " m"]  # The typical rounding error of a prediction, on the worst row.
 
 
 def rounding_errors(
@@ -66,40 +60,25 @@ def rounding_errors(
     slope = _slope_of_gap(problem, dual, residual, delta)
     cancellation = _cancellation(problem, dual, residual)
 
-    # With a smooth loss g′ is zero at the optimum, so δ leaves a gap of second order only. On a
-    # kink it leaves one of first order. There we take the typical δ, because the bound grows with
-    # the number of rows faster than the true error does, and would excuse real failures.
-    gap_noise = cancellation
-    if not problem.smooth:
-        likely = jnp.minimum(delta, 2 * (typical + eps(dual) * sizes))
-        gap_noise = _KINK_REACH * (mass * slope * likely + cancellation)
     if problem.piecewise_linear and not problem.elementwise:
         # Moving all of a row's scores alike crosses none of its kinks, so `_slope_of_gap` has not
         # seen them. Such a dual is a difference of probabilities, which bounds the slope by one.
         slope = jnp.where(slope > 0, 1, slope)
 
-    gap_error, gap_noise, total, squares, noise = totals(
-        mass * slope * delta + cancellation,
-        gap_noise,
-        mass,
-        mass * (point.fitted + level) ** 2,
-        maxima=[jnp.where(mass > 0, typical, -jnp.inf)],
-    )
+    (gap_error,) = totals(mass * slope * delta + cancellation)
     if point.primal is not None:
         # The penalty's gap is ‖g‖² / (2 lam) for a gradient g that is off by e. So the true one is
         # at most (‖g‖ + ‖e‖)² / (2 lam).
         of_noise = jnp.sum(factor.gradient_noise(problem, dual) ** 2) / (2 * problem.lam)
         gap_error += of_noise + 2 * jnp.sqrt(of_noise) * jnp.sqrt(best.gap)
-        gap_noise += of_noise
-    # Classes have no spread of their own. A smooth loss drives the scores of separable classes far
-    # beyond the labels, and an error that is small beside those scores changes no probability.
-    score_size = jnp.sqrt(jnp.maximum(ratio(squares, total), 1)) if problem.smooth else 1
-    if problem.rounding is None:
-        spread = spread_of(problem.target, mass, problem.loss.has_classes)
-    else:
-        spread = problem.rounding.spread
-    spread = jnp.where(spread > 0, spread, CLASS_SPREAD * score_size)
-    return RoundingErrors(gap_error, gap_noise, noise, spread)
+    (noise,) = totals(maxima=[jnp.where(mass > 0, typical, 0)], axis=0)
+    features = problem.quadratic.inputs.as_low_rank() if problem.ridge else None
+    if features is not None:
+        weights = point.primal
+        if weights is None:
+            weights = features.project(problem.quadratic.readout(problem.coef(dual)))
+        noise += features._bias(weights)
+    return RoundingErrors(gap_error, noise)
 
 
 def _slope_of_gap(problem: Problem, dual: Columns, residual: Columns, delta: Columns) -> Columns:

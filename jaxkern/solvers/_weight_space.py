@@ -11,7 +11,7 @@ of the weights w and the intercept b, the optimum is where
 
 The first step is Newton's on these equations, by one Cholesky factorisation. Later ones remove what
 rounding has left. Plain iterative refinement would diverge once the factorised Hessian is off by
-more than its least eigenvalue, as it is in float32 for dependent features and a small `lam`. So
+more than its least eigenvalue, as it is for dependent features and a small `lam`. So
 they are steps of preconditioned conjugate gradients, which always lower the objective. They cost no
 further product, and where the factorisation is exact they are those of refinement.
 """

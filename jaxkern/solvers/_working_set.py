@@ -103,13 +103,16 @@ class WorkingSet(Solver):
     ) -> tuple[_State, Candidate]:
         losses = _row_losses(problem)
         tol = ratio(goal.wanted, goal.objective)
+        size = jnp.abs(goal.objective)
         first_gap = state.gap
         # Enough sets to visit each row once or twice.
         sets = jnp.where(goal.count > 0, _LEAST_SETS + len(state.coef) // _NEW, 1)
 
         def unfinished(carry: tuple[Array, _State]) -> Array:
             count, s = carry
-            far = s.gap > jnp.maximum(_MARGIN * tol * s.objective, _FALL * first_gap)
+            far = s.gap > jnp.maximum(
+                _MARGIN * tol * jnp.minimum(s.objective, size), _FALL * first_gap
+            )
             if is_watched():
                 is_due = count % _POLLED_SETS == 0
                 far &= cond(is_due, lambda: goes_on(count), lambda: jnp.array(True))

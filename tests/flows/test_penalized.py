@@ -48,7 +48,7 @@ def test_matches_cvxpy(norm, form, seed, name, level, ridge):
 def test_the_gap_bounds_the_exact_one(norm, form, float32):
     gram, y, dual = np.float32(K), np.float32(Y), np.inf if norm == 1 else 1
     for level in 0.125, 0.25, 0.5:
-        fit = penalized(gram, y, norm, **{form: level})
+        fit = penalized(gram, y, norm, **{form: level}, precision="float32")
         x = np.asarray(fit.coef, float)
         residual = y - gram.astype(float) @ x
         size, pull = np.linalg.norm(x, norm), np.linalg.norm(residual, dual)
@@ -213,8 +213,8 @@ def test_weights_over_six_orders_of_magnitude_in_float32():
         gram, y = laplace(x, x), np.sin(2 * x) + 0.3 * rng.normal(size=40)
         weights = 10 ** rng.uniform(-3, 3, 40)
         exact, found = (
-            penalized(t(gram), t(y), np.inf, 0.1, ridge=1.0, weights=t(weights), throw=False)
-            for t in (np.float64, np.float32)
+            penalized(gram, y, np.inf, 0.1, ridge=1.0, weights=weights, throw=False, precision=t)
+            for t in ("float64", "float32")
         )
         q = weights[:, None] * gram * weights + np.diag(weights)
         share = np.float64(found.coef) / weights

@@ -1,6 +1,5 @@
 """The matrix-free and Nyström Grams."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +9,6 @@ from sklearn.linear_model import Ridge
 from sklearn.svm import SVR
 
 import jaxkern as jk
-from jaxkern._solve.fit import Design, build_gram
 from jaxkern.grams._dense import Dense
 from jaxkern.grams._pivoted import pivoted_cholesky
 from tests.reference import gaussian, problem
@@ -86,22 +84,20 @@ def test_a_pivoted_factor_takes_no_more_than_the_gram_has(float32, features, len
 @pytest.mark.sweeps
 @pytest.mark.parametrize("lam", [1e-3, 1e-5])
 def test_many_rows_on_kinks_in_float32(lam):
-    """The smaller `lam` is at the edge of float32, where a refusal is right too."""
     rng = np.random.default_rng(0)
     x = np.float32(rng.normal(size=(1000, 4)))
     y = np.float32(np.sin(2 * x[:, 0]) + x[:, 1] * x[:, 2] / 2 + 0.3 * rng.normal(size=1000))
     loss, solver = L.EpsilonInsensitive(0.1), jk.solvers.InteriorPoint()
-    model = jk.fit(K.Gaussian(2.0), x, y, loss, lam, intercept=True, solver=solver, throw=False)
+    model = jk.fit(K.Gaussian(2.0), x, y, loss, lam, intercept=True, solver=solver)
     peer = SVR(gamma=1 / 8, C=1e-3 / lam, epsilon=0.1, tol=1e-4).fit(x, y)
-    is_right = abs(model(x + 0.1) - peer.predict(x + 0.1)).max() < 0.01 * y.std()
-    assert is_right if model.converged else lam == 1e-5
+    assert abs(model(x + 0.1) - peer.predict(x + 0.1)).max() < 0.01 * y.std()
 
 
 def test_dependent_centres_in_float32(float32):
     x, _, y = problem(2000, d=3)
     model = jk.fit(K.Gaussian(1.5), x, y, L.Square(), 1e-5, gram="nystrom", centres=x[:100])
     cross = gaussian(x, x[:100], 1.5)
-    penalty = cross[:100] + 2e-7 * 120 * np.eye(100)
+    penalty = cross[:100] + 1e-13 * 120 * np.eye(100)
     expected = cross @ np.linalg.solve(cross.T @ cross + 2000 * 1e-5 * penalty, cross.T @ y)
     np.testing.assert_allclose(model(x), expected, atol=5e-3)
 
@@ -135,29 +131,25 @@ def test_streamed_nystrom_holds_what_the_manual_says(float32, with_gradient, vec
 
     shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in ((), (n, d), (n,))]
     program = jax.jit(jax.grad(error) if with_gradient else error).lower(*shapes).compile()
-    assert program.memory_analysis().temp_size_in_bytes < 4 * (n * (d + vectors) + 20 * r**2)
+    assert program.memory_analysis().temp_size_in_bytes < 8 * (n * (d + vectors) + 20 * r**2)
 
 
 @pytest.mark.sweeps
-@pytest.mark.parametrize("lam", [1e-3, 1e-5, 1e-6])
-def test_streamed_ridge_on_dependent_centres_in_float32(float32, lam):
-    """The two smaller `lam` are within a factor of ten of float32's edge, and may be refused."""
+@pytest.mark.parametrize("lam", [1e-3, 1e-6, 1e-9])
+def test_streamed_ridge_on_dependent_centres(float32, lam):
     x, _, y = problem(5000, d=3)
     gram = jk.grams.Nystrom(K.Gaussian(1.5), x, x[:250], cache=0)
-    solution = jk.solve(gram, y, L.Square(), lam, intercept=True, throw=False)
+    solution = jk.solve(gram, y, L.Square(), lam, intercept=True)
     cross = gaussian(x, x[:250], 1.5)
-    penalty = cross[:250] + 2e-7 * 270 * np.eye(250)
-    cross -= cross.mean(0)
-    expected = cross @ np.linalg.solve(cross.T @ cross + 5000 * lam * penalty, cross.T @ y)
-    is_right = np.allclose(solution.fitted, expected + y.mean(), rtol=0, atol=5e-3)
-    assert is_right if solution.converged else lam < 1e-3
+    phi = np.linalg.solve(np.linalg.cholesky(cross[:250] + 1e-13 * 270 * np.eye(250)), cross.T).T
+    expected = Ridge(5000 * lam).fit(phi, y).predict(phi)
+    np.testing.assert_allclose(solution.fitted, expected, rtol=0, atol=1e-5)
 
 
 def nystrom_ridge(x, y, new, centres, lengthscale, lam):
-    """In float64, with float32's jitter."""
     r = len(centres)
     lower = np.linalg.cholesky(
-        gaussian(centres, centres, lengthscale) + 2e-7 * (r + 20) * np.eye(r)
+        gaussian(centres, centres, lengthscale) + 1e-13 * (r + 20) * np.eye(r)
     )
     phi, at = (np.linalg.solve(lower, gaussian(centres, a, lengthscale)).T for a in (x, new))
     return Ridge(len(x) * lam).fit(phi, y).predict(at)
@@ -165,11 +157,11 @@ def nystrom_ridge(x, y, new, centres, lengthscale, lam):
 
 @pytest.mark.sweeps
 @pytest.mark.parametrize(
-    ("loss", "lam", "may_be_refused"),
-    [(L.Square(), 1e-7, False), (L.Huber(100.0), 1e-4, False), (L.Huber(100.0), 3e-6, True)],
+    ("loss", "lam"),
+    [(L.Square(), 1e-9), (L.Huber(100.0), 1e-8)],
     ids=str,
 )
-def test_many_rows_and_a_small_lam_in_float32(float32, loss, lam, may_be_refused):
+def test_many_rows_and_a_small_lam_in_float32(float32, loss, lam):
     """No residual reaches Huber's threshold, so it is ridge regression, but solved in the dual."""
     rng = np.random.default_rng(0)
     x, new = rng.normal(size=(20_000, 10)), rng.normal(size=(50, 10))
@@ -186,17 +178,9 @@ def test_many_rows_and_a_small_lam_in_float32(float32, loss, lam, may_be_refused
         return model(new) @ slopes, model
 
     slope, model = jax.grad(ours, has_aux=True)(3.0)
-    assert model.converged or may_be_refused
-    if model.converged:
-        np.testing.assert_allclose(model(new), exact(3.0), atol=0.01 * y.std())
-        assert slope == pytest.approx(slopes @ slopes, rel=0.02)
-
-
-def test_a_fit_does_not_keep_the_values_beside_the_whitened_ones(float32):
-    n, r = 200_000, 1000
-    x = jnp.zeros((n, 10))
-    gram, _ = eqx.filter_eval_shape(build_gram, Design(K.Gaussian(), x, "nystrom", x[:r]))
-    assert max(leaf.size for leaf in jax.tree.leaves(gram)) == x.size
+    assert model.converged
+    np.testing.assert_allclose(model(new), exact(3.0), atol=1e-4 * y.std())
+    assert slope == pytest.approx(slopes @ slopes, rel=1e-3)
 
 
 def test_a_loose_tol_takes_fewer_products():

@@ -109,7 +109,8 @@ def test_values_are_printed(float32):
 
 @pytest.mark.parametrize("name", ["Gaussian", "Laplace", "Matern32", "Matern52", "Periodic"])
 def test_a_tpu_is_asked_for_its_accurate_exponential(name, float32):
-    traced = jax.jit(getattr(jk.kernels, name)().__call__).trace(np.ones((3, 2), np.float32))
+    kernel = getattr(jk.kernels, name)()
+    traced = jax.jit(lambda x: kernel(x, precision="float32")).trace(np.ones((3, 2), np.float32))
     lines = traced.lower(lowering_platforms=("tpu",)).as_text().splitlines()
     calls = [line for line in lines if "stablehlo.exponential" in line]
     assert "HIGHEST" in calls[-1]  # JAX emits a plain one before it, which nothing reads.

@@ -104,8 +104,8 @@ def test_a_float64_model_keeps_its_digits_where_jax_has_none(float32):
     estimator = KernelRegressor(kernel=jk.kernels.Gaussian(1.0), lam=1e-12)
     estimator.fit(x, np.sin(9 * x[:, 0]))
     assert_allclose(estimator.model_(x), estimator.predict(x), atol=1e-6)
-    with pytest.warns(UserWarning, match="fitted in float64"):
-        jax.jit(lambda x: estimator.model_(x))(x)
+    for each in estimator, pickle.loads(pickle.dumps(estimator)):
+        assert_allclose(jax.jit(lambda m: m(x))(each.model_), estimator.predict(x), atol=1e-6)
 
 
 def test_messages_name_the_estimators_own_arguments():

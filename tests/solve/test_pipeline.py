@@ -93,22 +93,15 @@ def test_the_last_digits_do_not_fail_a_step_limit():
     assert strict.status == jk.Status.STEP_LIMIT
 
 
-@pytest.mark.sweeps
-def test_limits_of_float32_are_named(float32):
-    with pytest.warns(UserWarning, match="timestamps"):
-        jk.kernels.Linear()(1_700_000_000 + np.arange(3))
-    with pytest.raises(jk.SolveError, match="Standardise"):
-        solve(jk.kernels.Polynomial(3)(30 * X))
-
-
 @pytest.mark.parametrize("level", [1e2, 1e3, 1e4])
-def test_targets_far_from_zero_are_right_or_refused_in_float32(level):
+def test_targets_far_from_zero_in_float32(level):
     """Without an intercept they are not centred, and their spread must not be overestimated."""
     x, _, y = problem(80)
-    gram, y = np.float32(gaussian(x, x, 2.0)), np.float32(y + level)
+    gram, y = gaussian(x, x, 2.0), np.float32(y + level)
     for lam in 1e-2, 1e-4, 1e-5:
-        found = jk.solve(gram, y, L.Square(), lam, throw=False)
-        exact = gram @ np.linalg.solve(gaussian(x, x, 2.0) + 80 * lam * np.eye(80), y)
+        exact = gram @ np.linalg.solve(gram + 80 * lam * np.eye(80), y)
+        np.testing.assert_allclose(jk.solve(gram, y, L.Square(), lam).fitted, exact, rtol=1e-9)
+        found = jk.solve(np.float32(gram), y, L.Square(), lam, throw=False)
         assert not found.converged or abs(found.fitted - exact).max() < 0.01 * y.std()
 
 
@@ -212,6 +205,7 @@ def test_step_limit_and_resuming_in_float32(loss, solver, float32):
             max_steps=steps,
             init=init,
             throw=False,
+            precision="float32",
         )
 
     done = run(10_000)
@@ -228,8 +222,8 @@ def test_step_limit_and_resuming_in_float32(loss, solver, float32):
 
 @pytest.mark.sweeps
 def test_a_tolerance_beyond_the_dtype_stalls(float32):
-    with pytest.raises(jk.SolveError, match="float64"):
-        solve(lam=1e-6, loss=TUBE, tol=1e-12)
+    with pytest.raises(jk.SolveError, match="`precision`, leave it out"):
+        solve(loss=TUBE, tol=1e-12, precision="float32")
 
 
 def test_warm_start_and_history():

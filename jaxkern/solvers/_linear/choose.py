@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxkern._core.arrays import Columns
@@ -104,8 +105,9 @@ def _woodbury(
     neighbours: int = 0,
 ) -> Woodbury:
     m = like.shape[1]
+    dtype = gram.by_precision(like, np.float64, np.float32)
     exact = gram.inputs.as_low_rank() is not None
-    factor = None if exact else Features(pivoted_cholesky(gram.inputs, rank)[0])
+    factor = None if exact else Features(pivoted_cholesky(gram.inputs, rank, dtype=dtype)[0])
     captured = (gram.inputs if factor is None else factor).diagonal()[:, None]
     basis = None if elementwise else jnp.eye(m, dtype=like.dtype)
     rough: Array | None = None

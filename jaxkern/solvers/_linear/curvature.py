@@ -79,11 +79,9 @@ class Diagonal(Curvature):
 
 def largest_curvature(problem: Problem) -> float:
     """How far H may exceed 1 / G on a kink."""
-    if problem.elementwise:
-        return by_precision(problem.lam, *_DIAGONAL_RANGE)
-    return by_precision(
-        problem.lam, *(_LAPLACIAN_RANGE if problem.piecewise_linear else _BLOCK_RANGE)
-    )
+    of_rows = _LAPLACIAN_RANGE if problem.piecewise_linear else _BLOCK_RANGE
+    ranges = _DIAGONAL_RANGE if problem.elementwise else of_rows
+    return problem.quadratic.by_precision(problem.lam, *ranges)
 
 
 def block_product(blocks: Float[Array, "n m k"], u: Float[Array, "n k"]) -> Columns:

@@ -63,7 +63,7 @@ class NormalEquations(NamedTuple):
         (squares,) = totals(problem.mass * dual**2, axis=0)
         return eps(dual) * self.sizes.T * jnp.sqrt(squares)
 
-    def prediction_noise(self, problem: Problem, point: Candidate) -> Float[Array, ""]:
+    def prediction_noise(self, problem: Problem, point: Candidate) -> Float[Array, " m"]:
         """The typical rounding error of a prediction at a new point of the features' sizes.
 
         The solve turns the noise of the gradient into an error of the weights. That is large along
@@ -74,7 +74,7 @@ class NormalEquations(NamedTuple):
         signs = jnp.sign(pseudorandom(noise.size, noise.dtype) - 0.5).reshape(noise.shape)
         error = self.solve(jnp.pad(signs * noise, ((0, 1), (0, 0))))[:-1]
         terms = self.sizes.T * (jnp.abs(error) + eps(error) * jnp.abs(point.primal))
-        return jnp.max(jnp.linalg.norm(terms, axis=0))
+        return jnp.linalg.norm(terms, axis=0)
 
 
 def _normal_equations(moments: Array, means: Array, masses: Array, lam: Array) -> NormalEquations:

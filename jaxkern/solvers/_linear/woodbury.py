@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import Columns, by_precision, einsum, mm, take_rows
+from jaxkern._core.arrays import Columns, einsum, mm, take_rows
 from jaxkern._core.loops import cond, zeros_as
 from jaxkern.grams._base import LowRank
 from jaxkern.grams._features import Features
@@ -89,7 +89,7 @@ class Woodbury(Approximate):
         factor = gram.inputs.as_low_rank() if self.factor is None else self.factor
         assert factor is not None
         plain = self.output_remainder is None and not factor.magnifies_rounding
-        floor = by_precision(self.remainder, *(_FLOOR if plain else _HIGH_FLOOR))
+        floor = gram.by_precision(self.remainder, *(_FLOOR if plain else _HIGH_FLOOR))
         floor = floor * gram.diagonal()
         extra = self.remainder + floor
         if self.block:
