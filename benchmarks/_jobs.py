@@ -21,7 +21,7 @@ TIMES = np.linspace(0, 1, 100)
 
 
 class Job(NamedTuple):
-    """`run(x, y, p)` gives an array, and whether all converged. `p` is usually `lam`."""
+    """`run(x, y, p, precision=)` gives an array, and whether all converged. `p` is often `lam`."""
 
     name: str
     rows: int
@@ -29,11 +29,11 @@ class Job(NamedTuple):
     run: Callable
     plain: Callable | None = None  # The same array in plain JAX, which checks nothing.
 
-    def with_gradient(self, run=None):
+    def with_gradient(self, run=None, **precision):
         """A function that gives the array, whether all converged, and a derivative in `p`."""
 
         def loss(p, x, y):
-            values, converged = (run or self.run)(x, y, p)
+            values, converged = (run or self.run)(x, y, p, **precision)
             return jnp.mean(values**2), (values, jnp.all(converged))
 
         def fn(x, y, p):
@@ -50,8 +50,8 @@ def synthetic(rows):
 
 
 def _fit(loss, **options):
-    def run(x, y, lam):
-        model = jk.fit(KERNEL, x, y, loss, lam, throw=False, **options)
+    def run(x, y, lam, **precision):
+        model = jk.fit(KERNEL, x, y, loss, lam, throw=False, **options, **precision)
         return model(x[:100] + 0.1), model.converged
 
     return run
@@ -63,7 +63,7 @@ def _by_reweighting(rounds):
     def gram(x, z):
         return jnp.exp(-jnp.sum((x[:, None] - z) ** 2, 2) / (2 * LENGTHSCALE**2))
 
-    def run(x, y, lam):
+    def run(x, y, lam, **precision):
         matrix = gram(x, x)
 
         def once(state, _):
@@ -78,56 +78,74 @@ def _by_reweighting(rounds):
     return run
 
 
-def _curves(x, y, lam):
+def _curves(x, y, lam, **precision):
     kernel = jk.kernels.Separable(KERNEL, jk.kernels.Laplace(0.3), TIMES.astype(y.dtype))
     curves = jnp.sin(y[:, None] + 6 * TIMES.astype(y.dtype))
-    model = jk.fit(kernel, x, curves, L.Huber(0.1), lam, throw=False)
+    model = jk.fit(kernel, x, curves, L.Huber(0.1), lam, throw=False, **precision)
     return model(x[:100] + 0.1), model.converged
 
 
-def _classes(x, y, lam):
+def _classes(x, y, lam, **precision):
     labels = jax.nn.one_hot(jnp.argmax(x[:, :5] + y[:, None] * x[:, 4:], 1), 5, dtype=y.dtype)
-    return _fit(L.Softmax(), intercept=True)(x, labels, lam)
+    return _fit(L.Softmax(), intercept=True)(x, labels, lam, **precision)
 
 
-def _vmapped(x, y, lam):
-    gram = KERNEL(x)
-    solve = jax.vmap(lambda lam: jk.solve(gram, y, L.Huber(KAPPA), lam, throw=False))
+def _vmapped(x, y, lam, **precision):
+    gram = KERNEL.make_gram(x, **precision)
+    solve = jax.vmap(lambda lam: jk.solve(gram, y, L.Huber(KAPPA), lam, throw=False, **precision))
     solutions = solve(lam * GRID.astype(y.dtype))
     return solutions.fitted, solutions.converged
 
 
 def _validated(loss):
-    def run(x, y, lam):
+    def run(x, y, lam, **precision):
         lams = lam * GRID.astype(y.dtype)
-        found = jk.cross_validate(KERNEL(x), y, loss, lams, folds=5, intercept=True, throw=False)
+        found = jk.cross_validate(
+            KERNEL.make_gram(x, **precision),
+            y,
+            loss,
+            lams,
+            folds=5,
+            intercept=True,
+            throw=False,
+            **precision,
+        )
         return found.scores, found.converged
 
     return run
 
 
-def _searched(x, y, lam):
+def _searched(x, y, lam, **precision):
     kernel = jk.kernels.Gaussian(np.geomspace(1, 4, 5).astype(y.dtype))
     lams = lam * GRID[::3].astype(y.dtype)
-    best = jk.search(kernel, x, y, L.Huber(KAPPA), lams, folds=5, throw=False)
+    best = jk.search(kernel, x, y, L.Huber(KAPPA), lams, folds=5, throw=False, **precision)
     return best(x[:100] + 0.1), best.converged
 
 
-def _left_out(x, y, lam):
-    found = jk.leave_one_out(KERNEL(x), y, L.Square(), lam, throw=False)
+def _left_out(x, y, lam, **precision):
+    found = jk.leave_one_out(
+        KERNEL.make_gram(x, **precision), y, L.Square(), lam, throw=False, **precision
+    )
     return found.predictions, found.converged
 
 
-def _flow(x, y, t):
-    flow = jk.flows.gradient_flow(KERNEL(x), y, t, throw=False)
+def _flow(x, y, t, **precision):
+    flow = jk.flows.gradient_flow(KERNEL.make_gram(x, **precision), y, t, throw=False, **precision)
     return flow.fitted, flow.converged
 
 
 def _selected(rule):
-    def run(x, y, step_size):
+    def run(x, y, step_size, **precision):
         lengthscales = np.geomspace(0.3, 10, 30)
         model = jk.flows.select(
-            KERNEL, x, y, rule, lengthscales=lengthscales, step_size=step_size, throw=False
+            KERNEL,
+            x,
+            y,
+            rule,
+            lengthscales=lengthscales,
+            step_size=step_size,
+            throw=False,
+            **precision,
         )
         return model(x + 0.1), model.converged
 

@@ -10,7 +10,7 @@ import tempfile
 import threading
 from pathlib import Path
 
-FIRST_RELEASE, LAST_RELEASE = "a060cad", "7764e43"
+FIRST_RELEASE, LAST_RELEASE = "a060cad", "e164eea"
 ROOT = Path(__file__).parents[1]
 _LOCK = threading.Lock()
 _CALL = """

@@ -1,6 +1,6 @@
 """Check and time the main jobs on JAX's default device, and print a table for a report.
 
-Each job's values and gradient, in float32 and float64, are compared with the CPU's in float64. The
+Each job's values and gradient, in each `precision`, are compared with the CPU's in float64. The
 times are of the value and gradient together. With no accelerator, the CPU runs a GPU's programs.
 """
 
@@ -20,12 +20,13 @@ MAIN = "Ridge, 30", "Huber", "SVR, C = 100", "`leave_one_out`", "Softmax"
 # The largest errors of the values and of the gradient, relative to their sizes.
 LIMITS = {"float32": (1e-2, 1e-1), "float64": (1e-4, 1e-3)}
 COLUMNS = [
-    *("Job", "Rows", "dtype", "Error of values", "Error of gradient", "First call, s"),
+    *("Job", "Rows", "Precision", "Error of values", "Error of gradient", "First call, s"),
     *("Later, ms", "Plain JAX, ms", "CPU, ms", "Check"),
 ]
 
 
-def call(fn, arguments, device, dtype, stand_in=False):
+def call(fn, arguments, device, dtype="float32", stand_in=False):
+    """`dtype` is that of the data. Only plain JAX needs float64 enabled to compute in it."""
     as_gpu = traced_for("gpu") if stand_in else contextlib.nullcontext()
     with jax.default_device(device), jax.enable_x64(dtype == "float64"), as_gpu:
         arrays = jax.device_put([np.asarray(a, dtype) for a in arguments], device)
@@ -41,11 +42,11 @@ def error(found, expected, least=0):
 def rows_of_table(job, rows, device):
     arguments = *synthetic(rows), job.p
     cpu = jax.devices("cpu")[0]
-    on_cpu = {dtype: call(job.with_gradient(), arguments, cpu, dtype) for dtype in LIMITS}
+    on_cpu = {dtype: call(job.with_gradient(precision=dtype), arguments, cpu) for dtype in LIMITS}
     values, is_solved, slope = on_cpu["float64"].result
     least_slope = 1e-2 * np.mean(values**2) / job.p  # A fit that interpolates has none.
     for dtype, limits in LIMITS.items():
-        ours = call(job.with_gradient(), arguments, device, dtype, stand_in=device == cpu)
+        ours = call(job.with_gradient(precision=dtype), arguments, device, stand_in=device == cpu)
         errors = error(ours.result[0], values), error(ours.result[2], slope, least_slope)
         plain = job.plain and call(job.with_gradient(job.plain), arguments, device, dtype)
         is_right = all(np.less(errors, limits))

@@ -1,4 +1,4 @@
-"""Exact fits on tens of thousands of rows, each in a new process, in float32."""
+"""Exact fits on tens of thousands of rows, each in a new process, with JAX as it comes."""
 
 import jax
 import jax.numpy as jnp

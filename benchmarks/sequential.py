@@ -1,4 +1,4 @@
-"""The loop iterations that each main job runs one after another, on CASP in float32.
+"""The loop iterations that each main job runs one after another, on CASP.
 
 It runs an accelerator's programs on the CPU. With `--cpu` it counts the CPU's own. A job with more
 rows than CASP has gets synthetic ones.

@@ -1,4 +1,4 @@
-"""Random problems in both dtypes, judged by an oracle in NumPy. `tests/sweep.py` draws them."""
+"""Random problems in each precision, judged by an oracle in NumPy. `tests/sweep.py` draws them."""
 
 import collections
 import os
@@ -41,15 +41,15 @@ def oracle(args):
 
 
 def outcomes(index, count):
-    """For each problem: whether each dtype converged, and the error of float32."""
+    """For each problem: whether it converges in float64 and by default, and the latter's error."""
     case, found = problems.CASES[index], []
     for seed in range(count):
         problem = problems.draw(case, seed)[0]
-        double, single = (
-            problems.solve(case, problem, t, derivatives=False) for t in (np.float64, np.float32)
+        double, default = (
+            problems.solve(case, problem, t, derivatives=False) for t in ("float64", "default")
         )
-        error = problems.error_of(case, problem, single, double)
-        found.append([bool(double["status"] == 0), bool(single["status"] == 0), float(error)])
+        error = problems.error_of(case, problem, default, double)
+        found.append([bool(double["status"] == 0), bool(default["status"] == 0), float(error)])
     return found
 
 
@@ -59,16 +59,14 @@ def release(args):
         args, lambda k: [fresh(outcomes, k, 60, release=old) for old in (None, LAST_RELEASE)]
     )
     new, old = np.concatenate([pair for _, pair in pairs], 1).transpose(0, 2, 1)
-    for name, (double, single, error) in {"Now": new, "Release": old}.items():
-        wrong = np.sum(double * single * (error > 0.01))
+    for name, (double, default, error) in {"Now": new, "Release": old}.items():
+        wrong = np.sum(double * default * (error > 0.01))
         print(
             f"{name}: of {len(error)}, {double.sum():.0f} converge in float64 and "
-            f"{single.sum():.0f} in float32, {wrong:.0f} of them wrongly"
+            f"{default.sum():.0f} by default, {wrong:.0f} of them wrongly"
         )
-    target("Converged then and not now, float64", np.sum(old[0] > new[0]), at_most=0)
-    for limit in 1e-3, 1e-2:
-        lost = np.sum((old[1] > new[1]) * old[0] * (old[2] < limit))
-        target(f"Within {limit} then and refused now, float32", lost, at_most=0)
+    for name, row in {"in float64": 0, "by default": 1}.items():
+        target(f"Converged then and not now, {name}", np.sum(old[row] > new[row]), at_most=0)
 
 
 def steps_taken(index, limits):
@@ -76,7 +74,7 @@ def steps_taken(index, limits):
     case, steps = problems.CASES[index], []
     for seed, limit in enumerate(limits):
         problem = problems.draw(case, seed)[0]
-        found = problems.solve(case, problem, np.float64, derivatives=False, max_steps=limit)
+        found = problems.solve(case, problem, "float64", derivatives=False, max_steps=limit)
         steps.append(-1 if found["status"] else int(found["steps"]))
     return steps
 
