@@ -65,6 +65,7 @@ nav:
       - Saving: saving.md
       - Mathematics: mathematics.md
       - Extending: extending.md
+      - Upgrading: CHANGELOG.md
   - Measurements:
       - Speed: benchmarks.md
       - Accuracy: accuracy.md

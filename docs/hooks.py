@@ -45,6 +45,7 @@ def reference(name):
 
 def on_files(files, config):
     pages = {"index.md": (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")}
+    pages["CHANGELOG.md"] = (ROOT / "CHANGELOG.md").read_text("utf-8")
     for path in (ROOT / "notebooks").glob("*.ipynb"):
         pages.update(notebook_files(path))
     entries = next(section["Reference"] for section in config.nav if "Reference" in section)
