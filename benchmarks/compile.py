@@ -25,7 +25,7 @@ def peak_gigabytes(job, chip, dtype):
     import jax
 
     from benchmarks._jobs import FEATURES
-    from jaxkern._core.platforms import traced_for
+    from jaxkern._runtime.platforms import traced_for
 
     sharding = jax.sharding.make_single_device_sharding(chip.device)
     with traced_for(chip.platform, chip.memory), jax.enable_x64(False):

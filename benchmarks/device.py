@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks._common import timed
 from benchmarks._jobs import named, synthetic
-from jaxkern._core.platforms import traced_for
+from jaxkern._runtime.platforms import traced_for
 
 MAIN = "Ridge, 30", "Huber", "SVR, C = 100", "`leave_one_out`", "Softmax"
 # The largest errors of the values and of the gradient, relative to their sizes.

@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks._common import casp, parser, target
 from benchmarks._counting import sequential_iterations
 from benchmarks._jobs import named, synthetic
-from jaxkern._core.platforms import traced_for
+from jaxkern._runtime.platforms import traced_for
 
 H100_BYTES = 63e9
 

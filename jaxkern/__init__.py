@@ -21,8 +21,8 @@ from jaxkern._applications.cv_plus import CrossBands, cv_plus
 from jaxkern._applications.long_table import fit_curves, search_curves
 from jaxkern._applications.quantiles import Quantiles, fit_quantiles, search_quantiles
 from jaxkern._applications.ranking import rank_features
-from jaxkern._core.status import SolveError, Status
 from jaxkern._diagnostics.diagnose import Diagnostics, diagnose
+from jaxkern._results.status import SolveError, Status
 from jaxkern._saving.file import load, save
 from jaxkern._selection.cross_validation import CrossValidation, cross_validate
 from jaxkern._selection.grid import path

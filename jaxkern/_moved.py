@@ -12,11 +12,15 @@ from types import ModuleType
 # The old module, the class, and the module that holds it today.
 MOVED = (
     ("_bands", "Bands", "_applications.bands"),
+    ("_core.layout", "Layout", "_inputs.layout"),
+    ("_core.status", "Cause", "_results.status"),
+    ("_core.status", "SolveError", "_results.status"),
+    ("_core.status", "Status", "_results.status"),
     ("_fit", "Model", "_solve.model"),
     ("_quantiles", "Quantiles", "_applications.quantiles"),
     ("_solution", "Solution", "_solve.solution"),
-    ("_status", "SolveError", "_core.status"),
-    ("_status", "Status", "_core.status"),
+    ("_status", "SolveError", "_results.status"),
+    ("_status", "Status", "_results.status"),
     ("grams._base", "Dense", "grams._dense"),
     ("grams._base", "Features", "grams._features"),
     ("solvers._driver", "Iterate", "solvers._base"),
@@ -26,8 +30,13 @@ MOVED = (
 def install() -> None:
     """Make every old name importable."""
     for old, name, new in MOVED:
-        old = f"jaxkern.{old}"
-        if old not in sys.modules and importlib.util.find_spec(old) is None:
-            sys.modules[old] = ModuleType(old, "The old home of classes that pickles name.")
-        moved = getattr(importlib.import_module(f"jaxkern.{new}"), name)
-        setattr(importlib.import_module(old), name, moved)
+        setattr(_module(f"jaxkern.{old}"), name, getattr(_module(f"jaxkern.{new}"), name))
+
+
+def _module(name: str) -> ModuleType:
+    """That module, or if it is gone an empty one in its place."""
+    if name not in sys.modules:
+        parent = _module(name.rpartition(".")[0])
+        if not hasattr(parent, "__path__") or importlib.util.find_spec(name) is None:
+            sys.modules[name] = ModuleType(name, "The old home of classes that pickles name.")
+    return importlib.import_module(name)

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from jaxkern._core.arrays import mm
-from jaxkern._core.checks import as_float
+from jaxkern._inputs.checks import as_float
+from jaxkern._numerics.products import mm
 
 __all__ = [
     "Corrupted",

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxkern._core.arrays import cast, eps, safe_sqrt
-from jaxkern._core.checks import as_float, float_points
-from jaxkern._core.compilation import numpy_rules
-from jaxkern._core.entry import entry_point
-from jaxkern._core.missing import missing_as_nan
-from jaxkern._core.precision import coarsest, float_dtype
+from jaxkern._inputs.checks import as_float, float_points
+from jaxkern._inputs.entry import entry_point
+from jaxkern._inputs.missing import missing_as_nan
+from jaxkern._numerics.arrays import eps, safe_sqrt
+from jaxkern._runtime.compilation import numpy_rules
+from jaxkern._runtime.precision import coarsest, float_dtype
+from jaxkern._runtime.trees import cast
 from jaxkern.convex._projections import dual_exponent, norm
 from jaxkern.grams._dense import as_any_gram, checked_part
 from jaxkern.grams._features import Features

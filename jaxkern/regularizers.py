@@ -4,8 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkern._core.arrays import Scalar
-from jaxkern._core.checks import parameter
+from jaxkern._inputs.checks import parameter
+from jaxkern._numerics.arrays import Scalar
 from jaxkern.convex import AddSquare, ConvexFunction, Norm, Power
 from jaxkern.convex._base import Value, Vector, Wrapper
 

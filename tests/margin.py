@@ -3,7 +3,7 @@
 A test that needs a fit to be accepted must still pass. `python run.py portable` loads it.
 """
 
-from jaxkern._core import rounding
+from jaxkern._results import rounding
 
 rounding._LIMIT_OF_ROUNDED /= 10
 rounding._LIMIT_IN_FLOAT32 /= 10

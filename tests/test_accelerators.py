@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxkern as jk
 from benchmarks import device
 from benchmarks._counting import sequential_iterations
-from jaxkern._core.platforms import traced_for
+from jaxkern._runtime.platforms import traced_for
 
 pytestmark = pytest.mark.backends
 K, L = jk.kernels, jk.losses

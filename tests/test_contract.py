@@ -13,7 +13,7 @@ from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
 import jaxkern as jk
-from jaxkern._core.platforms import traced_for
+from jaxkern._runtime.platforms import traced_for
 from tests.entry_points import ENTRIES, MASK, NEW, WEIGHTS, X, Y
 
 LEVEL = 0.05

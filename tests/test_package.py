@@ -24,11 +24,14 @@ MODULES = [
     ".solvers",
 ]
 LAYERS = [
-    {"_core", "_moved"},
+    {"_runtime", "_moved"},
+    {"_numerics"},
+    {"_results"},
+    {"_inputs"},
     {"convex", "datasets"},
     {"losses", "regularizers", "grams"},
     {"kernels"},
-    {"solvers"},
+    {"_linear", "_problem", "solvers"},
     {"_solve"},
     {"flows", "robust", "_selection", "_saving", "grids"},
     {"_applications", "_diagnostics"},

@@ -8,22 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxkern._core.arrays import (
-    all_finite,
-    cast,
-    columns,
-    is_traced,
-    replace_unless,
-    stop_gradient,
-)
-from jaxkern._core.checks import as_float, number, read, traced
-from jaxkern._core.compilation import compiled
-from jaxkern._core.entry import entry_point
-from jaxkern._core.frames import column_names, require_same_order, with_columns
-from jaxkern._core.missing import split_missing
-from jaxkern._core.precision import Precision, coarsest
-from jaxkern._core.sample import Sample, as_sample
-from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed, require_single
+from jaxkern._inputs.checks import as_float, number, read, traced
+from jaxkern._inputs.entry import entry_point
+from jaxkern._inputs.frames import column_names, require_same_order, with_columns
+from jaxkern._inputs.missing import split_missing
+from jaxkern._inputs.sample import Sample, as_sample
+from jaxkern._numerics.arrays import columns
+from jaxkern._numerics.reductions import all_finite
+from jaxkern._results.status import Cause, Outcome, first_failure, raise_if_failed, require_single
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.precision import Precision, coarsest
+from jaxkern._runtime.trees import cast, is_traced, replace_unless, stop_gradient
 
 
 class Bands(Outcome):

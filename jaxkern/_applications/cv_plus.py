@@ -9,15 +9,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkern._applications.bands import Level, worst_of_rows
-from jaxkern._core.arrays import cast, columns, replace_unless
-from jaxkern._core.checks import require_number, traced
-from jaxkern._core.compilation import compiled
-from jaxkern._core.entry import entry_point, prediction
-from jaxkern._core.groups import map_lanes
-from jaxkern._core.layout import with_covariate_names, with_layout
-from jaxkern._core.linear_terms import with_linear_terms
-from jaxkern._core.precision import Precision
-from jaxkern._core.status import Outcome, first_failure, raise_if_failed, require_single
+from jaxkern._inputs.checks import require_number, traced
+from jaxkern._inputs.entry import entry_point, prediction
+from jaxkern._inputs.layout import with_covariate_names, with_layout
+from jaxkern._inputs.linear_terms import with_linear_terms
+from jaxkern._numerics.arrays import columns
+from jaxkern._results.status import Outcome, first_failure, raise_if_failed, require_single
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.groups import map_lanes
+from jaxkern._runtime.precision import Precision
+from jaxkern._runtime.trees import cast, replace_unless
 from jaxkern._selection.copies import copies_in_points
 from jaxkern._selection.folds import Folds, as_given, keeps_copies, make_folds, without
 from jaxkern._selection.grid import grid_plan

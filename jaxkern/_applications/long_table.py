@@ -8,16 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxkern._core.arrays import columns, finite_rows, is_traced
-from jaxkern._core.checks import as_array, place, read_points
-from jaxkern._core.compilation import compiled
-from jaxkern._core.entry import entry_point
-from jaxkern._core.frames import column_names, require_same_order, row_labels
-from jaxkern._core.layout import Layout, make_layout, with_covariate_names, with_layout
-from jaxkern._core.missing import as_labels
-from jaxkern._core.precision import Precision
-from jaxkern._core.sample import Sample, as_sample, missing_if_left_out
-from jaxkern._core.status import Cause, first_failure, raise_if_failed
+from jaxkern._inputs.checks import as_array, place, read_points
+from jaxkern._inputs.entry import entry_point
+from jaxkern._inputs.frames import column_names, require_same_order, row_labels
+from jaxkern._inputs.layout import Layout, make_layout, with_covariate_names, with_layout
+from jaxkern._inputs.missing import as_labels
+from jaxkern._inputs.sample import Sample, as_sample, missing_if_left_out
+from jaxkern._numerics.arrays import columns
+from jaxkern._numerics.rows import finite_rows
+from jaxkern._results.status import Cause, first_failure, raise_if_failed
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.precision import Precision
+from jaxkern._runtime.trees import is_traced
 from jaxkern._selection.scores import Metric
 from jaxkern._selection.search import Search, search
 from jaxkern._solve.fit import fit

@@ -6,13 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxkern._core.checks import as_array, require_number
-from jaxkern._core.compilation import compiled
-from jaxkern._core.entry import entry_point, prediction
-from jaxkern._core.layout import Layout, with_covariate_names, with_layout
-from jaxkern._core.linear_terms import with_linear_terms
-from jaxkern._core.precision import Precision
-from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed, require_single
+from jaxkern._inputs.checks import as_array, require_number
+from jaxkern._inputs.entry import entry_point, prediction
+from jaxkern._inputs.layout import Layout, with_covariate_names, with_layout
+from jaxkern._inputs.linear_terms import with_linear_terms
+from jaxkern._results.status import Cause, Outcome, first_failure, raise_if_failed, require_single
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.precision import Precision
 from jaxkern._selection.copies import copies_in_points
 from jaxkern._selection.folds import as_given, folds_or_rows
 from jaxkern._selection.grid import grid_plan, walk

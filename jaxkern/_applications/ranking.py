@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkern._core.arrays import mm
-from jaxkern._core.entry import entry_point
-from jaxkern._core.exact import exact
-from jaxkern._core.memory import require_room
-from jaxkern._core.status import require_single
+from jaxkern._inputs.entry import entry_point
+from jaxkern._numerics.products import mm
+from jaxkern._results.exact import exact
+from jaxkern._results.status import require_single
+from jaxkern._runtime.memory import require_room
 from jaxkern._solve.model import Model
 from jaxkern._solve.solution import Solution
 from jaxkern.grams._tensor import count_multisets, multisets, products

@@ -8,8 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._core.arrays import Columns, columns, mm, ratio, safe_sqrt
-from jaxkern._core.checks import Points
 from jaxkern._diagnostics.sensitivity import (
     PRECISION,
     PROBES,
@@ -18,12 +16,15 @@ from jaxkern._diagnostics.sensitivity import (
     Iterative,
     Readings,
 )
+from jaxkern._inputs.checks import Points
+from jaxkern._linear.curvature import Curvature, Diagonal
+from jaxkern._numerics.arrays import Columns, columns, ratio, safe_sqrt
+from jaxkern._numerics.products import mm
+from jaxkern._problem.expected import bandwidth
+from jaxkern._problem.problem import Problem
 from jaxkern._solve.fit import Design
 from jaxkern._solve.transform import TransformedProblem
 from jaxkern.grams._base import AnyGram
-from jaxkern.solvers._linear.curvature import Curvature, Diagonal
-from jaxkern.solvers._linear.expected import bandwidth
-from jaxkern.solvers._problem import Problem
 
 _DENSE_ENTRIES = 12_000  # The side of the largest matrix that is factorised: 1.2 GB in float64.
 _DESIGN_ENTRIES = 2**27  # Rows times features that are held at once.

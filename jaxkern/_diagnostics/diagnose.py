@@ -6,16 +6,19 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxkern._core.arrays import cast, columns, ratio, replace_unless, safe_sqrt, stop_gradient
-from jaxkern._core.compilation import compiled, staged
-from jaxkern._core.entry import entry_point
-from jaxkern._core.layout import named_covariates, with_covariate_names, with_layout
-from jaxkern._core.linear_terms import new_covariates as read_new_covariates
-from jaxkern._core.linear_terms import with_linear_terms
-from jaxkern._core.precision import Precision
-from jaxkern._core.printing import figure, summary
-from jaxkern._core.status import Cause, Outcome, first_failure, has_point, raise_if_failed
 from jaxkern._diagnostics.analysis import Fit, NewRows, analyse, loss_weights
+from jaxkern._inputs.entry import entry_point
+from jaxkern._inputs.layout import named_covariates, with_covariate_names, with_layout
+from jaxkern._inputs.linear_terms import new_covariates as read_new_covariates
+from jaxkern._inputs.linear_terms import with_linear_terms
+from jaxkern._linear.curvature import Diagonal, curvature_of
+from jaxkern._numerics.arrays import columns, ratio, safe_sqrt
+from jaxkern._problem.expected import expected_hessian
+from jaxkern._results.printing import figure, summary
+from jaxkern._results.status import Cause, Outcome, first_failure, has_point, raise_if_failed
+from jaxkern._runtime.compilation import compiled, staged
+from jaxkern._runtime.precision import Precision
+from jaxkern._runtime.trees import cast, replace_unless, stop_gradient
 from jaxkern._solve.fit import Design, assemble, build_gram, design_and_sample
 from jaxkern._solve.model import Model
 from jaxkern._solve.pipeline import solve_whole_or_by_column
@@ -26,8 +29,6 @@ from jaxkern.grams._base import AnyGram
 from jaxkern.kernels._base import AnyKernel, Precomputed
 from jaxkern.kernels._storage import Storage
 from jaxkern.solvers._base import Iterate, Solver
-from jaxkern.solvers._linear.curvature import Diagonal, curvature_of
-from jaxkern.solvers._linear.expected import expected_hessian
 
 
 class Diagnostics(Outcome):

@@ -27,26 +27,18 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._core.arrays import (
-    Columns,
-    einsum,
-    eps,
-    mm,
-    positive_or_one,
-    pseudorandom,
-    ratio,
-    safe_sqrt,
-)
-from jaxkern._core.batching import lane_by_lane
-from jaxkern._core.groups import map_in_groups
-from jaxkern._core.linalg import Packed, eigh, packed_cholesky, packed_solve
+from jaxkern._linear.choose import factorize
+from jaxkern._linear.curvature import Curvature, Diagonal, as_blocks
+from jaxkern._linear.span import pseudo_inverses
+from jaxkern._linear.system import LinearSolution, LinearTolerance, RightHandSide
+from jaxkern._numerics.arrays import Columns, eps, positive_or_one, pseudorandom, ratio, safe_sqrt
+from jaxkern._numerics.lapack import Packed, eigh, packed_cholesky, packed_solve
+from jaxkern._numerics.products import einsum, mm
+from jaxkern._problem.problem import Problem
+from jaxkern._runtime.batching import lane_by_lane
+from jaxkern._runtime.groups import map_in_groups
 from jaxkern.grams._base import LowRank
 from jaxkern.grams._operator import Quadratic
-from jaxkern.solvers._linear.choose import factorize
-from jaxkern.solvers._linear.curvature import Curvature, Diagonal, as_blocks
-from jaxkern.solvers._linear.system import LinearSolution, LinearTolerance, RightHandSide
-from jaxkern.solvers._problem import Problem
-from jaxkern.solvers._span import pseudo_inverses
 
 PROBES = 128  # A randomised standard error is off by about 1 / √(2 · PROBES), which is 6%.
 PRECISION = 0.02  # The relative error beyond which a result is refused.

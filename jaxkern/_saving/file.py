@@ -19,8 +19,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkern._core.exact import narrowed
-from jaxkern._core.float64 import in_float64
+from jaxkern._results.exact import narrowed
+from jaxkern._runtime.float64 import in_float64
 from jaxkern._saving.format import VERSION, classes
 from jaxkern._saving.nodes import Decoder, Encoder, Refusal, custom_name
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-from jaxkern._core.exact import Exact
-from jaxkern._core.layout import Layout
+from jaxkern._inputs.layout import Layout
+from jaxkern._results.exact import Exact
 from jaxkern._saving.format import ESTIMATORS, RETIRED, Saved, classes, migrate
 
 

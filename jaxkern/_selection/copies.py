@@ -12,10 +12,11 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array
 
-from jaxkern._core.arrays import cast, columns, eps, pseudorandom, stop_gradient
-from jaxkern._core.compilation import compiled
-from jaxkern._core.missing import split_missing
-from jaxkern._core.precision import float_dtype
+from jaxkern._inputs.missing import split_missing
+from jaxkern._numerics.arrays import columns, eps, pseudorandom
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.precision import float_dtype
+from jaxkern._runtime.trees import cast, stop_gradient
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._dense import as_any_gram
 from jaxkern.grams._operator import Quadratic, as_operator

@@ -8,18 +8,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxkern._core import progress as bars
-from jaxkern._core.arrays import all_finite, columns, every, stop_gradient
-from jaxkern._core.attach import differentiate_as
-from jaxkern._core.compilation import compiled, staged
-from jaxkern._core.entry import entry_point
-from jaxkern._core.groups import map_lanes
-from jaxkern._core.linear_terms import with_linear_terms
-from jaxkern._core.platforms import on_tpu
-from jaxkern._core.precision import Precision
-from jaxkern._core.printing import figure, summary
-from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed
-from jaxkern._core.warning import warn
+from jaxkern._inputs.entry import entry_point
+from jaxkern._inputs.linear_terms import with_linear_terms
+from jaxkern._numerics.arrays import columns
+from jaxkern._numerics.reductions import all_finite, every
+from jaxkern._results.printing import figure, summary
+from jaxkern._results.status import Cause, Outcome, first_failure, raise_if_failed
+from jaxkern._runtime import progress as bars
+from jaxkern._runtime.attach import differentiate_as
+from jaxkern._runtime.compilation import compiled, staged
+from jaxkern._runtime.groups import map_lanes
+from jaxkern._runtime.platforms import on_tpu
+from jaxkern._runtime.precision import Precision
+from jaxkern._runtime.trees import stop_gradient
+from jaxkern._runtime.warning import warn
 from jaxkern._selection import ridge
 from jaxkern._selection.copies import copies_in_gram
 from jaxkern._selection.folds import Folds, as_given, keeps_copies, make_folds, without

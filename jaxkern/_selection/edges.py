@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxkern._core.arrays import is_traced, stop_gradient
-from jaxkern._core.warning import warn
+from jaxkern._runtime.trees import is_traced, stop_gradient
+from jaxkern._runtime.warning import warn
 from jaxkern._selection.cross_validation import CrossValidation
 
 _FALLING = 1e-3  # A score that falls by a smaller share on its way to the edge has levelled off.

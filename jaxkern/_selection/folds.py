@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxkern._core.arrays import is_traced
-from jaxkern._core.checks import one_of
-from jaxkern._core.missing import as_labels, split_missing
-from jaxkern._core.sample import Sample
+from jaxkern._inputs.checks import one_of
+from jaxkern._inputs.missing import as_labels, split_missing
+from jaxkern._inputs.sample import Sample
+from jaxkern._runtime.trees import is_traced
 from jaxkern._solve.validate import Inputs
 
 _DEFAULT_FOLDS = 5

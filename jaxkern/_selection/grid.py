@@ -11,16 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxkern._core.arrays import select, stop_gradient
-from jaxkern._core.compilation import compiled, varying_like
-from jaxkern._core.entry import entry_point
-from jaxkern._core.groups import map_in_groups
-from jaxkern._core.linear_terms import with_linear_terms
-from jaxkern._core.loops import scan, zeros_as
-from jaxkern._core.parameters import GridLeaf, at_grid_point, grid_leaves
-from jaxkern._core.platforms import on_accelerator
-from jaxkern._core.precision import Precision
-from jaxkern._core.status import raise_if_failed
+from jaxkern._inputs.entry import entry_point
+from jaxkern._inputs.linear_terms import with_linear_terms
+from jaxkern._results.grid_leaves import GridLeaf, at_grid_point, grid_leaves
+from jaxkern._results.status import raise_if_failed
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.groups import map_in_groups
+from jaxkern._runtime.loops import scan, zeros_as
+from jaxkern._runtime.meshes import varying_like
+from jaxkern._runtime.platforms import on_accelerator
+from jaxkern._runtime.precision import Precision
+from jaxkern._runtime.trees import select, stop_gradient
 from jaxkern._solve.pipeline import solve_inputs
 from jaxkern._solve.solution import Solution
 from jaxkern._solve.transform import build_problem

@@ -8,19 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxkern._core.arrays import (
-    positive_or_one,
-    replace_unless,
-    stop_gradient,
-    stop_gradient_if_failed,
-)
-from jaxkern._core.attach import attach, tangent_of
-from jaxkern._core.compilation import compiled
-from jaxkern._core.entry import entry_point
-from jaxkern._core.groups import map_lanes
-from jaxkern._core.linear_terms import with_linear_terms
-from jaxkern._core.precision import Precision
-from jaxkern._core.status import Cause, first_failure, raise_if_failed
+from jaxkern._inputs.entry import entry_point
+from jaxkern._inputs.linear_terms import with_linear_terms
+from jaxkern._numerics.arrays import positive_or_one
+from jaxkern._results.status import Cause, first_failure, raise_if_failed
+from jaxkern._runtime.attach import attach, tangent_of
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.groups import map_lanes
+from jaxkern._runtime.precision import Precision
+from jaxkern._runtime.trees import replace_unless, stop_gradient, stop_gradient_if_failed
 from jaxkern._selection import ridge
 from jaxkern._selection.cross_validation import (
     CrossValidation,

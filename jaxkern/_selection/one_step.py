@@ -15,15 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import Columns, einsum, eps, mm, positive_or_one, ratio, stop_gradient
-from jaxkern._core.loops import largest_in_batch
-from jaxkern._core.memory import require_room
+from jaxkern._linear.curvature import as_blocks, curvature_of
+from jaxkern._linear.span import Span
+from jaxkern._numerics.arrays import Columns, eps, positive_or_one, ratio
+from jaxkern._numerics.products import einsum, mm
+from jaxkern._problem.expected import expected_hessian
+from jaxkern._problem.problem import Problem
+from jaxkern._runtime.loops import largest_in_batch
+from jaxkern._runtime.memory import require_room
+from jaxkern._runtime.trees import stop_gradient
 from jaxkern._solve.solution import Solution
 from jaxkern.grams._operator import Quadratic
-from jaxkern.solvers._linear.curvature import as_blocks, curvature_of
-from jaxkern.solvers._linear.expected import expected_hessian
-from jaxkern.solvers._problem import Problem
-from jaxkern.solvers._span import Span
 
 Blocks = Float[Array, "n m m"]
 

@@ -13,23 +13,15 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
-from jaxkern._core.arrays import (
-    Columns,
-    columns,
-    eps,
-    half_product,
-    mirrored,
-    mm,
-    ratio,
-    safe_sqrt,
-    stop_gradient,
-)
-from jaxkern._core.attach import differentiate_as
-from jaxkern._core.compilation import varying_like
-from jaxkern._core.eigenbasis import basis_error, is_accurate, refined, refinements
-from jaxkern._core.linalg import eigh
-from jaxkern._core.precision import coarsest
-from jaxkern._core.rounding import Rounding
+from jaxkern._numerics.arrays import Columns, columns, eps, ratio, safe_sqrt
+from jaxkern._numerics.eigenbasis import basis_error, is_accurate, refined, refinements
+from jaxkern._numerics.lapack import eigh
+from jaxkern._numerics.products import half_product, mirrored, mm
+from jaxkern._results.rounding import Rounding
+from jaxkern._runtime.attach import differentiate_as
+from jaxkern._runtime.meshes import varying_like
+from jaxkern._runtime.precision import coarsest
+from jaxkern._runtime.trees import stop_gradient
 from jaxkern._selection.spectrum import RidgeSpectrum
 from jaxkern._solve.validate import Inputs
 from jaxkern.grams._operator import Quadratic

@@ -7,16 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import columns, positive_or_one, ratio, stop_gradient
-from jaxkern._core.averages import median
-from jaxkern._core.checks import one_of
-from jaxkern._core.sample import Sample
-from jaxkern._core.status import Cause, first_failure
-from jaxkern._core.warning import warn
+from jaxkern._inputs.checks import one_of
+from jaxkern._inputs.sample import Sample
+from jaxkern._numerics.arrays import columns, positive_or_one, ratio
+from jaxkern._numerics.averages import median
+from jaxkern._problem.problem import make_problem
+from jaxkern._results.status import Cause, first_failure
+from jaxkern._runtime.trees import stop_gradient
+from jaxkern._runtime.warning import warn
 from jaxkern._selection.folds import Folds
 from jaxkern._solve.validate import Inputs
 from jaxkern.losses._base import Loss
-from jaxkern.solvers._problem import make_problem
 
 Metric = Callable[[Array, Array], Array] | Literal["loss", "integrated"]
 AGGREGATES = ("mean", "median")

@@ -10,19 +10,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxkern import grids
-from jaxkern._core import progress as bars
-from jaxkern._core.arrays import stop_gradient
-from jaxkern._core.averages import median
-from jaxkern._core.compilation import compiled
-from jaxkern._core.entry import entry_point
-from jaxkern._core.groups import map_lanes
-from jaxkern._core.layout import Layout, with_covariate_names, with_layout
-from jaxkern._core.linear_terms import with_linear_terms
-from jaxkern._core.parameters import GridLeaf, at_grid_point, grid_leaves
-from jaxkern._core.platforms import on_accelerator
-from jaxkern._core.precision import Precision
-from jaxkern._core.printing import figure, summary
-from jaxkern._core.status import Outcome, first_failure, raise_if_failed
+from jaxkern._inputs.entry import entry_point
+from jaxkern._inputs.layout import Layout, with_covariate_names, with_layout
+from jaxkern._inputs.linear_terms import with_linear_terms
+from jaxkern._numerics.averages import median
+from jaxkern._results.grid_leaves import GridLeaf, at_grid_point, grid_leaves
+from jaxkern._results.printing import figure, summary
+from jaxkern._results.status import Outcome, first_failure, raise_if_failed
+from jaxkern._runtime import progress as bars
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.groups import map_lanes
+from jaxkern._runtime.platforms import on_accelerator
+from jaxkern._runtime.precision import Precision
+from jaxkern._runtime.trees import stop_gradient
 from jaxkern._selection.copies import copies_in_points
 from jaxkern._selection.cross_validation import (
     CrossValidation,

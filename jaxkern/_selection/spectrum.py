@@ -18,9 +18,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import einsum, mm
-from jaxkern._core.eigenbasis import basis_error
-from jaxkern._core.linalg import eigh
+from jaxkern._numerics.eigenbasis import basis_error
+from jaxkern._numerics.lapack import eigh
+from jaxkern._numerics.products import einsum, mm
 
 Matrix = Any  # An array of JAX or of NumPy.
 

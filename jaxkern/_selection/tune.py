@@ -14,19 +14,21 @@ import optax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxkern._core import progress as bars
-from jaxkern._core.arrays import all_finite, cast, ratio, select, stop_gradient
-from jaxkern._core.checks import count, length, number, read_points
-from jaxkern._core.compilation import compiled, numpy_rules
-from jaxkern._core.entry import as_caller, entry_point
-from jaxkern._core.linear_terms import with_linear_terms
-from jaxkern._core.loops import scan
-from jaxkern._core.missing import split_missing
-from jaxkern._core.parameters import tunable
-from jaxkern._core.precision import Precision, float_dtype, result_dtype
-from jaxkern._core.sample import Sample, as_sample
-from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed
-from jaxkern._core.warning import warn
+from jaxkern._inputs.checks import count, length, number, read_points
+from jaxkern._inputs.entry import as_caller, entry_point
+from jaxkern._inputs.linear_terms import with_linear_terms
+from jaxkern._inputs.missing import split_missing
+from jaxkern._inputs.sample import Sample, as_sample
+from jaxkern._numerics.arrays import ratio
+from jaxkern._numerics.reductions import all_finite
+from jaxkern._results.parameters import tunable
+from jaxkern._results.status import Cause, Outcome, first_failure, raise_if_failed
+from jaxkern._runtime import progress as bars
+from jaxkern._runtime.compilation import compiled, numpy_rules
+from jaxkern._runtime.loops import scan
+from jaxkern._runtime.precision import Precision, float_dtype, result_dtype
+from jaxkern._runtime.trees import cast, select, stop_gradient
+from jaxkern._runtime.warning import warn
 from jaxkern._selection.copies import copies_in_gram
 from jaxkern._selection.folds import Folds, as_given, folds_or_rows, without
 from jaxkern._selection.grid import first_start, next_start

@@ -7,22 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkern._core.arrays import Columns, eps, mm, totals
-from jaxkern._core.deferred import deferred
-from jaxkern._core.precision import coarsest, result_dtype
-from jaxkern._core.rounding import Rounding, noise_of_product, spread_of
-from jaxkern._core.status import Cause, first_failure, has_point
+from jaxkern._numerics.arrays import Columns, eps
+from jaxkern._numerics.products import mm
+from jaxkern._numerics.reductions import totals
+from jaxkern._problem.accuracy import Accuracy
+from jaxkern._problem.certificate import Candidate, Certified
+from jaxkern._problem.column_gaps import column_gaps
+from jaxkern._problem.problem import Problem
+from jaxkern._results.rounding import Rounding, noise_of_product, spread_of
+from jaxkern._results.status import Cause, first_failure, has_point
+from jaxkern._runtime.deferred import deferred
+from jaxkern._runtime.precision import coarsest, result_dtype
+from jaxkern._solve.recession import has_minimum, may_have_no_minimum
+from jaxkern._solve.rounding_errors import rounding_errors
 from jaxkern._solve.targets import is_same_optimum
 from jaxkern._solve.transform import TransformedProblem
 from jaxkern.grams._base import has_feature_weights
 from jaxkern.grams._dense import negative_share
-from jaxkern.solvers._accuracy import Accuracy
-from jaxkern.solvers._certificate import Candidate, Certified
-from jaxkern.solvers._column_gaps import column_gaps
 from jaxkern.solvers._driver import Run
-from jaxkern.solvers._problem import Problem
-from jaxkern.solvers._recession import has_minimum, may_have_no_minimum
-from jaxkern.solvers._rounding_errors import rounding_errors
 
 _ROUGH_SHARE = 0.02  # See `_noise_of_derivatives`. It is small, since they need fewer digits.
 _WORST_OF_NOISE = 4  # The largest error among the predictions is about so many typical ones.

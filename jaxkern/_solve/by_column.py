@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import positive_or_one, ratio
-from jaxkern._core.compilation import compiled
-from jaxkern._core.groups import map_in_groups, map_lanes
+from jaxkern._numerics.arrays import positive_or_one, ratio
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.groups import map_in_groups, map_lanes
 from jaxkern._solve.solution import Solution
 from jaxkern._solve.transform import build_problem
 from jaxkern._solve.validate import Inputs

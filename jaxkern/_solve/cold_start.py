@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._core.status import Cause
+from jaxkern._results.status import Cause
 from jaxkern._solve.solution import Solution
 
 P = ParamSpec("P")

@@ -10,19 +10,20 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import Columns, replace_unless, stop_gradient
-from jaxkern._core.attach import differentiate_as
+from jaxkern._linear.normal_equations import features_of
+from jaxkern._linear.span import Intercept
+from jaxkern._numerics.arrays import Columns
+from jaxkern._problem.certificate import Candidate
+from jaxkern._problem.problem import Problem, evaluated
+from jaxkern._runtime.attach import differentiate_as
+from jaxkern._runtime.trees import replace_unless, stop_gradient
 from jaxkern._solve.accept import Verdict
+from jaxkern._solve.implicit import Point, differentiable
+from jaxkern._solve.implicit_weights import differentiable_weights, is_better_in_weights
+from jaxkern._solve.intercept import fill_unobserved, middle_intercept
 from jaxkern._solve.solution import Solution
 from jaxkern._solve.transform import TransformedProblem
-from jaxkern.solvers._certificate import Candidate
 from jaxkern.solvers._driver import Run
-from jaxkern.solvers._implicit import Point, differentiable
-from jaxkern.solvers._implicit_weights import differentiable_weights, is_better_in_weights
-from jaxkern.solvers._intercept import fill_unobserved, middle_intercept
-from jaxkern.solvers._linear.normal_equations import features_of
-from jaxkern.solvers._problem import Problem, evaluated
-from jaxkern.solvers._span import Intercept
 
 
 def differentiable_solution(

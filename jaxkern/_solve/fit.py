@@ -8,23 +8,19 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
-from jaxkern._core.arrays import (
-    all_finite,
-    cast,
-    replace_unless,
-    stop_gradient,
-)
-from jaxkern._core.checks import Points, length, read_points
-from jaxkern._core.compilation import compiled, staged
-from jaxkern._core.entry import entry_point
-from jaxkern._core.frames import column_names, require_same_order
-from jaxkern._core.layout import Layout, make_layout, with_covariate_names, with_layout
-from jaxkern._core.linear_terms import with_linear_terms
-from jaxkern._core.precision import Precision, float_dtype
-from jaxkern._core.sample import Sample, as_sample, missing_if_left_out, with_usable_points
-from jaxkern._core.status import Cause, first_failure, raise_if_failed
-from jaxkern._core.warning import warn
-from jaxkern._core.watch import watched
+from jaxkern._inputs.checks import Points, length, read_points
+from jaxkern._inputs.entry import entry_point
+from jaxkern._inputs.frames import column_names, require_same_order
+from jaxkern._inputs.layout import Layout, make_layout, with_covariate_names, with_layout
+from jaxkern._inputs.linear_terms import with_linear_terms
+from jaxkern._inputs.sample import Sample, as_sample, missing_if_left_out, with_usable_points
+from jaxkern._numerics.reductions import all_finite
+from jaxkern._results.status import Cause, first_failure, raise_if_failed
+from jaxkern._runtime.compilation import compiled, staged
+from jaxkern._runtime.precision import Precision, float_dtype
+from jaxkern._runtime.trees import cast, replace_unless, stop_gradient
+from jaxkern._runtime.warning import warn
+from jaxkern._runtime.watch import watched
 from jaxkern._solve.model import Model
 from jaxkern._solve.pipeline import is_long, solve_whole_or_by_column
 from jaxkern._solve.solution import Solution

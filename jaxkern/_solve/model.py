@@ -8,21 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxkern._core.arrays import (
-    cast,
-    columns,
-    is_traced,
-    nan_rows,
-    without_nan_rows,
-)
-from jaxkern._core.checks import Points, length
-from jaxkern._core.compilation import compiled
-from jaxkern._core.entry import prediction
-from jaxkern._core.layout import Layout, named_covariates, upgrade_centred_points
-from jaxkern._core.linear_terms import plus_linear_terms
-from jaxkern._core.precision import float_dtype
-from jaxkern._core.printing import summary
-from jaxkern._core.status import Cause, Reporter, first_failure, require_single
+from jaxkern._inputs.checks import Points, length
+from jaxkern._inputs.entry import prediction
+from jaxkern._inputs.layout import Layout, named_covariates, upgrade_centred_points
+from jaxkern._inputs.linear_terms import plus_linear_terms
+from jaxkern._numerics.arrays import columns
+from jaxkern._numerics.rows import nan_rows, without_nan_rows
+from jaxkern._results.printing import summary
+from jaxkern._results.status import Cause, Reporter, first_failure, require_single
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.precision import float_dtype
+from jaxkern._runtime.trees import cast, is_traced
 from jaxkern._solve.solution import Solution
 from jaxkern.kernels._base import AnyKernel
 

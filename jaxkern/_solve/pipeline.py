@@ -15,16 +15,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxkern._core.arrays import (
-    stop_gradient,
-)
-from jaxkern._core.checks import length
-from jaxkern._core.compilation import compiled, staged
-from jaxkern._core.entry import entry_point
-from jaxkern._core.linear_terms import with_linear_terms
-from jaxkern._core.precision import Precision
-from jaxkern._core.status import raise_if_failed
-from jaxkern._core.watch import watched
+from jaxkern._inputs.checks import length
+from jaxkern._inputs.entry import entry_point
+from jaxkern._inputs.linear_terms import with_linear_terms
+from jaxkern._linear.system import Factorization
+from jaxkern._problem.accuracy import Accuracy
+from jaxkern._results.status import raise_if_failed
+from jaxkern._runtime.compilation import compiled, staged
+from jaxkern._runtime.precision import Precision
+from jaxkern._runtime.trees import stop_gradient
+from jaxkern._runtime.watch import watched
 from jaxkern._solve.accept import accept
 from jaxkern._solve.by_column import has_a_lam_for_each, solve_columns
 from jaxkern._solve.differentiate import differentiable_solution
@@ -34,11 +34,9 @@ from jaxkern._solve.transform import TransformedProblem, build_problem
 from jaxkern._solve.validate import Inputs, as_inputs, as_start, gram_and_sample, with_gram
 from jaxkern.convex import ConvexFunction
 from jaxkern.grams._base import AnyGram
-from jaxkern.solvers._accuracy import Accuracy
 from jaxkern.solvers._base import Iterate, Solver
 from jaxkern.solvers._choose import Plan, make_plan
 from jaxkern.solvers._driver import Run
-from jaxkern.solvers._linear.system import Factorization
 
 # Rows squared times columns. Below this, looking for Ctrl-C would be a fair share of a step's time.
 _LONG_WORK = 5000**2

@@ -11,20 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxkern._core.arrays import all_finite, is_traced, select
-from jaxkern._core.batching import lane_by_lane
-from jaxkern._core.compilation import compiled
-from jaxkern._core.deferred import deferred
-from jaxkern._core.loops import cond, largest_in_batch
-from jaxkern._core.status import Cause, first_failure
+from jaxkern._linear.direct import kept
+from jaxkern._linear.system import Factorization
+from jaxkern._numerics.reductions import all_finite
+from jaxkern._problem.accuracy import Accuracy
+from jaxkern._results.status import Cause, first_failure
+from jaxkern._runtime.batching import lane_by_lane
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.deferred import deferred
+from jaxkern._runtime.loops import cond, largest_in_batch
+from jaxkern._runtime.trees import is_traced, select
 from jaxkern._solve.transform import TransformedProblem
 from jaxkern.solvers import _tuning as tuning
-from jaxkern.solvers._accuracy import Accuracy
 from jaxkern.solvers._base import Iterate
 from jaxkern.solvers._choose import Plan
 from jaxkern.solvers._driver import Run, run
-from jaxkern.solvers._linear.direct import kept
-from jaxkern.solvers._linear.system import Factorization
 
 
 def run_plan(

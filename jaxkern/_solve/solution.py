@@ -8,15 +8,18 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxkern._core.arrays import cast, columns, is_traced, mm, nan_rows, without_nan_rows
-from jaxkern._core.checks import as_cross
-from jaxkern._core.compilation import compiled
-from jaxkern._core.entry import prediction
-from jaxkern._core.linear_terms import plus_linear_terms
-from jaxkern._core.precision import float_dtype
-from jaxkern._core.printing import figure, summary
-from jaxkern._core.rounding import Rounding
-from jaxkern._core.status import Outcome, require_single
+from jaxkern._inputs.checks import as_cross
+from jaxkern._inputs.entry import prediction
+from jaxkern._inputs.linear_terms import plus_linear_terms
+from jaxkern._numerics.arrays import columns
+from jaxkern._numerics.products import mm
+from jaxkern._numerics.rows import nan_rows, without_nan_rows
+from jaxkern._results.printing import figure, summary
+from jaxkern._results.rounding import Rounding
+from jaxkern._results.status import Outcome, require_single
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.precision import float_dtype
+from jaxkern._runtime.trees import cast, is_traced
 from jaxkern.grams._features import Features
 from jaxkern.grams._tensor import TensorCross, tensor_predict
 from jaxkern.solvers._base import Iterate

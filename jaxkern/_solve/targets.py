@@ -8,12 +8,14 @@ all of it, and a relative gap of 1e-7 would then say nothing about the other row
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkern._core.arrays import Columns, eps, positive_or_one, ratio, stop_gradient, totals
-from jaxkern._core.attach import differentiate_as
-from jaxkern._core.loops import fori_loop
-from jaxkern.solvers._column_gaps import can_hide_errors
-from jaxkern.solvers._problem import Problem
-from jaxkern.solvers._span import Intercept
+from jaxkern._linear.span import Intercept
+from jaxkern._numerics.arrays import Columns, eps, positive_or_one, ratio
+from jaxkern._numerics.reductions import totals
+from jaxkern._problem.column_gaps import can_hide_errors
+from jaxkern._problem.problem import Problem
+from jaxkern._runtime.attach import differentiate_as
+from jaxkern._runtime.loops import fori_loop
+from jaxkern._runtime.trees import stop_gradient
 
 _ABSENT = -60.0  # A score whose probability is below any rounding error, and yet not zero.
 # With a single class the objective tends to zero, and its relative gap never falls: a solver would

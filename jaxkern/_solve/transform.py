@@ -10,14 +10,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxkern._core.arrays import Columns, columns, every, mm, replace_unless, stop_gradient, totals
-from jaxkern._core.compilation import compiled
-from jaxkern._core.status import Cause, first_failure
+from jaxkern._linear.span import Intercept, Span, Whitening, whitened
+from jaxkern._numerics.arrays import Columns, columns
+from jaxkern._numerics.products import mm
+from jaxkern._numerics.reductions import every, totals
+from jaxkern._problem.problem import Problem, make_problem
+from jaxkern._results.status import Cause, first_failure
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.trees import replace_unless, stop_gradient
 from jaxkern._solve.targets import clipped_and_ordinary, target_centre
 from jaxkern._solve.validate import Inputs, validate_loss, validate_numbers
 from jaxkern.solvers._base import Iterate
-from jaxkern.solvers._problem import Problem, make_problem
-from jaxkern.solvers._span import Intercept, Span, Whitening, whitened
 
 
 class TransformedProblem(NamedTuple):

@@ -12,19 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxkern._core.arrays import (
-    Columns,
-    all_finite,
-    cast,
-    columns,
-    replace_unless,
-    stop_gradient,
-    stop_gradient_if_failed,
-)
-from jaxkern._core.checks import count, number, require_number, traced
-from jaxkern._core.compilation import compiled
-from jaxkern._core.sample import Sample, as_sample, with_usable_rows
-from jaxkern._core.status import Cause, first_failure, require_single
+from jaxkern._inputs.checks import count, number, require_number, traced
+from jaxkern._inputs.sample import Sample, as_sample, with_usable_rows
+from jaxkern._numerics.arrays import Columns, columns
+from jaxkern._numerics.reductions import all_finite
+from jaxkern._results.status import Cause, first_failure, require_single
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.trees import cast, replace_unless, stop_gradient, stop_gradient_if_failed
 from jaxkern._solve.solution import Solution
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram

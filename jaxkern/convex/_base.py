@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._core.arrays import Scalar, eps, positive_or_one, stop_gradient
-from jaxkern._core.parameters import DATA, Parametrised
+from jaxkern._numerics.arrays import Scalar, eps, positive_or_one
+from jaxkern._results.parameters import DATA, Parametrised
+from jaxkern._runtime.trees import stop_gradient
 from jaxkern.convex._graph import GraphPoint, Scales, graph_point
 
 Vector = Float[Array, "..."]

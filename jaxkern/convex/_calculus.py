@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._core.arrays import Scalar, eps, mm, stop_gradient
-from jaxkern._core.attach import attach, tangent_of
-from jaxkern._core.checks import optional_parameter, parameter
-from jaxkern._core.loops import fori_loop
-from jaxkern._core.parameters import DATA
+from jaxkern._inputs.checks import optional_parameter, parameter
+from jaxkern._numerics.arrays import Scalar, eps
+from jaxkern._numerics.products import mm
+from jaxkern._results.parameters import DATA
+from jaxkern._runtime.attach import attach, tangent_of
+from jaxkern._runtime.loops import fori_loop
+from jaxkern._runtime.trees import stop_gradient
 from jaxkern.convex._base import ConvexFunction, Value, Vector, Wrapper, integral, numbers
 
 

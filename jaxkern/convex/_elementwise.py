@@ -4,9 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkern._core.arrays import Scalar, exp, safe_sqrt, tiny
-from jaxkern._core.checks import parameter
-from jaxkern._core.roots import newton_root
+from jaxkern._inputs.checks import parameter
+from jaxkern._numerics.arrays import Scalar, exp, safe_sqrt, tiny
+from jaxkern._numerics.roots import newton_root
 from jaxkern.convex._base import ConvexFunction, Elementwise, Vector, indicator, numbers
 
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._core.arrays import Scalar, eps
-from jaxkern._core.checks import parameter
-from jaxkern._core.formulas import shape_of_result
+from jaxkern._inputs.checks import parameter
+from jaxkern._numerics.arrays import Scalar, eps
+from jaxkern._runtime.formulas import shape_of_result
 from jaxkern.convex._base import (
     ConvexFunction,
     Elementwise,

@@ -19,10 +19,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._core.arrays import eps, ratio, select, stop_gradient
-from jaxkern._core.attach import attach, tangent_of, with_zeros
-from jaxkern._core.bisection import midpoint, resolution
-from jaxkern._core.loops import Count, while_loop
+from jaxkern._numerics.arrays import eps, ratio
+from jaxkern._numerics.bisection import midpoint, resolution
+from jaxkern._runtime.attach import attach, tangent_of, with_zeros
+from jaxkern._runtime.loops import Count, while_loop
+from jaxkern._runtime.trees import select, stop_gradient
 
 _MOST_STEPS = 300
 _BISECT_EVERY = 4  # Of the steps that are not Newton's.

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax.core import Tracer
 from jaxtyping import Array, Bool
 
-from jaxkern._core.arrays import Scalar
-from jaxkern._core.checks import optional_parameter, parameter
-from jaxkern._core.parameters import DATA
+from jaxkern._inputs.checks import optional_parameter, parameter
+from jaxkern._numerics.arrays import Scalar
+from jaxkern._results.parameters import DATA
 from jaxkern.convex._base import ConvexFunction, Value, Vector, indicator, numbers
 from jaxkern.convex._projections import dual_exponent, norm, project_ball
 

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkern._core.arrays import Scalar, eps, stop_gradient
+from jaxkern._numerics.arrays import Scalar, eps
+from jaxkern._runtime.trees import stop_gradient
 from jaxkern.convex._base import ConvexFunction, Value, Vector, _Integral, indicator, numbers
 from jaxkern.convex._split import Split, split
 

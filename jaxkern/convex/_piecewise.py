@@ -9,8 +9,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkern._core.arrays import Scalar, every
-from jaxkern._core.checks import parameter
+from jaxkern._inputs.checks import parameter
+from jaxkern._numerics.arrays import Scalar
+from jaxkern._numerics.reductions import every
 from jaxkern.convex._base import ConvexFunction, Elementwise, Vector, indicator, numbers
 from jaxkern.convex._elementwise import clip
 

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._core.arrays import Scalar, eps, exp, ratio, safe_sqrt, stop_gradient, tiny
-from jaxkern._core.roots import Probe, find_root, implicit_root
+from jaxkern._numerics.arrays import Scalar, eps, exp, ratio, safe_sqrt, tiny
+from jaxkern._numerics.roots import Probe, find_root, implicit_root
+from jaxkern._runtime.trees import stop_gradient
 from jaxkern.convex._base import Value, Vector, integral
 from jaxkern.convex._elementwise import abs_power, clip, log_abs, power_shrinkage
 

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._core.arrays import Scalar, eps, exp, stop_gradient
-from jaxkern._core.roots import newton_root
+from jaxkern._numerics.arrays import Scalar, eps, exp
+from jaxkern._numerics.roots import newton_root
+from jaxkern._runtime.trees import stop_gradient
 from jaxkern.convex._base import (
     ConvexFunction,
     Elementwise,

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkern._core.arrays import Scalar
-from jaxkern._core.checks import optional_parameter, parameter
-from jaxkern._core.parameters import DATA
+from jaxkern._inputs.checks import optional_parameter, parameter
+from jaxkern._numerics.arrays import Scalar
+from jaxkern._results.parameters import DATA
 from jaxkern.convex._base import ConvexFunction, Value, Vector, Wrapper, integral, numbers
 from jaxkern.convex._calculus import Scale
 from jaxkern.convex._elementwise import SquaredNorm

@@ -17,12 +17,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._core.arrays import eps, mm, positive_or_one, ratio, stop_gradient, tiny
-from jaxkern._core.attach import attach, tangent_of
-from jaxkern._core.batching import lane_by_lane
-from jaxkern._core.compilation import varying_like
-from jaxkern._core.loops import Count, fori_loop, while_loop
-from jaxkern._core.roots import Probe, find_root, implicit_root
+from jaxkern._numerics.arrays import eps, positive_or_one, ratio, tiny
+from jaxkern._numerics.products import mm
+from jaxkern._numerics.roots import Probe, find_root, implicit_root
+from jaxkern._runtime.attach import attach, tangent_of
+from jaxkern._runtime.batching import lane_by_lane
+from jaxkern._runtime.loops import Count, fori_loop, while_loop
+from jaxkern._runtime.meshes import varying_like
+from jaxkern._runtime.trees import stop_gradient
 from jaxkern.convex._base import ConvexFunction, Vector
 from jaxkern.convex._norms import Norm
 from jaxkern.convex._projections import norm

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array
 
-from jaxkern._core.arrays import dot, eps, stop_gradient
-from jaxkern._core.attach import attach, tangent_of, with_zeros
-from jaxkern._core.loops import Count, while_loop
-from jaxkern._core.roots import Probe, find_root
+from jaxkern._numerics.arrays import eps
+from jaxkern._numerics.products import dot
+from jaxkern._numerics.roots import Probe, find_root
+from jaxkern._runtime.attach import attach, tangent_of, with_zeros
+from jaxkern._runtime.loops import Count, while_loop
+from jaxkern._runtime.trees import stop_gradient
 from jaxkern.convex._graph import GraphPoint
 
 _MOST_STEPS = 100

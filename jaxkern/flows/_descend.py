@@ -8,27 +8,27 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxkern._core.arrays import (
-    Scalar,
-    all_finite,
+from jaxkern._inputs.checks import as_array, length, unused
+from jaxkern._inputs.entry import entry_point
+from jaxkern._inputs.sample import Sample
+from jaxkern._numerics.arrays import Scalar, columns
+from jaxkern._numerics.reductions import all_finite
+from jaxkern._results.rounding import Rounding
+from jaxkern._results.status import Cause, first_failure, raise_if_failed
+from jaxkern._runtime.attach import differentiate_as, forward_only
+from jaxkern._runtime.batching import lane_by_lane
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.loops import REPEAT_LIMIT, repeat
+from jaxkern._runtime.memory import require_room
+from jaxkern._runtime.meshes import varying_like
+from jaxkern._runtime.precision import Precision
+from jaxkern._runtime.trees import (
     cast,
-    columns,
     is_traced,
     replace_unless,
     stop_gradient,
     stop_gradient_if_failed,
 )
-from jaxkern._core.attach import differentiate_as, forward_only
-from jaxkern._core.batching import lane_by_lane
-from jaxkern._core.checks import as_array, length, unused
-from jaxkern._core.compilation import compiled, varying_like
-from jaxkern._core.entry import entry_point
-from jaxkern._core.loops import REPEAT_LIMIT, repeat
-from jaxkern._core.memory import require_room
-from jaxkern._core.precision import Precision
-from jaxkern._core.rounding import Rounding
-from jaxkern._core.sample import Sample
-from jaxkern._core.status import Cause, first_failure, raise_if_failed
 from jaxkern._solve.validate import validate_gram
 from jaxkern.flows._loop import Settings, run, settings, validation_error
 from jaxkern.flows._rules import DescentTask, Matrix, Rule

@@ -9,27 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxkern._core.arrays import (
-    Columns,
-    Scalar,
-    all_finite,
-    einsum,
-    eps,
-    mm,
-    replace_unless,
-    safe_sqrt,
-    stop_gradient,
-)
-from jaxkern._core.attach import differentiate_as
-from jaxkern._core.checks import number, traced
-from jaxkern._core.compilation import compiled, varying_like
-from jaxkern._core.eigenbasis import basis_error, is_accurate, refined, refinements
-from jaxkern._core.entry import entry_point
-from jaxkern._core.linalg import eigh
-from jaxkern._core.precision import Precision
-from jaxkern._core.rounding import Rounding
-from jaxkern._core.sample import Sample
-from jaxkern._core.status import Cause, first_failure, raise_if_failed
+from jaxkern._inputs.checks import number, traced
+from jaxkern._inputs.entry import entry_point
+from jaxkern._inputs.sample import Sample
+from jaxkern._numerics.arrays import Columns, Scalar, eps, safe_sqrt
+from jaxkern._numerics.eigenbasis import basis_error, is_accurate, refined, refinements
+from jaxkern._numerics.lapack import eigh
+from jaxkern._numerics.products import einsum, mm
+from jaxkern._numerics.reductions import all_finite
+from jaxkern._results.rounding import Rounding
+from jaxkern._results.status import Cause, first_failure, raise_if_failed
+from jaxkern._runtime.attach import differentiate_as
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.meshes import varying_like
+from jaxkern._runtime.precision import Precision
+from jaxkern._runtime.trees import replace_unless, stop_gradient
 from jaxkern.flows._shared import Expansion, centred, rounding_of, training_set, validated_matrix
 from jaxkern.grams._base import Gram
 from jaxkern.grams._dense import negative_share

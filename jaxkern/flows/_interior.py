@@ -12,9 +12,12 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import all_finite, dot, eps, mm, select
-from jaxkern._core.compilation import varying_like
-from jaxkern._core.loops import Count, while_loop
+from jaxkern._numerics.arrays import eps
+from jaxkern._numerics.products import dot, mm
+from jaxkern._numerics.reductions import all_finite
+from jaxkern._runtime.loops import Count, while_loop
+from jaxkern._runtime.meshes import varying_like
+from jaxkern._runtime.trees import select
 
 
 class _Iterate(NamedTuple):

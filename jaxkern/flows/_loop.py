@@ -11,12 +11,14 @@ import optax
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jaxkern._core.arrays import Scalar, dot, eps, is_traced, select
-from jaxkern._core.checks import count, number, unused
-from jaxkern._core.compilation import varying_like
-from jaxkern._core.loops import Count, scan, while_loop
-from jaxkern._core.platforms import on_accelerator
-from jaxkern._core.status import Cause, first_failure
+from jaxkern._inputs.checks import count, number, unused
+from jaxkern._numerics.arrays import Scalar, eps
+from jaxkern._numerics.products import dot
+from jaxkern._results.status import Cause, first_failure
+from jaxkern._runtime.loops import Count, scan, while_loop
+from jaxkern._runtime.meshes import varying_like
+from jaxkern._runtime.platforms import on_accelerator
+from jaxkern._runtime.trees import is_traced, select
 from jaxkern.flows._rules import DescentPoint, DescentTask, Matrix, Rule, make_rule
 
 _NAMES = ("gradient", "sign", "coordinate")

@@ -11,21 +11,16 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxkern._core.arrays import (
-    Scalar,
-    mm,
-    positive_or_one,
-    ratio,
-    replace_unless,
-    stop_gradient,
-)
-from jaxkern._core.checks import count, number
-from jaxkern._core.compilation import compiled
-from jaxkern._core.entry import entry_point
-from jaxkern._core.precision import Precision, coarsest
-from jaxkern._core.rounding import Rounding
-from jaxkern._core.sample import Sample
-from jaxkern._core.status import Cause, first_failure, has_point, raise_if_failed
+from jaxkern._inputs.checks import count, number
+from jaxkern._inputs.entry import entry_point
+from jaxkern._inputs.sample import Sample
+from jaxkern._numerics.arrays import Scalar, positive_or_one, ratio
+from jaxkern._numerics.products import mm
+from jaxkern._results.rounding import Rounding
+from jaxkern._results.status import Cause, first_failure, has_point, raise_if_failed
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.precision import Precision, coarsest
+from jaxkern._runtime.trees import replace_unless, stop_gradient
 from jaxkern.convex import Ball, Norm
 from jaxkern.flows._quadratic import Minimum, minimise, objective
 from jaxkern.flows._shared import (

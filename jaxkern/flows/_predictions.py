@@ -8,26 +8,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxkern._core.arrays import (
-    Scalar,
-    all_finite,
-    cast,
-    mm,
-    ratio,
-    replace_unless,
-    stop_gradient,
-    stop_gradient_if_failed,
-)
-from jaxkern._core.attach import differentiate_as
-from jaxkern._core.averages import counted
-from jaxkern._core.checks import number
-from jaxkern._core.compilation import compiled
-from jaxkern._core.entry import entry_point, prediction
-from jaxkern._core.precision import Precision
-from jaxkern._core.roots import Probe, find_root
-from jaxkern._core.rounding import Rounding
-from jaxkern._core.sample import Sample
-from jaxkern._core.status import Cause, first_failure, has_point, raise_if_failed
+from jaxkern._inputs.checks import number
+from jaxkern._inputs.entry import entry_point, prediction
+from jaxkern._inputs.sample import Sample
+from jaxkern._numerics.arrays import Scalar, ratio
+from jaxkern._numerics.averages import counted
+from jaxkern._numerics.products import mm
+from jaxkern._numerics.reductions import all_finite
+from jaxkern._numerics.roots import Probe, find_root
+from jaxkern._results.rounding import Rounding
+from jaxkern._results.status import Cause, first_failure, has_point, raise_if_failed
+from jaxkern._runtime.attach import differentiate_as
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.precision import Precision
+from jaxkern._runtime.trees import cast, replace_unless, stop_gradient, stop_gradient_if_failed
 from jaxkern.convex import Ball, Norm
 from jaxkern.flows._penalized import Checked, check, exponent, limits
 from jaxkern.flows._quadratic import Minimum, minimise, on_face

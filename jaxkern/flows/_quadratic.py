@@ -9,21 +9,14 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import (
-    all_finite,
-    dot,
-    eps,
-    mm,
-    positive_or_one,
-    ratio,
-    select,
-    stop_gradient,
-    stop_gradient_if_failed,
-)
-from jaxkern._core.attach import differentiate_as
-from jaxkern._core.batching import lane_by_lane
-from jaxkern._core.loops import Count, cond, fori_loop, while_loop
-from jaxkern._core.status import Cause, first_failure
+from jaxkern._numerics.arrays import eps, positive_or_one, ratio
+from jaxkern._numerics.products import dot, mm
+from jaxkern._numerics.reductions import all_finite
+from jaxkern._results.status import Cause, first_failure
+from jaxkern._runtime.attach import differentiate_as
+from jaxkern._runtime.batching import lane_by_lane
+from jaxkern._runtime.loops import Count, cond, fori_loop, while_loop
+from jaxkern._runtime.trees import select, stop_gradient, stop_gradient_if_failed
 from jaxkern.convex import Ball, Norm
 from jaxkern.convex._projections import dual_exponent
 from jaxkern.flows._interior import interior_point

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import Columns, dot, product, ratio, safe_sqrt, transposed_product
-from jaxkern._core.averages import kept
-from jaxkern._core.loops import fori_loop, while_loop
+from jaxkern._numerics.arrays import Columns, ratio, safe_sqrt
+from jaxkern._numerics.averages import kept
+from jaxkern._numerics.products import dot, product, transposed_product
+from jaxkern._runtime.loops import fori_loop, while_loop
 
 _SPARSE_ROWS = 200  # From here on, a product with the Gram costs more than a loop over some rows.
 

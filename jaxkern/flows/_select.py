@@ -10,30 +10,24 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxkern._core.arrays import (
-    Scalar,
-    all_finite,
-    columns,
-    mm,
-    ratio,
-    replace_unless,
-    stop_gradient,
-    stop_gradient_if_failed,
-)
-from jaxkern._core.averages import mean
-from jaxkern._core.batching import lane_by_lane
-from jaxkern._core.checks import as_array, one_of, unused
-from jaxkern._core.compilation import compiled
-from jaxkern._core.entry import entry_point, prediction
-from jaxkern._core.groups import map_lanes
-from jaxkern._core.layout import Layout, new_points, upgrade_centred_points, with_layout
-from jaxkern._core.linalg import eigh
-from jaxkern._core.memory import require_room
-from jaxkern._core.missing import split_missing
-from jaxkern._core.platforms import on_accelerator
-from jaxkern._core.precision import Precision
-from jaxkern._core.sample import Sample
-from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed, require_single
+from jaxkern._inputs.checks import as_array, one_of, unused
+from jaxkern._inputs.entry import entry_point, prediction
+from jaxkern._inputs.layout import Layout, new_points, upgrade_centred_points, with_layout
+from jaxkern._inputs.missing import split_missing
+from jaxkern._inputs.sample import Sample
+from jaxkern._numerics.arrays import Scalar, columns, ratio
+from jaxkern._numerics.averages import mean
+from jaxkern._numerics.lapack import eigh
+from jaxkern._numerics.products import mm
+from jaxkern._numerics.reductions import all_finite
+from jaxkern._results.status import Cause, Outcome, first_failure, raise_if_failed, require_single
+from jaxkern._runtime.batching import lane_by_lane
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.groups import map_lanes
+from jaxkern._runtime.memory import require_room
+from jaxkern._runtime.platforms import on_accelerator
+from jaxkern._runtime.precision import Precision
+from jaxkern._runtime.trees import replace_unless, stop_gradient, stop_gradient_if_failed
 from jaxkern._selection.copies import copies_in_points
 from jaxkern._selection.folds import as_given, keeps_copies, make_folds
 from jaxkern._solve.fit import design_and_sample

@@ -6,26 +6,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxkern._core.arrays import (
-    Columns,
-    Scalar,
-    cast,
-    columns,
-    is_traced,
-    mm,
-    replace_unless,
-    stop_gradient_if_failed,
-    without_nan_rows,
-)
-from jaxkern._core.averages import mean, median
-from jaxkern._core.checks import as_cross
-from jaxkern._core.compilation import compiled
-from jaxkern._core.entry import prediction
-from jaxkern._core.memory import require_room
-from jaxkern._core.precision import float_dtype
-from jaxkern._core.rounding import Rounding
-from jaxkern._core.sample import Sample
-from jaxkern._core.status import Outcome
+from jaxkern._inputs.checks import as_cross
+from jaxkern._inputs.entry import prediction
+from jaxkern._inputs.sample import Sample
+from jaxkern._numerics.arrays import Columns, Scalar, columns
+from jaxkern._numerics.averages import mean, median
+from jaxkern._numerics.products import mm
+from jaxkern._numerics.rows import without_nan_rows
+from jaxkern._results.rounding import Rounding
+from jaxkern._results.status import Outcome
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.memory import require_room
+from jaxkern._runtime.precision import float_dtype
+from jaxkern._runtime.trees import cast, is_traced, replace_unless, stop_gradient_if_failed
 from jaxkern._solve.solution import checked_cross
 from jaxkern._solve.validate import gram_and_sample, validate_gram
 from jaxkern.grams._base import Gram

@@ -10,16 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkern._core.arrays import (
-    Columns,
-    all_finite,
-    cast,
-)
-from jaxkern._core.checks import Points
-from jaxkern._core.entry import answered
-from jaxkern._core.exact import Exact
-from jaxkern._core.precision import coarsest, dtypes_in, has_float64
-from jaxkern._core.status import Cause, first_failure
+from jaxkern._inputs.checks import Points
+from jaxkern._inputs.entry import answered
+from jaxkern._numerics.arrays import Columns
+from jaxkern._numerics.reductions import all_finite
+from jaxkern._results.exact import Exact
+from jaxkern._results.status import Cause, first_failure
+from jaxkern._runtime.precision import coarsest, dtypes_in, has_float64
+from jaxkern._runtime.trees import cast
 
 _ARRAY_METHODS = "matmul", "diagonal", "rows", "stored", "submatrix", "project", "expand", "moment"
 

@@ -12,17 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxkern._core.arrays import (
-    finite_rows,
-    pseudorandom,
-    ratio,
-    safe_sqrt,
-    stop_gradient,
-    with_stand_ins,
-)
-from jaxkern._core.blocks import map_blocks
-from jaxkern._core.checks import Points
-from jaxkern._core.compilation import compiled
+from jaxkern._inputs.checks import Points
+from jaxkern._numerics.arrays import pseudorandom, ratio, safe_sqrt
+from jaxkern._numerics.blocks import map_blocks
+from jaxkern._numerics.rows import finite_rows, with_stand_ins
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.trees import stop_gradient
 from jaxkern.grams._kernel_protocols import PairKernel
 from jaxkern.grams._matrix_free import MatrixFree
 from jaxkern.grams._pivoted import BLOCK, pivoted_cholesky

@@ -7,20 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxkern._core.arrays import (
-    IN_BOUNDS,
-    Columns,
-    all_finite,
-    mm,
-    product,
-    pseudorandom,
-    take_rows,
-    totals,
-)
-from jaxkern._core.checks import held
-from jaxkern._core.linalg import has_cholesky
-from jaxkern._core.precision import coarsest
-from jaxkern._core.status import Cause, first_failure
+from jaxkern._inputs.checks import held
+from jaxkern._numerics.arrays import Columns, pseudorandom
+from jaxkern._numerics.lapack import has_cholesky
+from jaxkern._numerics.products import mm, product
+from jaxkern._numerics.reductions import all_finite, totals
+from jaxkern._numerics.rows import IN_BOUNDS, take_rows
+from jaxkern._results.status import Cause, first_failure
+from jaxkern._runtime.precision import coarsest
 from jaxkern.grams._base import AnyGram, Gram
 
 LEAST_SHIFT = 1e-30  # Added to a diagonal, so that a Gram of zeros has a Cholesky factor.

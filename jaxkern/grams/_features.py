@@ -7,23 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxkern._core.arrays import (
-    Columns,
-    all_finite,
-    finite_rows,
-    half_product,
-    mirrored,
-    mm,
-    product,
-    take_rows,
-    totals,
-    transposed_product,
-    with_stand_ins,
-)
-from jaxkern._core.blocks import sum_blocks
-from jaxkern._core.checks import Points, held, read_points
-from jaxkern._core.compilation import compiled
-from jaxkern._core.status import Cause, first_failure
+from jaxkern._inputs.checks import Points, held, read_points
+from jaxkern._numerics.arrays import Columns
+from jaxkern._numerics.blocks import sum_blocks
+from jaxkern._numerics.products import half_product, mirrored, mm, product, transposed_product
+from jaxkern._numerics.reductions import all_finite, totals
+from jaxkern._numerics.rows import finite_rows, take_rows, with_stand_ins
+from jaxkern._results.status import Cause, first_failure
+from jaxkern._runtime.compilation import compiled
 from jaxkern.grams._base import AnyGram, LowRank
 
 

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._core.checks import Points
+from jaxkern._inputs.checks import Points
 
 
 class PairKernel(Protocol):

@@ -6,20 +6,16 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxkern._core.arrays import (
-    Columns,
-    all_finite,
-    finite_rows,
-    take_rows,
-    transposed_product,
-    with_stand_ins,
-)
-from jaxkern._core.blocks import sum_blocks
-from jaxkern._core.checks import Points
-from jaxkern._core.memory import device_count
-from jaxkern._core.parameters import DATA
-from jaxkern._core.status import Cause, first_failure
-from jaxkern._core.tiles import tiled_product
+from jaxkern._inputs.checks import Points
+from jaxkern._numerics.arrays import Columns
+from jaxkern._numerics.blocks import sum_blocks
+from jaxkern._numerics.products import transposed_product
+from jaxkern._numerics.reductions import all_finite
+from jaxkern._numerics.rows import finite_rows, take_rows, with_stand_ins
+from jaxkern._numerics.tiles import tiled_product
+from jaxkern._results.parameters import DATA
+from jaxkern._results.status import Cause, first_failure
+from jaxkern._runtime.memory import device_count
 from jaxkern.grams._base import Gram
 from jaxkern.grams._dense import checked_part, is_definite
 from jaxkern.grams._kernel_protocols import PairKernel, as_pair_kernel

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxkern._core.arrays import positive_or_one
-from jaxkern._core.blocks import interruptible_scan
-from jaxkern._core.checks import Points
-from jaxkern._core.loops import fori_loop
+from jaxkern._inputs.checks import Points
+from jaxkern._numerics.arrays import positive_or_one
+from jaxkern._numerics.blocks import interruptible_scan
+from jaxkern._runtime.loops import fori_loop
 from jaxkern.grams._kernel_protocols import PairKernel
 
 _SIDE = 384  # Of a tile. It stays in cache beside the best values so far and their indices.

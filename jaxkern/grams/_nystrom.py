@@ -13,32 +13,26 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxkern._core.arrays import (
-    Columns,
-    all_finite,
-    by_precision,
-    cast,
-    columns,
-    eps,
-    finite_rows,
+from jaxkern._inputs.checks import Points, require_alike
+from jaxkern._inputs.entry import computed
+from jaxkern._numerics.arrays import Columns, by_precision, columns, eps
+from jaxkern._numerics.blocks import map_blocks, sum_blocks
+from jaxkern._numerics.products import (
     half_product,
-    is_traced,
     mirrored,
     mm,
     product,
-    stop_gradient,
     transposed_product,
     triangular_product,
-    with_stand_ins,
 )
-from jaxkern._core.blocks import map_blocks, sum_blocks
-from jaxkern._core.checks import Points, require_alike
-from jaxkern._core.compilation import compiled
-from jaxkern._core.entry import computed
-from jaxkern._core.loops import cond
-from jaxkern._core.parameters import DATA
-from jaxkern._core.precision import coarsest, dtypes_in, float_dtype
-from jaxkern._core.status import Cause, first_failure
+from jaxkern._numerics.reductions import all_finite
+from jaxkern._numerics.rows import finite_rows, with_stand_ins
+from jaxkern._results.parameters import DATA
+from jaxkern._results.status import Cause, first_failure
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.loops import cond
+from jaxkern._runtime.precision import coarsest, dtypes_in, float_dtype
+from jaxkern._runtime.trees import cast, is_traced, stop_gradient
 from jaxkern.grams._base import LowRank
 from jaxkern.grams._centres import EligibleCentres, choose_centres
 from jaxkern.grams._dense import LEAST_SHIFT

@@ -13,8 +13,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import Columns, Scalar, by_precision, dot, eps, mm, pseudorandom, totals
-from jaxkern._core.rounding import noise_of_product
+from jaxkern._numerics.arrays import Columns, Scalar, by_precision, eps, pseudorandom
+from jaxkern._numerics.products import dot, mm
+from jaxkern._numerics.reductions import totals
+from jaxkern._results.rounding import noise_of_product
 from jaxkern.grams._base import AnyGram, Gram, has_feature_weights
 
 T = TypeVar("T")

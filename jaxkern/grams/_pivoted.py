@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkern._core.arrays import IN_BOUNDS, mm, positive_or_one, pseudorandom, ratio, take_rows
-from jaxkern._core.loops import while_loop
-from jaxkern._core.watch import goes_on
+from jaxkern._numerics.arrays import positive_or_one, pseudorandom, ratio
+from jaxkern._numerics.products import mm
+from jaxkern._numerics.rows import IN_BOUNDS, take_rows
+from jaxkern._runtime.loops import while_loop
+from jaxkern._runtime.watch import goes_on
 from jaxkern.grams._base import Gram
 
 BLOCK = 64  # Pivots a round: enough for matrix products to run at full speed.

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxkern._core.arrays import Columns, einsum, mm, safe_sqrt
+from jaxkern._numerics.arrays import Columns, safe_sqrt
+from jaxkern._numerics.products import einsum, mm
 from jaxkern.convex import ConvexFunction
 from jaxkern.grams._base import Gram, LowRank
 from jaxkern.grams._dense import Dense

@@ -9,24 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxkern._core.arrays import (
-    Columns,
-    columns,
-    einsum,
-    eps,
-    mm,
-    ratio,
-    stop_gradient,
-)
-from jaxkern._core.attach import attach
-from jaxkern._core.checks import Points, as_float, held
-from jaxkern._core.compilation import compiled
-from jaxkern._core.entry import answered, dtype_of_data
-from jaxkern._core.linalg import eigh
-from jaxkern._core.parameters import DATA
-from jaxkern._core.precision import coarsest
-from jaxkern._core.status import Cause, first_failure
-from jaxkern._core.warning import warn
+from jaxkern._inputs.checks import Points, as_float, held
+from jaxkern._inputs.entry import answered, dtype_of_data
+from jaxkern._numerics.arrays import Columns, columns, eps, ratio
+from jaxkern._numerics.lapack import eigh
+from jaxkern._numerics.products import einsum, mm
+from jaxkern._results.parameters import DATA
+from jaxkern._results.status import Cause, first_failure
+from jaxkern._runtime.attach import attach
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.precision import coarsest
+from jaxkern._runtime.trees import stop_gradient
+from jaxkern._runtime.warning import warn
 from jaxkern.grams._base import Gram
 from jaxkern.grams._dense import Dense, as_gram
 from jaxkern.grams._operator import Quadratic, WithOperator

@@ -11,15 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxkern._core.arrays import Columns, all_finite, cast, columns, dot, mm, product, pseudorandom
-from jaxkern._core.blocks import map_blocks
-from jaxkern._core.checks import held, read_points, require_alike
-from jaxkern._core.compilation import compiled
-from jaxkern._core.entry import computed
-from jaxkern._core.memory import require_room, with_room_for_lanes
-from jaxkern._core.precision import coarsest, dtypes_in, float_dtype
-from jaxkern._core.rounding import noise_of_product
-from jaxkern._core.status import Cause, first_failure
+from jaxkern._inputs.checks import held, read_points, require_alike
+from jaxkern._inputs.entry import computed
+from jaxkern._numerics.arrays import Columns, columns, pseudorandom
+from jaxkern._numerics.blocks import map_blocks
+from jaxkern._numerics.products import dot, mm, product
+from jaxkern._numerics.reductions import all_finite
+from jaxkern._results.rounding import noise_of_product
+from jaxkern._results.status import Cause, first_failure
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.memory import require_room, with_room_for_lanes
+from jaxkern._runtime.precision import coarsest, dtypes_in, float_dtype
+from jaxkern._runtime.trees import cast
 from jaxkern.convex import Power
 from jaxkern.grams._dense import Dense
 from jaxkern.grams._features import Features

@@ -12,19 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxkern import grams
-from jaxkern._core.arrays import (
-    Columns,
-    cast,
-    columns,
-    eps,
-    map_floats,
-    mm,
-    product,
-    weakly_typed,
-    without_nan_rows,
-)
-from jaxkern._core.blocks import map_blocks
-from jaxkern._core.checks import (
+from jaxkern._inputs.checks import (
     Points,
     as_float,
     as_pair,
@@ -35,14 +23,19 @@ from jaxkern._core.checks import (
     read_points,
     require_number,
 )
-from jaxkern._core.compilation import compiled
-from jaxkern._core.entry import computed, dtype_of_data
-from jaxkern._core.frames import Names, column_names, with_columns
-from jaxkern._core.layout import Layout, new_points
-from jaxkern._core.memory import require_room, with_room_for_lanes
-from jaxkern._core.overrides import drop_outdated, is_outdated
-from jaxkern._core.parameters import Parametrised
-from jaxkern._core.precision import Precision, coarsest, float_dtype, present_call
+from jaxkern._inputs.entry import computed, dtype_of_data
+from jaxkern._inputs.frames import Names, column_names, with_columns
+from jaxkern._inputs.layout import Layout, new_points
+from jaxkern._numerics.arrays import Columns, columns, eps
+from jaxkern._numerics.blocks import map_blocks
+from jaxkern._numerics.products import mm, product
+from jaxkern._numerics.rows import without_nan_rows
+from jaxkern._results.parameters import Parametrised
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.memory import require_room, with_room_for_lanes
+from jaxkern._runtime.overrides import drop_outdated, is_outdated
+from jaxkern._runtime.precision import Precision, coarsest, float_dtype, present_call
+from jaxkern._runtime.trees import cast, map_floats, weakly_typed
 from jaxkern.grams._base import AnyGram, Gram
 from jaxkern.grams._centres import EligibleCentres
 from jaxkern.grams._dense import Dense, as_gram

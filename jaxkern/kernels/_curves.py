@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxkern import grams
-from jaxkern._core.arrays import Columns, all_finite, columns, mm, safe_sqrt
-from jaxkern._core.checks import (
+from jaxkern._inputs.checks import (
     Points,
     as_pair,
     float_points,
@@ -20,12 +19,15 @@ from jaxkern._core.checks import (
     optional_parameter,
     parameter,
 )
-from jaxkern._core.frames import Names
-from jaxkern._core.layout import Layout, new_points
-from jaxkern._core.loops import scan
-from jaxkern._core.parameters import DATA
-from jaxkern._core.precision import Precision, float_dtype
-from jaxkern._core.warning import warn
+from jaxkern._inputs.frames import Names
+from jaxkern._inputs.layout import Layout, new_points
+from jaxkern._numerics.arrays import Columns, columns, safe_sqrt
+from jaxkern._numerics.products import mm
+from jaxkern._numerics.reductions import all_finite
+from jaxkern._results.parameters import DATA
+from jaxkern._runtime.loops import scan
+from jaxkern._runtime.precision import Precision, float_dtype
+from jaxkern._runtime.warning import warn
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._kernel_protocols import as_pair_kernel
 from jaxkern.grams._operator import with_channels

@@ -9,9 +9,12 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import by_precision, columns, eps, huge, mm, stop_gradient, take_rows
-from jaxkern._core.compilation import numpy_rules
-from jaxkern._core.loops import cond, largest_in_batch, scan
+from jaxkern._numerics.arrays import by_precision, columns, eps, huge
+from jaxkern._numerics.products import mm
+from jaxkern._numerics.rows import take_rows
+from jaxkern._runtime.compilation import numpy_rules
+from jaxkern._runtime.loops import cond, largest_in_batch, scan
+from jaxkern._runtime.trees import stop_gradient
 
 UNROLLED = 16  # Features whose differences XLA fuses into one pass.
 _MANY_PAIRS = 2**17  # From here on, `_by_feature` saves more time than it takes to compile.

@@ -7,8 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkern._core.arrays import columns, exp, mm, safe_sqrt, stop_gradient
-from jaxkern._core.checks import Points, parameter
+from jaxkern._inputs.checks import Points, parameter
+from jaxkern._numerics.arrays import columns, exp, safe_sqrt
+from jaxkern._numerics.products import mm
+from jaxkern._runtime.trees import stop_gradient
 from jaxkern.kernels._base import Matrix, MatrixKernel
 from jaxkern.kernels._distance import squared_distances
 

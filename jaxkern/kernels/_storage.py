@@ -3,9 +3,9 @@
 import math
 from typing import Any, Literal, get_args
 
-from jaxkern._core.checks import Points, one_of
-from jaxkern._core.memory import capacity, device_count
-from jaxkern._core.precision import float_dtype
+from jaxkern._inputs.checks import Points, one_of
+from jaxkern._runtime.memory import capacity, device_count
+from jaxkern._runtime.precision import float_dtype
 from jaxkern.kernels._distance import UNROLLED
 
 Storage = Literal["auto", "dense", "matrix_free", "nystrom"]

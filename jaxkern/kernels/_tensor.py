@@ -8,12 +8,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxkern._core.arrays import Columns, einsum, exp
-from jaxkern._core.checks import Points, as_pair, float_points, parameter
-from jaxkern._core.compilation import numpy_rules
-from jaxkern._core.entry import answered, dtype_of_data
-from jaxkern._core.overrides import drop_outdated
-from jaxkern._core.precision import Precision
+from jaxkern._inputs.checks import Points, as_pair, float_points, parameter
+from jaxkern._inputs.entry import answered, dtype_of_data
+from jaxkern._numerics.arrays import Columns, exp
+from jaxkern._numerics.products import einsum
+from jaxkern._runtime.compilation import numpy_rules
+from jaxkern._runtime.overrides import drop_outdated
+from jaxkern._runtime.precision import Precision
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._tensor import Tensor, tensor_predict
 from jaxkern.kernels._base import AnyKernel, makes_gram

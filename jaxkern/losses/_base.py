@@ -8,11 +8,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkern._core.arrays import Columns, Scalar
-from jaxkern._core.checks import require_number
-from jaxkern._core.overrides import drop_outdated
-from jaxkern._core.parameters import Parametrised, grid_leaves
-from jaxkern._core.status import Cause, first_failure
+from jaxkern._inputs.checks import require_number
+from jaxkern._numerics.arrays import Columns, Scalar
+from jaxkern._results.grid_leaves import grid_leaves
+from jaxkern._results.parameters import Parametrised
+from jaxkern._results.status import Cause, first_failure
+from jaxkern._runtime.overrides import drop_outdated
 from jaxkern.convex import ConvexFunction
 from jaxkern.convex._base import Value, Vector, Wrapper
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkern._core.arrays import Scalar, huge
+from jaxkern._numerics.arrays import Scalar, huge
 from jaxkern.convex import ConvexFunction, Elementwise, PiecewiseLinear
 from jaxkern.convex._base import Vector, indicator
 from jaxkern.convex._elementwise import clip

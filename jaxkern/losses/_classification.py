@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jaxkern._core.arrays import Columns, Scalar
-from jaxkern._core.checks import as_float
-from jaxkern._core.compilation import numpy_rules
-from jaxkern._core.status import Cause, first_failure
+from jaxkern._inputs.checks import as_float
+from jaxkern._numerics.arrays import Columns, Scalar
+from jaxkern._results.status import Cause, first_failure
+from jaxkern._runtime.compilation import numpy_rules
 from jaxkern.convex import (
     AddAffine,
     AddSquare,

@@ -4,9 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jaxkern._core.arrays import Columns, Scalar, exp, positive_or_one, ratio
-from jaxkern._core.checks import as_float, parameter
-from jaxkern._core.status import Cause, first_failure
+from jaxkern._inputs.checks import as_float, parameter
+from jaxkern._numerics.arrays import Columns, Scalar, exp, positive_or_one, ratio
+from jaxkern._results.status import Cause, first_failure
 from jaxkern.losses._formula import Formula
 
 

@@ -9,9 +9,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxkern._core.arrays import Columns
-from jaxkern._core.checks import as_float, parameter
-from jaxkern._core.formulas import closes_over_tracers, is_by_entry
+from jaxkern._inputs.checks import as_float, parameter
+from jaxkern._numerics.arrays import Columns
+from jaxkern._runtime.formulas import closes_over_tracers, is_by_entry
 from jaxkern.convex import ConvexFunction
 from jaxkern.losses._base import Loss, Row
 from jaxkern.losses._tabulated import EntryTerm, RowTerm, tabulated

@@ -5,7 +5,8 @@ That dual is the label less a point of the simplex, which on separable data is n
 
 import jax.numpy as jnp
 
-from jaxkern._core.arrays import Scalar, stop_gradient
+from jaxkern._numerics.arrays import Scalar
+from jaxkern._runtime.trees import stop_gradient
 from jaxkern.convex import ConvexFunction, Simplex
 from jaxkern.convex._base import Value, Vector, prox_by_moreau
 from jaxkern.convex._projections import project_simplex

@@ -15,10 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._core.arrays import eps, huge, positive_or_one, ratio, stop_gradient
-from jaxkern._core.attach import attach, differentiate_as
-from jaxkern._core.bisection import last_where, resolution
-from jaxkern._core.loops import scan
+from jaxkern._numerics.arrays import eps, huge, positive_or_one, ratio
+from jaxkern._numerics.bisection import last_where, resolution
+from jaxkern._runtime.attach import attach, differentiate_as
+from jaxkern._runtime.loops import scan
+from jaxkern._runtime.trees import stop_gradient
 from jaxkern.convex import PiecewiseLinear
 from jaxkern.convex._base import LIKELY_POINTS
 

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkern._core.arrays import Columns, Scalar, eps, exp
-from jaxkern._core.checks import parameter
+from jaxkern._inputs.checks import parameter
+from jaxkern._numerics.arrays import Columns, Scalar, eps, exp
 from jaxkern.convex import Ball, Box, ConvexFunction, Elementwise, InfConv, Norm, SquaredNorm
 from jaxkern.convex._base import Vector, numbers
 from jaxkern.convex._elementwise import clip

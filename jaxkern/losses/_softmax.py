@@ -7,8 +7,9 @@ near one. So that probability is never formed: it is one less the sum of the oth
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._core.arrays import Scalar, exp, stop_gradient, tiny
-from jaxkern._core.roots import newton_root
+from jaxkern._numerics.arrays import Scalar, exp, tiny
+from jaxkern._numerics.roots import newton_root
+from jaxkern._runtime.trees import stop_gradient
 from jaxkern.convex import ConvexFunction
 from jaxkern.convex._base import Value, Vector, prox_by_moreau
 from jaxkern.convex._simplex import Simplex, entropy_root, xlogx

@@ -14,18 +14,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxkern._core.arrays import (
-    Columns,
-    Scalar,
-    eps,
-    pseudorandom,
-    replace_unless,
-    select,
-    stop_gradient,
-    stop_gradient_if_failed,
-)
-from jaxkern._core.formulas import most_kinks
-from jaxkern._core.status import Cause, first_failure
+from jaxkern._numerics.arrays import Columns, Scalar, eps, pseudorandom
+from jaxkern._results.status import Cause, first_failure
+from jaxkern._runtime.formulas import most_kinks
+from jaxkern._runtime.trees import replace_unless, select, stop_gradient, stop_gradient_if_failed
 from jaxkern.convex import ConvexFunction, Elementwise, PiecewiseLinear
 from jaxkern.convex._base import Value, Vector, _Isometric
 from jaxkern.convex._elementwise import clip

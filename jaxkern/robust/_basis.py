@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._core.arrays import eps, mm, select, stop_gradient
-from jaxkern._core.attach import differentiate_as
-from jaxkern._core.loops import cond, largest_in_batch
+from jaxkern._numerics.arrays import eps
+from jaxkern._numerics.products import mm
+from jaxkern._runtime.attach import differentiate_as
+from jaxkern._runtime.loops import cond, largest_in_batch
+from jaxkern._runtime.trees import select, stop_gradient
 
 
 class Basis(NamedTuple):

@@ -8,9 +8,10 @@ import numpy as np
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxkern._core.arrays import Scalar, cast, eps
-from jaxkern._core.checks import as_float, optional_parameter, parameter
-from jaxkern._core.precision import float_dtype
+from jaxkern._inputs.checks import as_float, optional_parameter, parameter
+from jaxkern._numerics.arrays import Scalar, eps
+from jaxkern._runtime.precision import float_dtype
+from jaxkern._runtime.trees import cast
 from jaxkern.robust._rho import LogCosh, Rho, clipped
 
 _NORMAL_REACH = 9.0  # The normal density beyond this is below float64's precision.

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._core.arrays import by_precision, eps, exp, huge, ratio, stop_gradient
-from jaxkern._core.attach import attach, with_zeros
-from jaxkern._core.averages import Counts, counted, mean, median
-from jaxkern._core.compilation import varying_like
-from jaxkern._core.loops import while_loop
-from jaxkern._core.roots import Probe, Root, find_root
+from jaxkern._numerics.arrays import by_precision, eps, exp, huge, ratio
+from jaxkern._numerics.averages import Counts, counted, mean, median
+from jaxkern._numerics.roots import Probe, Root, find_root
+from jaxkern._runtime.attach import attach, with_zeros
+from jaxkern._runtime.loops import while_loop
+from jaxkern._runtime.meshes import varying_like
+from jaxkern._runtime.trees import stop_gradient
 from jaxkern.robust._chi import Chi, Sign
 from jaxkern.robust._rho import Rho
 

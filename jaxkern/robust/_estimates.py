@@ -5,16 +5,18 @@ from typing import Any, Literal, get_args
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxkern._core.arrays import Scalar, all_finite, cast, eps, replace_unless, stop_gradient
-from jaxkern._core.averages import Counts, counted, median
-from jaxkern._core.checks import count, number, one_of, read, unused
-from jaxkern._core.compilation import compiled
-from jaxkern._core.entry import entry_point
-from jaxkern._core.missing import split_missing
-from jaxkern._core.precision import Precision
-from jaxkern._core.roots import Root
-from jaxkern._core.sample import Sample, as_sample
-from jaxkern._core.status import Cause, Outcome, first_failure, raise_if_failed
+from jaxkern._inputs.checks import count, number, one_of, read, unused
+from jaxkern._inputs.entry import entry_point
+from jaxkern._inputs.missing import split_missing
+from jaxkern._inputs.sample import Sample, as_sample
+from jaxkern._numerics.arrays import Scalar, eps
+from jaxkern._numerics.averages import Counts, counted, median
+from jaxkern._numerics.reductions import all_finite
+from jaxkern._numerics.roots import Root
+from jaxkern._results.status import Cause, Outcome, first_failure, raise_if_failed
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.precision import Precision
+from jaxkern._runtime.trees import cast, replace_unless, stop_gradient
 from jaxkern.robust._chi import Chi, Sign
 from jaxkern.robust._equations import RootFinder, disperse, locate, standardise
 from jaxkern.robust._rho import Gudermannian, Rho

@@ -7,19 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxkern import kernels
-from jaxkern._core.arrays import (
-    Columns,
-    Scalar,
-    cast,
-    eps,
-    replace_unless,
-)
-from jaxkern._core.checks import number
-from jaxkern._core.compilation import compiled
-from jaxkern._core.entry import entry_point
-from jaxkern._core.layout import with_layout
-from jaxkern._core.precision import Precision
-from jaxkern._core.status import first_failure, has_point, raise_if_failed
+from jaxkern._inputs.checks import number
+from jaxkern._inputs.entry import entry_point
+from jaxkern._inputs.layout import with_layout
+from jaxkern._numerics.arrays import Columns, Scalar, eps
+from jaxkern._results.status import first_failure, has_point, raise_if_failed
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.precision import Precision
+from jaxkern._runtime.trees import cast, replace_unless
 from jaxkern._solve.fit import Design, assemble, build_gram, design_and_sample
 from jaxkern._solve.model import Model
 from jaxkern._solve.pipeline import solve_inputs

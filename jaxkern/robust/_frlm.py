@@ -10,26 +10,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxkern._core.arrays import (
-    Scalar,
-    all_finite,
-    cast,
-    columns,
-    eps,
-    mm,
-    positive_or_one,
-    replace_unless,
-    stop_gradient,
-)
-from jaxkern._core.averages import kept, mean
-from jaxkern._core.checks import float_points, number
-from jaxkern._core.compilation import compiled
-from jaxkern._core.entry import entry_point, prediction
-from jaxkern._core.frames import column_names, require_same_order
-from jaxkern._core.layout import Layout, make_layout, new_points
-from jaxkern._core.precision import Precision
-from jaxkern._core.sample import Sample, as_sample, missing_if_left_out, with_usable_points
-from jaxkern._core.status import Cause, first_failure, raise_if_failed
+from jaxkern._inputs.checks import float_points, number
+from jaxkern._inputs.entry import entry_point, prediction
+from jaxkern._inputs.frames import column_names, require_same_order
+from jaxkern._inputs.layout import Layout, make_layout, new_points
+from jaxkern._inputs.sample import Sample, as_sample, missing_if_left_out, with_usable_points
+from jaxkern._numerics.arrays import Scalar, columns, eps, positive_or_one
+from jaxkern._numerics.averages import kept, mean
+from jaxkern._numerics.products import mm
+from jaxkern._numerics.reductions import all_finite
+from jaxkern._results.status import Cause, first_failure, raise_if_failed
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.precision import Precision
+from jaxkern._runtime.trees import cast, replace_unless, stop_gradient
 from jaxkern._solve.solution import affine
 from jaxkern.robust._basis import find_basis, row_space_drift
 from jaxkern.robust._chi import Chi, Sign

@@ -4,7 +4,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._core.arrays import eps, mm, stop_gradient
+from jaxkern._numerics.arrays import eps
+from jaxkern._numerics.products import mm
+from jaxkern._runtime.trees import stop_gradient
 
 
 def correction(

@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkern._core.arrays import all_finite, select, stop_gradient, stop_gradient_if_failed
-from jaxkern._core.attach import differentiate_as
-from jaxkern._core.averages import Counts, counted, kept
-from jaxkern._core.batching import lane_by_lane, pooled_while
-from jaxkern._core.checks import length
-from jaxkern._core.loops import cond, largest_in_batch, scan
-from jaxkern._core.sample import Sample
-from jaxkern._core.status import Cause, Outcome, first_failure, has_point
+from jaxkern._inputs.checks import length
+from jaxkern._inputs.sample import Sample
+from jaxkern._numerics.averages import Counts, counted, kept
+from jaxkern._numerics.reductions import all_finite
+from jaxkern._results.status import Cause, Outcome, first_failure, has_point
+from jaxkern._runtime.attach import differentiate_as
+from jaxkern._runtime.batching import lane_by_lane, pooled_while
+from jaxkern._runtime.loops import cond, largest_in_batch, scan
+from jaxkern._runtime.trees import select, stop_gradient, stop_gradient_if_failed
 from jaxkern.robust._rule import Reweighting, Spread
 
 _PAPER_STEPS = 50

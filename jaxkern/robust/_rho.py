@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxkern._core.arrays import Scalar, cast, eps, exp
-from jaxkern._core.checks import as_float, parameter
+from jaxkern._inputs.checks import as_float, parameter
+from jaxkern._numerics.arrays import Scalar, eps, exp
+from jaxkern._runtime.trees import cast
 
 _CATALAN = 0.915965594177219015
 

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._core.arrays import stop_gradient
-from jaxkern._core.averages import Counts, kept, mean, median
-from jaxkern._core.checks import one_of
-from jaxkern._core.roots import Root
+from jaxkern._inputs.checks import one_of
+from jaxkern._numerics.averages import Counts, kept, mean, median
+from jaxkern._numerics.roots import Root
+from jaxkern._runtime.trees import stop_gradient
 from jaxkern.robust._chi import Chi
 from jaxkern.robust._equations import RootFinder, disperse, locate, standardise
 from jaxkern.robust._rho import Rho

@@ -11,17 +11,17 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxkern._core.checks import read_points
-from jaxkern._core.entry import computed, dtype_of_data
-from jaxkern._core.exact import exact, narrowed, safe_from_narrowing
-from jaxkern._core.float64 import in_float64
-from jaxkern._core.frames import date_columns, require_same_order
-from jaxkern._core.layout import named_covariates
-from jaxkern._core.missing import complete, missing_as_nan
-from jaxkern._core.parameters import named_parameters, with_parameter
+from jaxkern._inputs.checks import read_points
+from jaxkern._inputs.entry import computed, dtype_of_data
+from jaxkern._inputs.frames import date_columns, require_same_order
+from jaxkern._inputs.layout import named_covariates
+from jaxkern._inputs.missing import complete, missing_as_nan
+from jaxkern._results.exact import exact, narrowed, safe_from_narrowing
+from jaxkern._runtime.float64 import in_float64
 from jaxkern.losses import Loss
 from jaxkern.sklearn._candidates import as_kernel
 from jaxkern.sklearn._padding import padded_call, support
+from jaxkern.sklearn._parameters import named_parameters, with_parameter
 
 F = TypeVar("F", bound=Callable[..., Any])
 DTYPES = [np.float64, np.float32]

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxkern._core.compilation import compiled
+from jaxkern._runtime.compilation import compiled
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.kernels import Laplace, Linear
 from jaxkern.kernels._base import Precomputed

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxkern._core.arrays import Columns, columns
-from jaxkern._core.compilation import compiled
-from jaxkern._core.linear_terms import with_linear_terms
+from jaxkern._inputs.linear_terms import with_linear_terms
+from jaxkern._numerics.arrays import Columns, columns
+from jaxkern._runtime.compilation import compiled
 from jaxkern._selection.one_step import held_out_predictions
 from jaxkern._solve.by_column import is_by_entry
 from jaxkern._solve.fit import Design, build_gram, design_and_sample, fit

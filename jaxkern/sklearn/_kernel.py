@@ -12,7 +12,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
 from jaxkern import grams, kernels, losses
-from jaxkern._core.missing import complete, missing_as_nan
+from jaxkern._inputs.missing import complete, missing_as_nan
 from jaxkern._solve.by_column import is_by_entry
 from jaxkern.grams._kernel_protocols import as_pair_kernel
 from jaxkern.grams._operator import with_channels

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from jaxkern import flows, grams, kernels, losses, regularizers, robust
-from jaxkern._core.checks import unused
-from jaxkern._core.missing import complete
-from jaxkern._core.status import SolveError
+from jaxkern._inputs.checks import unused
+from jaxkern._inputs.missing import complete
+from jaxkern._results.status import SolveError
 from jaxkern._selection.cross_validation import cross_validate
 from jaxkern.kernels._tensor import TensorKernel
 from jaxkern.sklearn._base import Regressor, fitting

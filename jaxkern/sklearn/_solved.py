@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from jaxkern import kernels
-from jaxkern._core.exact import exact
-from jaxkern._core.layout import named_covariates, with_covariate_names
 from jaxkern._diagnostics.diagnose import diagnose
+from jaxkern._inputs.layout import named_covariates, with_covariate_names
+from jaxkern._results.exact import exact
 from jaxkern.grams._centres import EligibleCentres
 from jaxkern.kernels._base import Precomputed, resolved_storage
 from jaxkern.losses import Loss

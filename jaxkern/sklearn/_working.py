@@ -5,15 +5,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from jaxkern._core.arrays import ratio, totals
-from jaxkern._core.compilation import compiled
+from jaxkern._linear.curvature import local_smoothness
+from jaxkern._numerics.arrays import ratio
+from jaxkern._numerics.reductions import totals
+from jaxkern._runtime.compilation import compiled
 from jaxkern._solve.transform import build_problem
 from jaxkern._solve.validate import Inputs, as_inputs, gram_and_sample, with_gram
 from jaxkern.grams import Features
 from jaxkern.grams._base import AnyGram
 from jaxkern.losses._formula import Formula
 from jaxkern.sklearn._padding import padded
-from jaxkern.solvers._linear.curvature import local_smoothness
 
 
 @compiled

@@ -1,14 +1,14 @@
 """Solvers. `solver=None` picks the fastest that fits, from types and shapes alone."""
 
+from jaxkern._problem.certificate import Candidate, propose
+from jaxkern._problem.problem import Problem
 from jaxkern.solvers._apgd import APGD
 from jaxkern.solvers._base import Goal, Iterate, Solver
-from jaxkern.solvers._certificate import Candidate, propose
 from jaxkern.solvers._coordinate import BlockCoordinate
 from jaxkern.solvers._douglas_rachford import DouglasRachford
 from jaxkern.solvers._dual_gradient import DualGradient
 from jaxkern.solvers._interior import InteriorPoint
 from jaxkern.solvers._newton import Newton
-from jaxkern.solvers._problem import Problem
 from jaxkern.solvers._proximal_newton import ProximalNewton
 from jaxkern.solvers._working_set import WorkingSet
 

@@ -16,16 +16,17 @@ from typing import ClassVar, NamedTuple
 
 from jaxtyping import Array
 
-from jaxkern._core.arrays import Columns, every, ratio
-from jaxkern._core.loops import cond
+from jaxkern._linear.choose import factorize, suits_joint
+from jaxkern._linear.span import Intercept
+from jaxkern._linear.system import Factorization, LinearTolerance, RightHandSide
+from jaxkern._numerics.arrays import Columns, ratio
+from jaxkern._numerics.reductions import every
+from jaxkern._problem.certificate import Candidate, make_candidate, proximal_step
+from jaxkern._problem.kinks import kink_curvature
+from jaxkern._problem.problem import Problem
+from jaxkern._runtime.loops import cond
 from jaxkern.solvers import _tuning as tuning
 from jaxkern.solvers._base import Goal, Iterate, Solver
-from jaxkern.solvers._certificate import Candidate, make_candidate, proximal_step
-from jaxkern.solvers._kinks import kink_curvature
-from jaxkern.solvers._linear.choose import factorize, suits_joint
-from jaxkern.solvers._linear.system import Factorization, LinearTolerance, RightHandSide
-from jaxkern.solvers._problem import Problem
-from jaxkern.solvers._span import Intercept
 
 
 class _State(NamedTuple):

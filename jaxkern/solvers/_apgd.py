@@ -6,16 +6,17 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import Columns, constant_dot, eps, pseudorandom, ratio
-from jaxkern._core.compilation import varying_like
-from jaxkern._core.loops import Count, fori_loop, while_loop
+from jaxkern._linear.choose import factorize
+from jaxkern._linear.curvature import curvature_of
+from jaxkern._linear.span import Intercept
+from jaxkern._linear.system import Factorization, LinearTolerance, RightHandSide
+from jaxkern._numerics.arrays import Columns, eps, pseudorandom, ratio
+from jaxkern._numerics.reductions import constant_dot
+from jaxkern._problem.certificate import Candidate, propose
+from jaxkern._problem.problem import Problem
+from jaxkern._runtime.loops import Count, fori_loop, while_loop
+from jaxkern._runtime.meshes import varying_like
 from jaxkern.solvers._base import Factorizing, Goal, Iterate, dual_iterate, origin
-from jaxkern.solvers._certificate import Candidate, propose
-from jaxkern.solvers._linear.choose import factorize
-from jaxkern.solvers._linear.curvature import curvature_of
-from jaxkern.solvers._linear.system import Factorization, LinearTolerance, RightHandSide
-from jaxkern.solvers._problem import Problem
-from jaxkern.solvers._span import Intercept
 
 _POWER_STEPS = 20
 _POWER_MARGIN = 1.05  # Power iteration approaches the norm from below.

@@ -7,12 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkern._core.arrays import Columns
-from jaxkern.solvers._certificate import Candidate
-from jaxkern.solvers._linear.direct import DirectSystem
-from jaxkern.solvers._linear.system import Factorization
-from jaxkern.solvers._problem import Problem
-from jaxkern.solvers._span import Intercept
+from jaxkern._linear.direct import DirectSystem
+from jaxkern._linear.span import Intercept
+from jaxkern._linear.system import Factorization
+from jaxkern._numerics.arrays import Columns
+from jaxkern._problem.certificate import Candidate
+from jaxkern._problem.problem import Problem
 
 
 class Iterate(eqx.Module):

@@ -2,8 +2,10 @@
 
 from typing import Any, NamedTuple
 
-from jaxkern._core.arrays import stop_gradient
-from jaxkern._core.platforms import on_accelerator
+from jaxkern._linear.choose import affords_eigenbasis, wants_eigenbasis
+from jaxkern._problem.problem import Problem
+from jaxkern._runtime.platforms import on_accelerator
+from jaxkern._runtime.trees import stop_gradient
 from jaxkern.grams._base import can_be_stored, has_cheap_rows
 from jaxkern.solvers import _tuning as tuning
 from jaxkern.solvers._active_set import ActiveSet
@@ -14,9 +16,7 @@ from jaxkern.solvers._direct_ridge import DirectRidge
 from jaxkern.solvers._douglas_rachford import DouglasRachford
 from jaxkern.solvers._dual_gradient import DualGradient
 from jaxkern.solvers._interior import InteriorPoint
-from jaxkern.solvers._linear.choose import affords_eigenbasis, wants_eigenbasis
 from jaxkern.solvers._newton import Newton
-from jaxkern.solvers._problem import Problem
 from jaxkern.solvers._proximal_newton import ProximalNewton, ridge_solver
 from jaxkern.solvers._weight_space import WeightSpace
 from jaxkern.solvers._working_set import WorkingSet

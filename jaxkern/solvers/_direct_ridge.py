@@ -9,12 +9,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxkern._core.arrays import Columns, constant_dot
+from jaxkern._linear.direct import DirectSystem
+from jaxkern._linear.span import Intercept
+from jaxkern._numerics.arrays import Columns
+from jaxkern._numerics.reductions import constant_dot
+from jaxkern._problem.certificate import Candidate
+from jaxkern._problem.problem import Problem
 from jaxkern.solvers._base import Goal, Iterate, Solver
-from jaxkern.solvers._certificate import Candidate
-from jaxkern.solvers._linear.direct import DirectSystem
-from jaxkern.solvers._problem import Problem
-from jaxkern.solvers._span import Intercept
 
 
 class _State(NamedTuple):

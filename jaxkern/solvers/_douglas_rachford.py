@@ -14,12 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxkern._core.arrays import Columns, cast, positive_or_one, ratio, totals
-from jaxkern._core.loops import Count, fori_loop, largest_in_batch, while_loop
+from jaxkern._linear.spectral import Smoother, Spectral, has_eigenbasis, spectral
+from jaxkern._numerics.arrays import Columns, positive_or_one, ratio
+from jaxkern._numerics.reductions import totals
+from jaxkern._problem.certificate import Candidate, make_candidate, proximal_step
+from jaxkern._problem.problem import Problem
+from jaxkern._runtime.loops import Count, fori_loop, largest_in_batch, while_loop
+from jaxkern._runtime.trees import cast
 from jaxkern.solvers._base import Goal, Iterate, Solver, dual_iterate, origin
-from jaxkern.solvers._certificate import Candidate, make_candidate, proximal_step
-from jaxkern.solvers._linear.spectral import Smoother, Spectral, has_eigenbasis, spectral
-from jaxkern.solvers._problem import Problem
 
 _RELAXATION = 1.7  # Anything below 2 converges, and this was fastest on curves.
 _ROUND = 8  # Iterations between changes of ρ.

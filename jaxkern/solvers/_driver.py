@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxkern._core.arrays import select
-from jaxkern._core.compilation import varying_like
-from jaxkern._core.loops import while_loop
-from jaxkern._core.status import Cause
-from jaxkern._core.watch import goes_on, is_shown, is_watched
-from jaxkern.solvers._accuracy import Accuracy, Progress
+from jaxkern._linear.direct import DirectSystem
+from jaxkern._problem.accuracy import Accuracy, Progress
+from jaxkern._problem.certificate import Certified, certify
+from jaxkern._problem.problem import Problem
+from jaxkern._results.status import Cause
+from jaxkern._runtime.loops import while_loop
+from jaxkern._runtime.meshes import varying_like
+from jaxkern._runtime.trees import select
+from jaxkern._runtime.watch import goes_on, is_shown, is_watched
 from jaxkern.solvers._base import Iterate, Solver, dual_iterate
-from jaxkern.solvers._certificate import Certified, certify
-from jaxkern.solvers._linear.direct import DirectSystem
-from jaxkern.solvers._problem import Problem
 
 
 class Run(NamedTuple):

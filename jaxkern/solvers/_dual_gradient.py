@@ -6,12 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import Columns, constant_dot, eps
-from jaxkern._core.loops import Count, while_loop, zeros_as
+from jaxkern._linear.span import Intercept
+from jaxkern._numerics.arrays import Columns, eps
+from jaxkern._numerics.reductions import constant_dot
+from jaxkern._problem.certificate import Candidate, propose
+from jaxkern._problem.problem import Problem
+from jaxkern._runtime.loops import Count, while_loop, zeros_as
 from jaxkern.solvers._base import Goal, Iterate, Solver, dual_iterate, origin
-from jaxkern.solvers._certificate import Candidate, propose
-from jaxkern.solvers._problem import Problem
-from jaxkern.solvers._span import Intercept
 
 
 class _State(NamedTuple):

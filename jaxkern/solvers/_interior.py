@@ -19,15 +19,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import Columns, ratio, totals
-from jaxkern._core.loops import cond, scan
+from jaxkern._linear.choose import factorize
+from jaxkern._linear.curvature import Diagonal, Laplacians, largest_curvature
+from jaxkern._linear.span import Intercept
+from jaxkern._linear.system import Factorization, LinearTolerance, RightHandSide
+from jaxkern._numerics.arrays import Columns, ratio
+from jaxkern._numerics.reductions import totals
+from jaxkern._problem.certificate import Candidate, DualPoint, make_candidate_if, proximal_step
+from jaxkern._problem.problem import Problem
+from jaxkern._runtime.loops import cond, scan
 from jaxkern.solvers._base import Factorizing, Goal, Iterate, origin
-from jaxkern.solvers._certificate import Candidate, DualPoint, make_candidate_if, proximal_step
-from jaxkern.solvers._linear.choose import factorize
-from jaxkern.solvers._linear.curvature import Diagonal, Laplacians, largest_curvature
-from jaxkern.solvers._linear.system import Factorization, LinearTolerance, RightHandSide
-from jaxkern.solvers._problem import Problem
-from jaxkern.solvers._span import Intercept
 
 PerPiece = Float[Array, "terms k"]
 

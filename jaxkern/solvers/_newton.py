@@ -22,37 +22,29 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import (
-    Columns,
-    Scalar,
-    by_precision,
-    constant_dot,
-    eps,
-    every,
-    ratio,
-    totals,
+from jaxkern._linear.choose import factorize
+from jaxkern._linear.curvature import Diagonal, curvature_of, linearize, local_smoothness
+from jaxkern._linear.direct import DirectSystem
+from jaxkern._linear.span import Intercept
+from jaxkern._linear.system import (
+    Factorization,
+    LinearTolerance,
+    RightHandSide,
 )
-from jaxkern._core.loops import cond, largest_in_batch
-from jaxkern._core.roots import Probe, find_root
-from jaxkern.solvers._base import Factorizing, Goal, Iterate
-from jaxkern.solvers._certificate import (
+from jaxkern._linear.woodbury import Direct, Woodbury
+from jaxkern._numerics.arrays import Columns, Scalar, by_precision, eps, ratio
+from jaxkern._numerics.reductions import constant_dot, every, totals
+from jaxkern._numerics.roots import Probe, find_root
+from jaxkern._problem.certificate import (
     Candidate,
     DualPoint,
     make_candidate,
     make_candidate_if,
     proximal_step,
 )
-from jaxkern.solvers._linear.choose import factorize
-from jaxkern.solvers._linear.curvature import Diagonal, curvature_of, linearize, local_smoothness
-from jaxkern.solvers._linear.direct import DirectSystem
-from jaxkern.solvers._linear.system import (
-    Factorization,
-    LinearTolerance,
-    RightHandSide,
-)
-from jaxkern.solvers._linear.woodbury import Direct, Woodbury
-from jaxkern.solvers._problem import Problem
-from jaxkern.solvers._span import Intercept
+from jaxkern._problem.problem import Problem
+from jaxkern._runtime.loops import cond, largest_in_batch
+from jaxkern.solvers._base import Factorizing, Goal, Iterate
 
 Product = Callable[[Columns], Columns]
 

@@ -16,8 +16,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import eps, tiny
-from jaxkern._core.loops import Count, while_loop
+from jaxkern._numerics.arrays import eps, tiny
+from jaxkern._runtime.loops import Count, while_loop
 from jaxkern.convex._piecewise import PiecewiseLinear, corners
 
 Vector = Float[Array, " rows"]

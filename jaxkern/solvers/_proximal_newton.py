@@ -12,14 +12,11 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import Columns, constant_dot, eps, mm, ratio, select
-from jaxkern._core.loops import Count, cond, while_loop
-from jaxkern.grams._dense import Dense
-from jaxkern.grams._operator import Quadratic
-from jaxkern.solvers._accuracy import Accuracy
-from jaxkern.solvers._apgd import APGD
-from jaxkern.solvers._base import Goal, Iterate, Solver, dual_iterate, origin
-from jaxkern.solvers._certificate import (
+from jaxkern._numerics.arrays import Columns, eps, ratio
+from jaxkern._numerics.products import mm
+from jaxkern._numerics.reductions import constant_dot
+from jaxkern._problem.accuracy import Accuracy
+from jaxkern._problem.certificate import (
     Candidate,
     DualPoint,
     certify,
@@ -28,10 +25,16 @@ from jaxkern.solvers._certificate import (
     make_candidate,
     proximal_step,
 )
+from jaxkern._problem.problem import Problem
+from jaxkern._runtime.loops import Count, cond, while_loop
+from jaxkern._runtime.trees import select
+from jaxkern.grams._dense import Dense
+from jaxkern.grams._operator import Quadratic
+from jaxkern.solvers._apgd import APGD
+from jaxkern.solvers._base import Goal, Iterate, Solver, dual_iterate, origin
 from jaxkern.solvers._driver import run
 from jaxkern.solvers._interior import InteriorPoint
 from jaxkern.solvers._newton import Newton
-from jaxkern.solvers._problem import Problem
 
 # A subproblem is solved to this share of the wanted gap, or of the present one if that is looser.
 _OF_WANTED = 0.1

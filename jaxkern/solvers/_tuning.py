@@ -4,7 +4,7 @@ A CPU's were set by timings on two cores, in float64. An accelerator's come from
 operations and of sequential steps, and no timing stands behind them.
 """
 
-from jaxkern._core.platforms import on_accelerator, on_tpu
+from jaxkern._runtime.platforms import on_accelerator, on_tpu
 
 # Rows up to which a Cholesky factorisation at every step beats a low-rank preconditioner, which
 # also takes twice as long to compile. An interior point needs more iterations of the latter.

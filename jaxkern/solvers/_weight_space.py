@@ -21,16 +21,18 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._core.arrays import Columns, ratio, stop_gradient, totals
-from jaxkern.solvers._base import Goal, Iterate, Solver
-from jaxkern.solvers._certificate import Candidate
-from jaxkern.solvers._linear.normal_equations import (
+from jaxkern._linear.normal_equations import (
     NormalEquations,
     factorised,
     features_of,
     ridge_masses,
 )
-from jaxkern.solvers._problem import Problem
+from jaxkern._numerics.arrays import Columns, ratio
+from jaxkern._numerics.reductions import totals
+from jaxkern._problem.certificate import Candidate
+from jaxkern._problem.problem import Problem
+from jaxkern._runtime.trees import stop_gradient
+from jaxkern.solvers._base import Goal, Iterate, Solver
 
 
 class _State(NamedTuple):

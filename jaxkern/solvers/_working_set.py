@@ -13,24 +13,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxkern._core.arrays import (
-    IN_BOUNDS,
-    cast,
-    eps,
-    huge,
-    mm,
-    positive_or_one,
-    ratio,
-    take_rows,
-    totals,
-)
-from jaxkern._core.loops import cond, fori_loop, while_loop
-from jaxkern._core.watch import goes_on, is_watched
+from jaxkern._numerics.arrays import eps, huge, positive_or_one, ratio
+from jaxkern._numerics.products import mm
+from jaxkern._numerics.reductions import totals
+from jaxkern._numerics.rows import IN_BOUNDS, take_rows
+from jaxkern._problem.certificate import Candidate, DualPoint, make_candidate
+from jaxkern._problem.problem import Problem
+from jaxkern._runtime.loops import cond, fori_loop, while_loop
+from jaxkern._runtime.trees import cast
+from jaxkern._runtime.watch import goes_on, is_watched
 from jaxkern.convex._piecewise import PiecewiseLinear, conjugate_inside, corners
 from jaxkern.solvers._base import Goal, Iterate, Solver
-from jaxkern.solvers._certificate import Candidate, DualPoint, make_candidate
 from jaxkern.solvers._pairs import Vector, derivatives, pair_steps
-from jaxkern.solvers._problem import Problem
 
 _SIZE = 256  # The Gram of this many rows stays in a CPU's cache.
 _NEW = 128  # Of them, those that are replaced each time.

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 from jaxkern import SolveError, Status, robust
-from jaxkern._core.averages import median
+from jaxkern._numerics.averages import median
 from tests.robust import reference
 from tests.robust.test_functions import PSIS, RISES
 

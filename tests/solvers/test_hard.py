@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import LogisticRegression
 
 import jaxkern as jk
-from jaxkern.solvers._linear.cholesky import Cholesky
+from jaxkern._linear.cholesky import Cholesky
 
 pytestmark = pytest.mark.sweeps
 K, L, R = jk.kernels, jk.losses, jk.regularizers

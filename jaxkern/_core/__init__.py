@@ -1,1 +1,0 @@
-"""What every method shares: arrays, checks, status, compilation, loops and derivative rules."""

@@ -1,0 +1,291 @@
+"""From a solver's iterate to a feasible dual point, and its duality gap.
+
+Any feasible dual point α bounds the optimum from below, however it was found. With the predictions
+that belong to α, the terms of the regularizer cancel in the primal value less the dual one:
+
+    gap = Σ mass · (loss(r) + loss*(α) − α · r) − Σ intercept · (Σ mass · α),
+
+where r is the residual. Each part of the first sum is at least zero, by the Fenchel-Young
+inequality, so adding them loses no digits. The second sum is zero if α is *balanced*, that is, if
+its weighted columns sum to zero, which is what an intercept asks of a feasible point. With
+covariates, those sums are weighted by each of them in turn: see `_span.py`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxkern._linear.span import Intercept, by_column, pseudo_inverses
+from jaxkern._numerics.arrays import Columns, eps, ratio
+from jaxkern._numerics.reductions import constant_dot, totals
+from jaxkern._numerics.roots import Probe, find_root
+from jaxkern._problem.problem import Problem
+from jaxkern._runtime.loops import Count, cond, while_loop
+from jaxkern._runtime.meshes import varying_like
+
+_SEARCH_STEPS = 30  # The most in `_balance_jointly`, and in each of its line searches.
+_FLAT_SLOPE = 0.01  # Those end at this share of their first slope, which keeps steps conjugate.
+_LEAST_SLOPE = 1e-4  # Given to the prox of a term that is at a bound, so that a step stays finite.
+
+
+class DualPoint(NamedTuple):
+    """A feasible dual point, before the product with the Gram that makes it a `Candidate`."""
+
+    dual: Columns
+    witness: Columns  # A residual at which `dual` is a subgradient of the loss.
+    shift: Intercept  # What was taken from the residual to balance the dual.
+
+
+class Candidate(NamedTuple):
+    """A feasible point that a solver offers after a step. `propose` makes one.
+
+    Attributes:
+        dual: In the domain of the loss's conjugate, and balanced if there is an intercept.
+        witness: A residual at which `dual` is a subgradient of the loss.
+        intercept: One for each column.
+        fitted: The predictions that belong to `dual`, without the intercept.
+        penalty: The regularizer's value there.
+        merit: What the solver lowers, by which the driver sees progress. None stands for minus
+            the dual value.
+        estimate: Of the relative gap, from a solver that does not pay for `fitted` at each step.
+        primal: The weights of explicit features, from a solver that holds them apart from the
+            dual. `fitted` and `penalty` then belong to these.
+    """
+
+    dual: Columns
+    witness: Columns
+    intercept: Intercept
+    fitted: Columns
+    penalty: Float[Array, ""]
+    merit: Float[Array, ""] | None = None
+    estimate: Float[Array, ""] | None = None
+    primal: Float[Array, "d m"] | None = None
+
+
+class Certified(NamedTuple):
+    """A candidate with its primal value and its duality gap."""
+
+    point: Candidate
+    objective: Float[Array, ""]
+    gap: Float[Array, ""]
+
+
+def propose(
+    problem: Problem, dual: Columns, residual: Columns, step: Array, intercept: Intercept
+) -> Candidate:
+    """The candidate after one proximal gradient step on the dual, which makes any point feasible.
+
+    Args:
+        problem: The problem.
+        dual: Where the step starts.
+        residual: The residual there, which is the direction of ascent.
+        step: Its length: a number, or one for each row.
+        intercept: The one in `residual`. The step corrects it.
+
+    Examples:
+        >>> class Ascent(jk.solvers.Solver):
+        ...     def init(self, problem, prepared, start):
+        ...         return 0 * problem.target
+        ...
+        ...     def step(self, problem, prepared, dual, goal):
+        ...         residual = problem.residual(problem.fitted(problem.coef(dual)))
+        ...         found = jk.solvers.propose(problem, dual, residual, 0.5, jnp.zeros(1))
+        ...         return found.dual, found
+        >>> print(jk.solve([[1.0]], [2.0], jk.losses.Square(), 1, solver=Ascent()).fitted.round(2))
+        [1.]
+    """
+    point = proximal_step(problem, dual, residual, step)
+    return make_candidate(problem, point, intercept + point.shift)
+
+
+def proximal_step(problem: Problem, dual: Columns, residual: Columns, step: Array) -> DualPoint:
+    """The prox of the loss's conjugate at dual + step · residual.
+
+    An intercept constrains the weighted dual to sum to zero. Its multiplier shifts the residual.
+    """
+    span = problem.span
+    shift = problem.zero_intercept
+
+    is_solved = problem._first_term._is_solved
+
+    def searched(moved: Columns) -> list[Columns]:
+        """The prox, and the witness with which the search has found it."""
+        given = dual + step * moved, step, moved
+        found = problem.terms.map(lambda f, x, t, guess: f._graph_point(x, t[0], guess), *given)
+        return [problem.terms.join(each) for each in found]
+
+    def shifted(shift: Intercept) -> Columns:
+        return residual - problem.observed(jnp.broadcast_to(span.at_rows(shift), dual.shape))
+
+    def at(shift: Intercept) -> Columns:
+        moved = shifted(shift)
+        return searched(moved)[0] if is_solved else problem.dual_prox(dual + step * moved, step)
+
+    if problem.intercept and problem.loss.is_square:
+        shift = span.balancing(problem.mass * at(shift), problem.mass * step / (1 + step))
+    elif problem.intercept and problem.elementwise and not problem.has_covariates:
+        shift = _balance_columns(problem, at, step)
+    elif problem.intercept:
+        shift = _balance_jointly(problem, at, step, dual + step * residual)
+    if is_solved:
+        new, witness = searched(shifted(shift))
+        return DualPoint(new, witness, shift)
+    new = at(shift)
+    witness = problem.observed(residual - span.at_rows(shift)) + (dual - new) / step
+    return DualPoint(new, witness, shift)
+
+
+def _imbalance(problem: Problem, dual: Columns, step: Array, shift: Intercept) -> Probe:
+    """Minus the weighted sum of each column, a bound on its slope, and its rounding error."""
+    weighted = problem.mass * dual
+    origin = 0
+    if problem.loss.dual_is_a_difference:
+        origin = problem.mass * jnp.abs(problem.labels)
+    excess, size, slope = problem.span.totals(
+        weighted, jnp.abs(weighted) + origin, problem.mass * step
+    )
+    # The last term is the change that rounding the shift makes.
+    return Probe(-excess, slope, 4 * eps(size) * (size + jnp.mean(size) + jnp.abs(shift * slope)))
+
+
+def _balance_columns(problem: Problem, at: Callable[[Array], Columns], step: Array) -> Intercept:
+    start = varying_like(jnp.zeros_like(problem.target[0]), step)
+    return find_root(lambda shift: _imbalance(problem, at(shift), step, shift), start).value
+
+
+class _Search(NamedTuple):
+    count: Count
+    shift: Intercept
+    direction: Intercept
+    excess: Intercept
+    moving: Any
+
+
+def _balance_jointly(
+    problem: Problem, at: Callable[[Array], Columns], step: Array, x: Columns
+) -> Intercept:
+    """Nonlinear conjugate gradients on the convex function whose gradient is the imbalance.
+
+    `x` is the prox's argument at a shift of zero. For a loss of entries its slope there is cheap,
+    and gives Newton's steps. Those are needed where only a few terms are free to move.
+    """
+    span = problem.span
+
+    def newton(shift: Intercept, excess: Intercept) -> Intercept:
+        moved = x - step * span.at_rows(shift)
+        slopes = jax.jvp(lambda x: problem.dual_prox(x, step), (moved,), (jnp.ones_like(x),))[1]
+        moments = span.moments(problem.mass * step * jnp.fmax(slopes, _LEAST_SLOPE))
+        return by_column(pseudo_inverses(moments), excess)
+
+    def advance(s: _Search) -> _Search:
+        value, slope, noise = _imbalance(problem, at(s.shift), step, s.shift)
+        is_off = jnp.abs(value) > noise
+        if problem.has_covariates:  # A step along one would unbalance the others.
+            is_off = jnp.any(is_off, 0)
+        excess = jnp.where(is_off, -value, 0)
+        scaled = newton(s.shift, excess) if problem.elementwise else ratio(excess, slope)
+        new, old, along = totals(
+            scaled * (excess - s.excess), ratio(s.excess, slope) * s.excess, s.direction * excess
+        )
+        # Polak and Ribière's weight on the last direction, which is dropped if it would go uphill.
+        weight = 0 * new if problem.elementwise else jnp.maximum(ratio(new, old), 0)
+        direction = (
+            scaled
+            + jnp.where(along > -constant_dot(scaled, excess) / weight, weight, 0) * s.direction
+        )
+        unit = ratio(direction, jnp.max(jnp.abs(direction)))
+        fall, bend, tolerance = totals(unit * excess, unit**2 * slope, jnp.abs(unit) * noise)
+
+        def probe(t: Array) -> Probe:
+            rise = -jnp.sum(problem.mass * at(s.shift + t * unit) * span.at_rows(unit))
+            return Probe(rise, (rise + fall) / t, tolerance / 2 + _FLAT_SLOPE * fall)
+
+        guess = jnp.max(jnp.abs(direction)) if problem.elementwise else ratio(fall, bend)
+        length = find_root(
+            probe, guess, low=0, reach=9 * guess, max_steps=_SEARCH_STEPS * (fall > 0)
+        ).value
+        shift = s.shift + length * unit
+        return _Search(s.count + 1, shift, direction, excess, jnp.any(shift != s.shift))
+
+    zero = varying_like(problem.zero_intercept, step)
+    first = _Search(0, zero, zero, zero, True)
+    return while_loop(lambda s: (s.count < _SEARCH_STEPS) & s.moving, advance, first).shift
+
+
+def make_candidate(
+    problem: Problem, point: DualPoint, intercept: Intercept, merit: Array | None = None
+) -> Candidate:
+    values = problem.evaluate(problem.coef(point.dual))
+    return Candidate(point.dual, point.witness, intercept, *values, merit)
+
+
+def make_candidate_if(
+    promising: Array,
+    problem: Problem,
+    point: Callable[[], DualPoint],
+    intercept: Intercept,
+    merit: Array,
+) -> Candidate:
+    """`make_candidate`, or a candidate of infinite gap that costs no product with the Gram."""
+    zero = jnp.zeros_like(problem.target)
+    blank = Candidate(zero, zero, intercept, zero, jnp.full_like(merit, jnp.inf))
+    found = cond(promising, lambda: make_candidate(problem, point(), intercept), lambda: blank)
+    return found._replace(intercept=intercept, merit=merit)
+
+
+def _written(problem: Problem, dual: Columns) -> Float[Array, " terms"]:
+    if problem._first_term._is_solved:  # It would take a second search.
+        raise NotImplementedError
+    return problem.terms.map(lambda f, dual: f.conjugate()(dual), dual)
+
+
+def has_conjugate(problem: Problem) -> bool:
+    try:
+        jax.eval_shape(lambda: _written(problem, problem.target))
+    except NotImplementedError:
+        return False
+    return True
+
+
+def conjugates(problem: Problem, dual: Columns, witness: Columns) -> Float[Array, " terms"]:
+    """The loss's conjugate at `dual`, which is a subgradient of the loss at `witness`."""
+    try:
+        return _written(problem, dual)
+    except NotImplementedError:  # Fenchel-Young is an equality here.
+        return problem.terms.integrals(dual * witness) - problem.terms.losses(witness)
+
+
+def term_gaps(
+    problem: Problem, candidate: Candidate, residual: Columns
+) -> tuple[Float[Array, " terms"], Float[Array, " terms"]]:
+    """Each term's loss at `residual`, and its Fenchel-Young gap."""
+    dual = candidate.dual
+    losses = problem.terms.losses(residual)
+    if problem.loss.is_square:  # r²/2 + α²/2 − α · r, in a form that does not cancel.
+        return losses, problem.terms.integrals((residual - dual) ** 2) / 2
+    products = problem.terms.integrals(dual * residual)
+    return losses, losses + conjugates(problem, dual, candidate.witness) - products
+
+
+def certify(problem: Problem, candidate: Candidate) -> Certified:
+    """The candidate with its primal value, and its gap as a sum of Fenchel-Young gaps."""
+    dual = candidate.dual
+    residual = problem.residual(candidate.fitted, candidate.intercept)
+    risk, gap = problem.terms.totals(*term_gaps(problem, candidate, residual))
+    if problem.intercept:
+        # Rounding leaves α slightly unbalanced, which overstates the dual value by the imbalance
+        # times the error of the intercept. We bound that error by the mean size of what it shifts.
+        mass = problem.mass
+        sizes = jnp.abs(residual) + jnp.abs(candidate.fitted)
+        excess, size, total = problem.span.totals(mass * dual, mass * sizes, mass)
+        gap = gap + jnp.sum(jnp.abs(excess) * ratio(size, total))
+    if candidate.primal is not None:  # The penalty then has a Fenchel-Young gap of its own.
+        of_dual = problem.operator.primal(problem.mass * dual)
+        assert of_dual is not None
+        gap = gap + jnp.sum((of_dual - problem.lam * candidate.primal) ** 2) / (2 * problem.lam)
+    objective = risk + problem.lam * candidate.penalty
+    gap = jnp.where(jnp.isfinite(objective), jnp.maximum(gap, 0), jnp.inf)
+    return Certified(candidate, objective, gap)

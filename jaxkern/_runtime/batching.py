@@ -1,0 +1,143 @@
+"""What `vmap` does to an iterative solve.
+
+In a vmapped `while_loop` every lane waits for the slowest. That suits an accelerator, and not a
+CPU. The functions given here take all their arrays as arguments and are not differentiable: pass
+constants, and attach a rule to the result.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxkern._runtime.compilation import numpy_rules
+from jaxkern._runtime.deferred import deferred
+from jaxkern._runtime.groups import map_in_groups
+from jaxkern._runtime.loops import while_loop
+from jaxkern._runtime.meshes import varying_like
+from jaxkern._runtime.platforms import by_platform, present_settings
+from jaxkern._runtime.trees import select
+
+T = TypeVar("T")
+
+_POOL = 16  # Lanes enough to spread the cost of dispatch, and few enough to stay in cache.
+
+
+def _batched_as(fn: Callable[..., T], on_cpu: Callable[..., T], args: Any) -> T:
+    """`fn(*args)`, which `vmap` turns on a CPU into `on_cpu(itself, arrays, axes, size)`."""
+    arrays, rest = eqx.partition(varying_like(args), eqx.is_array)
+    settings = present_settings()
+
+    @numpy_rules()
+    def of_arrays(arrays: Any) -> T:
+        return fn(*eqx.combine(arrays, rest))
+
+    once = jax.jit(of_arrays)  # Traced once.
+    itself = jax.custom_batching.custom_vmap(once)
+    of_one_lane = once.eval_shape(arrays)
+
+    @itself.def_vmap
+    @numpy_rules()
+    def _(size: int, batched: Any, arrays: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda b: 0 if b else None, batched[0])
+        if not size:
+            return jax.vmap(once, (axes,), axis_size=0)(arrays), _all_batched(of_one_lane)
+        with settings():
+            out = by_platform(
+                lambda: on_cpu(itself, arrays, axes, size),
+                lambda: _in_groups(of_arrays, of_one_lane, arrays, axes, size),
+            )
+        return out, _all_batched(out)
+
+    return itself(arrays)
+
+
+def _all_batched(tree: Any) -> Any:
+    return jax.tree.map(lambda _: True, tree)
+
+
+def _in_groups(fn: Callable[[Any], T], of_one_lane: Any, arrays: Any, axes: Any, size: int) -> T:
+    """`vmap(fn)`, in groups that fit. A further `vmap` forms groups of its own lanes likewise."""
+    like = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), of_one_lane)
+    settings = present_settings()
+
+    def of_lanes(arrays: Any) -> T:
+        own, shared = _split(arrays, axes)
+        return map_in_groups(lambda lane: fn(eqx.combine(lane, shared)), own)
+
+    itself = jax.custom_batching.custom_vmap(lambda arrays: deferred(of_lanes, like, arrays))
+
+    @itself.def_vmap
+    def _(size: int, batched: Any, arrays: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda b: 0 if b else None, batched[0])
+        with settings():
+            return _in_groups(of_lanes, like, arrays, axes, size), _all_batched(like)
+
+    return itself(arrays)
+
+
+def _split(arrays: Any, axes: Any) -> tuple[Any, Any]:
+    """The arrays of which each lane has its own, and those that the lanes share."""
+    return eqx.partition(arrays, jax.tree.map(lambda _, axis: axis is not None, arrays, axes))
+
+
+def lane_by_lane(fn: Callable[..., T], *args: Any) -> T:
+    """`fn(*args)`, whose lanes run one after another on a CPU."""
+
+    def in_turn(itself: Any, arrays: Any, axes: Any, size: int) -> T:
+        own, shared = _split(arrays, axes)
+        return jax.lax.map(lambda lane: itself(eqx.combine(lane, shared)), own)
+
+    return _batched_as(fn, in_turn, args)
+
+
+class _Pool(NamedTuple):
+    states: Any  # Of all lanes.
+    lanes: Array  # Those in the pool.
+    waiting: Array  # The first lane that has not yet been in it.
+    busy: Array
+
+
+def pooled_while(
+    going: Callable[[Any, T], Array], advance: Callable[[Any, T], T], fixed: Any, state: T
+) -> T:
+    """A `while_loop` that a CPU advances in pools of lanes that are not yet finished.
+
+    It is for steps so small that, lane by lane, the time would go on dispatching them.
+    """
+    rest = eqx.filter(fixed, eqx.is_array, inverse=True)
+
+    def loop(fixed: Any, state: T) -> T:
+        return while_loop(lambda s: going(fixed, s), lambda s: advance(fixed, s), state)
+
+    def step(arrays: Any, state: T) -> tuple[T, Array]:
+        fixed = eqx.combine(arrays, rest)
+        state = select(going(fixed, state), advance(fixed, state), state)
+        return state, ~going(fixed, state)
+
+    def in_pools(_: Any, arrays: Any, axes: Any, size: int) -> T:
+        own, shared = _split(arrays[0], axes[0])
+
+        def turn(pool: _Pool) -> _Pool:
+            of_pool = eqx.combine(jax.tree.map(lambda x: x[pool.lanes], own), shared)
+            old = jax.tree.map(lambda x: x[pool.lanes], pool.states)
+            new, free = jax.vmap(step, (axes[0], 0))(of_pool, old)
+            states = jax.tree.map(
+                lambda x, y: x.at[pool.lanes].set(y, unique_indices=True), pool.states, new
+            )
+            # A finished lane gives its place to the next that waits, while there is one.
+            following = pool.waiting + jnp.cumsum(free, dtype=jnp.int32) - 1
+            refill = free & (following < size)
+            waiting = pool.waiting + jnp.sum(refill, dtype=jnp.int32)
+            lanes = jnp.where(refill, following, pool.lanes)
+            return _Pool(states, lanes, waiting, jnp.any(refill | ~free))
+
+        lanes = jnp.arange(size, dtype=jnp.int32)
+        states = jax.vmap(lambda state: state, (axes[1],), axis_size=size)(arrays[1])
+        first = _Pool(states, lanes[:_POOL], jnp.int32(min(size, _POOL)), jnp.array(True))
+        return while_loop(lambda pool: pool.busy, turn, first).states
+
+    return _batched_as(loop, in_pools, (fixed, state))

@@ -1,0 +1,55 @@
+"""How the library's functions are compiled, whatever the user's settings, mesh and platform."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+
+from jaxkern._runtime.meshes import explicit_shardings, on_automatic_axes, varying_like
+from jaxkern._runtime.programs import PROGRAMS
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+@contextlib.contextmanager
+def numpy_rules() -> Iterator[None]:
+    """NumPy's broadcasting and promotion for our own code, inside a program that forbids them."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+def compiled(fn: Callable[P, T]) -> Callable[P, T]:
+    """`jit` with arrays traced and all else static. Arguments go by position."""
+
+    @eqx.filter_jit
+    @functools.wraps(fn)
+    def jitted(*args: Any) -> T:
+        PROGRAMS.new += 1  # This body runs only while it is traced.
+        with numpy_rules():
+            return on_automatic_axes(fn, *varying_like(args))
+
+    @functools.wraps(fn)
+    def wrapped(*args: Any) -> T:
+        PROGRAMS.make_room()
+        return jitted(*args)
+
+    return wrapped  # pyright: ignore[reportReturnType]
+
+
+def staged(fn: Callable[P, T]) -> Callable[P, T]:
+    """For a function that only chains `compiled` ones, so that other calls can share its stages.
+
+    On a mesh with explicit axes it is compiled whole, which leaves XLA free between the stages.
+    """
+    whole = compiled(fn)
+
+    @functools.wraps(fn)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with numpy_rules():
+            return (whole if explicit_shardings(args) else fn)(*args, **kwargs)
+
+    return wrapped
