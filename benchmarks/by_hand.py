@@ -28,7 +28,12 @@ def robust(args):
 
     values = jnp.asarray(RNG.standard_t(2, 10**5) ** 2)
     gain("Arctangent", lambda: jk.robust.objective(values), "robust._rho._arctan", jnp.arctan)
-    gain("Median", lambda: jk.robust.objective(values), "_numerics.averages._middle_pair", sorted_pair)
+    gain(
+        "Median",
+        lambda: jk.robust.objective(values),
+        "_numerics.averages._middle_pair",
+        sorted_pair,
+    )
 
 
 def signs(args):

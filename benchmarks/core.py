@@ -15,10 +15,10 @@ from sklearn.kernel_ridge import KernelRidge
 import jaxkern as jk
 from benchmarks._common import CASP_GAMMA, CASP_LENGTHSCALE, casp, once, run, target, timed
 from benchmarks._curves_data import DTI_KERNEL, dti, dti_training, synthetic
+from jaxkern._solve.choose import make_plan
 from jaxkern._solve.pipeline import solve_inputs
 from jaxkern._solve.transform import build_problem
 from jaxkern._solve.validate import as_inputs, gram_and_sample, with_gram
-from jaxkern.solvers._choose import make_plan
 
 with warnings.catch_warnings(action="ignore"):
     import jaxopt

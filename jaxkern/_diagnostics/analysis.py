@@ -1,4 +1,10 @@
-"""From a solution to its leverages, influences and standard errors."""
+"""From a solution to its leverages, influences and standard errors.
+
+A force g on the rows moves the fit by the δ and b of the linear system. Anything that we read off a
+fit is linear in those: a *reading* is cᵀδ + tᵀb. So it moves by uᵀg, where u solves the transposed
+system for c and t. Under a Gaussian process of covariance G and noise H⁻¹, the data also explain
+cᵀHu + tᵀb of its variance.
+"""
 
 import functools
 from collections.abc import Callable
@@ -8,26 +14,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._diagnostics.sensitivity import (
-    PRECISION,
-    PROBES,
-    Factorised,
-    InWeights,
-    Iterative,
-    Readings,
-)
 from jaxkern._inputs.checks import Points
 from jaxkern._linear.curvature import Curvature, Diagonal
+from jaxkern._linear.system import PROBES, STATISTICS, RightHandSide, System, random_signs
 from jaxkern._numerics.arrays import Columns, columns, ratio, safe_sqrt
 from jaxkern._numerics.products import mm
 from jaxkern._problem.expected import bandwidth
 from jaxkern._problem.problem import Problem
+from jaxkern._runtime.groups import map_in_groups
+from jaxkern._solve.choose import form_for_statistics
 from jaxkern._solve.fit import Design
 from jaxkern._solve.transform import TransformedProblem
 from jaxkern.grams._base import AnyGram
+from jaxkern.solvers._base import make_system
 
-_DENSE_ENTRIES = 12_000  # The side of the largest matrix that is factorised: 1.2 GB in float64.
-_DESIGN_ENTRIES = 2**27  # Rows times features that are held at once.
+PRECISION = 0.02  # The relative error beyond which a result is refused.
 _READINGS = 512  # That are solved for together.
 _NEAR_ZERO = 1e-3  # In bandwidths. Over a shorter way, a change of slope is mostly rounding.
 
@@ -123,19 +124,29 @@ def analyse(
     return jax.tree.map(lambda x: jnp.moveaxis(x[..., 0], 0, -1), each)
 
 
-def _sensitivity(problem: Problem, curvature: Curvature, like: Columns) -> Any:
-    gram = problem.quadratic
-    basis = problem.span.basis
-    basis = jnp.full_like(like[:, :1], problem.intercept) if basis is None else basis
-    features = gram.inputs.as_low_rank()
-    is_one_column = isinstance(curvature, Diagonal) and gram.outputs is None
-    widest = min(len(like), _DESIGN_ENTRIES // len(like))
-    if features is not None and is_one_column and features.width <= widest:
-        return InWeights.of(features, basis, curvature(jnp.ones_like(like)))
-    is_held = gram.inputs.is_in_memory or features is not None
-    if is_held and like.size <= _DENSE_ENTRIES:
-        return Factorised.of(gram, basis, curvature, like)
-    return Iterative(problem, curvature, like)
+class _Readings(NamedTuple):
+    c: Float[Array, "k rows m"]  # On the coefficients, or on the weights if the form is in those.
+    t: Float[Array, "k q m"]
+
+
+class _Responses(NamedTuple):
+    u: Float[Array, "k n m"]
+    explained: Float[Array, " k"]  # In the weights, minus the variance that is left.
+    is_precise: Bool[Array, ""]
+
+
+def _respond(system: System, in_weights: bool, readings: _Readings) -> _Responses:
+    def of_reading(reading: _Readings) -> _Responses:
+        c, t = reading
+        total = t[0] if system.span is None or system.span.basis is None else t
+        right = RightHandSide(total=total, r=-c) if in_weights else RightHandSide(None, c, total)
+        found = system.solve_transposed(right, STATISTICS)
+        moved = found.coef if found.weights is None else found.weights
+        explained = jnp.sum(c * moved) + jnp.sum(total * found.intercept)
+        return _Responses(found.misfit, explained, found.error < PRECISION)
+
+    found = map_in_groups(of_reading, readings)
+    return found._replace(is_precise=jnp.all(found.is_precise))
 
 
 def _of_system(
@@ -148,8 +159,10 @@ def _of_system(
 ) -> Analysis:
     problem = fit.transformed.problem
     n, m = coef.shape
-    system = _sensitivity(problem, curvature, coef)
-    in_weights = isinstance(system, InWeights)
+    form = form_for_statistics(problem, curvature)
+    system = make_system(problem, form, curvature)
+    leverage = system.leverage()
+    in_weights = form.in_weights
     primal = problem.operator.primal(coef)
     unknown = primal if in_weights else coef
     b = problem.span.zeros(coef).reshape(-1, m)
@@ -157,34 +170,40 @@ def _of_system(
     def parts(unknown: Array) -> tuple[Columns, Array | None]:
         return (0 * coef, unknown) if in_weights else (unknown, problem.operator.primal(unknown))
 
-    def readings_of(fn: Callable[[Columns, Array | None, Array], Array]) -> Readings:
-        return Readings(*jax.jacrev(lambda v, b: fn(*parts(v), b).ravel(), (0, 1))(unknown, b))
+    def readings_of(fn: Callable[[Columns, Array | None, Array], Array]) -> _Readings:
+        return _Readings(*jax.jacrev(lambda v, b: fn(*parts(v), b).ravel(), (0, 1))(unknown, b))
 
     def by_row(u: Array) -> Float[Array, "k n"]:
         return jnp.sum(u * coef, 2)
 
-    found = system.respond(readings_of(lambda _, primal, b: fit.unpenalised(primal, b)))
+    found = _respond(
+        system, in_weights, readings_of(lambda _, primal, b: fit.unpenalised(primal, b))
+    )
     unpenalised_std = jnp.linalg.norm(by_row(found.u), axis=1).reshape(-1, m)
-    is_precise = system.is_precise & found.is_precise
+    is_precise = (leverage.error < PRECISION) & found.is_precise
     if new is None:
-        return Analysis(system.leverage, unpenalised_std, None, None, None, is_precise[None])
-    if isinstance(system, Iterative) and not influence and len(new.x) * m > PROBES:
-        moves = system.resampled(coef)
+        return Analysis(leverage.values, unpenalised_std, None, None, None, is_precise[None])
+    if not form.is_factorised and not influence and len(new.x) * m > PROBES:
+        # The moves under each row's own force with a random sign. Their variance is the sandwich.
+        moves = map_in_groups(
+            lambda sign: system.solve_any_size(RightHandSide(sign * coef), STATISTICS),
+            random_signs((n, 1), coef.dtype),
+        )
         values = jax.vmap(lambda d, b: fit.predictions(new, *parts(d), b.reshape(-1, m)))(
             moves.coef, moves.intercept
         )
         is_precise &= jnp.all(moves.error < PRECISION)
         std = safe_sqrt(jnp.mean(values**2, 0))
-        return Analysis(system.leverage, unpenalised_std, std, None, None, is_precise[None])
+        return Analysis(leverage.values, unpenalised_std, std, None, None, is_precise[None])
 
     def of_rows(rows: NewRows) -> tuple[Any, ...]:
-        def of_row(row: NewRows) -> Readings:
+        def of_row(row: NewRows) -> _Readings:
             return readings_of(
                 functools.partial(fit.predictions, jax.tree.map(lambda x: x[None], row))
             )
 
         readings = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), jax.vmap(of_row)(rows))
-        found = system.respond(readings)
+        found = _respond(system, in_weights, readings)
         each = by_row(found.u).reshape(-1, m, n).mT
         left = None
         # A product with features would leave this as a difference of huge numbers.
@@ -196,7 +215,7 @@ def _of_system(
 
     std, left, each, flags = _in_groups(of_rows, new, max(_READINGS // m, 1))
     is_precise &= jnp.all(flags)
-    return Analysis(system.leverage, unpenalised_std, std, left, each, is_precise[None])
+    return Analysis(leverage.values, unpenalised_std, std, left, each, is_precise[None])
 
 
 def _in_groups(fn: Callable[[NewRows], Any], rows: NewRows, most: int) -> Any:

@@ -11,9 +11,10 @@ from jaxkern._inputs.entry import entry_point
 from jaxkern._inputs.layout import named_covariates, with_covariate_names, with_layout
 from jaxkern._inputs.linear_terms import new_covariates as read_new_covariates
 from jaxkern._inputs.linear_terms import with_linear_terms
-from jaxkern._linear.curvature import Diagonal, curvature_of
+from jaxkern._linear.curvature import Diagonal
 from jaxkern._numerics.arrays import columns, ratio, safe_sqrt
 from jaxkern._problem.expected import expected_hessian
+from jaxkern._problem.hessian import curvature_of
 from jaxkern._results.printing import figure, summary
 from jaxkern._results.status import Cause, Outcome, first_failure, has_point, raise_if_failed
 from jaxkern._runtime.compilation import compiled, staged

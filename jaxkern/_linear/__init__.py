@@ -1,24 +1,22 @@
-"""The linear system behind every second-order step and every derivative.
+"""The one linear system, behind ridge regression, second-order steps, derivatives and diagnostics.
 
-With G the Gram and H the loss's curvature, find δ, and an intercept b if there is one, such that
+With G the Gram, H the loss's curvature and Z the unpenalised columns, find δ and b such that
 
-    δ = g + H(c − f),    f = Gδ + b,    and with an intercept, the columns of δ sum to `total`.
+    δ = g + H(c − f),    f = Gδ + Zb,    Zᵀδ = total.
 
-With covariates Z, read Zb for b and Zᵀδ for those sums. For a Newton step g is the excess and c is
-zero. `_implicit.py` derives the systems of derivatives.
+For g = 0 that is (G + H⁻¹)δ + Zb = c: ridge regression on the targets c, with the noise H⁻¹. A
+Newton step has c = 0, and g is what the coefficients lack.
 
-| File          | Holds                                                                   |
-|---------------|-------------------------------------------------------------------------|
-| `system`      | The interface: `Factorization.system` gives a solver for one H          |
-| `curvature`   | The forms of H: diagonal, in blocks, or known by its products           |
-| `expected`    | H averaged over the noise, for the statistics of a loss with kinks      |
-| `cholesky`    | A factor of I + GH for a diagonal H, which exists despite rounding      |
-| `direct`      | The system of one H for all columns, which solver and derivative share  |
-| `joint`       | One factor over all the entries, where few columns are coupled          |
-| `dual`        | Conjugate gradients for any H, given an approximate Gram                |
-| `woodbury`    | Those approximate Grams: the matrix itself, or a low-rank factor        |
-| `spectral`    | Conjugate gradients in the Gram's eigenbasis, for an H of bounded range |
-| `choose`      | Which of them a problem gets                                            |
+| File                  | Holds                                                                |
+|-----------------------|----------------------------------------------------------------------|
+| `system`              | The protocol: a `Form` makes a `System` for each H                   |
+| `curvature`           | H: diagonal, in blocks, or known by its products                     |
+| `span`, `border`      | Z, and its elimination                                               |
+| `conjugate_gradients` | The one iteration                                                    |
+| `direct`              | The form `Direct`, with its factors in `cholesky` and `joint`        |
+| `weights`             | The form `Weights`, for explicit features                            |
+| `eigenbasis`          | The form `Eigenbasis`, for many columns and an H of bounded range    |
+| `preconditioned`      | The form `Preconditioned`, with `woodbury` and `neighbours`          |
 
-`factorize` does the work that depends on G alone, so that a grid of hyperparameters shares it.
+`_solve/choose.py` says which form a problem gets.
 """

@@ -3,19 +3,26 @@
 With R = diag(√entries), that inverse is R⁻¹(I + R · matrix · R)⁻¹R, whose middle is symmetric.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._numerics.arrays import eps, tiny
+from jaxkern._numerics.arrays import Columns, eps, tiny
 from jaxkern._numerics.lapack import Packed, packed_cholesky, packed_solve
+from jaxkern._runtime.batching import lane_by_lane
 from jaxkern._runtime.loops import while_loop
 from jaxkern._runtime.meshes import varying_like
+
+T = TypeVar("T")
 
 # Each failed attempt raises the diagonal by this many times more, up to that multiple of itself.
 _JITTER_GROWTH = 100
 _MOST_JITTER = 1e4
+_STRIP = 500  # Columns of the inverse factor that are made at once.
 
 
 class Cholesky(NamedTuple):
@@ -55,3 +62,40 @@ class Cholesky(NamedTuple):
     def transposed(self, v: Array) -> Array:
         """The inverse of I + diag(entries) · matrix."""
         return self.root * packed_solve(self.columns, v / self.root)
+
+    def inverse_diagonal(self) -> tuple[Float[Array, " n"], Float[Array, ""]]:
+        """That of the inverse, and the relative error that rounding gives it."""
+        return lane_by_lane(_inverse_diagonal, self.columns, len(self.root))
+
+    def log_determinant(self) -> Float[Array, ""]:
+        return 2 * jnp.sum(jnp.log(self.columns[:: len(self.root) + 1]))
+
+
+def _inverse_diagonal(factor: Packed, size: int) -> tuple[Array, Array]:
+    """A column of L⁻¹ is zero above the diagonal, which saves most of the work."""
+    lower = factor.reshape(size, size).T
+    strip = max(_STRIP, -(-size // 8))
+
+    def of_strip(start: int) -> Array:
+        unit = jnp.eye(size - start, min(strip, size - start), dtype=factor.dtype)
+        return jnp.sum(solve_triangular(lower[start:, start:], unit, lower=True) ** 2, 0)
+
+    found = jnp.concatenate([of_strip(start) for start in range(0, size, strip)])
+    # Rounding the entries of a matrix of unit diagonal moves it by about eps · √size.
+    return found, eps(found) * size**0.5 * jnp.max(jnp.sum(lower**2, 1) * found)
+
+
+def factors_by_column(build: Callable[[Any], T], m: int) -> T:
+    """Stacked, for each column's index. A single factor has no such axis, and serves them all."""
+    return build(0) if m == 1 else jax.lax.map(build, jnp.arange(m))
+
+
+def each_column(fn: Callable[..., Any], factors: Cholesky, *arrays: Columns) -> Any:
+    """`fn(factor, *arrays)`, with each column's own of the `factors_by_column`."""
+    if factors.root.ndim == 2:
+        return fn(factors, *arrays)
+
+    def of_column(factor: Cholesky, *parts: Array) -> Any:
+        return jax.tree.map(lambda x: x[..., 0], fn(factor, *(x[:, None] for x in parts)))
+
+    return jax.vmap(of_column, (0, *[1] * len(arrays)), -1)(factors, *arrays)

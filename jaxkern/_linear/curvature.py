@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,22 +14,14 @@ from jaxkern._numerics.arrays import (
     Columns,
     by_precision,
     eps,
-    positive_or_one,
-    pseudorandom,
     ratio,
     safe_sqrt,
 )
 from jaxkern._numerics.products import mm
-from jaxkern._numerics.reductions import totals
-from jaxkern._problem.problem import Problem
+from jaxkern.grams._operator import Quadratic
 
-# How far H may exceed 1 / G on a kink, in float64 and float32. A solve loses that factor in
-# precision, and must keep a few digits. The product with a general block cancels too, and that with
-# a Laplacian less so, which leaves them a smaller range.
-_DIAGONAL_RANGE = 1e11, 1e6
-_LAPLACIAN_RANGE = 1e11, 1e5
-_BLOCK_RANGE = 1e9, 1e4
-_FLAT_SHARE = 0.1  # Of the mean `local_smoothness`, for a term that is linear all the way to zero.
+# How far a general block may exceed 1 / G, in float64 and float32. See `largest_curvature`.
+BLOCK_RANGE = 1e9, 1e4
 
 
 def _pseudo_inverse(matrix: Array, roundings: float) -> Array:
@@ -43,6 +34,10 @@ def _pseudo_inverse(matrix: Array, roundings: float) -> Array:
 class Curvature(eqx.Module):
     @abc.abstractmethod
     def __call__(self, u: Columns) -> Columns: ...
+
+    @abc.abstractmethod
+    def zeros(self) -> Columns:
+        """In the shape of the columns that differ in curvature."""
 
     def null_component(self, intercept: Intercept) -> Array | int:
         """The part of an intercept that changes no loss. Solving for it diverges."""
@@ -64,7 +59,10 @@ class Curvature(eqx.Module):
 
 
 class Diagonal(Curvature):
-    entries: Columns
+    entries: Float[Array, "n #m"]  # A single column serves all those of a right-hand side.
+
+    def zeros(self) -> Columns:
+        return jnp.zeros_like(self.entries)
 
     def __call__(self, u: Columns) -> Columns:
         return self.entries * u
@@ -77,13 +75,6 @@ class Diagonal(Curvature):
         return g * ratio(self.entries, self.entries**2 + scale**-2)
 
 
-def largest_curvature(problem: Problem) -> float:
-    """How far H may exceed 1 / G on a kink."""
-    of_rows = _LAPLACIAN_RANGE if problem.piecewise_linear else _BLOCK_RANGE
-    ranges = _DIAGONAL_RANGE if problem.elementwise else of_rows
-    return problem.quadratic.by_precision(problem.lam, *ranges)
-
-
 def block_product(blocks: Float[Array, "n m k"], u: Float[Array, "n k"]) -> Columns:
     return jnp.sum(blocks * u[:, None], 2)
 
@@ -91,11 +82,14 @@ def block_product(blocks: Float[Array, "n m k"], u: Float[Array, "n k"]) -> Colu
 class Blocks(Curvature):
     blocks: Float[Array, "n m m"]
 
+    def zeros(self) -> Columns:
+        return jnp.zeros_like(self.blocks[:, 0])
+
     def __call__(self, u: Columns) -> Columns:
         return block_product(self.blocks, u)
 
     def invert_total(self, matrix: Array) -> Array:
-        return _pseudo_inverse(matrix, 4 * by_precision(matrix, *_BLOCK_RANGE))
+        return _pseudo_inverse(matrix, 4 * by_precision(matrix, *BLOCK_RANGE))
 
     def resolvent(self, extra: Array) -> Callable[[Columns], Columns]:
         identity = jnp.eye(self.blocks.shape[1], dtype=extra.dtype)
@@ -134,6 +128,10 @@ class Products(Curvature):
 
     product: Callable[[Columns], Columns]
     present: Bool[Array, " m"] | None  # The classes that have a row, if only differences matter.
+    like: Columns
+
+    def zeros(self) -> Columns:
+        return jnp.zeros_like(self.like)
 
     def null_component(self, intercept: Intercept) -> Array | int:
         if self.present is None:
@@ -145,53 +143,19 @@ class Products(Curvature):
         return self.product(u)
 
 
-def linearize(problem: Problem, residual: Columns) -> tuple[Columns, Callable[[Columns], Columns]]:
-    """The gradient of a smooth loss, and the product with its Hessian."""
-    if problem.elementwise:
-        gradient, slopes = jax.jvp(problem.gradient, (residual,), (jnp.ones_like(residual),))
-        if problem.smoothness is None:  # That of |r|^1.5 is infinite at zero.
-            slopes = jnp.where((slopes > 0) & (slopes < jnp.inf), slopes, 0)
-        return gradient, lambda u: slopes * u
-    gradient, hessian = jax.linearize(problem.gradient, residual)
-    return gradient, lambda u: hessian(problem.observed(u))
+def with_entries(curvature: Curvature) -> Diagonal | Blocks:
+    """`curvature`, in blocks if it was known only by its products."""
+    if isinstance(curvature, Diagonal | Blocks):
+        return curvature
+    assert isinstance(curvature, Products)
+    like = curvature.like
+    units = jnp.eye(like.shape[1], dtype=like.dtype)
+    blocks = jax.vmap(lambda unit: curvature(jnp.broadcast_to(unit, like.shape)), out_axes=2)(units)
+    return Blocks(blocks) if curvature.present is None else Laplacians(blocks)
 
 
-def local_smoothness(problem: Problem, residual: Columns) -> Any:
-    """`problem.smoothness`, or if there is none, what stands for it in each term at `residual`.
-
-    That is the larger of the curvature there and the secant's to a residual of zero. Under it a
-    step does not overshoot zero, as one from a mean of 1 to a count of a million otherwise would.
-    """
-    if problem.smoothness is not None:
-        return problem.smoothness
-
-    def size(x: Columns) -> Array:
-        return jnp.abs(x) if problem.elementwise else jnp.linalg.norm(x, axis=1, keepdims=True)
-
-    gradient, hessian = linearize(problem, residual)
-    probe = jnp.sign(pseudorandom(residual.size, residual.dtype) - 0.5).reshape(residual.shape)
-    curvature = ratio(size(hessian(probe)), size(probe))
-    # Over a shorter way, the change of the gradient may be mostly rounding.
-    way = size(residual) + eps(residual) ** 0.5 * size(problem.target)
-    found = jnp.maximum(curvature, ratio(size(gradient - problem.gradient(0 * residual)), way))
-    least = _FLAT_SHARE * ratio(*totals(problem.mass * found, problem.mass))
-    return jnp.where(found > 0, found, positive_or_one(least))
-
-
-def curvature_of(problem: Problem, hessian: Callable[[Columns], Columns]) -> Curvature:
-    """A Hessian of the loss, as the derivative of the coefficients."""
-    if problem.elementwise:
-        return Diagonal(problem.coef(hessian(jnp.ones_like(problem.target))))
-    scale = problem.mass / problem.lam
-    present = problem.terms.present_classes if problem.loss.shift_invariant else None
-    return Products(lambda u: scale * hessian(u), present)
-
-
-def as_blocks(curvature: Curvature, like: Columns) -> Float[Array, "n m m"]:
-    identity = jnp.eye(like.shape[1], dtype=like.dtype)
-    return jax.vmap(lambda unit: curvature(jnp.broadcast_to(unit, like.shape)), out_axes=2)(
-        identity
-    )
+def couples_columns(gram: Quadratic, curvature: Curvature) -> bool:
+    return gram.outputs is not None or not isinstance(curvature, Diagonal)
 
 
 def compress(product: Callable[[Columns], Columns], basis: Float[Array, "m q"], n: int) -> Array:

@@ -1,109 +1,178 @@
-"""The system for one diagonal H that all columns share, solved by Cholesky's method.
+"""The form `Direct`: Cholesky's method on the stored Gram."""
 
-With c = 0 the system is (I + HG)δ + H1b = g, and with an intercept 1ᵀδ = total. Put A = (I + HG)⁻¹
-and v = AH1, the *response* of the coefficients to the intercept. Then
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
-    δ = Ag − vb,    b = (1ᵀAg − total) / 1ᵀv.
-
-Reverse mode solves the transpose, (I + GH)u + 1β = c with 1ᵀHu = total:
-
-    u = Aᵀ(c − 1β),    β = (vᵀc − total) / 1ᵀv.
-
-One factorisation serves both, so the derivative takes over the solver's last. With covariates, Z
-stands for the 1, and the *stiffness* Zᵀv is a small matrix.
-"""
-
-from typing import Any, NamedTuple
-
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxkern._linear.cholesky import Cholesky
-from jaxkern._linear.span import Intercept, Span, pseudo_inverses
-from jaxkern._numerics.arrays import Columns, by_precision, ratio
-from jaxkern._numerics.products import mm
-from jaxkern._numerics.reductions import every, totals
-from jaxkern._runtime.loops import cond, largest_in_batch
+from jaxkern._linear.border import Border, Response, bordered, make_border
+from jaxkern._linear.cholesky import Cholesky, each_column, factors_by_column
+from jaxkern._linear.curvature import Blocks, Curvature, Diagonal, couples_columns, with_entries
+from jaxkern._linear.joint import Joint
+from jaxkern._linear.span import Span
+from jaxkern._linear.system import (
+    Form,
+    Leverage,
+    LinearSolution,
+    LinearTolerance,
+    RightHandSide,
+    System,
+)
+from jaxkern._numerics.arrays import Columns, by_precision
+from jaxkern._numerics.reductions import every
+from jaxkern._numerics.rows import take_rows
+from jaxkern._runtime.groups import map_in_groups
+from jaxkern.grams._operator import Quadratic
 
-Column = Float[Array, "n 1"]
+T = TypeVar("T")
 
 # The relative error that a derivative accepts for the sake of an earlier factor, in float64 and
 # float32. Either is below the error of the solution at which the derivative is taken.
 _STALE = 1e-9, 1e-4
-_KEPT_ENTRIES = 2**24  # Of all the lanes' factors together: see `kept`.
+_KEPT_ENTRIES = 2**24  # Of all the lanes' factors together: see `unless_too_many`.
 
 
-def _times_basis(entries: Column, span: Span) -> Float[Array, "n q"]:
-    return entries if span.basis is None else entries * span.basis
+class ByColumn(NamedTuple):
+    """A factor of I + GH for each column that has a diagonal H of its own."""
 
-
-class DirectSystem(NamedTuple):
     cholesky: Cholesky
-    entries: Column  # The diagonal of H.
-    response: Float[Array, "n q"] | None  # None without an intercept.
-    span: Span | None
-    exists: Bool[Array, ""]  # False if the arrays are only placeholders.
 
-    @staticmethod
-    def of(matrix: Float[Array, "n n"], entries: Column, span: Span | None) -> "DirectSystem":
-        cholesky = Cholesky.of(matrix, entries[:, 0])
-        response = None if span is None else cholesky.transposed(_times_basis(entries, span))
-        return DirectSystem(cholesky, entries, response, span, jnp.array(True))
+    def respond(self, gram: Quadratic, curvature: Curvature, c: Columns) -> Response:
+        misfit = each_column(Cholesky.__call__, self.cholesky, c)
+        return Response(misfit, curvature(misfit))
 
-    @staticmethod
-    def blank(like: Column, span: Span | None) -> "DirectSystem":
-        zero = jnp.zeros_like(like)
-        cholesky = Cholesky(jnp.zeros(len(like) ** 2, like.dtype), zero, jnp.array(False))
-        response = None if span is None else _times_basis(zero, span)
-        return DirectSystem(cholesky, zero, response, span, jnp.array(False))
+    def coef(self, gram: Quadratic, curvature: Curvature, g: Columns) -> Columns:
+        """(I + HG)⁻¹g."""
+        return each_column(Cholesky.transposed, self.cholesky, g)
 
-    def _over_stiffness(self, force: Intercept) -> Intercept:
-        assert self.span is not None and self.response is not None
-        return mm(pseudo_inverses(self.span.sums(self.response)[None])[0], force)
 
-    def solve(self, g: Columns, total: Any) -> tuple[Columns, Any]:
-        """δ, and b or None. An intercept that no curvature determines stays where it is."""
-        coef = self.cholesky.transposed(g)
-        if self.response is None or self.span is None:
-            return coef, None
-        if self.span.basis is not None:
-            intercept = self._over_stiffness(self.span.sums(coef) - total)
-            return coef - mm(self.response, intercept), intercept
-        found, stiffness = totals(coef, self.response, axis=0)
-        intercept = ratio(found - total, stiffness)
-        return coef - self.response * intercept, intercept
+class OnRows(NamedTuple):
+    """The same for one H that is zero outside these `rows`, from a factor of their Gram alone."""
 
-    def solve_transposed(self, c: Columns, total: Any) -> tuple[Columns, Any]:
-        """u, and β or None."""
-        if self.response is None or self.span is None:
-            return self.cholesky(c), None
-        if self.span.basis is not None:
-            shift = self._over_stiffness(mm(self.response.T, c) - total)
-            return self.cholesky(c - self.span.at_rows(shift)), shift
-        found, stiffness = totals(self.response * c, self.response, axis=0)
-        shift = ratio(found - total, stiffness)
-        return self.cholesky(c - shift), shift
+    cholesky: Cholesky
+    rows: Int[Array, " size"]
 
-    def fits(self, entries: Column, diagonal: Column) -> Bool[Array, ""]:
-        """Whether it may stand in for the system of these `entries`, on a Gram of that `diagonal`.
+    def respond(self, gram: Quadratic, curvature: Curvature, c: Columns) -> Response:
+        inside = self.cholesky(take_rows(c, self.rows))
+        coef = curvature(jnp.zeros_like(c).at[self.rows].set(inside))
+        return Response((c - gram.apply(coef)).at[self.rows].set(inside), coef)
 
-        A change Δ of H moves δ by AΔGδ. Since AHG is at most one, that is a small share of δ if Δ
-        is a small share of H. It is also so if the trace of ΔG is small, whatever H is.
+    def coef(self, gram: Quadratic, curvature: Curvature, g: Columns) -> Columns:
+        outside = g.at[self.rows].set(0)
+        force = take_rows(g - curvature(gram.apply(outside)), self.rows)
+        return g.at[self.rows].set(self.cholesky.transposed(force))
+
+
+class DirectSystem(System):
+    factor: ByColumn | OnRows | Joint
+    border: Border | None
+
+    def _respond(self, c: Columns) -> Response:
+        return self.factor.respond(self.gram, self.curvature, c)
+
+    def solve(self, right: RightHandSide, tolerance: LinearTolerance) -> LinearSolution:
+        g, c, total, _ = right
+        zero = right.zeros()
+        found = Response(zero, zero) if c is None else self._respond(c)
+        if g is not None:
+            moved = self.factor.coef(self.gram, self.curvature, g)
+            found = found._replace(coef=moved if c is None else found.coef + moved)
+        (misfit, coef), b = bordered(self.border, self.span, self._respond, found, total)
+        fitted = self.gram.apply(coef) + (0 if self.span is None else self.span.at_rows(b))
+        if g is not None:
+            misfit = -fitted if c is None else c - fitted
+        error = jnp.where(jnp.all(self.factor.cholesky.is_exact), 0, jnp.inf).astype(zero.dtype)
+        return LinearSolution(coef, fitted, misfit, zero, b, error)
+
+    def solve_any_size(self, right: RightHandSide, tolerance: LinearTolerance) -> LinearSolution:
+        return self.solve(right, tolerance)
+
+    def solve_transposed(self, right: RightHandSide, tolerance: LinearTolerance) -> LinearSolution:
+        return self.solve(right, tolerance)
+
+    def leverage(self) -> Leverage:
+        cholesky = self.factor.cholesky
+        if isinstance(self.factor, ByColumn):
+            inverse, error = each_column(_inverse_diagonal, cholesky)
+            values = 1 - inverse + (0 if self.border is None else self.border.leverage())
+            return Leverage(values, jnp.max(error))
+        like = self.curvature.zeros()
+
+        def of_entry(k: Array) -> Array:
+            unit = (jnp.arange(like.size) == k).astype(like.dtype).reshape(like.shape)
+            return 1 - self.solve(RightHandSide(c=unit), LinearTolerance()).misfit.ravel()[k]
+
+        values = map_in_groups(of_entry, jnp.arange(like.size)).reshape(like.shape)
+        return Leverage(values, cholesky.inverse_diagonal()[1])
+
+    def log_determinant(self) -> Float[Array, " #m"]:
+        if isinstance(self.factor, Joint):
+            return super().log_determinant()
+        found = each_column(lambda factor: factor.log_determinant()[None], self.factor.cholesky)
+        return found + (0 if self.border is None else self.border.log_determinant())
+
+    def serves(self, curvature: Curvature) -> Bool[Array, ""]:
+        """A change Δ of H moves δ by AΔGδ, where A = (I + HG)⁻¹.
+
+        Since AHG is at most one, that is a small share of δ if Δ is a small share of H. It is also
+        so if the trace of ΔG is small, whatever H is.
         """
-        change = jnp.abs(entries - self.entries) / by_precision(entries, *_STALE)
-        return self.exists & every([(change <= entries) | (len(entries) * change * diagonal <= 1)])
+        assert isinstance(curvature, Diagonal) and isinstance(self.curvature, Diagonal)
+        entries = curvature.entries
+        change = jnp.abs(entries - self.curvature.entries) / by_precision(entries, *_STALE)
+        is_small = (change <= entries) | (len(entries) * change * self.gram.diagonal() <= 1)
+        return every([is_small, self.factor.cholesky.is_exact])
 
-    def renewed_unless(self, fits: Array, matrix: Array, entries: Column) -> "DirectSystem":
-        any_is_stale = largest_in_batch((~fits).astype(jnp.int32)) > 0
-        return cond(
-            ~any_is_stale, lambda: self, lambda: DirectSystem.of(matrix, entries, self.span)
-        )
+
+def _inverse_diagonal(factor: Cholesky) -> tuple[Array, Array]:
+    values, error = factor.inverse_diagonal()
+    return values[:, None], error[None]
+
+
+class Direct(Form):
+    """One factorisation for each H, of n³ / 3 operations, whatever `lam` and the spectrum are.
+
+    Attributes:
+        matrix: The Gram of the inputs, or None if it is in memory already.
+        rows: If given, at most so many rows have curvature, and only those are factorised.
+    """
+
+    matrix: Float[Array, "n n"] | None = None
+    rows: int | None = eqx.field(static=True, default=None)
+    is_factorised: ClassVar[bool] = True
+
+    @property
+    def is_exact(self) -> bool:
+        return True
+
+    def system(self, gram: Quadratic, curvature: Curvature, span: Span | None) -> DirectSystem:
+        curvature = with_entries(curvature)
+        system = DirectSystem(gram, curvature, span, self._factor(gram, curvature), None)
+        border = make_border(system._respond, curvature, span, couples_columns(gram, curvature))
+        return dataclasses.replace(system, border=border)
+
+    def _factor(self, gram: Quadratic, curvature: Diagonal | Blocks) -> ByColumn | OnRows | Joint:
+        if self.rows is not None:
+            assert isinstance(curvature, Diagonal)
+            entries = curvature.entries[:, 0]
+            rows = jax.lax.top_k((entries > 0).astype(jnp.float32), self.rows)[1]
+            return OnRows(Cholesky.of(gram.inputs.submatrix(rows), take_rows(entries, rows)), rows)
+        matrix = gram.inputs.dense() if self.matrix is None else self.matrix
+        if couples_columns(gram, curvature):
+            return Joint.of(matrix, gram, curvature)
+        assert isinstance(curvature, Diagonal)
+        entries = curvature.entries
+        m = entries.shape[1]
+        return ByColumn(factors_by_column(lambda j: Cholesky.of(matrix, entries[:, j]), m))
 
 
 @jax.custom_batching.custom_vmap
-def kept(system: DirectSystem, gram: Any) -> DirectSystem:
-    """`system`, for the derivative, unless a `vmap` would hold too many.
+def unless_too_many(system: T, gram: Any) -> T:
+    """A `detached` system for the derivative, or zeros if a `vmap` would hold too many.
 
     Lanes that have a `gram` each can afford a factor each. Lanes that share one cannot: a thousand
     values of `lam` would take a thousand times its memory. Their derivatives factorise anew.
@@ -111,9 +180,14 @@ def kept(system: DirectSystem, gram: Any) -> DirectSystem:
     return system
 
 
-@kept.def_vmap
-def _kept_vmap(size: int, batched: Any, system: DirectSystem, gram: Any) -> tuple[Any, Any]:
-    if any(jax.tree.leaves(batched[1])) or system.cholesky.columns.size <= _KEPT_ENTRIES:
+@unless_too_many.def_vmap
+def _unless_too_many(size: int, batched: Any, system: Any, gram: Any) -> tuple[Any, Any]:
+    entries = max(
+        np.size(x) * b for x, b in zip(*map(jax.tree.leaves, (system, batched[0])), strict=True)
+    )
+    if any(jax.tree.leaves(batched[1])) or entries <= _KEPT_ENTRIES:
         return system, batched[0]
-    shapes = jax.tree.map(lambda x, b: jnp.zeros(x.shape[b:], x.dtype), system, batched[0])
+    shapes = jax.tree.map(
+        lambda x, b: jnp.zeros(np.shape(x)[b:], jnp.result_type(x)), system, batched[0]
+    )
     return shapes, jax.tree.map(lambda _: False, shapes)

@@ -1,10 +1,10 @@
-"""The system where H or the Gram couples the columns, solved directly if both are few.
+"""A factor of I + GH where H or the Gram couples the columns.
 
 Write each row's block of H as LDLᵀ, with L unit lower triangular and D diagonal. In the coordinates
 u′ = Lᵀu and δ′ = L⁻¹δ the curvature is D and the Gram is M = LᵀGL, so one `Cholesky` over all the
 entries gives
 
-    u′ = (I + MD)⁻¹Lᵀ(c − b − Gg),    δ′ = (I + DM)⁻¹(L⁻¹g + DLᵀ(c − b)).
+    u′ = (I + MD)⁻¹Lᵀc for the targets c,    δ′ = (I + DM)⁻¹L⁻¹g for the force g.
 
 Neither subtracts, so both keep their digits where H is huge. The product Hu would not: it takes
 differences of u, whose rounding H magnifies.
@@ -20,16 +20,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxkern._linear.border import Response
 from jaxkern._linear.cholesky import Cholesky
 from jaxkern._linear.curvature import Blocks, Curvature, Diagonal, Laplacians
-from jaxkern._linear.span import Span
-from jaxkern._linear.system import (
-    Factorization,
-    LinearSolution,
-    LinearTolerance,
-    RightHandSide,
-    Solve,
-)
 from jaxkern._numerics.arrays import Columns, eps, ratio
 from jaxkern._numerics.products import mm
 from jaxkern._runtime.loops import scan
@@ -70,65 +63,42 @@ def eliminate(blocks: Stack, is_laplacian: bool) -> Elimination:
     return scan(advance, (blocks, identity), index[: m - is_laplacian])[1]
 
 
-class Joint(Factorization):
-    """For losses with kinks. The curvature of a smooth one suits `Spectral`, which is faster."""
+class Joint(NamedTuple):
+    cholesky: Cholesky
+    blocks: Elimination
 
-    matrix: Float[Array, "n n"] | None  # None if the Gram holds it already.
-
-    def system(self, gram: Quadratic, curvature: Curvature, span: Span | None) -> Solve:
-        matrix = gram.inputs.dense() if self.matrix is None else self.matrix
-        assert isinstance(curvature, Diagonal | Blocks)
+    @staticmethod
+    def of(matrix: Float[Array, "n n"], gram: Quadratic, curvature: Diagonal | Blocks) -> "Joint":
         is_diagonal = isinstance(curvature, Diagonal)
-        blocks = jax.vmap(jnp.diag)(curvature.entries) if is_diagonal else curvature.blocks
-        lower, inverse, pivots = eliminate(blocks, isinstance(curvature, Laplacians))
-        k, n, m = lower.shape
-        flat = lower.reshape(k * n, m)
+        stack = jax.vmap(jnp.diag)(curvature.entries) if is_diagonal else curvature.blocks
+        blocks = eliminate(stack, isinstance(curvature, Laplacians))
+        k, n, m = blocks.lower.shape
+        flat = blocks.lower.reshape(k * n, m)
         overlaps = mm(gram.readout(flat), flat.T).reshape(k, n, k, n)
-        cholesky = Cholesky.of((overlaps * matrix[:, None]).reshape(k * n, k * n), pivots.ravel())
-        pivots = pivots.reshape(k * n, 1)
-        if span is not None:  # What each intercept takes from u′, and so from the sums of δ.
-            if span.basis is not None:
-                flat = (span.basis[:, :, None] * lower[:, :, None]).reshape(k * n, -1)
-            response = cholesky(flat)
-            stiffness = mm(flat.T, pivots * response)
-            # An intercept that no curvature holds, as that of a class with no row, has a row of
-            # zeros here. But `Cholesky` raises zero pivots to a floor, which leaks into its column,
-            # and `invert_total` would scale that up to a true coupling.
-            compliance = curvature.invert_total(stiffness * (jnp.diagonal(stiffness) > 0))
+        whole = (overlaps * matrix[:, None]).reshape(k * n, k * n)
+        return Joint(Cholesky.of(whole, blocks.pivots.ravel()), blocks)
 
-        def to_coordinates(basis: Array, v: Columns) -> Array:
-            return jnp.sum(basis * v, 2).reshape(k * n, 1)
+    def respond(self, gram: Quadratic, curvature: Curvature, c: Columns) -> Response:
+        lower, inverse, pivots = self.blocks
+        u = self.cholesky(_to_coordinates(lower, c))
+        misfit = _from_coordinates(inverse, u)
+        coef = _from_coordinates(lower, pivots.reshape(-1, 1) * u)
+        return Response(misfit + self._row_means(c - misfit), coef)
 
-        def from_coordinates(basis: Array, w: Array) -> Columns:
-            return jnp.sum(basis * w.reshape(k, n, 1), 0)
+    def coef(self, gram: Quadratic, curvature: Curvature, g: Columns) -> Columns:
+        """(I + HG)⁻¹g."""
+        lower, inverse, _ = self.blocks
+        means = self._row_means(g)
+        moved = self.cholesky.transposed(_to_coordinates(inverse, g - means))
+        return _from_coordinates(lower, moved) + means
 
-        def row_means(v: Columns) -> Any:
-            return 0 if k == m else jnp.mean(v, 1, keepdims=True)
+    def _row_means(self, v: Columns) -> Any:
+        return 0 if len(self.blocks.lower) == v.shape[1] else jnp.mean(v, 1, keepdims=True)
 
-        def solve(right: RightHandSide, tolerance: LinearTolerance) -> LinearSolution:
-            g, c, total = right
-            zero = jnp.zeros((n, m), matrix.dtype)
-            c = zero if c is None else c
-            aim = c if g is None else c - gram.apply(g)
-            u = cholesky(to_coordinates(lower, aim))
-            if g is None:
-                coef = from_coordinates(lower, pivots * u)
-            else:
-                side = to_coordinates(inverse, g - row_means(g)) + pivots * to_coordinates(lower, c)
-                coef = from_coordinates(lower, cholesky.transposed(side)) + row_means(g)
-            b = zero[0]
-            level = b
-            if span is not None:
-                force = span.sums(coef) - (0 if total is None else total)
-                b = mm(compliance, force.ravel()).reshape(force.shape)
-                level = span.at_rows(b)
-                taken = mm(response, b.reshape(-1, 1))
-                u -= taken
-                coef -= from_coordinates(lower, pivots * taken)
-            misfit = from_coordinates(inverse, u)
-            misfit += row_means(aim - level - misfit)
-            fitted = gram.apply(coef) + level
-            error = jnp.where(cholesky.is_exact, 0, jnp.inf).astype(matrix.dtype)
-            return LinearSolution(coef, fitted, misfit, zero, b, error)
 
-        return solve
+def _to_coordinates(basis: Float[Array, "k n m"], v: Columns) -> Float[Array, "kn 1"]:
+    return jnp.sum(basis * v, 2).reshape(-1, 1)
+
+
+def _from_coordinates(basis: Float[Array, "k n m"], w: Float[Array, "kn 1"]) -> Columns:
+    return jnp.sum(basis * w.reshape(*basis.shape[:2], 1), 0)

@@ -8,7 +8,6 @@ Covariates are *whitened*: Z is an orthogonal basis of their span, in which each
 square of one, as the constant has. So their units and their correlations never reach a solver.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -49,6 +48,9 @@ class Span(eqx.Module):
             return intercept  # pyright: ignore[reportReturnType]
         return mm(self.basis, intercept)
 
+    def matrix(self, like: Columns) -> Float[Array, "n q"]:
+        return jnp.ones_like(like[:, :1]) if self.basis is None else self.basis
+
     def sums(self, x: Columns) -> Intercept:
         """Zᵀx."""
         return jnp.sum(x, 0) if self.basis is None else mm(self.basis.T, x)
@@ -78,17 +80,6 @@ class Span(eqx.Module):
             return ratio(*totals(x, weights, axis=0))
         return by_column(pseudo_inverses(self.moments(weights)), self.sums(x))
 
-    def coupled_moments(self, product: Callable[[Columns], Columns], like: Columns) -> Array:
-        """The matrix of b ↦ Zᵀ · product(Zb) on flattened intercepts, for a symmetric map."""
-        zero = self.zeros(like)
-
-        def column(unit: Array) -> Array:
-            level = jnp.broadcast_to(self.at_rows(unit.reshape(zero.shape)), like.shape)
-            return self.sums(product(level)).ravel()
-
-        units = jnp.eye(zero.size, dtype=like.dtype)
-        return jax.lax.map(column, units, batch_size=max(min(2**20 // like.size, len(units)), 1))
-
     def is_determined_by(self, counted: Bool[Array, "n #m"]) -> Bool[Array, ""]:
         """Whether Z has full rank on the rows that count, in each column that has any."""
         assert self.basis is not None
@@ -105,6 +96,8 @@ def _pseudo_inverse(matrix: Float[Array, "q q"]) -> Float[Array, "q q"]:
 
 def pseudo_inverses(moments: Moments) -> Moments:
     """With these, an intercept stays where it is in any direction that has no curvature."""
+    if moments.shape[1] == 1:
+        return ratio(1, moments)
     return jax.vmap(lambda matrix: lane_by_lane(_pseudo_inverse, matrix))(moments)
 
 

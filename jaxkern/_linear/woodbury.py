@@ -1,4 +1,4 @@
-"""Approximate Grams: the matrix itself, or a low-rank factor plus part of the remainder.
+"""An approximate Gram: a low-rank factor, plus part of the remainder.
 
 For Ĝ = LLᵀ + D with D diagonal, put R = (I + DH)⁻¹, the `resolvent` of H. Woodbury's formula gives
 
@@ -8,7 +8,6 @@ The middle factor is the *core*. It needs one Cholesky factorisation of the size
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,18 +15,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkern._linear.cholesky import Cholesky
+from jaxkern._linear.cholesky import Cholesky, each_column, factors_by_column
 from jaxkern._linear.curvature import Curvature, Diagonal, block_product, compress
-from jaxkern._linear.dual import Approximate, Inverse
+from jaxkern._linear.eigenbasis import output_spectrum
 from jaxkern._linear.neighbours import Neighbours
 from jaxkern._numerics.arrays import Columns
 from jaxkern._numerics.products import einsum, mm
 from jaxkern._numerics.rows import take_rows
+from jaxkern._runtime.compilation import compiled
 from jaxkern._runtime.loops import cond, zeros_as
 from jaxkern.grams._base import LowRank
 from jaxkern.grams._features import Features
 from jaxkern.grams._operator import Quadratic
+from jaxkern.grams._pivoted import pivoted_cholesky
 from jaxkern.grams._regularized import column_moment
+
+Inverse = Callable[[Columns], Columns]
 
 # Where H is huge, the two terms of Woodbury's formula cancel by the factor by which HR exceeds
 # 1 / diag(G). A floor on D, as this share of diag(G), bounds that factor. The pairs are for float64
@@ -36,43 +39,7 @@ _FLOOR = 1e-10, 1e-5
 _HIGH_FLOOR = 1e-6, 1e-3
 
 
-def _by_column(build: Callable[[Any], Cholesky], m: int) -> Inverse:
-    """Solve each column with the factorisation that `build` makes for its index."""
-    if m == 1:
-        return build(0)
-    stacked = jax.lax.map(build, jnp.arange(m))
-    return lambda v: jax.vmap(lambda solve, a: solve(a[:, None])[:, 0], (0, 1), 1)(stacked, v)
-
-
-class Direct(Approximate):
-    """The Gram itself, for independent columns and few rows."""
-
-    matrix: Float[Array, "n n"] | None  # None if the Gram holds it already.
-
-    def inverse(self, gram: Quadratic, curvature: Curvature) -> Inverse:
-        assert isinstance(curvature, Diagonal)
-        entries = curvature.entries
-        matrix = self.of(gram)
-        return _by_column(lambda j: Cholesky.of(matrix, entries[:, j]), entries.shape[1])
-
-    def of(self, gram: Quadratic) -> Float[Array, "n n"]:
-        return gram.inputs.dense() if self.matrix is None else self.matrix
-
-
-class Active(Approximate):
-    """The Gram of the `size` rows of largest curvature: exact if no others have any."""
-
-    size: int = eqx.field(static=True)
-
-    def inverse(self, gram: Quadratic, curvature: Curvature) -> Inverse:
-        assert isinstance(curvature, Diagonal)
-        entries = curvature.entries[:, 0]
-        rows = jax.lax.top_k((entries > 0).astype(jnp.float32), self.size)[1]
-        solve = Cholesky.of(gram.inputs.submatrix(rows), take_rows(entries, rows))
-        return lambda v: v.at[rows].set(solve(take_rows(v, rows)))
-
-
-class Woodbury(Approximate):
+class Woodbury(eqx.Module):
     """Ĝ = LLᵀ ⊗ (TTᵀ + D), with D diagonal, plus the diagonal of what that leaves out.
 
     If `block` is positive, the remainder is kept whole on that many rows of largest curvature.
@@ -87,7 +54,13 @@ class Woodbury(Approximate):
     block: int = eqx.field(static=True, default=0)
     neighbours: Neighbours | None = None
 
+    @property
+    def is_truncated(self) -> bool:
+        """Whether it stands for a Gram of higher rank, under which the columns are independent."""
+        return self.factor is not None and self.output_factor is None
+
     def inverse(self, gram: Quadratic, curvature: Curvature) -> Inverse:
+        """That of I + ĜH."""
         factor = gram.inputs.as_low_rank() if self.factor is None else self.factor
         assert factor is not None
         plain = self.output_remainder is None and not factor.magnifies_rounding
@@ -154,12 +127,40 @@ class Woodbury(Approximate):
         )
 
 
+@compiled
+def woodbury(
+    gram: Quadratic,
+    like: Columns,
+    elementwise: bool,
+    rank: int,
+    eigenfunctions: int,
+    block: int = 0,
+    neighbours: int = 0,
+) -> Woodbury:
+    """Of that `rank`, unless the Gram has a factor. Curves keep so many `eigenfunctions`."""
+    m = like.shape[1]
+    dtype = gram.by_precision(like, np.float64, np.float32)
+    exact = gram.inputs.as_low_rank() is not None
+    factor = None if exact else Features(pivoted_cholesky(gram.inputs, rank, dtype=dtype)[0])
+    captured = (gram.inputs if factor is None else factor).diagonal()[:, None]
+    basis = None if elementwise else jnp.eye(m, dtype=like.dtype)
+    rough: Array | None = None
+    if gram.outputs is not None:
+        basis = output_spectrum(gram)[0][:, -eigenfunctions:]
+        on_basis = jnp.sum(basis**2, 1)
+        if elementwise and basis.shape[1] < m:
+            rough = jnp.maximum(jnp.diagonal(gram.outputs) - on_basis, 0)
+        captured = captured * (on_basis if rough is None else on_basis + rough)
+    near = Neighbours.of(gram.inputs, factor.phi, neighbours) if neighbours and factor else None
+    return Woodbury(factor, basis, rough, jnp.maximum(gram.diagonal() - captured, 0), block, near)
+
+
 def _independent_core(factor: LowRank, entries: Columns) -> Inverse:
     """L(I + LᵀHL)⁻¹Lᵀ for each column's own diagonal H."""
-    solve = _by_column(
+    cores = factors_by_column(
         lambda j: Cholesky.of(column_moment(factor, entries[:, j], j, j)), entries.shape[1]
     )
-    return lambda v: factor.expand(solve(factor.project(v)))
+    return lambda v: factor.expand(each_column(Cholesky.__call__, cores, factor.project(v)))
 
 
 def _curve_core(factor: LowRank, entries: Columns, basis: Array, diagonal: Array) -> Inverse:

@@ -13,16 +13,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxkern._runtime.attach import differentiate_as
-from jaxkern._runtime.loops import cond, scan, zeros_as
+from jaxkern._runtime.loops import scan, zeros_as
 from jaxkern._runtime.memory import device_count
 from jaxkern._runtime.meshes import varying_like
 from jaxkern._runtime.platforms import by_platform
 from jaxkern._runtime.trees import stop_gradient
-from jaxkern._runtime.watch import goes_on, is_watched
 
 _CPU_ENTRIES = 2**20  # A block this large stays in a CPU's cache.
 _ACCELERATOR_ENTRIES = 2**26  # An accelerator wants few, large operations.
-_POLLED_BLOCKS = 64  # A block takes little longer than asking whether to go on.
 
 
 def _sized(run: Callable[[int], Array], width: int, least: int) -> Array:
@@ -88,24 +86,12 @@ def recomputed(fn: Callable[..., Any]) -> Callable[..., Any]:
     return jax.checkpoint(fn, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
 
 
-def interruptible_scan(
-    advance: Callable[..., tuple[Any, Any]], state: Any, items: Any, length: int, every: int = 1
+def counted_scan(
+    advance: Callable[..., tuple[Any, Any]], state: Any, items: Any, length: int
 ) -> tuple[Any, Any]:
-    """A scan of `advance(state, k, item)`. After Ctrl-C, a watched call skips the other items."""
+    """A scan of `advance(state, k, item)`."""
     counts = jnp.arange(length, dtype=jnp.int32)
-    if not is_watched() or length < every:
-        return scan(lambda state, pair: advance(state, *pair), state, (counts, items))
-
-    def guarded(carry: tuple[Array, Any], pair: tuple[Array, Any]) -> tuple[Any, Any]:
-        going, state = carry
-        k, item = pair
-        going = cond(going & (k % every == 0), lambda: jnp.asarray(goes_on(k)), lambda: going)
-        blank = state, zeros_as(lambda: advance(state, k, item)[1])
-        state, output = cond(going, lambda: advance(state, k, item), lambda: blank)
-        return (going, state), output
-
-    (_, state), outputs = scan(guarded, (jnp.array(True), state), (counts, items))
-    return state, outputs
+    return scan(lambda state, pair: advance(state, *pair), state, (counts, items))
 
 
 def map_blocks(fn: Callable[[Array], Array], x: Array, width: int, least: int = 32) -> Array:
@@ -120,7 +106,7 @@ def map_blocks(fn: Callable[[Array], Array], x: Array, width: int, least: int = 
             def advance(_: None, k: Array, block: Array) -> tuple[None, Array]:
                 return None, fn(blocks.read(x, k, block))
 
-            found = interruptible_scan(advance, None, blocks.cut(x), blocks.length, _POLLED_BLOCKS)
+            found = counted_scan(advance, None, blocks.cut(x), blocks.length)
             return blocks.join(found[1])
         # Indices need no proof that the blocks cover the rows, which padding would.
         index = jnp.minimum(jnp.arange((n + size - 1) // size * size), n - 1).reshape(-1, size)
@@ -156,6 +142,6 @@ def sum_blocks(
             return total + of_block(k, *pair), None
 
         zero = varying_like(zeros_as(lambda: term(pairs[0][0], pairs[1][0])), x, v)
-        return interruptible_scan(advance, zero, pairs, blocks.length, _POLLED_BLOCKS)[0]
+        return counted_scan(advance, zero, pairs, blocks.length)[0]
 
     return term(x, v) if len(x) * width <= _CPU_ENTRIES else _sized(run, width, least)

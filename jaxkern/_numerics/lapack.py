@@ -4,11 +4,13 @@ On a CPU, a batch of LAPACK calls waits on XLA's thread pool from within it. Two
 once on two cores wait for each other for ever. So these go lane by lane.
 """
 
+import functools
+
 import jax
 from jaxtyping import Array, Float
 
 from jaxkern._numerics.arrays import Columns
-from jaxkern._runtime.batching import lane_by_lane
+from jaxkern._runtime.batching import lane_by_lane, sharing_first
 
 Square = Float[Array, "n n"]
 # A Cholesky factor L, column after column, as LAPACK wants it. Were it a matrix, XLA would choose a
@@ -35,7 +37,7 @@ def packed_solve(factor: Packed, v: Columns, half: bool = False) -> Columns:
     """(LLᵀ)⁻¹v, or if `half` L⁻¹v."""
     # It is solved for the rows of vᵀ. LAPACK wants its right-hand side column after column. A
     # single column has that layout too, but XLA would copy it between the two names for it.
-    return lane_by_lane(_solve_rows, factor, v.T, half).T
+    return sharing_first(functools.partial(_solve_rows, half=half), factor, v.T).T
 
 
 def _eigh(matrix: Square) -> tuple[Square, Float[Array, " n"]]:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxkern._numerics.arrays import Columns
-from jaxkern._numerics.blocks import interruptible_scan, recomputed
+from jaxkern._numerics.blocks import counted_scan, recomputed
 from jaxkern._numerics.products import product, transposed_product
 from jaxkern._runtime.meshes import varying_like
 from jaxkern._runtime.platforms import by_platform
@@ -23,7 +23,6 @@ from jaxkern._runtime.platforms import by_platform
 # The most rows in a tile. A CPU's should stay in cache, and an accelerator wants few of them.
 _CPU_SIDE = 768
 _ACCELERATOR_SIDE = 8192
-_POLLED_OFFSETS = 4
 
 
 def tiled_product(tile: Callable[[Array, Array], Array], x: Array, v: Columns) -> Columns:
@@ -65,5 +64,5 @@ def _round_the_ring(tile: Callable[..., Array], x: Array, v: Columns, side: int)
         return total + at_offset(offset), None
 
     zero = varying_like(jnp.zeros_like(near[1], jnp.result_type(x, v)), x)
-    total = interruptible_scan(add, zero, None, (count + 1) // 2, _POLLED_OFFSETS)[0]
+    total = counted_scan(add, zero, None, (count + 1) // 2)[0]
     return total.reshape(count * side, -1)[:n]

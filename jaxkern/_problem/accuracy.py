@@ -23,7 +23,6 @@ from jaxkern._results.status import Cause, first_failure
 from jaxkern._runtime.loops import Count
 from jaxkern._runtime.precision import result_dtype
 from jaxkern._runtime.trees import select
-from jaxkern.solvers._base import Goal, Solver
 
 Number = Float[Array, ""]
 Flag = Bool[Array, ""]
@@ -48,6 +47,25 @@ _MERIT_ROUNDINGS = 16
 _ONLY_ROUNDING = 3  # A gap within this many times its own rounding error can fall no further.
 
 
+class Goal(NamedTuple):
+    """What the driver tells a solver before a step.
+
+    Attributes:
+        count: The steps taken. Zero asks for the starting point as a candidate.
+        gap: The least gap so far.
+        objective: The primal value there, less any part that an outlier makes up. So it is the size
+            beside which to judge an error.
+        wanted: The gap at which the solve ends.
+        must_certify: Whether a candidate is wanted even if its gap is known to be far from that.
+    """
+
+    count: Int[Array, ""]
+    gap: Float[Array, ""]
+    objective: Float[Array, ""]
+    wanted: Float[Array, ""]
+    must_certify: Bool[Array, ""]
+
+
 class Progress(NamedTuple):
     """What `Accuracy` remembers of a run from one step to the next."""
 
@@ -68,7 +86,7 @@ class Accuracy(eqx.Module):
     Attributes:
         tol_is_given: Whether `tol` is the user's. All three tolerances are then that one. It is
             an array, so that a call with `tol` and one without share a compiled program.
-        max_steps: None until `for_solver` has filled in the solver's default.
+        max_steps: None until `limited` has filled in the solver's default.
         absolute_tol: A gap that is accepted on top of the relative one, for a subproblem.
         budget: The steps within which a solver that has a fallback must be on course to finish.
         stops_at_rounding: See `wanted_gap`.
@@ -104,10 +122,10 @@ class Accuracy(eqx.Module):
         tol = jnp.full_like(enough, by_precision(enough, 1e-15, 1e-7))
         return Accuracy(tol, 100 * tol, 100 * tol, jnp.array(False), None, absolute_tol=enough)
 
-    def for_solver(self, solver: Solver) -> "Accuracy":
-        """With the solver's patience, and its step limit unless the user gave one."""
-        limit = np.int32(solver.max_steps) if self.max_steps is None else self.max_steps
-        return dataclasses.replace(self, max_steps=limit, patience=solver.patience)
+    def limited(self, max_steps: int, patience: int) -> "Accuracy":
+        """With a solver's patience, and its step limit unless the user gave one."""
+        limit = np.int32(max_steps) if self.max_steps is None else self.max_steps
+        return dataclasses.replace(self, max_steps=limit, patience=patience)
 
     @property
     def is_valid(self) -> Flag:

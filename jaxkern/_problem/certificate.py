@@ -138,6 +138,19 @@ def proximal_step(problem: Problem, dual: Columns, residual: Columns, step: Arra
     return DualPoint(new, witness, shift)
 
 
+def feasible_point(problem: Problem, dual: Columns, residual: Columns) -> DualPoint:
+    """`dual`, made feasible by a step so short that it magnifies no rounding of the residual."""
+    trace = jnp.maximum(problem.quadratic.sizes(dual.shape[1])[0], problem.lam)
+    return proximal_step(problem, dual, residual, problem.steps(trace))
+
+
+def balanced(problem: Problem, coef: Columns) -> Columns:
+    """`coef`, moved in proportion to the mass until it meets the intercept's constraint."""
+    if not problem.intercept:
+        return coef
+    return coef - problem.mass * problem.span.at_rows(problem.span.balancing(coef, problem.mass))
+
+
 def _imbalance(problem: Problem, dual: Columns, step: Array, shift: Intercept) -> Probe:
     """Minus the weighted sum of each column, a bound on its slope, and its rounding error."""
     weighted = problem.mass * dual

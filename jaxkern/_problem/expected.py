@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._linear.curvature import linearize
 from jaxkern._numerics.arrays import Columns, eps, positive_or_one, pseudorandom, ratio, safe_sqrt
 from jaxkern._numerics.averages import median
+from jaxkern._problem.hessian import linearize
 from jaxkern._problem.problem import Problem
 from jaxkern._runtime.trees import stop_gradient
 

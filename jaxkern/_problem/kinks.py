@@ -16,22 +16,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._linear.curvature import (
-    Blocks,
-    Curvature,
-    Diagonal,
-    Laplacians,
-    largest_curvature,
-)
-from jaxkern._linear.system import (
-    LinearSolution,
-    LinearTolerance,
-    RightHandSide,
-    Solve,
-)
+from jaxkern._linear.curvature import Blocks, Curvature, Diagonal, Laplacians
+from jaxkern._linear.system import LinearSolution, LinearTolerance, RightHandSide, System
 from jaxkern._numerics.arrays import Columns, by_precision, eps, ratio
 from jaxkern._numerics.products import mm
 from jaxkern._numerics.reductions import totals
+from jaxkern._problem.hessian import largest_curvature
 from jaxkern._problem.problem import Problem
 from jaxkern._runtime.loops import Count, while_loop
 from jaxkern._runtime.meshes import varying_like
@@ -77,24 +67,29 @@ class _Refinement(NamedTuple):
 
 
 def without_ridge(
-    problem: Problem, solve: Solve, right: RightHandSide, tolerance: LinearTolerance, ridge: Array
+    problem: Problem,
+    system: System,
+    right: RightHandSide,
+    tolerance: LinearTolerance,
+    inverse_step: Array,
 ) -> LinearSolution:
     """The solution for the true H, by iterative refinement with the finite one.
 
-    With the `ridge` in H⁻¹, a row on a kink misses its target by ridge · (δ − g). Each round solves
+    With the ridge in H⁻¹, a row on a kink misses its target by ridge · (δ − g). Each round solves
     for what the last one missed, which shrinks the error along an eigenvalue σ of those rows' Gram
     by ridge / (ridge + σ). Where σ is zero the dual is not determined, but the fitted values still
     converge.
     """
-    assert right.c is not None and right.total is not None
+    assert right.c is not None
+    ridge = inverse_step / largest_curvature(problem)
     zero = jnp.zeros_like(right.c)
-    wanted = right.total
     span = problem.span
+    wanted = span.zeros(zero) if right.total is None else right.total
 
     def advance(s: _Refinement) -> _Refinement:
         assert s.right.c is not None
         relative = jnp.where(s.count == 0, tolerance.relative, _ROUND_TOLERANCE)
-        found = solve(s.right, tolerance._replace(relative=relative))
+        found = system.solve_any_size(s.right, tolerance._replace(relative=relative))
         g = None if right.g is None else zero
         moved = found.coef if s.right.g is None else found.coef - s.right.g
         found = found._replace(misfit=found.misfit - ridge * moved)
@@ -114,5 +109,5 @@ def without_ridge(
 
     nothing = jnp.zeros((), zero.dtype)
     blank = LinearSolution(zero, zero, zero, zero, span.zeros(zero), nothing)
-    first = _Refinement(0, blank, right, True)
+    first = _Refinement(0, blank, right._replace(total=wanted), True)
     return while_loop(unfinished, advance, varying_like(first, ridge)).total

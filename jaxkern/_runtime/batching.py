@@ -86,12 +86,27 @@ def _split(arrays: Any, axes: Any) -> tuple[Any, Any]:
 
 def lane_by_lane(fn: Callable[..., T], *args: Any) -> T:
     """`fn(*args)`, whose lanes run one after another on a CPU."""
+    return _batched_as(fn, _in_turn, args)
 
-    def in_turn(itself: Any, arrays: Any, axes: Any, size: int) -> T:
-        own, shared = _split(arrays, axes)
-        return jax.lax.map(lambda lane: itself(eqx.combine(lane, shared)), own)
 
-    return _batched_as(fn, in_turn, args)
+def _in_turn(itself: Any, arrays: Any, axes: Any, size: int) -> Any:
+    own, shared = _split(arrays, axes)
+    return jax.lax.map(lambda lane: itself(eqx.combine(lane, shared)), own)
+
+
+def sharing_first(fn: Callable[[Array, Array], Array], shared: Array, rows: Array) -> Array:
+    """`lane_by_lane`, for an `fn` that treats each of the `rows` by itself.
+
+    Lanes that differ only in their rows make one call.
+    """
+
+    def in_turn(itself: Any, arrays: Any, axes: Any, size: int) -> Array:
+        first, rows = arrays
+        if axes[0] is None:
+            return itself((first, rows.reshape(-1, rows.shape[-1]))).reshape(rows.shape)
+        return _in_turn(itself, arrays, axes, size)
+
+    return _batched_as(fn, in_turn, (shared, rows))
 
 
 class _Pool(NamedTuple):

@@ -18,6 +18,15 @@ Count = Any  # A Python integer before a loop, and an array inside it.
 _FUSED = 8  # XLA computes a stack of up to this many operands in one kernel.
 
 
+def as_carry(state: T) -> T:
+    """`state` in arrays of definite dtypes. A Python integer is a counter of 32 bits."""
+
+    def of_leaf(x: Any) -> Array:
+        return jnp.asarray(x, np.int32 if type(x) is int else jnp.result_type(x))
+
+    return jax.tree.map(of_leaf, state)
+
+
 def while_loop(going: Callable[[T], Any], advance: Callable[[T], T], state: T | Any) -> T:
     """`lax.while_loop`, where a Python integer in `state` is a counter of 32 bits.
 

@@ -52,7 +52,8 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
     5: {
         **{name: {"_exact": None} for name in ("Model", "flows.Selection", "robust.LinearFit")},
         **{name: {"_rounding": None, "_exact": None} for name in _EXPANSIONS},
-        "Solution": {"prediction_error": None, "_rounding": None, "_exact": None},
+        "Solution": {"prediction_error": None, "_rounding": None, "_exact": None, "_method": None},
+        **{f"solvers.{name}": {"direct": False} for name in ("InteriorPoint", "Newton")},
     },
 }
 # The fields that older files may hold beside today's. The class's `__setstate__` converts them.

@@ -28,6 +28,7 @@ from jaxkern._selection.folds import Folds, as_given, keeps_copies, make_folds, 
 from jaxkern._selection.grid import cell, first_cell, grid_plan, grid_shape, loss_has_grid, walk
 from jaxkern._selection.scores import Metric, check_scoring, combine, score
 from jaxkern._selection.spectrum import RidgeSpectrum
+from jaxkern._solve.choose import EIGENBASIS_ROWS, Plan
 from jaxkern._solve.solution import Solution
 from jaxkern._solve.transform import build_problem
 from jaxkern._solve.validate import Inputs, as_inputs, gram_and_sample, with_gram
@@ -35,8 +36,6 @@ from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram, can_be_stored
 from jaxkern.grams._operator import Quadratic
 from jaxkern.solvers._base import Solver
-from jaxkern.solvers._choose import Plan
-from jaxkern.solvers._tuning import EIGENBASIS_ROWS
 
 
 class CrossValidation(Outcome):

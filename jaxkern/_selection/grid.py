@@ -22,6 +22,7 @@ from jaxkern._runtime.meshes import varying_like
 from jaxkern._runtime.platforms import on_accelerator
 from jaxkern._runtime.precision import Precision
 from jaxkern._runtime.trees import select, stop_gradient
+from jaxkern._solve.choose import Plan, make_plan, prepare
 from jaxkern._solve.pipeline import solve_inputs
 from jaxkern._solve.solution import Solution
 from jaxkern._solve.transform import build_problem
@@ -30,7 +31,6 @@ from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram
 from jaxkern.losses._base import Loss
 from jaxkern.solvers._base import Iterate, Solver, origin
-from jaxkern.solvers._choose import Plan, make_plan
 
 T = TypeVar("T")
 
@@ -89,7 +89,7 @@ def first_start(inputs: Inputs, plan: Plan) -> Iterate:
     problem, centre, *_ = build_problem(stop_gradient(inputs))
     solver = plan.last_solver
     last = zeros_as(
-        lambda: solver.iterate(problem, solver.init(problem, solver.prepare(problem), None))
+        lambda: solver.iterate(problem, solver.init(problem, prepare(solver, problem), None))
     )
     start = origin(problem) if last is None else last
     return varying_like(

@@ -34,12 +34,12 @@ from jaxkern._selection.folds import Folds, as_given, folds_or_rows, without
 from jaxkern._selection.grid import first_start, next_start
 from jaxkern._selection.leave_one_out import row_scores
 from jaxkern._selection.scores import Metric, check_scoring, combine, score
+from jaxkern._solve.choose import make_plan
 from jaxkern._solve.pipeline import solve_inputs
 from jaxkern._solve.transform import build_problem
 from jaxkern._solve.validate import Inputs, as_inputs, gram_and_sample, with_gram
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.solvers._base import Iterate, Solver
-from jaxkern.solvers._choose import make_plan
 
 
 class Tuned(Outcome):

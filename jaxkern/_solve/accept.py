@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxkern._linear.system import Form
 from jaxkern._numerics.arrays import Columns, eps
 from jaxkern._numerics.products import mm
 from jaxkern._numerics.reductions import totals
@@ -45,7 +46,7 @@ class Verdict(NamedTuple):
 def accept(
     transformed: TransformedProblem,
     found: Run,
-    factor: Any,
+    form: Form | None,
     accuracy: Accuracy,
     gram_dtype: np.dtype,
 ) -> Verdict:
@@ -55,7 +56,7 @@ def accept(
     is_definite = _is_definite_along(transformed.problem, found.best.point, dtype)
     cause = first_failure((~has_point(found.cause) | is_definite, Cause.INDEFINITE), found.cause)
     like = cause, Measures(number, number, Rounding(number, dtype.name))
-    given = transformed, found.best, found.tested_gap, cause, factor, accuracy, dtype
+    given = transformed, found.best, found.tested_gap, cause, form, accuracy, dtype
     judged, measures = deferred(_judge, like, *given)
     return Verdict(judged, has_point(cause), measures)
 
@@ -65,7 +66,7 @@ def _judge(
     best: Certified,
     tested_gap: Array,
     cause: Array,
-    factor: Any,
+    form: Form | None,
     accuracy: Accuracy,
     dtype: np.dtype,
 ) -> tuple[Int[Array, ""], Measures]:
@@ -74,7 +75,7 @@ def _judge(
     clipped = transformed.clipped
     point = best.point
     prediction = point.fitted + problem.span.at_rows(point.intercept)
-    gap_error, noise = rounding_errors(clipped, best, transformed.centre, factor)
+    gap_error, noise = rounding_errors(clipped, best, transformed.centre, form)
     noise += _noise_of_linear_terms(transformed, point)
     spread = spread_of(clipped.target, prediction, problem.mass, dtype)
     if problem.operator.quadrature is not None:  # At some point of the grid all curves may agree.

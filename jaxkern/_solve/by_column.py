@@ -14,12 +14,12 @@ from jaxtyping import Array, Float
 from jaxkern._numerics.arrays import positive_or_one, ratio
 from jaxkern._runtime.compilation import compiled
 from jaxkern._runtime.groups import map_in_groups, map_lanes
+from jaxkern._solve.choose import make_plan
 from jaxkern._solve.solution import Solution
 from jaxkern._solve.transform import build_problem
 from jaxkern._solve.validate import Inputs
 from jaxkern.losses._base import Loss
 from jaxkern.solvers._base import Iterate
-from jaxkern.solvers._choose import make_plan
 
 T = TypeVar("T")
 
@@ -98,6 +98,7 @@ def solve_columns(
         gap=jnp.sum(shares * each.gap),
         prediction_error=jax.tree.map(jnp.max, each.prediction_error),
         steps=jnp.max(each.steps),
+        _method=jax.tree.map(jnp.max, each._method),
         _rounding=jax.tree.map(jnp.max, each._rounding),
         history=gaps,
         _resume=jax.tree.map(lambda x: jnp.moveaxis(x[..., 0], 0, -1), resume),

@@ -10,37 +10,36 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._linear.normal_equations import features_of
 from jaxkern._linear.span import Intercept
+from jaxkern._linear.weights import features_of
 from jaxkern._numerics.arrays import Columns
 from jaxkern._problem.certificate import Candidate
 from jaxkern._problem.problem import Problem, evaluated
 from jaxkern._runtime.attach import differentiate_as
 from jaxkern._runtime.trees import replace_unless, stop_gradient
 from jaxkern._solve.accept import Verdict
-from jaxkern._solve.implicit import Point, differentiable
-from jaxkern._solve.implicit_weights import differentiable_weights, is_better_in_weights
+from jaxkern._solve.choose import is_in_weights
+from jaxkern._solve.derivative import Point, Reusable, differentiable
 from jaxkern._solve.intercept import fill_unobserved, middle_intercept
+from jaxkern._solve.run import Answer
 from jaxkern._solve.solution import Solution
 from jaxkern._solve.transform import TransformedProblem
-from jaxkern.solvers._driver import Run
 
 
 def differentiable_solution(
     transformed: TransformedProblem,
-    found: Run,
-    factor: Any,
-    tol: Array,
+    answer: Answer,
+    reusable: Reusable,
     verdict: Verdict,
     row_shape: tuple[int, ...],
 ) -> Solution:
     """Rows of the result are shaped `row_shape`."""
     problem = transformed.problem
+    found = answer.run
     best = found.best.point
     gap_error = verdict.measures.gap_error
-    in_weights = best.primal is not None or is_better_in_weights(problem)
-    optimum = _from_weights if in_weights else _from_dual
-    coef, primal, intercept, fitted, penalty = optimum(problem, best, factor, tol)
+    optimum = _from_weights if is_in_weights(problem) else _from_dual
+    coef, primal, intercept, fitted, penalty = optimum(problem, best, reusable)
     if problem.intercept:
         intercept = middle_intercept(problem, best.dual, fitted, intercept)
     residual = problem.residual(fitted, intercept)
@@ -81,30 +80,31 @@ def differentiable_solution(
         _resume=dataclasses.replace(resume, intercept=resume.intercept + to_given),
     )
     fields = replace_unless(verdict.has_point, fields, jnp.nan)
-    return Solution(verdict.cause, steps=found.steps, _ridge=problem.ridge, **fields)
+    return Solution(
+        verdict.cause, steps=found.steps, _ridge=problem.ridge, _method=answer.method, **fields
+    )
 
 
-def _from_dual(problem: Problem, best: Candidate, factor: Any, tol: Array) -> tuple[Any, ...]:
+def _from_dual(problem: Problem, best: Candidate, reusable: Reusable) -> tuple[Any, ...]:
     """The coefficients, any weights, the intercept, the fitted values less it, the penalty."""
     point = Point(stop_gradient(problem).coef(best.dual), best.intercept)
-    coef, intercept = differentiable(problem, point, best.fitted, factor, tol)
+    coef, intercept = differentiable(problem, point, best, reusable)
     values = differentiate_as((best.fitted, best.penalty), evaluated, problem.operator, coef)
     return coef, problem.operator.primal(coef), intercept, *values
 
 
-def _from_weights(problem: Problem, best: Candidate, factor: Any, tol: Array) -> tuple[Any, ...]:
+def _from_weights(problem: Problem, best: Candidate, reusable: Reusable) -> tuple[Any, ...]:
     """The same, where every derivative follows from those of the weights."""
 
     def of_weights(problem: Problem, primal: Array, intercept: Intercept) -> tuple[Array, ...]:
-        fitted = features_of(problem).expand(primal)
+        fitted = features_of(problem.quadratic).expand(primal)
         dual = problem.gradient(problem.residual(fitted, intercept))
         return problem.coef(dual), fitted, jnp.sum(primal**2) / 2
 
     fixed = stop_gradient(problem)
-    if best.primal is None:  # The solver and its `factor` were the dual's.
-        best = best._replace(primal=fixed.operator.primal(fixed.coef(best.dual)))
-        factor = None
-    primal, intercept = differentiable_weights(problem, best, factor)
+    primal = fixed.operator.primal(fixed.coef(best.dual)) if best.primal is None else best.primal
+    assert primal is not None
+    primal, intercept = differentiable(problem, Point(primal, best.intercept), best, reusable)
     values = fixed.coef(best.dual), best.fitted, best.penalty
     coef, *values = differentiate_as(values, of_weights, problem, primal, intercept)
     return coef, primal, intercept, *values

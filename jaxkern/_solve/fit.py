@@ -20,9 +20,8 @@ from jaxkern._runtime.compilation import compiled, staged
 from jaxkern._runtime.precision import Precision, float_dtype
 from jaxkern._runtime.trees import cast, replace_unless, stop_gradient
 from jaxkern._runtime.warning import warn
-from jaxkern._runtime.watch import watched
 from jaxkern._solve.model import Model
-from jaxkern._solve.pipeline import is_long, solve_whole_or_by_column
+from jaxkern._solve.pipeline import solve_whole_or_by_column
 from jaxkern._solve.solution import Solution
 from jaxkern._solve.validate import Inputs, as_inputs, as_start, with_gram
 from jaxkern.convex import ConvexFunction
@@ -157,15 +156,22 @@ def fit(
     layout = with_covariate_names(layout, covariates)
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
     parts = design, inputs, solver, as_start(init, sample.y), length(history, "history")
-    model = watched(lambda: fit_inputs(*parts), parts, is_long(sample.y), progress)
+    model = fit_inputs(*parts, bool(progress))
     return raise_if_failed(with_layout(model, layout), throw)
 
 
 @staged
 def fit_inputs(
-    design: Design, inputs: Inputs, solver: Solver | None, start: Iterate | None, history: int
+    design: Design,
+    inputs: Inputs,
+    solver: Solver | None,
+    start: Iterate | None,
+    history: int,
+    progress: bool = False,
 ) -> Model:
-    is_ridge = solver is None and inputs.loss.is_square and inputs.covariates is None
+    is_ridge = solver is None and inputs.loss.is_square
     gram, cause = build_gram(design, is_ridge and design.storage == "nystrom")
-    solution = solve_whole_or_by_column(with_gram(inputs, gram, cause), solver, start, history)
+    solution = solve_whole_or_by_column(
+        with_gram(inputs, gram, cause), solver, start, history, progress
+    )
     return assemble(design, gram, solution)

@@ -13,33 +13,29 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
 from jaxkern._inputs.checks import length
 from jaxkern._inputs.entry import entry_point
 from jaxkern._inputs.linear_terms import with_linear_terms
-from jaxkern._linear.system import Factorization
+from jaxkern._linear.system import Form
 from jaxkern._problem.accuracy import Accuracy
 from jaxkern._results.status import raise_if_failed
 from jaxkern._runtime.compilation import compiled, staged
 from jaxkern._runtime.precision import Precision
 from jaxkern._runtime.trees import stop_gradient
-from jaxkern._runtime.watch import watched
 from jaxkern._solve.accept import accept
 from jaxkern._solve.by_column import has_a_lam_for_each, solve_columns
+from jaxkern._solve.choose import Plan, form_for_derivative, make_plan
+from jaxkern._solve.derivative import Reusable
 from jaxkern._solve.differentiate import differentiable_solution
-from jaxkern._solve.run import run_plan
+from jaxkern._solve.run import Answer, Task, run_plan
 from jaxkern._solve.solution import Solution
 from jaxkern._solve.transform import TransformedProblem, build_problem
 from jaxkern._solve.validate import Inputs, as_inputs, as_start, gram_and_sample, with_gram
 from jaxkern.convex import ConvexFunction
 from jaxkern.grams._base import AnyGram
 from jaxkern.solvers._base import Iterate, Solver
-from jaxkern.solvers._choose import Plan, make_plan
-from jaxkern.solvers._driver import Run
-
-# Rows squared times columns. Below this, looking for Ctrl-C would be a fair share of a step's time.
-_LONG_WORK = 5000**2
 
 
 @entry_point("gram", "y")
@@ -103,56 +99,56 @@ def solve(
     gram, sample = gram_and_sample(gram, y, weights, mask, intercept)
     sample = with_linear_terms(sample, y, offset, covariates)
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
-    given = gram, inputs, solver, as_start(init, sample.y), length(history, "history")
-    solution = watched(lambda: _solve(*given), given, is_long(sample.y), progress)
-    return raise_if_failed(solution, throw)
-
-
-def is_long(y: Array) -> bool:
-    """Whether a solve for these targets may take so long that Ctrl-C should stop it."""
-    return isinstance(y.size, int) and len(y) * y.size >= _LONG_WORK
+    given = inputs, solver, as_start(init, sample.y), length(history, "history"), bool(progress)
+    return raise_if_failed(_solve(gram, *given), throw)
 
 
 @staged
-def _solve(
-    gram: AnyGram, inputs: Inputs, solver: Solver | None, start: Iterate | None, history: int
-) -> Solution:
-    return solve_whole_or_by_column(with_gram(inputs, gram), solver, start, history)
+def _solve(gram: AnyGram, inputs: Inputs, *options: Any) -> Solution:
+    return solve_whole_or_by_column(with_gram(inputs, gram), *options)
 
 
 def solve_whole_or_by_column(
-    inputs: Inputs, solver: Solver | None, start: Iterate | None, history: int
+    inputs: Inputs,
+    solver: Solver | None,
+    start: Iterate | None,
+    history: int = 0,
+    progress: bool = False,
 ) -> Solution:
     if has_a_lam_for_each(inputs):
         return solve_columns(solve_inputs, inputs, solver, start, history)
-    return solve_inputs(inputs, solver, start, history)
+    return solve_inputs(inputs, solver, start, history, progress)
 
 
 def solve_inputs(
-    inputs: Inputs, plan: Plan | Solver | None, start: Iterate | None = None, history: int = 0
+    inputs: Inputs,
+    plan: Plan | Solver | None,
+    start: Iterate | None = None,
+    history: int = 0,
+    progress: bool = False,
 ) -> Solution:
     """Every solve of the library passes through here. A grid passes one `plan` to all its cells."""
     transformed = build_problem(inputs)
     if not isinstance(plan, Plan):
         plan = make_plan(transformed.problem, plan, is_warm=start is not None)
-    factor = plan.solver._factorization(transformed.problem, plan.prepared)
+    form = form_for_derivative(transformed.problem, plan)
     accuracy = Accuracy.asked(stop_gradient(inputs.tol), inputs.max_steps, inputs.y)
-    fixed, start = stop_gradient((transformed, start))
-    found = run_plan(fixed, plan, factor, start, accuracy, history)
+    task = Task(*stop_gradient((transformed, start)), accuracy, history, progress)
+    answer = run_plan(task, plan, form)
     accuracy = dataclasses.replace(accuracy, max_steps=None)  # Or giving one would compile anew.
     static = inputs.gram_dtype, inputs.y.shape[1:]
-    return _accept_and_differentiate(transformed, found, factor, accuracy, *static)
+    return _accept_and_differentiate(transformed, answer, form, accuracy, *static)
 
 
 @compiled
 def _accept_and_differentiate(
     transformed: TransformedProblem,
-    found: Run,
-    factor: Factorization | None,
+    answer: Answer,
+    form: Form | None,
     accuracy: Accuracy,
     gram_dtype: np.dtype,
     row_shape: tuple[int, ...],
 ) -> Solution:
-    verdict = accept(stop_gradient(transformed), found, factor, accuracy, gram_dtype)
-    reused = factor if found.system is None else found.system
-    return differentiable_solution(transformed, found, reused, accuracy.tol, verdict, row_shape)
+    verdict = accept(stop_gradient(transformed), answer.run, form, accuracy, gram_dtype)
+    linear = Reusable(form, answer.run.system, answer.has_system, accuracy.tol)
+    return differentiable_solution(transformed, answer, linear, verdict, row_shape)

@@ -13,10 +13,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkern._linear.curvature import linearize
+from jaxkern._linear.border import Response, coupled_stiffness
 from jaxkern._linear.span import Intercept, by_column, pseudo_inverses
 from jaxkern._numerics.arrays import Columns, eps, ratio
 from jaxkern._problem.certificate import Certified
+from jaxkern._problem.hessian import linearize
 from jaxkern._problem.problem import Problem
 
 _FILTERS = 4  # Rounds of inverse iteration.
@@ -63,7 +64,9 @@ def _flat_part(problem: Problem, best: Certified, residual: Columns) -> Intercep
     intercept = best.point.intercept
     hessian = linearize(problem, residual)[1]
     if not problem.elementwise:
-        moments = problem.span.coupled_moments(lambda u: problem.mass * hessian(u), residual)[None]
+        moments = coupled_stiffness(
+            lambda u: Response(u, problem.mass * hessian(u)), problem.span, residual
+        )[0][None]
     elif problem.has_covariates:
         moments = problem.span.moments(problem.mass * hessian(jnp.ones_like(residual)))
     else:

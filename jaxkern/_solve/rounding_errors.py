@@ -10,17 +10,21 @@ its residual r. Rounding enters twice:
 2. g is a difference of terms much larger than itself, and inherits their rounding errors.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._linear.curvature import local_smoothness
 from jaxkern._linear.span import Intercept
-from jaxkern._numerics.arrays import Columns, eps
+from jaxkern._linear.system import Form
+from jaxkern._linear.weights import Weights, WeightsSystem
+from jaxkern._numerics.arrays import Columns, eps, pseudorandom
 from jaxkern._numerics.reductions import totals
-from jaxkern._problem.certificate import Certified
+from jaxkern._problem.certificate import Candidate, Certified
+from jaxkern._problem.hessian import curvature_at, local_smoothness
 from jaxkern._problem.problem import Problem
+from jaxkern._runtime.batching import lane_by_lane
+from jaxkern.solvers._base import make_system
 
 # How many roundings the evaluation of g makes: few where each part is a single product.
 _ROUNDINGS = 4
@@ -33,22 +37,23 @@ class RoundingErrors(NamedTuple):
 
 
 def rounding_errors(
-    problem: Problem, best: Certified, centre: Intercept, factor: Any
+    problem: Problem, best: Certified, centre: Intercept, form: Form | None
 ) -> RoundingErrors:
     """`centre` was taken out of the targets, and rounds the predictions when it is put back.
 
-    `factor` is read only for a point that has weights of its own: it is their `NormalEquations`.
+    `form` is read only for a point that has weights of its own.
     """
     point = best.point
     dual = point.dual
     mass = problem.mass
+    residual = problem.residual(point.fitted, point.intercept)
+    of_gradient = None
     if point.primal is None:
         bound, typical = problem.operator.rounding(problem.coef(dual), point.fitted)
     else:
         norms = jnp.sqrt(problem.quadratic.diagonal()) * jnp.linalg.norm(point.primal, axis=0)
         bound = 2 * eps(dual) * norms  # By Cauchy-Schwarz, on a row's features times the weights.
-        typical = factor.prediction_noise(problem, point)
-    residual = problem.residual(point.fitted, point.intercept)
+        typical, of_gradient = _noise_in_weights(problem, point, residual, form)
     level = problem.span.at_rows(point.intercept)
     sizes = jnp.abs(problem.target) + jnp.abs(point.fitted) + jnp.abs(level + centre)
     delta = problem.observed(bound + eps(dual) * sizes)
@@ -67,10 +72,10 @@ def rounding_errors(
         slope = jnp.where(slope > 0, 1, slope)
 
     (gap_error,) = totals(mass * slope * delta + cancellation)
-    if point.primal is not None:
+    if of_gradient is not None:
         # The penalty's gap is ‖g‖² / (2 lam) for a gradient g that is off by e. So the true one is
         # at most (‖g‖ + ‖e‖)² / (2 lam).
-        of_noise = jnp.sum(factor.gradient_noise(problem, dual) ** 2) / (2 * problem.lam)
+        of_noise = jnp.sum(of_gradient**2) / (2 * problem.lam)
         gap_error += of_noise + 2 * jnp.sqrt(of_noise) * jnp.sqrt(best.gap)
     (noise,) = totals(maxima=[jnp.where(mass > 0, typical, 0)], axis=0)
     features = problem.quadratic.inputs.as_low_rank() if problem.ridge else None
@@ -80,6 +85,27 @@ def rounding_errors(
             weights = features.project(problem.quadratic.readout(problem.coef(dual)))
         noise += features._bias(weights)
     return RoundingErrors(gap_error, noise)
+
+
+def _noise_in_weights(
+    problem: Problem, point: Candidate, residual: Columns, form: Form | None
+) -> tuple[Float[Array, " m"], Float[Array, "d m"]]:
+    """That of a prediction at a new point of the features' sizes, and that of Φᵀ(mass · dual).
+
+    By Cauchy-Schwarz the latter is eps times its terms' sizes. The solve turns it into an error of
+    the weights. That is large along any direction in which the features are dependent, and `lam` is
+    too small to decide.
+    """
+    assert isinstance(form, Weights) and point.primal is not None
+    curvature = curvature_at(problem, residual)
+    system = lane_by_lane(lambda *given: make_system(*given).detached(), problem, form, curvature)
+    assert isinstance(system, WeightsSystem)
+    (squares,) = totals(problem.mass * point.dual**2, axis=0)
+    noise = eps(squares) * system.sizes * jnp.sqrt(squares)
+    signs = jnp.sign(pseudorandom(noise.size, noise.dtype) - 0.5).reshape(noise.shape)
+    error = system.inverse(signs * noise / problem.lam)
+    terms = system.sizes * (jnp.abs(error) + eps(error) * jnp.abs(point.primal))
+    return jnp.linalg.norm(terms, axis=0), noise
 
 
 def _slope_of_gap(problem: Problem, dual: Columns, residual: Columns, delta: Columns) -> Columns:

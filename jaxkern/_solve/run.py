@@ -5,69 +5,75 @@ fallback is compiled only when it is first needed.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
-from jaxkern._linear.direct import kept
-from jaxkern._linear.system import Factorization
+from jaxkern._linear.direct import unless_too_many
+from jaxkern._linear.system import Form
 from jaxkern._numerics.reductions import all_finite
 from jaxkern._problem.accuracy import Accuracy
+from jaxkern._problem.problem import Problem
+from jaxkern._results.method import method_number
 from jaxkern._results.status import Cause, first_failure
 from jaxkern._runtime.batching import lane_by_lane
 from jaxkern._runtime.compilation import compiled
 from jaxkern._runtime.deferred import deferred
 from jaxkern._runtime.loops import cond, largest_in_batch
 from jaxkern._runtime.trees import is_traced, select
+from jaxkern._solve.choose import Plan, prepare, runs_in_lockstep
+from jaxkern._solve.slices import run_in_slices, wants_slices
 from jaxkern._solve.transform import TransformedProblem
-from jaxkern.solvers import _tuning as tuning
 from jaxkern.solvers._base import Iterate
-from jaxkern.solvers._choose import Plan
-from jaxkern.solvers._driver import Run, run
+from jaxkern.solvers._driver import Driver, Run, run
 
 
-def run_plan(
-    transformed: TransformedProblem,
-    plan: Plan,
-    factor: Factorization | None,
-    start: Iterate | None,
-    accuracy: Accuracy,
-    history: int,
-    wanted: Any = np.True_,
-) -> Run:
-    """`factor` is the first solver's factorisation, which the fallback can use too.
+class Task(NamedTuple):
+    """What every solver of a plan is asked."""
+
+    transformed: TransformedProblem
+    start: Iterate | None
+    accuracy: Accuracy
+    history: int = 0
+    progress: bool = False
+
+
+class Answer(NamedTuple):
+    run: Run
+    method: Int[Array, ""]  # See `method_number`.
+    has_system: Bool[Array, ""]  # False if the run's is only a placeholder.
+
+
+def run_plan(task: Task, plan: Plan, form: Form | None, wanted: Any = np.True_) -> Answer:
+    """`form` is the first solver's, if the fallback can use it too.
 
     A lane that is not `wanted` takes no step.
     """
-    if plan.prepared is None:  # A factorisation that depends on more than the Gram is not in it.
-        plan = plan._replace(prepared=factor)
-    first = _run_solver(transformed, plan, start, accuracy.for_solver(plan.solver), history, wanted)
+    accuracy = task.accuracy.limited(plan.solver.max_steps, plan.solver.patience)
+    own = task._replace(accuracy=accuracy, progress=False)
+    if wants_slices(task.transformed.problem, plan, task.progress):
+        first = _run_in_slices(own, plan, wanted, task.progress)
+    else:
+        first = _run_whole(own, plan, wanted)
     if plan.fallback is None:
         return first
-    given = transformed, plan.fallback, factor, start, accuracy, history
-    return deferred(_after_first, first, first, given, wanted)
+    return deferred(_after_first, first, first, (task, plan.fallback, form), wanted)
 
 
-def _after_first(first: Run, given: tuple[Any, ...], wanted: Any) -> Run:
+def _after_first(first: Answer, given: tuple[Any, ...], wanted: Any) -> Answer:
     """Without `jit` the cause is known by now, even under `jax.grad`."""
-    if is_traced(first.cause):
+    if is_traced(first.run.cause):
         return _hand_over_if_needed(first, given, wanted)
-    is_needed = Accuracy.needs_fallback(np.asarray(first.cause))
+    is_needed = Accuracy.needs_fallback(np.asarray(first.run.cause))
     return _hand_over(first, wanted, *given) if is_needed else first
 
 
-@compiled
-def _run_solver(
-    transformed: TransformedProblem,
-    plan: Plan,
-    start: Iterate | None,
-    accuracy: Accuracy,
-    history: int,
-    wanted: Bool[Array, ""],
-) -> Run:
-    problem = transformed.problem
+def _setup(task: Task, plan: Plan, wanted: Array) -> tuple[Accuracy, Iterate | None, Array]:
+    """The accuracy and the start for this solver, and why the task is invalid or zero."""
+    transformed, start, accuracy, *_ = task
     invalid = first_failure(
         transformed.cause,
         (accuracy.is_valid, Cause.TOL),
@@ -78,50 +84,65 @@ def _run_solver(
         start = transformed.centred(start)
     accuracy = accuracy.only_if(wanted & (invalid == 0))
     if plan.fallback is not None:
-        accuracy = accuracy.before_fallback(problem, plan.budget)
-    given = plan.solver, transformed.clipped, plan.prepared, start, accuracy, history
-    is_small = len(problem.target) <= tuning.LOCKSTEP_ROWS
-    in_lockstep = is_small and plan.solver._is_direct(problem, plan.prepared)
-    found = run(*given) if in_lockstep else lane_by_lane(run, *given)
+        accuracy = accuracy.before_fallback(transformed.problem, plan.budget)
+    return accuracy, start, invalid
+
+
+def _answer(found: Run, problem: Problem, plan: Plan, invalid: Array) -> Answer:
+    has_system = jnp.array(True)  # A constant, which XLA can fold.
     if found.system is not None:
-        found = found._replace(system=kept(found.system, problem.operator))
+        system, has_system = unless_too_many(
+            (found.system, has_system), eqx.filter(problem.operator, eqx.is_array)
+        )
+        found = found._replace(system=system)
     if plan.fallback is not None:
         # A solution must have one structure whichever solver answers, to be carried by a loop.
         extra = plan.last_solver._blank_extra(problem)
         found = found._replace(resume=dataclasses.replace(found.resume, extra=extra))
-    return found._replace(cause=first_failure(invalid, found.cause))
-
-
-def _hand_over(
-    first: Run,
-    needed: Any,
-    transformed: TransformedProblem,
-    plan: Plan,
-    factor: Factorization | None,
-    start: Iterate | None,
-    accuracy: Accuracy,
-    history: int,
-) -> Run:
-    """`plan` starts afresh: a second-order solver gains little from a first-order one's point."""
-    if factor is None:
-        plan = plan._replace(prepared=plan.solver.prepare(transformed.problem))
-    second = run_plan(transformed, plan, factor, start, accuracy, history, needed)
-    return _better(first, second, needed)
+    method = jnp.int32(method_number(plan.solver, plan.form))
+    return Answer(found._replace(cause=first_failure(invalid, found.cause)), method, has_system)
 
 
 @compiled
-def _hand_over_if_needed(first: Run, given: tuple[Any, ...], wanted: Bool[Array, ""]) -> Run:
+def _run_whole(task: Task, plan: Plan, wanted: Bool[Array, ""]) -> Answer:
+    problem = task.transformed.clipped
+    accuracy, start, invalid = _setup(task, plan, wanted)
+    given = Driver(plan.solver, problem, plan.prepared, accuracy), start, task.history
+    found = run(*given) if runs_in_lockstep(problem, plan.form) else lane_by_lane(run, *given)
+    return _answer(found, problem, plan, invalid)
+
+
+def _run_in_slices(task: Task, plan: Plan, wanted: Any, progress: bool) -> Answer:
+    problem = task.transformed.clipped
+    accuracy, start, invalid = _compiled_setup(task, plan, wanted)
+    driver = Driver(plan.solver, problem, plan.prepared, accuracy)
+    return _answer(run_in_slices(driver, start, task.history, progress), problem, plan, invalid)
+
+
+_compiled_setup = compiled(_setup)
+
+
+def _hand_over(first: Answer, needed: Any, task: Task, plan: Plan, form: Form | None) -> Answer:
+    """`plan` starts afresh: a second-order solver gains little from a first-order one's point."""
+    problem = task.transformed.problem
+    takes_form = form is not None and plan.solver._needs_form(problem)
+    plan = plan._replace(prepared=form if takes_form else prepare(plan.solver, problem))
+    return _better(first, run_plan(task, plan, form, needed), needed)
+
+
+@compiled
+def _hand_over_if_needed(first: Answer, given: tuple[Any, ...], wanted: Bool[Array, ""]) -> Answer:
     """`_hand_over`, under a trace."""
-    needed = wanted & Accuracy.needs_fallback(first.cause)
+    needed = wanted & Accuracy.needs_fallback(first.run.cause)
     any_needs_it = largest_in_batch(needed.astype(jnp.int32)) > 0
     return cond(any_needs_it, lambda: _hand_over(first, needed, *given), lambda: first)
 
 
 @compiled
-def _better(first: Run, second: Run, needed: Bool[Array, ""]) -> Run:
+def _better(first: Answer, second: Answer, needed: Bool[Array, ""]) -> Answer:
     """If the fallback fails too, its cause is reported with the better point."""
-    keeps_first = (second.cause != 0) & (first.tested_gap < second.tested_gap)
+    a, b = first.run, second.run
+    keeps_first = (b.cause != 0) & (a.tested_gap < b.tested_gap)
     # Even with the first solver's point, the state to resume from is the second's.
-    resume = dataclasses.replace(first.resume, extra=second.resume.extra)
-    chosen = select(keeps_first, first._replace(cause=second.cause, resume=resume), second)
-    return select(needed, chosen, first)
+    a = a._replace(cause=b.cause, resume=dataclasses.replace(a.resume, extra=b.resume.extra))
+    return select(needed, select(keeps_first, first._replace(run=a), second), first)

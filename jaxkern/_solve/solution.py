@@ -14,6 +14,7 @@ from jaxkern._inputs.linear_terms import plus_linear_terms
 from jaxkern._numerics.arrays import columns
 from jaxkern._numerics.products import mm
 from jaxkern._numerics.rows import nan_rows, without_nan_rows
+from jaxkern._results.method import method_in_words
 from jaxkern._results.printing import figure, summary
 from jaxkern._results.rounding import Rounding
 from jaxkern._results.status import Outcome, require_single
@@ -68,12 +69,23 @@ class Solution(Outcome):
     prediction_error: Float[Array, ""] | None = None
     _rounding: Rounding | None = eqx.field(repr=False, default=None)
     _exact: dict[str, Any] | None = eqx.field(repr=False, default=None)
+    _method: Int[Array, ""] | None = eqx.field(repr=False, default=None)
 
     _predicts_from = "coef", "intercept", "primal", "covariate_coef"
 
     @property
     def _values_of_dtype(self) -> Any:
         return self.coef
+
+    @property
+    def method(self) -> str | None:
+        """In words, which solver answered and how it solved its linear systems. Not for `jit`.
+
+        A batch lists those of its solutions. It is None in a file from before format version 5.
+        """
+        if self._method is None:
+            return None
+        return "; ".join(method_in_words(int(number)) for number in np.unique(self._method))
 
     def _figures(self) -> dict[str, str]:
         rows = np.asarray(self.coef).reshape(len(self.coef), -1)
@@ -86,6 +98,7 @@ class Solution(Outcome):
                 else {"prediction_error": figure(self.prediction_error, 1)}
             ),
             "steps": figure(self.steps),
+            **({} if self._method is None else {"method": repr(self.method)}),
             "support": f"{rows.any(1).sum()} of {len(rows)} rows",
         }
 

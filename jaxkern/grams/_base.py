@@ -172,9 +172,9 @@ class LowRank(Gram):
         phi = self.expand(jnp.eye(self.width, dtype=weights.dtype))
         return self.project(weights[:, None] * phi)
 
-    def _moments(self, weights: Float[Array, " n"]) -> tuple[Array, Array]:
-        """`moment`, and Φᵀ weights."""
-        return self.moment(weights), self.project(weights[:, None])[:, 0]
+    def _moments(self, weights: Float[Array, " n"], v: Columns) -> tuple[Array, Array]:
+        """`moment`, and Φᵀv for a `v` that may have no column."""
+        return self.moment(weights), self.project(v) if v.size else v[: self.width]
 
     @property
     def magnifies_rounding(self) -> bool:

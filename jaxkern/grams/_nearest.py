@@ -6,7 +6,7 @@ from jaxtyping import Array, Int
 
 from jaxkern._inputs.checks import Points
 from jaxkern._numerics.arrays import positive_or_one
-from jaxkern._numerics.blocks import interruptible_scan
+from jaxkern._numerics.blocks import counted_scan
 from jaxkern._runtime.loops import fori_loop
 from jaxkern.grams._kernel_protocols import PairKernel
 
@@ -40,4 +40,4 @@ def nearest_earlier(kernel: PairKernel, x: Points, count: int) -> Int[Array, "n 
         bins = jax.lax.top_k(best.astype(jnp.float32), count)[1]
         return None, jnp.take_along_axis(columns, bins, 1)
 
-    return interruptible_scan(of_part, None, numbers, parts)[1].reshape(-1, count)[:n]
+    return counted_scan(of_part, None, numbers, parts)[1].reshape(-1, count)[:n]

@@ -145,9 +145,9 @@ class Nystrom(LowRank):
         return map_blocks(lambda x: product(self._cross(x), coef), self.x, self.width)
 
     def moment(self, weights: Float[Array, " n"]) -> Float[Array, "r r"]:
-        return self._moments(weights)[0]
+        return self._moments(weights, weights[:, None][:, :0])[0]
 
-    def _moments(self, weights: Float[Array, " n"]) -> tuple[Array, Array]:
+    def _moments(self, weights: Float[Array, " n"], v: Columns) -> tuple[Array, Array]:
         """From the same whitened rows.
 
         `project` whitens the sum, which magnifies its rounding. The moment about such a mean would
@@ -156,12 +156,13 @@ class Nystrom(LowRank):
         inverse = self._whitener()
 
         def sums(transform: Callable[[Array], Array]) -> tuple[Array, Array]:
-            def term(x: Points, weights: Array) -> Array:
+            def term(x: Points, both: Array) -> Array:
                 rows = transform(self.kernel._block(self.centres, x))
-                return jnp.vstack([half_product(rows, weights), mm(rows, weights)])
+                return jnp.vstack([half_product(rows, both[:, 0]), mm(rows, both[:, 1:]).T])
 
-            found = sum_blocks(term, self.x, weights, self.width // 2, by_device=True)
-            return mirrored(found[:-1]), found[-1]
+            both = jnp.column_stack([weights, v])
+            found = sum_blocks(term, self.x, both, self.width // 2, by_device=True)
+            return mirrored(found[: self.width]), found[self.width :].T
 
         def whitened_last() -> tuple[Array, Array]:
             moment, first = sums(lambda block: block)

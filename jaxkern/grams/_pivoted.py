@@ -12,8 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxkern._numerics.arrays import positive_or_one, pseudorandom, ratio
 from jaxkern._numerics.products import mm
 from jaxkern._numerics.rows import IN_BOUNDS, take_rows
-from jaxkern._runtime.loops import while_loop
-from jaxkern._runtime.watch import goes_on
+from jaxkern._runtime.loops import fori_loop
 from jaxkern.grams._base import Gram
 
 BLOCK = 64  # Pivots a round: enough for matrix products to run at full speed.
@@ -77,7 +76,5 @@ def pivoted_cholesky(
     size = rounds * block
     diagonal = diagonal if eligible is None else jnp.where(eligible, diagonal, -jnp.inf)
     first = _State(jnp.zeros((size, n), diagonal.dtype), diagonal, jnp.zeros(size, jnp.int32))
-    factor, _, pivots = while_loop(
-        lambda s: (s[0] < rounds) & goes_on(s[0]), lambda s: (s[0] + 1, add_block(*s)), (0, first)
-    )[1]
+    factor, _, pivots = fori_loop(rounds, add_block, first)
     return factor.T, pivots

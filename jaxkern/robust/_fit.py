@@ -15,6 +15,7 @@ from jaxkern._results.status import first_failure, has_point, raise_if_failed
 from jaxkern._runtime.compilation import compiled
 from jaxkern._runtime.precision import Precision
 from jaxkern._runtime.trees import cast, replace_unless
+from jaxkern._solve.choose import Plan, make_plan
 from jaxkern._solve.fit import Design, assemble, build_gram, design_and_sample
 from jaxkern._solve.model import Model
 from jaxkern._solve.pipeline import solve_inputs
@@ -33,7 +34,6 @@ from jaxkern.robust._reweight import (
 )
 from jaxkern.robust._rho import Gudermannian, Rho
 from jaxkern.robust._rule import Pivot, Reweighting
-from jaxkern.solvers._choose import Plan, make_plan
 
 
 class KernelFit(Reweighted):
@@ -105,7 +105,7 @@ def _fit(
     inputs = with_gram(inputs, gram, gram_cause)
     weights, cause = first_weights(init, inputs, rule, tol)
     rule, weights, counts = replace_unless(cause == 0, (rule, weights, inputs.row_counts), 1.0)
-    problem = _Ridge(counts, inputs, make_plan(build_problem(inputs).problem, None))
+    problem = _Ridge(counts, inputs, make_plan(build_problem(inputs).problem, None, solves=2))
     path, stop = reweight(problem, rule, weights, tol, max_steps)
     cause = first_failure(gram_cause, cause, stop.cause)
     values = path.weights, path.history, assemble(design, gram, path.fit)

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from jaxkern._linear.curvature import local_smoothness
 from jaxkern._numerics.arrays import ratio
 from jaxkern._numerics.reductions import totals
+from jaxkern._problem.hessian import local_smoothness
 from jaxkern._runtime.compilation import compiled
 from jaxkern._solve.transform import build_problem
 from jaxkern._solve.validate import Inputs, as_inputs, gram_and_sample, with_gram

@@ -1,9 +1,10 @@
 """Solvers. `solver=None` picks the fastest that fits, from types and shapes alone."""
 
+from jaxkern._problem.accuracy import Goal
 from jaxkern._problem.certificate import Candidate, propose
 from jaxkern._problem.problem import Problem
 from jaxkern.solvers._apgd import APGD
-from jaxkern.solvers._base import Goal, Iterate, Solver
+from jaxkern.solvers._base import Iterate, Solver
 from jaxkern.solvers._coordinate import BlockCoordinate
 from jaxkern.solvers._douglas_rachford import DouglasRachford
 from jaxkern.solvers._dual_gradient import DualGradient

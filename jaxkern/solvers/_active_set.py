@@ -16,17 +16,16 @@ from typing import ClassVar, NamedTuple
 
 from jaxtyping import Array
 
-from jaxkern._linear.choose import factorize, suits_joint
 from jaxkern._linear.span import Intercept
-from jaxkern._linear.system import Factorization, LinearTolerance, RightHandSide
+from jaxkern._linear.system import Form, LinearTolerance, RightHandSide
 from jaxkern._numerics.arrays import Columns, ratio
 from jaxkern._numerics.reductions import every
+from jaxkern._problem.accuracy import Goal
 from jaxkern._problem.certificate import Candidate, make_candidate, proximal_step
 from jaxkern._problem.kinks import kink_curvature
 from jaxkern._problem.problem import Problem
 from jaxkern._runtime.loops import cond
-from jaxkern.solvers import _tuning as tuning
-from jaxkern.solvers._base import Goal, Iterate, Solver
+from jaxkern.solvers._base import Iterate, LinearSolver, make_system
 
 
 class _State(NamedTuple):
@@ -35,27 +34,17 @@ class _State(NamedTuple):
     fitted: Columns  # Without the intercept.
 
 
-class ActiveSet(Solver):
+class ActiveSet(LinearSolver):
     max_steps: ClassVar[int] = 12
     patience: ClassVar[int] = 4
-    takes_covariates: ClassVar[bool] = True
 
-    def objection(self, problem: Problem) -> str | None:
-        if not (problem.ridge and problem.piecewise_linear) or problem.elementwise:
-            return "needs the ridge penalty and a piecewise-linear loss of classes"
-        is_small = suits_joint(problem) and problem.target.size <= tuning.ACTIVE_SET_ENTRIES
-        return None if is_small else "needs few rows and classes"
-
-    def prepare(self, problem: Problem) -> Factorization:
-        return factorize(problem)
-
-    def init(self, problem: Problem, prepared: Factorization, start: Iterate | None) -> _State:
+    def init(self, problem: Problem, prepared: Form, start: Iterate | None) -> _State:
         assert start is not None
         # A term on a bound of the dual stays on it when `lam` changes, so the dual is what is kept.
         return _State(start.dual, start.intercept, problem.fitted(problem.coef(start.dual)))
 
     def step(
-        self, problem: Problem, prepared: Factorization, state: _State, goal: Goal
+        self, problem: Problem, prepared: Form, state: _State, goal: Goal
     ) -> tuple[_State, Candidate]:
         state = cond(goal.count > 0, lambda: _newton_step(problem, prepared, state), lambda: state)
         # This step only makes the dual feasible, and is too short to magnify rounding.
@@ -70,13 +59,13 @@ class ActiveSet(Solver):
         return ~every([start.dual == 0]) & is_finished
 
 
-def _newton_step(problem: Problem, factor: Factorization, state: _State) -> _State:
+def _newton_step(problem: Problem, factor: Form, state: _State) -> _State:
     gram = problem.quadratic
     step = problem.steps(gram.row_sizes())
     x = state.dual + step * problem.residual(state.fitted, state.intercept)
     move = problem.coef(problem.dual_prox(x, step) - state.dual)
     inverse_step = ratio(problem.lam, problem.mass * step)
-    solve = factor.system(gram, kink_curvature(problem, x, step), problem._unpenalised)
+    solve = make_system(problem, factor, kink_curvature(problem, x, step)).solve
     right = RightHandSide(move, inverse_step * move, -problem.span.sums(problem.coef(state.dual)))
     found = solve(right, LinearTolerance(0.0))
     dual = state.dual + problem.dual(found.coef)

@@ -6,17 +6,17 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._linear.choose import factorize
-from jaxkern._linear.curvature import curvature_of
 from jaxkern._linear.span import Intercept
-from jaxkern._linear.system import Factorization, LinearTolerance, RightHandSide
+from jaxkern._linear.system import Form, LinearTolerance, RightHandSide
 from jaxkern._numerics.arrays import Columns, eps, pseudorandom, ratio
 from jaxkern._numerics.reductions import constant_dot
+from jaxkern._problem.accuracy import Goal
 from jaxkern._problem.certificate import Candidate, propose
+from jaxkern._problem.hessian import curvature_of
 from jaxkern._problem.problem import Problem
 from jaxkern._runtime.loops import Count, fori_loop, while_loop
 from jaxkern._runtime.meshes import varying_like
-from jaxkern.solvers._base import Factorizing, Goal, Iterate, dual_iterate, origin
+from jaxkern.solvers._base import Iterate, Solver, dual_iterate, make_system, origin
 
 _POWER_STEPS = 20
 _POWER_MARGIN = 1.05  # Power iteration approaches the norm from below.
@@ -56,7 +56,7 @@ def lipschitz_constant(problem: Problem) -> Float[Array, ""]:
     return jnp.where(norm > 0, _POWER_MARGIN * norm, 1)
 
 
-class APGD(Factorizing):
+class APGD(Solver):
     """Accelerated proximal gradient on the dual, as in Lambert et al. It fits every loss.
 
     Args:
@@ -71,21 +71,17 @@ class APGD(Factorizing):
     ridge_start: bool = eqx.field(static=True, default=True)
     max_steps: ClassVar[int] = 200_000
     patience: ClassVar[int] = 2_000
+    takes_covariates: ClassVar[bool] = True
 
     def objection(self, problem: Problem) -> str | None:
         return None if problem.ridge else "needs the ridge penalty"
 
-    def prepare(self, problem: Problem) -> Factorization | None:
-        return factorize(problem) if problem.smooth and self.ridge_start else None
+    def _needs_form(self, problem: Problem) -> bool:
+        return problem.smooth and self.ridge_start
 
-    def init(
-        self, problem: Problem, prepared: Factorization | None, start: Iterate | None
-    ) -> _State:
+    def init(self, problem: Problem, prepared: Form | None, start: Iterate | None) -> _State:
         if start is None and prepared is not None:
-            solve = prepared.system(
-                problem.quadratic, curvature_of(problem, lambda u: u), problem._unpenalised
-            )
-            ridge = solve(
+            ridge = make_system(problem, prepared, curvature_of(problem, lambda u: u)).solve(
                 RightHandSide(c=problem.observed(problem.target)),
                 LinearTolerance(eps(problem.lam) ** 0.6),
             )
@@ -97,7 +93,7 @@ class APGD(Factorizing):
         return _State(dual, fitted, dual, fitted, start.intercept, age, lipschitz_constant(problem))
 
     def step(
-        self, problem: Problem, prepared: Factorization | None, state: _State, goal: Goal
+        self, problem: Problem, prepared: Form | None, state: _State, goal: Goal
     ) -> tuple[_State, Candidate]:
         momentum = jnp.maximum(state.age - 1, 0) / (state.age + 2)
         ahead = state.dual + momentum * (state.dual - state.last_dual)

@@ -1,18 +1,21 @@
 """The interface of a solver."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from jaxkern._linear.direct import DirectSystem
+from jaxkern._linear.curvature import Curvature
 from jaxkern._linear.span import Intercept
-from jaxkern._linear.system import Factorization
+from jaxkern._linear.system import Form, System
+from jaxkern._linear.weights import features_of
 from jaxkern._numerics.arrays import Columns
+from jaxkern._problem.accuracy import Goal
 from jaxkern._problem.certificate import Candidate
 from jaxkern._problem.problem import Problem
+from jaxkern._results.parameters import with_later_fields
 
 
 class Iterate(eqx.Module):
@@ -43,30 +46,6 @@ def origin(problem: Problem) -> Iterate:
     return Iterate(zero, zero, problem.zero_intercept)
 
 
-class Goal(NamedTuple):
-    """What the driver tells a solver before a step.
-
-    Attributes:
-        count: The steps taken. Zero asks for the starting point as a candidate.
-        gap: The least gap so far.
-        objective: The primal value there, less any part that an outlier makes up. So it is the size
-            beside which to judge an error.
-        wanted: The gap at which the solve ends.
-        insist: The same as `must_certify`.
-    """
-
-    count: Int[Array, ""]
-    gap: Float[Array, ""]
-    objective: Float[Array, ""]
-    wanted: Float[Array, ""]
-    insist: Bool[Array, ""]
-
-    @property
-    def must_certify(self) -> Bool[Array, ""]:
-        """Whether a candidate is wanted even if its gap is known to be far from `wanted`."""
-        return self.insist
-
-
 class Solver(eqx.Module):
     """An algorithm on the dual. A subclass writes `init` and `step`.
 
@@ -83,6 +62,9 @@ class Solver(eqx.Module):
     max_steps: ClassVar[int] = 100_000
     patience: ClassVar[int] = 1_000
     takes_covariates: ClassVar[bool] = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(with_later_fields(self, state))
 
     def objection(self, problem: Problem) -> str | None:
         """Why this solver does not fit, such as "needs a smooth loss", or None if it does."""
@@ -106,23 +88,19 @@ class Solver(eqx.Module):
         """The point from which to resume after the step limit. None is the best candidate."""
         return None
 
-    def _factorization(self, problem: Problem, prepared: Any) -> Factorization | None:
-        """The part of `prepared` that also serves the derivative."""
-        return None
+    def _needs_form(self, problem: Problem) -> bool:
+        """Whether it solves linear systems. It is then given their `Form` as `prepared`."""
+        return False
 
     def _can_start_from(self, start: Iterate) -> Bool[Array, ""] | bool:
         """If not, it takes no step, and its fallback has the problem to itself."""
         return True
 
-    def _is_direct(self, problem: Problem, prepared: Any) -> bool:
-        """Whether a step is one exact linear solve, and so much the same work in every lane."""
-        return False
-
-    def _last_system(self, state: Any) -> DirectSystem | None:
-        """The system that it has factorised last, if that may serve the derivative."""
+    def _last_system(self, state: Any) -> System | None:
+        """The last one that it has factorised, `detached`, if that may serve the derivative."""
         return None
 
-    def _blank_primal(self, problem: Problem) -> Array | None:
+    def _blank_primal(self, problem: Problem, prepared: Any) -> Array | None:
         """Zeros in the shape of `Candidate.primal`, for a solver whose candidates have one."""
         return None
 
@@ -131,10 +109,22 @@ class Solver(eqx.Module):
         return None
 
 
-class Factorizing(Solver):
-    """A solver that works through the linear systems of the derivative rule."""
+class LinearSolver(Solver):
+    """A solver whose step is a solve with the linear system."""
 
     takes_covariates: ClassVar[bool] = True
 
-    def _factorization(self, problem: Problem, prepared: Any) -> Factorization | None:
-        return prepared
+    def _needs_form(self, problem: Problem) -> bool:
+        return True
+
+    def _blank_primal(self, problem: Problem, prepared: Form) -> Array | None:
+        return zero_weights(problem) if prepared.in_weights else None
+
+
+def zero_weights(problem: Problem) -> Float[Array, "d m"]:
+    shape = features_of(problem.quadratic).width, problem.target.shape[1]
+    return jnp.zeros_like(problem.target, shape=shape)
+
+
+def make_system(problem: Problem, form: Form, curvature: Curvature) -> System:
+    return form.system(problem.quadratic, curvature, problem._unpenalised)

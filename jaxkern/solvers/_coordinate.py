@@ -10,11 +10,12 @@ from jaxtyping import Array, Float, Int
 
 from jaxkern._linear.span import Intercept
 from jaxkern._numerics.arrays import Columns, eps, ratio
+from jaxkern._problem.accuracy import Goal
 from jaxkern._problem.certificate import Candidate, make_candidate, proximal_step
 from jaxkern._problem.problem import Problem
 from jaxkern._runtime.loops import fori_loop
 from jaxkern.grams._features import Features
-from jaxkern.solvers._base import Goal, Iterate, Solver, dual_iterate, origin
+from jaxkern.solvers._base import Iterate, Solver, dual_iterate, origin
 
 _ORDERS = ("cyclic", "shuffled", "random")
 _FADE = 0.97  # By which the extra move of the intercept shrinks at each step.

@@ -14,14 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxkern._linear.spectral import Smoother, Spectral, has_eigenbasis, spectral
+from jaxkern._linear.eigenbasis import Eigenbasis, Smoother, eigenbasis, has_eigenbasis
 from jaxkern._numerics.arrays import Columns, positive_or_one, ratio
 from jaxkern._numerics.reductions import totals
+from jaxkern._problem.accuracy import Goal
 from jaxkern._problem.certificate import Candidate, make_candidate, proximal_step
 from jaxkern._problem.problem import Problem
 from jaxkern._runtime.loops import Count, fori_loop, largest_in_batch, while_loop
 from jaxkern._runtime.trees import cast
-from jaxkern.solvers._base import Goal, Iterate, Solver, dual_iterate, origin
+from jaxkern.solvers._base import Iterate, Solver, dual_iterate, origin
 
 _RELAXATION = 1.7  # Anything below 2 converges, and this was fastest on curves.
 _ROUND = 8  # Iterations between changes of ρ.
@@ -79,10 +80,10 @@ class DouglasRachford(Solver):
             return "needs the ridge penalty"
         return None if has_eigenbasis(problem.quadratic) else "needs a stored or low-rank Gram"
 
-    def prepare(self, problem: Problem) -> Spectral:
-        return spectral(problem.quadratic, problem._unpenalised, problem.target.dtype)
+    def prepare(self, problem: Problem) -> Eigenbasis:
+        return eigenbasis(problem.quadratic, problem._unpenalised, problem.target.dtype)
 
-    def init(self, problem: Problem, prepared: Spectral, start: Iterate | None) -> _State:
+    def init(self, problem: Problem, prepared: Eigenbasis, start: Iterate | None) -> _State:
         begin = origin(problem) if start is None else start
         fitted = begin.dual if start is None else problem.fitted(begin.coef)
         residual = problem.target - problem.span.at_rows(begin.intercept) - fitted
@@ -92,7 +93,7 @@ class DouglasRachford(Solver):
         return _State(begin.dual, residual, positive_or_one(rho), jnp.int32(0), last)
 
     def step(
-        self, problem: Problem, prepared: Spectral, state: _State, goal: Goal
+        self, problem: Problem, prepared: Eigenbasis, state: _State, goal: Goal
     ) -> tuple[_State, Candidate]:
         weights = len(problem.weights) * problem.weights[:, None]
         end = _iterate(problem, prepared, state, weights, goal)
@@ -110,11 +111,8 @@ class DouglasRachford(Solver):
     def iterate(self, problem: Problem, state: _State) -> Iterate:
         return dual_iterate(problem, state.last.dual, state.last.intercept)
 
-    def _factorization(self, problem: Problem, prepared: Spectral) -> Spectral | None:
-        return prepared if problem.smooth else None  # Curvature on a kink is beyond its range.
 
-
-def _smoothers(problem: Problem, basis: Spectral) -> Callable[[Array], Smoother]:
+def _smoothers(problem: Problem, basis: Eigenbasis) -> Callable[[Array], Smoother]:
     """`basis.smoother`, or on a large problem the cheapest version of it that is near enough.
 
     It is applied to a correction, so its error slows the iteration and does not move its limit.
@@ -130,7 +128,7 @@ def _smoothers(problem: Problem, basis: Spectral) -> Callable[[Array], Smoother]
     tails = jnp.max(basis.values, 1)[r - 1 - np.array(ranks[:-1])]
 
     def smoother(mean: Array) -> Smoother:
-        def in_single(version: Spectral) -> Smoother:
+        def in_single(version: Eigenbasis) -> Smoother:
             apply = version.smoother(single, single_span, mean.astype(jnp.float32))
             return lambda v: apply(v.astype(jnp.float32)).astype(v.dtype)
 
@@ -142,7 +140,9 @@ def _smoothers(problem: Problem, basis: Spectral) -> Callable[[Array], Smoother]
     return smoother
 
 
-def _iterate(problem: Problem, basis: Spectral, state: _State, weights: Array, goal: Goal) -> _Loop:
+def _iterate(
+    problem: Problem, basis: Eigenbasis, state: _State, weights: Array, goal: Goal
+) -> _Loop:
     """Iterate on the correction to the last candidate, so that rounding shrinks with the error."""
     gram = problem.quadratic
     live = problem.mass > 0

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxkern._linear.direct import DirectSystem
+from jaxkern._linear.system import System
 from jaxkern._problem.accuracy import Accuracy, Progress
 from jaxkern._problem.certificate import Certified, certify
 from jaxkern._problem.problem import Problem
@@ -15,7 +15,6 @@ from jaxkern._results.status import Cause
 from jaxkern._runtime.loops import while_loop
 from jaxkern._runtime.meshes import varying_like
 from jaxkern._runtime.trees import select
-from jaxkern._runtime.watch import goes_on, is_shown, is_watched
 from jaxkern.solvers._base import Iterate, Solver, dual_iterate
 
 
@@ -28,56 +27,62 @@ class Run(NamedTuple):
     steps: Int[Array, ""]
     cause: Int[Array, ""]
     history: Float[Array, " length"]
-    system: DirectSystem | None  # For the derivative.
+    system: System | None  # For the derivative, `detached`.
 
 
-class _Loop(NamedTuple):
+class Loop(NamedTuple):
     state: Any  # The solver's own.
     progress: Progress
     history: Float[Array, " length"]
 
 
-def run(
-    solver: Solver,
-    problem: Problem,
-    prepared: Any,
-    start: Iterate | None,
-    accuracy: Accuracy,
-    history: int = 0,
-) -> Run:
-    """Iterate from `start`, recording the gaps of the first `history` candidates."""
-    accuracy, progress = accuracy.start(problem, solver._blank_primal(problem))
+class Driver(NamedTuple):
+    """`run` is `begin`, then `advance` while it `continues`, then `end`."""
 
-    def advance(loop: _Loop) -> _Loop:
+    solver: Solver
+    problem: Problem
+    prepared: Any
+    accuracy: Accuracy
+
+    def begin(self, start: Iterate | None, history: int) -> tuple[Accuracy, Loop]:
+        """The accuracy for the other methods, and the loop that records so many gaps."""
+        solver, problem, prepared, accuracy = self
+        accuracy, progress = accuracy.start(problem, solver._blank_primal(problem, prepared))
+        # With `jax_debug_nans`, padding of NaN would stop a healthy solve.
+        padding = jnp.full(history, jnp.inf if jax.debug_nans.value else jnp.nan, problem.lam.dtype)
+        first = Loop(solver.init(problem, prepared, start), progress, padding)
+        return accuracy, varying_like(first, problem, accuracy)
+
+    def advance(self, loop: Loop, is_shown: bool = False) -> Loop:
+        solver, problem, prepared, accuracy = self
         count = loop.progress.count
-        goal = accuracy.goal(loop.progress, is_recorded=is_shown() or count < history)
+        gaps = loop.history
+        goal = accuracy.goal(loop.progress, is_recorded=is_shown or count < len(gaps))
         state, candidate = solver.step(problem, prepared, loop.state, goal)
         arrays = problem.target, candidate.dual, candidate.witness, candidate.fitted
         chex.assert_equal_shape(arrays, custom_message="A `Candidate` is shaped like `target`.")
         new = certify(problem, candidate)
-        gaps = loop.history.at[count].set(new.gap, mode="drop") if history else loop.history
-        return _Loop(state, accuracy.update(problem, loop.progress, new), gaps)
+        gaps = gaps.at[count].set(new.gap, mode="drop") if gaps.size else gaps
+        return Loop(state, accuracy.update(problem, loop.progress, new), gaps)
 
-    def continues(loop: _Loop) -> Array:
-        progress = loop.progress
-        if not is_watched():
-            return accuracy.continues(progress)
-        gap = progress.best.gap / jnp.abs(progress.best.objective)
-        return accuracy.continues(progress) & goes_on(progress.count, progress.count - 1, gap)
+    def continues(self, loop: Loop) -> Array:
+        return self.accuracy.continues(loop.progress)
 
-    # With `jax_debug_nans`, padding of NaN would stop a healthy solve.
-    padding = jnp.full(history, jnp.inf if jax.debug_nans.value else jnp.nan, problem.target.dtype)
-    first = _Loop(solver.init(problem, prepared, start), progress, padding)
-    state, progress, gaps = while_loop(
-        continues,
-        advance,
-        varying_like(first, problem, accuracy),
-    )
-    cause = accuracy.cause_of_stop(progress)
-    resume = _resume(solver.iterate(problem, state), problem, progress.best, cause)
-    steps = jnp.maximum(progress.count - 1, 0)
-    system = solver._last_system(state) if problem.smooth else None
-    return Run(progress.best, progress.gap, resume, steps, cause, gaps, system)
+    def end(self, loop: Loop) -> Run:
+        solver, problem, _, accuracy = self
+        state, progress, gaps = loop
+        cause = accuracy.cause_of_stop(progress)
+        resume = _resume(solver.iterate(problem, state), problem, progress.best, cause)
+        steps = jnp.maximum(progress.count - 1, 0)
+        system = solver._last_system(state) if problem.smooth else None
+        return Run(progress.best, progress.gap, resume, steps, cause, gaps, system)
+
+
+def run(driver: Driver, start: Iterate | None, history: int = 0) -> Run:
+    """Iterate from `start`, recording the gaps of the first `history` candidates."""
+    accuracy, first = driver.begin(start, history)
+    driver = driver._replace(accuracy=accuracy)
+    return driver.end(while_loop(driver.continues, driver.advance, first))
 
 
 def _resume(last: Iterate | None, problem: Problem, best: Certified, cause: Array) -> Iterate:

@@ -9,10 +9,11 @@ from jaxtyping import Array, Float
 from jaxkern._linear.span import Intercept
 from jaxkern._numerics.arrays import Columns, eps
 from jaxkern._numerics.reductions import constant_dot
+from jaxkern._problem.accuracy import Goal
 from jaxkern._problem.certificate import Candidate, propose
 from jaxkern._problem.problem import Problem
 from jaxkern._runtime.loops import Count, while_loop, zeros_as
-from jaxkern.solvers._base import Goal, Iterate, Solver, dual_iterate, origin
+from jaxkern.solvers._base import Iterate, Solver, dual_iterate, origin
 
 
 class _State(NamedTuple):

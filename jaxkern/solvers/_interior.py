@@ -19,16 +19,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._linear.choose import factorize
-from jaxkern._linear.curvature import Diagonal, Laplacians, largest_curvature
+from jaxkern._linear.curvature import Diagonal, Laplacians
 from jaxkern._linear.span import Intercept
-from jaxkern._linear.system import Factorization, LinearTolerance, RightHandSide
+from jaxkern._linear.system import Form, LinearTolerance, RightHandSide
 from jaxkern._numerics.arrays import Columns, ratio
 from jaxkern._numerics.reductions import totals
+from jaxkern._problem.accuracy import Goal
 from jaxkern._problem.certificate import Candidate, DualPoint, make_candidate_if, proximal_step
+from jaxkern._problem.hessian import largest_curvature
 from jaxkern._problem.problem import Problem
 from jaxkern._runtime.loops import cond, scan
-from jaxkern.solvers._base import Factorizing, Goal, Iterate, origin
+from jaxkern.solvers._base import Iterate, LinearSolver, make_system, origin
 
 PerPiece = Float[Array, "terms k"]
 
@@ -67,8 +68,8 @@ class _Direction(NamedTuple):
     intercept: Intercept
 
 
-class InteriorPoint(Factorizing):
-    """Mehrotra's method with preconditioned conjugate gradients: for piecewise-linear losses.
+class InteriorPoint(LinearSolver):
+    """Mehrotra's method: for piecewise-linear losses.
 
     The number of steps hardly depends on `lam`. Each step's affine prediction is projected on the
     dual's domain, which gives exact zeros. A warm start saves steps only if it is already optimal,
@@ -76,9 +77,11 @@ class InteriorPoint(Factorizing):
 
     Args:
         rank: As for `Newton`.
+        direct: As for `Newton`.
     """
 
     rank: int | None = eqx.field(static=True, default=None)
+    direct: bool = eqx.field(static=True, default=False)
     max_steps: ClassVar[int] = 100
     patience: ClassVar[int] = 4
 
@@ -87,10 +90,7 @@ class InteriorPoint(Factorizing):
             return "needs the ridge penalty"
         return None if problem.piecewise_linear else "needs a piecewise-linear loss"
 
-    def prepare(self, problem: Problem) -> Factorization:
-        return factorize(problem, self.rank)
-
-    def init(self, problem: Problem, prepared: Factorization, start: Iterate | None) -> _State:
+    def init(self, problem: Problem, prepared: Form, start: Iterate | None) -> _State:
         slopes = problem.terms.pieces.slopes
         values = _values(problem, problem.residual(jnp.zeros_like(problem.target)))
         below = jnp.max(values, 1, keepdims=True) - values
@@ -111,7 +111,7 @@ class InteriorPoint(Factorizing):
         )
 
     def step(
-        self, problem: Problem, prepared: Factorization, state: _State, goal: Goal
+        self, problem: Problem, prepared: Form, state: _State, goal: Goal
     ) -> tuple[_State, Candidate]:
         first = goal.count == 0
         # Far from the optimum, the last step's prediction of the fitted values saves a product.
@@ -191,7 +191,7 @@ def _values(problem: Problem, residual: Columns) -> PerPiece:
 
 
 def _newton_system(
-    problem: Problem, prepared: Factorization, state: _State, residual: Columns
+    problem: Problem, prepared: Form, state: _State, residual: Columns
 ) -> Callable[[PerPiece, LinearTolerance], _Direction]:
     """The map from the wanted change in share · slack to the Newton direction."""
     shares = state.shares
@@ -227,7 +227,7 @@ def _newton_system(
         def residual_for(v: PerPiece) -> Columns:
             return -centre(v)
 
-    solve = prepared.system(gram, curvature, problem._unpenalised)
+    solve = make_system(problem, prepared, curvature).solve
     infeasibility = slacks + _values(problem, residual)
     imbalance = problem.span.sums(problem.coef(_mix(problem, shares)))
 
@@ -259,7 +259,7 @@ def _longest(state: _State, d: _Direction) -> list[Array]:
 
 
 def _mehrotra(
-    problem: Problem, prepared: Factorization, state: _State, fitted: Columns, goal: Goal
+    problem: Problem, prepared: Form, state: _State, fitted: Columns, goal: Goal
 ) -> tuple[_State, Columns]:
     """One step, and the fitted values of its estimate."""
     shares = state.shares

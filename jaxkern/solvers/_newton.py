@@ -11,47 +11,45 @@ solves, and which is sound even if G is singular.
 A loss such as Huber's has no curvature on most rows far from the optimum, where a pure Newton step
 overshoots wildly. So H is mixed with the loss's largest curvature, by a `damping` that starts at
 one, where a step cannot overshoot, and falls as steps succeed.
+
+On explicit features it holds the weights apart from the coefficients: see `_linear/weights.py`.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._linear.choose import factorize
-from jaxkern._linear.curvature import Diagonal, curvature_of, linearize, local_smoothness
-from jaxkern._linear.direct import DirectSystem
+from jaxkern._linear.curvature import Diagonal
 from jaxkern._linear.span import Intercept
-from jaxkern._linear.system import (
-    Factorization,
-    LinearTolerance,
-    RightHandSide,
-)
-from jaxkern._linear.woodbury import Direct, Woodbury
+from jaxkern._linear.system import Form, LinearSolution, LinearTolerance, RightHandSide, System
+from jaxkern._linear.weights import features_of
 from jaxkern._numerics.arrays import Columns, Scalar, by_precision, eps, ratio
-from jaxkern._numerics.reductions import constant_dot, every, totals
+from jaxkern._numerics.reductions import constant_dot, totals
 from jaxkern._numerics.roots import Probe, find_root
+from jaxkern._problem.accuracy import Goal
 from jaxkern._problem.certificate import (
     Candidate,
     DualPoint,
+    balanced,
+    feasible_point,
     make_candidate,
     make_candidate_if,
-    proximal_step,
 )
+from jaxkern._problem.hessian import curvature_of, has_one_curvature, linearize, local_smoothness
 from jaxkern._problem.problem import Problem
-from jaxkern._runtime.loops import cond, largest_in_batch
-from jaxkern.solvers._base import Factorizing, Goal, Iterate
+from jaxkern._runtime.loops import cond, largest_in_batch, zeros_as
+from jaxkern.solvers._base import Iterate, LinearSolver, make_system
 
 Product = Callable[[Columns], Columns]
 
 # Pairs of constants are for float64 and float32.
 _LOOSE = 0.3  # The relative error allowed to the linear solve far from the optimum,
 _TIGHT = 1e-4, 1e-3  # and near it. More steps gain digits more cheaply than a tighter solve.
-_RIDGE_ERROR = 1e-5, 1e-3  # The same for the square loss. Its gap falls as the square of this.
 _GAP_SHARE = 0.7  # Of the wanted gap, at which a linear solve stops. Its own estimate drifts.
 _WARM_DAMPING = 1e-3  # A warm start has most rows on their right piece, so it needs little.
 _LEAST_DAMPING = 1e-14, 1e-8  # It keeps the intercept determined when no row has curvature.
@@ -74,15 +72,17 @@ class _State(NamedTuple):
     merit: Float[Array, ""]  # The objective. A step reads it as the size that `Goal` describes.
     damping: Float[Array, ""]  # The share of the curvature that is the square loss's.
     forcing: Float[Array, ""]  # The accuracy of the next linear solve.
-    system: DirectSystem | None  # The last, if steps are solved directly.
+    weights: Float[Array, "d m"] | None
+    system: System | None  # The last, if it may serve the derivative.
 
 
-class Newton(Factorizing):
-    """Damped semismooth Newton with preconditioned conjugate gradients: for smooth losses.
+class Newton(LinearSolver):
+    """Damped semismooth Newton: for smooth losses.
 
     Args:
         rank: The rank of the preconditioner for a dense or matrix-free Gram. A larger one takes
             more memory and fewer products. The default follows the shapes.
+        direct: Whether to solve each step by a Cholesky factorisation, whatever the size.
 
     Examples:
         >>> x = jnp.linspace(0, 1, 20)
@@ -93,6 +93,7 @@ class Newton(Factorizing):
     """
 
     rank: int | None = eqx.field(static=True, default=None)
+    direct: bool = eqx.field(static=True, default=False)
     max_steps: ClassVar[int] = 200
     patience: ClassVar[int] = 8
 
@@ -101,56 +102,48 @@ class Newton(Factorizing):
             return "needs the ridge penalty"
         return None if problem.smooth or problem._may_be_smooth else "needs a smooth loss"
 
-    def prepare(self, problem: Problem) -> Factorization:
-        return factorize(dataclasses.replace(problem, smooth=True), self.rank)
-
-    def _factorization(self, problem: Problem, prepared: Any) -> Factorization | None:
-        return prepared if problem.smooth else None  # Curvature on a kink is beyond its range.
-
-    def init(self, problem: Problem, prepared: Factorization, start: Iterate | None) -> _State:
+    def init(self, problem: Problem, prepared: Form, start: Iterate | None) -> _State:
         zero = jnp.zeros_like(problem.target)
         one = jnp.ones_like(problem.lam)
-        system = (
-            DirectSystem.blank(zero, problem._unpenalised)
-            if self._is_direct(problem, prepared)
-            else None
-        )
+        weights = self._blank_primal(problem, prepared)
+        system = None
+        if prepared.is_factorised and weights is None and has_one_curvature(problem):
+            flat = Diagonal(zero[:, :1])
+            system = zeros_as(lambda: make_system(problem, prepared, flat).detached())
+        state = _State(zero, problem.zero_intercept, zero, one, one, _LOOSE * one, weights, system)
         if start is None:  # Full damping makes the first step the ridge solution.
-            return _State(zero, problem.zero_intercept, zero, one, one, _LOOSE * one, system)
-        coef = start.coef
-        if problem.intercept:
-            span = problem.span
-            coef = coef - problem.mass * span.at_rows(span.balancing(coef, problem.mass))
+            return state
+        coef = balanced(problem, start.coef)
         damping = _WARM_DAMPING * one
         if start.extra is not None and start.extra.shape == ():
             damping = jnp.where(start.extra > 0, start.extra, damping)
         damping = jnp.where(jnp.any(coef != 0), damping, 1)
-        fitted = problem.fitted(coef)
-        return _State(coef, start.intercept, fitted, one, damping, _LOOSE * one, system)
+        if weights is not None:
+            weights = features_of(problem.quadratic).project(coef)
+        state = state._replace(
+            coef=coef, intercept=start.intercept, damping=damping, weights=weights
+        )
+        return _with_fitted(problem, state)
 
     def step(
-        self, problem: Problem, prepared: Factorization, state: _State, goal: Goal
+        self, problem: Problem, prepared: Form, state: _State, goal: Goal
     ) -> tuple[_State, Candidate]:
-        move = _ridge_step if problem.loss.is_square else _newton_step
         tol = _GAP_SHARE * ratio(goal.wanted, jnp.abs(goal.objective))
         size = jnp.minimum(jnp.abs(state.merit), jnp.abs(goal.objective))
         # Lanes in lockstep have one count, and `vmap` would otherwise run both branches.
         moved = cond(
             largest_in_batch(goal.count) > 0,
-            lambda: move(problem, prepared, state._replace(merit=size), tol),
+            lambda: _newton_step(problem, prepared, state._replace(merit=size), tol),
             lambda: state,
         )
-        if moved.system is None:
-            return _candidate_if_promising(problem, moved, goal)
-        return _candidate(problem, moved)
+        if prepared.is_factorised:
+            return _candidate(problem, moved)
+        return _candidate_if_promising(problem, moved, goal)
 
     def iterate(self, problem: Problem, state: _State) -> Iterate:
         return Iterate(problem.dual(state.coef), state.coef, state.intercept, state.damping)
 
-    def _is_direct(self, problem: Problem, prepared: Factorization) -> bool:
-        return isinstance(prepared, Direct) and problem.target.shape[1] == 1
-
-    def _last_system(self, state: _State) -> DirectSystem | None:
+    def _last_system(self, state: _State) -> System | None:
         return state.system
 
     def _blank_extra(self, problem: Problem) -> Array:
@@ -161,16 +154,14 @@ def _feasible_point(problem: Problem, state: _State) -> DualPoint:
     """The loss's gradient is a feasible dual point too.
 
     But it has the residual's rounding error, which G / lam would magnify. So take the current dual,
-    with exact zeros where the loss is flat, and make it feasible by a step so short that it
-    magnifies nothing.
+    with exact zeros where the loss is flat, and make it feasible.
     """
     residual = problem.residual(state.fitted, state.intercept)
     gradient = problem.gradient(residual)
     sparse = jnp.where(gradient == 0, 0, problem.dual(state.coef))
     if problem.loss._is_a_formula and problem.mask is not None:  # Its anchor may have a slope.
         sparse = jnp.where(problem.mask, sparse, gradient)
-    trace = jnp.maximum(problem.quadratic.sizes(sparse.shape[1])[0], problem.lam)
-    return proximal_step(problem, sparse, residual, problem.steps(trace))
+    return feasible_point(problem, sparse, residual)
 
 
 def _candidate_if_promising(
@@ -197,71 +188,51 @@ def _candidate_if_promising(
 
 def _candidate(problem: Problem, state: _State) -> tuple[_State, Candidate]:
     """Beside a factorisation a product is cheap, so every step gets one."""
-    candidate = make_candidate(problem, _feasible_point(problem, state), state.intercept)
-    residual = problem.residual(state.fitted, state.intercept)
-    losses = problem.terms.weighted(problem.terms.losses(residual))
-    risk, norm = totals(losses, (state.coef * state.fitted).ravel())
+    point = _feasible_point(problem, state)
+    losses = problem.terms.losses(problem.residual(state.fitted, state.intercept))
+    if state.weights is None:
+        candidate = make_candidate(problem, point, state.intercept)
+        risk, norm = totals(problem.terms.weighted(losses), (state.coef * state.fitted).ravel())
+    else:
+        (risk,) = problem.terms.totals(losses)
+        norm = constant_dot(state.weights, state.weights)
+        parts = point.dual, point.witness, state.intercept, state.fitted, norm / 2
+        candidate = Candidate(*parts, primal=state.weights)
     merit = risk + problem.lam * norm / 2
     return state._replace(merit=merit), candidate._replace(merit=merit)
 
 
-class _Direction(NamedTuple):
-    coef: Columns
-    intercept: Intercept
-    fitted: Columns  # With the intercept.
-    system: DirectSystem | None
-
-
-def _is_truncated(problem: Problem, factor: Factorization) -> bool:
-    """Whether a step takes many products with a large Gram, and has a curvature for each entry."""
-    is_approximate = isinstance(factor, Woodbury) and factor.factor is not None
-    return is_approximate and problem.elementwise and problem.quadratic.outputs is None
+def _with_fitted(problem: Problem, state: _State) -> _State:
+    if state.weights is None:
+        return state._replace(fitted=problem.fitted(state.coef))
+    return state._replace(fitted=features_of(problem.quadratic).expand(state.weights))
 
 
 def _direction(
-    problem: Problem,
-    factor: Factorization,
-    state: _State,
-    excess: Columns,
-    hessian: Product,
-    tolerance: LinearTolerance,
-) -> _Direction:
-    curvature = curvature_of(problem, hessian)
-    total = -problem.span.sums(state.coef)
-    if state.system is None:
-        solve = factor.system(problem.quadratic, curvature, problem._unpenalised)
-        tolerance = tolerance._replace(repeated=True, is_truncated=_is_truncated(problem, factor))
-        found = solve(RightHandSide(excess, None, total), tolerance)
-        return _Direction(found.coef, found.intercept, found.fitted, None)
-    assert isinstance(factor, Direct) and isinstance(curvature, Diagonal)
-    system = DirectSystem.of(factor.of(problem.quadratic), curvature.entries, problem._unpenalised)
-    coef, intercept = system.solve(excess, total)
-    intercept = intercept if problem.intercept else jnp.zeros_like(total)
-    return _Direction(
-        coef, intercept, problem.fitted(coef) + problem.span.at_rows(intercept), system
-    )
+    problem: Problem, system: System, state: _State, gradient: Columns, tolerance: LinearTolerance
+) -> LinearSolution:
+    wanted = problem.coef(gradient)
+    if state.weights is None:
+        right = RightHandSide(wanted - state.coef, total=-problem.span.sums(state.coef))
+        return system.solve(right, tolerance)
+    found = system.solve(RightHandSide(wanted, r=-state.weights), tolerance)
+    return found._replace(coef=found.coef - state.coef)
 
 
-def _moved(problem: Problem, state: _State, step: _Direction, t: Scalar) -> _State:
-    coef = state.coef + t * step.coef
-    fitted = problem.fitted(coef)
-    intercept = state.intercept + t * step.intercept
-    return state._replace(coef=coef, intercept=intercept, fitted=fitted, system=step.system)
-
-
-def _ridge_step(problem: Problem, factor: Factorization, state: _State, tol: Array) -> _State:
-    """The square loss is its own model, so a step needs no safeguard. Later ones refine it."""
-    excess = problem.coef(problem.residual(state.fitted, state.intercept)) - state.coef
-    objective = jnp.where(every([state.coef == 0]), 0, state.merit / problem.lam)
-    error = by_precision(excess, *_RIDGE_ERROR)
-    tolerance = LinearTolerance(error, tol=tol, objective=objective)
-    step = _direction(problem, factor, state, excess, lambda u: u, tolerance)
-    return _moved(problem, state, step, 1)
+def _slope(
+    problem: Problem, state: _State, step: LinearSolution, t: Scalar, gradient: Columns
+) -> Array:
+    """Of the objective over lam, at t along the `step`, where the loss has that `gradient`."""
+    wanted = problem.coef(gradient)
+    if state.weights is None or step.weights is None:
+        return totals((state.coef + t * step.coef - wanted) * step.fitted)[0]
+    of_penalty = constant_dot(state.weights + t * step.weights, step.weights)
+    return of_penalty - constant_dot(wanted, step.fitted)
 
 
 def _damped(
     problem: Problem,
-    factor: Factorization,
+    form: Form,
     state: _State,
     residual: Columns,
     gradient: Columns,
@@ -270,12 +241,12 @@ def _damped(
     """The Hessian, mixed with a curvature under which a step cannot overshoot."""
     damping = state.damping
     safe = local_smoothness(problem, residual)
-    if state.system is not None or _is_truncated(problem, factor):
-        # These solves do not mind a curvature of wide range, so they take the least that is safe.
-        # For Huber's loss that is the secant's, as in iteratively reweighted least squares.
+    if form.takes_any_curvature and problem.elementwise:
+        # Then take the least that is safe. For Huber's loss that is the secant's, as in iteratively
+        # reweighted least squares.
         curvature = hessian(jnp.ones_like(residual))
-        if state.system is not None:
-            present, most = totals(problem.mass * curvature, problem.mass * safe)
+        if form.is_exact:
+            present, most = totals(problem.mass * curvature, problem.mass * safe, axis=0)
             least = by_precision(damping, *_LEAST_DAMPING)
             damping = jnp.where(present >= _CURVED * most, least, damping)
         secant = ratio(gradient, residual)
@@ -283,18 +254,16 @@ def _damped(
     return lambda u: (1 - damping) * hessian(u) + damping * safe * u
 
 
-def _newton_step(problem: Problem, factor: Factorization, state: _State, tol: Array) -> _State:
+def _newton_step(problem: Problem, form: Form, state: _State, tol: Array) -> _State:
     residual = problem.residual(state.fitted, state.intercept)
     gradient, hessian = linearize(problem, residual)
-    excess = problem.coef(gradient) - state.coef
     damping = state.damping
-    damped = _damped(problem, factor, state, residual, gradient, hessian)
+    damped = _damped(problem, form, state, residual, gradient, hessian)
+    system = make_system(problem, form, curvature_of(problem, damped))
     objective = state.merit / problem.lam
-    allowed = LinearTolerance(state.forcing, tol=tol, objective=objective)
-    step = _direction(problem, factor, state, excess, damped, allowed)
-    decrement = constant_dot(
-        excess, step.fitted
-    )  # Minus the objective's slope along the step, over lam.
+    allowed = LinearTolerance(state.forcing, is_refined=True, tol=tol, objective=objective)
+    step = _direction(problem, system, state, gradient, allowed)
+    decrement = -_slope(problem, state, step, 0, gradient)
     progress = jnp.abs(ratio(problem.lam * decrement, state.merit))
 
     # A step that would change the objective by less than its rounding cannot be judged by its
@@ -307,8 +276,8 @@ def _newton_step(problem: Problem, factor: Factorization, state: _State, tol: Ar
     tolerance = jnp.where(judged & ~uphill, _FLAT_SLOPE * decrement, noise)
 
     def slope(t: Array) -> Probe:
-        wanted = problem.coef(problem.gradient(residual - t * problem.observed(step.fitted)))
-        (value,) = totals((state.coef + t * step.coef - wanted) * step.fitted)
+        moved = problem.gradient(residual - t * problem.observed(step.fitted))
+        value = _slope(problem, state, step, t, moved)
         return Probe(value, (value + decrement) / t, tolerance)
 
     # An exact step points downhill. If a loose one does not, solve again more tightly. If a tight
@@ -326,4 +295,11 @@ def _newton_step(problem: Problem, factor: Factorization, state: _State, tol: Ar
     loosest = jnp.where(t < _SHORT_STEP, _LOOSE / 10, _LOOSE)
     # Solving to within the root of the progress keeps the convergence quadratic.
     forcing = jnp.where(uphill, tight, jnp.clip(2 * jnp.sqrt(progress), tight, loosest))
-    return _moved(problem, state, step, t)._replace(damping=damping, forcing=forcing)
+    coef, intercept, weights = jax.tree.map(
+        lambda x, move: x + t * move,
+        (state.coef, state.intercept, state.weights),
+        (step.coef, step.intercept, step.weights),
+    )
+    last = None if state.system is None else system.detached()
+    moved = _State(coef, intercept, state.fitted, state.merit, damping, forcing, weights, last)
+    return _with_fitted(problem, moved)

@@ -7,6 +7,7 @@ solution, and a line search on the true dual finds how far to go towards it.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxtyping import Array, Float
 from jaxkern._numerics.arrays import Columns, eps, ratio
 from jaxkern._numerics.products import mm
 from jaxkern._numerics.reductions import constant_dot
-from jaxkern._problem.accuracy import Accuracy
+from jaxkern._problem.accuracy import Accuracy, Goal
 from jaxkern._problem.certificate import (
     Candidate,
     DualPoint,
@@ -30,11 +31,8 @@ from jaxkern._runtime.loops import Count, cond, while_loop
 from jaxkern._runtime.trees import select
 from jaxkern.grams._dense import Dense
 from jaxkern.grams._operator import Quadratic
-from jaxkern.solvers._apgd import APGD
-from jaxkern.solvers._base import Goal, Iterate, Solver, dual_iterate, origin
-from jaxkern.solvers._driver import run
-from jaxkern.solvers._interior import InteriorPoint
-from jaxkern.solvers._newton import Newton
+from jaxkern.solvers._base import Iterate, Solver, dual_iterate, origin
+from jaxkern.solvers._driver import Driver, run
 
 # A subproblem is solved to this share of the wanted gap, or of the present one if that is looser.
 _OF_WANTED = 0.1
@@ -48,9 +46,8 @@ _LEAST_SHRINK = 0.7
 _OVERFLOW_SHRINK = 0.05
 
 
-def ridge_solver(problem: Problem) -> Solver:
-    """The solver for this loss under the ridge penalty whose steps depend least on the values."""
-    return Newton() if problem.smooth else InteriorPoint() if problem.piecewise_linear else APGD()
+# From a ridge problem to its solver, and what that is given as `prepared`.
+Subsolver = Callable[[Problem], tuple[Solver, Any]]
 
 
 class _State(NamedTuple):
@@ -89,7 +86,7 @@ class ProximalNewton(Solver):
     def objection(self, problem: Problem) -> str | None:
         return "is for penalties other than the ridge" if problem.ridge else None
 
-    def init(self, problem: Problem, prepared: None, start: Iterate | None) -> _State:
+    def init(self, problem: Problem, prepared: Subsolver, start: Iterate | None) -> _State:
         n, m = problem.target.shape
         begin = origin(problem) if start is None else start
         point = DualPoint(begin.dual, begin.dual, begin.intercept)
@@ -103,7 +100,7 @@ class ProximalNewton(Solver):
         return _State(current, hessian, jnp.ones_like(problem.lam))
 
     def step(
-        self, problem: Problem, prepared: None, state: _State, goal: Goal
+        self, problem: Problem, prepared: Subsolver, state: _State, goal: Goal
     ) -> tuple[_State, Candidate]:
         current, hessian, lam_factor, solves_tightly = state
         problem = dataclasses.replace(problem, lam=lam_factor * problem.lam)
@@ -121,7 +118,7 @@ class ProximalNewton(Solver):
             local = Quadratic(Dense(hessian))
         aim, intercept = cond(
             goal.count > 0,
-            lambda: _ridge_solution(problem, local, current, goal, solves_tightly),
+            lambda: _ridge_solution(problem, prepared, local, current, goal, solves_tightly),
             lambda: _feasible(problem, current),
         )
         new, t, uphill = _line_search(problem, current, aim, intercept, goal)
@@ -177,20 +174,25 @@ def _feasible(problem: Problem, current: Candidate) -> tuple[DualPoint, Array]:
 
 
 def _ridge_solution(
-    problem: Problem, local: Quadratic, current: Candidate, goal: Goal, solves_tightly: Array
+    problem: Problem,
+    subsolver: Subsolver,
+    local: Quadratic,
+    current: Candidate,
+    goal: Goal,
+    solves_tightly: Array,
 ) -> tuple[DualPoint, Array]:
     start = dual_iterate(problem, current.dual, current.intercept)
     model = dataclasses.replace(problem, operator=local)
     target = problem.target - current.fitted + model.evaluate(start.coef)[0]
     model = dataclasses.replace(model, target=target)
-    solver = ridge_solver(model)
+    solver, prepared = subsolver(model)
     gap = certify(problem, current).gap
     enough = jnp.maximum(
         _OF_WANTED * goal.wanted,
         jnp.where(solves_tightly, 0, _OF_PRESENT * jnp.minimum(gap, goal.gap)),
     )
-    accuracy = Accuracy.of_subproblem(enough).for_solver(solver)
-    best = run(solver, model, solver.prepare(model), start, accuracy).best.point
+    accuracy = Accuracy.of_subproblem(enough).limited(solver.max_steps, solver.patience)
+    best = run(Driver(solver, model, prepared, accuracy), start).best.point
     return DualPoint(best.dual, best.witness, 0 * best.intercept), best.intercept
 
 

@@ -17,19 +17,18 @@ from jaxkern._numerics.arrays import eps, huge, positive_or_one, ratio
 from jaxkern._numerics.products import mm
 from jaxkern._numerics.reductions import totals
 from jaxkern._numerics.rows import IN_BOUNDS, take_rows
+from jaxkern._problem.accuracy import Goal
 from jaxkern._problem.certificate import Candidate, DualPoint, make_candidate
 from jaxkern._problem.problem import Problem
 from jaxkern._runtime.loops import cond, fori_loop, while_loop
 from jaxkern._runtime.trees import cast
-from jaxkern._runtime.watch import goes_on, is_watched
 from jaxkern.convex._piecewise import PiecewiseLinear, conjugate_inside, corners
-from jaxkern.solvers._base import Goal, Iterate, Solver
+from jaxkern.solvers._base import Iterate, Solver
 from jaxkern.solvers._pairs import Vector, derivatives, pair_steps
 
 _SIZE = 256  # The Gram of this many rows stays in a CPU's cache.
 _NEW = 128  # Of them, those that are replaced each time.
 _CHUNK = 32  # Rows of the Gram that are read or computed at once.
-_POLLED_SETS = 16  # Between two looks for Ctrl-C, each of which takes a tenth of a set's time.
 _LEAST_SETS = 8  # In a step, so that they outweigh the product that certifies it.
 # A step ends when the estimated gap is this far below the wanted one, since the certified gap may
 # be a little larger. It also ends after this fall, beyond which the updated residual has drifted.
@@ -107,9 +106,6 @@ class WorkingSet(Solver):
             far = s.gap > jnp.maximum(
                 _MARGIN * tol * jnp.minimum(s.objective, size), _FALL * first_gap
             )
-            if is_watched():
-                is_due = count % _POLLED_SETS == 0
-                far &= cond(is_due, lambda: goes_on(count), lambda: jnp.array(True))
             return (count == 0) | ((count < sets) & far & (s.violation > 0))
 
         def advance(carry: tuple[Array, _State]) -> tuple[Array, _State]:

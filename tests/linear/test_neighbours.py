@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxkern as jk
-from jaxkern._linear.choose import _woodbury
 from jaxkern._linear.curvature import Diagonal
-from jaxkern.solvers import _tuning
+from jaxkern._linear.woodbury import woodbury
+from jaxkern._solve import choose
 from tests.solvers._problems import problem_of
 
 KERNEL = jk.kernels.Laplace()
@@ -22,7 +22,7 @@ def preconditioned(n, neighbours):
     x[-1] = x[0]
     h = 10 ** rng.uniform(1, 3, n) * (rng.random(n) < 0.7)
     problem = problem_of(jk.grams.MatrixFree(KERNEL, x), x[:, 0], jk.losses.Huber(0.1))
-    factor = _woodbury(problem.quadratic, problem.target, True, 8, 0, neighbours)
+    factor = woodbury(problem.quadratic, problem.target, True, 8, 2, 0, neighbours)
 
     @jax.jit
     def columns(factor):
@@ -50,7 +50,7 @@ def test_a_few_rows_give_a_symmetric_preconditioner_and_a_far_better_one():
 
 @pytest.fixture
 def on_few_rows(monkeypatch):
-    monkeypatch.setattr(_tuning, "neighbour_count", lambda n: 10)
+    monkeypatch.setattr(choose, "_NEIGHBOUR_ROWS", 0)
     yield
     jax.clear_caches()
 

@@ -25,7 +25,9 @@ def make_problem(dtype, loss=L.Square()):
 
 
 def asked(dtype, tol=None):
-    return Accuracy.asked(tol, np.int32(LIMIT), np.zeros((), dtype)).for_solver(SOLVER)
+    return Accuracy.asked(tol, np.int32(LIMIT), np.zeros((), dtype)).limited(
+        SOLVER.max_steps, SOLVER.patience
+    )
 
 
 def certified(problem, gap, objective=1.0, dual=0.0, fitted=0.0):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxkern as jk
-from jaxkern.solvers._choose import _default, make_plan
+from jaxkern._solve.choose import _default, make_plan, prepare
 from tests.reference import problem
 from tests.solvers._problems import problem_of
 
@@ -42,5 +42,7 @@ def test_a_warm_start_is_balanced_for_the_intercept(solver):
     loss = L.Absolute() if isinstance(solver, S.WorkingSet) else L.Huber(1.0)
     given = problem_of(GRAM, Y, loss, intercept=True)
     dual = jnp.linspace(-0.2, 0.9, len(Y))[:, None]
-    state = solver.init(given, None, S.Iterate(dual, given.coef(dual), jnp.zeros(1)))
+    state = solver.init(
+        given, prepare(solver, given), S.Iterate(dual, given.coef(dual), jnp.zeros(1))
+    )
     assert abs(np.sum(state.coef)) < 1e-14 < np.abs(state.coef).max()

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxkern as jk
-from jaxkern.solvers._tuning import LOCKSTEP_ROWS
+from jaxkern._solve.choose import LOCKSTEP_ROWS
 from tests.reference import extras, problem
 
 SQUARE = jk.losses.Square()

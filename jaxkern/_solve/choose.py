@@ -1,0 +1,396 @@
+"""The one chooser: which solver a problem gets, and which form of the linear system.
+
+Nothing here changes what is solved. For n rows, m columns, d features and a preconditioner of rank
+r, the forms cost this many operations.
+
+| Form             | Once      | For each curvature              | For each iteration |
+|------------------|-----------|---------------------------------|--------------------|
+| `Direct`         |           | n³ / 3 a column, or (n · m)³ / 3 | It takes none      |
+| `Weights`        |           | n · d² a column                 | 4 n · d · m        |
+| `Eigenbasis`     | About 5n³ |                                 | 4 n² · m           |
+| `Preconditioned` | n · r²    | n · r² a column                 | 2 n² · m           |
+
+The constants are where those costs cross. A CPU's were timed on two cores. An accelerator's come
+from counts of operations and of sequential steps, and no timing stands behind them.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+
+from jaxkern._linear.curvature import Curvature, couples_columns
+from jaxkern._linear.direct import Direct
+from jaxkern._linear.eigenbasis import eigenbasis, has_eigenbasis
+from jaxkern._linear.preconditioned import Preconditioned
+from jaxkern._linear.system import Form, System
+from jaxkern._linear.weights import Weights, features_of, shared_moment
+from jaxkern._linear.woodbury import woodbury
+from jaxkern._problem.hessian import has_one_curvature
+from jaxkern._problem.problem import Problem
+from jaxkern._runtime.loops import cond, largest_in_batch
+from jaxkern._runtime.memory import require_room
+from jaxkern._runtime.platforms import on_accelerator, on_tpu
+from jaxkern._runtime.trees import stop_gradient
+from jaxkern.grams._base import can_be_stored, has_cheap_rows
+from jaxkern.solvers._active_set import ActiveSet
+from jaxkern.solvers._apgd import APGD
+from jaxkern.solvers._base import Solver, make_system
+from jaxkern.solvers._coordinate import BlockCoordinate
+from jaxkern.solvers._douglas_rachford import DouglasRachford
+from jaxkern.solvers._dual_gradient import DualGradient
+from jaxkern.solvers._interior import InteriorPoint
+from jaxkern.solvers._newton import Newton
+from jaxkern.solvers._proximal_newton import ProximalNewton
+from jaxkern.solvers._ridge import Ridge
+from jaxkern.solvers._working_set import WorkingSet
+
+T = TypeVar("T")
+
+# Rows up to which a factorisation at every step beats a low-rank preconditioner, which also takes
+# twice as long to compile. An interior point needs more iterations of the latter.
+_DIRECT_ROWS_SMOOTH = 640
+_DIRECT_ROWS = 768
+# There each iteration of conjugate gradients waits for the host, and is bound by reading the Gram.
+# A factorisation of this size is 2e11 operations, a few milliseconds of a large GPU's peak rate.
+_ACCELERATOR_DIRECT_ROWS = 8192
+# Each column has a factorisation of its own, so several columns soon repay an eigenbasis.
+_DIRECT_ROWS_SEVERAL = 512
+_FEW_COLUMNS = 4
+# Rows times classes up to which one joint factorisation is faster than a warm `DouglasRachford`.
+_ACTIVE_SET_ENTRIES = 160
+EIGENBASIS_ROWS = 4096  # Beyond this, an eigendecomposition costs more than a whole solve.
+# Beyond this JAX gives a TPU a recursive method, which takes minutes to compile.
+_TPU_EIGENBASIS_ROWS = 256
+_SOLVES_PER_EIGENBASIS = 15  # Cholesky factorisations that take as long as one eigendecomposition.
+# Rows up to which the lanes of a `vmap` take their direct steps together on a CPU too. One by one,
+# the time would go on dispatching kernels. Beyond, it would go on waiting for the slowest lane.
+LOCKSTEP_ROWS = 32
+_COSTLY_MOMENT = 1e9  # Operations of ΦᵀHΦ above which all curvatures share one.
+# The side of the matrix that is factorised when the outputs are coupled: rank times outputs.
+_JOINT_CORE = 1280
+# Entries of curves up to which a smooth loss has no fallback. Splitting converges there by itself,
+# at worst a few times later, and a second solver would double the time to compile.
+_SMALL_CURVES = 16_384
+_NEIGHBOUR_ROWS = 16_000  # See `_preconditioned`.
+_EXACT_STATISTICS = 12_000  # The side of the largest matrix for those: 1.2 GB in float64.
+_FEATURE_ENTRIES = 2**27  # Rows times features that statistics hold at once.
+_SOLVERS = (
+    Newton,
+    DouglasRachford,
+    WorkingSet,
+    InteriorPoint,
+    ProximalNewton,
+    APGD,
+    BlockCoordinate,
+    DualGradient,
+)
+
+
+class Plan(NamedTuple):
+    """A solver with the work that depends on the Gram alone, which a grid and its folds share.
+
+    The cost of a first-order solver depends on values, and that of a second-order one hardly
+    does. So the first goes ahead, until it expects to need more than `budget` steps. Then
+    `fallback` starts afresh. It is prepared only if that happens.
+    """
+
+    solver: Solver
+    prepared: Any = None
+    fallback: "Plan | None" = None
+    budget: int | None = None
+
+    @property
+    def form(self) -> Form | None:
+        return self.prepared if isinstance(self.prepared, Form) else None
+
+    @property
+    def last_solver(self) -> Solver:
+        return self.solver if self.fallback is None else self.fallback.last_solver
+
+
+def make_plan(
+    problem: Problem, solver: Solver | None, solves: int = 1, is_warm: bool = False
+) -> Plan:
+    """For that many `solves` on one Gram, or for one that `is_warm`: started from a solution."""
+    plan = _default(problem, solves) if solver is None else Plan(_fitting(problem, solver))
+    if solver is None and is_warm and _suits_active_set(problem):
+        plan = Plan(ActiveSet(), fallback=plan)
+    return plan._replace(prepared=prepare(plan.solver, stop_gradient(problem), solves))
+
+
+def prepare(solver: Solver, problem: Problem, solves: int = 1) -> Any:
+    """What `solver` is given as `prepared`."""
+    if isinstance(solver, ProximalNewton):
+        return _subsolver
+    if not solver._needs_form(problem):
+        return solver.prepare(problem)
+    if getattr(solver, "direct", False):
+        return _direct(problem)
+    if is_in_weights(problem):
+        return _weights(problem, solves)
+    if isinstance(solver, Newton):  # A formula that has a kink after all goes to the fallback.
+        problem = dataclasses.replace(problem, smooth=True)
+    return _dual_form(problem, getattr(solver, "rank", None), solves)
+
+
+def form_for_derivative(problem: Problem, plan: Plan) -> Form | None:
+    """The solver's own, if it serves. The curvature on a kink is beyond a smooth loss's forms."""
+    form = plan.form
+    if is_in_weights(problem):
+        return form if isinstance(form, Weights) else _weights(stop_gradient(problem))
+    return form if problem.smooth or isinstance(plan.solver, InteriorPoint | ActiveSet) else None
+
+
+def runs_in_lockstep(problem: Problem, form: Form | None) -> bool:
+    """Whether the lanes of a `vmap` take their steps together on a CPU too."""
+    is_direct = isinstance(form, Direct) and problem.smooth and has_one_curvature(problem)
+    return is_direct and len(problem.target) <= LOCKSTEP_ROWS
+
+
+# The solver.
+
+
+def _default(problem: Problem, solves: int) -> Plan:
+    if not problem.ridge:
+        return Plan(ProximalNewton())
+    second_order = Plan(_second_order(problem))
+    inputs = problem.quadratic.inputs
+    n, m = problem.target.shape
+    features = inputs.as_low_rank()
+    if problem.loss.is_square or is_in_weights(problem):
+        return second_order
+    if problem._may_be_smooth:
+        for_kinks = DouglasRachford() if _affords_eigenbasis(problem) else APGD()
+        return Plan(Newton(), None, Plan(for_kinks))
+    # The steps of `DouglasRachford` that take as long as a solve by a second-order method.
+    splitting = Plan(
+        DouglasRachford(), None, second_order, 12 if problem.smooth else min(40 + 2 * m, 150)
+    )
+    if _objection(WorkingSet(), problem) is None:
+        # A working set moves two rows at a time, and an accelerator pays for every such step. But
+        # on a Gram that is not stored, an interior point's hundreds of products cost still more.
+        if on_accelerator() and inputs.is_in_memory:
+            # A grid's cells share the products of conjugate gradients, but not a factorisation.
+            shares = solves > 1 and features is None and n > _DIRECT_ROWS
+            return Plan(InteriorPoint(rank=_rank(problem))) if shares else second_order
+        if inputs.is_in_memory and 512 < n <= 2048 and solves >= n / 40:  # It repays an eigenbasis.
+            return splitting
+        # With few features an interior point's steps are cheap and exact.
+        if features is None and has_cheap_rows(inputs):
+            return Plan(WorkingSet(), None, second_order, _set_budget(problem, solves))
+    elif problem.loss.has_cheap_prox and _repays_eigenbasis(problem):
+        is_smooth_on_curves = problem.smooth and problem.quadratic.outputs is not None
+        return (
+            Plan(DouglasRachford()) if is_smooth_on_curves and n * m <= _SMALL_CURVES else splitting
+        )
+    return second_order
+
+
+def _second_order(problem: Problem) -> Solver:
+    """The solver for this loss under the ridge penalty whose steps depend least on the values."""
+    if problem.loss.is_square:
+        return Ridge()
+    return Newton() if problem.smooth else InteriorPoint() if problem.piecewise_linear else APGD()
+
+
+def _subsolver(problem: Problem) -> tuple[Solver, Any]:
+    """For a step of `ProximalNewton`, which needs the dual itself, and never only the weights."""
+    solver = Newton() if problem.smooth else _second_order(problem)
+    return solver, _dual_form(problem) if solver._needs_form(problem) else None
+
+
+def _set_budget(problem: Problem, solves: int) -> int:
+    """Steps of `WorkingSet` that take as long as a solve by `InteriorPoint`.
+
+    The latter takes hundreds of products, each a pass over the kernel if the Gram is not stored.
+    On few rows it takes a score of small factorisations instead, and so wins much sooner. A grid
+    profits by that. A single solve does not, since it compiles its fallback only if it needs it.
+    """
+    if not problem.quadratic.inputs.is_in_memory:
+        return 300
+    return 5 if solves > 1 and len(problem.target) <= _DIRECT_ROWS else 30
+
+
+def _suits_active_set(problem: Problem) -> bool:
+    is_of_classes = problem.ridge and problem.piecewise_linear and not problem.elementwise
+    return (
+        is_of_classes and problem.target.size <= _ACTIVE_SET_ENTRIES and _suits_direct(problem, 1)
+    )
+
+
+def _objection(solver: Solver, problem: Problem) -> str | None:
+    if problem.has_covariates and not solver.takes_covariates:
+        return "takes no `covariates`"
+    return solver.objection(problem)
+
+
+def _fitting(problem: Problem, solver: Solver) -> Solver:
+    if not isinstance(solver, Solver):
+        raise TypeError(
+            f"`solver` must be an instance such as `jk.solvers.Newton()`, or None; got {solver!r}."
+        )
+    objection = _objection(solver, problem)
+    if objection is not None:
+        fitting = [f"`{each.__name__}()`" for each in _SOLVERS if not _objection(each(), problem)]
+        raise ValueError(
+            f"`{type(solver).__name__}` {objection}. For this problem pass `solver=None`, or "
+            f"one of {', '.join(fitting)}."
+        )
+    is_plain_newton = type(solver) is Newton and problem.loss.is_square
+    return Ridge(solver.rank, solver.direct) if is_plain_newton else solver  # pyright: ignore
+
+
+# The form.
+
+
+def is_in_weights(problem: Problem) -> bool:
+    """Whether it is solved and differentiated in the weights of explicit features."""
+    if not (problem.ridge and problem.smooth and problem.elementwise):
+        return False
+    return problem.quadratic.outputs is None and problem.quadratic.inputs.as_low_rank() is not None
+
+
+def _weights(problem: Problem, solves: int = 1) -> Weights:
+    n, m = problem.target.shape
+    moments = 1 if has_one_curvature(problem) else m
+    is_exact = problem.loss.is_square and moments == solves == 1
+    if is_exact or moments * n * features_of(problem.quadratic).width ** 2 > _COSTLY_MOMENT:
+        return shared_moment(problem.quadratic, problem.mass, problem._unpenalised)
+    return Weights()
+
+
+def _dual_form(problem: Problem, rank: int | None = None, solves: int = 1) -> Form:
+    """`rank` forces a low-rank preconditioner of that rank on a Gram that has no factor."""
+    is_free = rank is None or problem.quadratic.inputs.as_low_rank() is not None
+    if is_free and _suits_direct(problem, solves):
+        return _direct(problem)
+    if is_free and problem.smooth and _repays_eigenbasis(problem):
+        return eigenbasis(problem.quadratic, problem._unpenalised, problem.target.dtype)
+    return _preconditioned(problem, rank)
+
+
+def _suits_direct(problem: Problem, solves: int) -> bool:
+    gram = problem.quadratic
+    n, m = problem.target.shape
+    if gram.inputs.as_low_rank() is not None or not can_be_stored(gram.inputs):
+        return False
+    if not problem.elementwise or gram.outputs is not None:
+        # The curvature of a smooth loss suits `Eigenbasis`, which is faster.
+        return not problem.smooth and n * m <= _JOINT_CORE
+    if problem.loss.is_square and has_one_curvature(problem):
+        if solves > _SOLVES_PER_EIGENBASIS and _repays_eigenbasis(problem):
+            return False
+        return n <= (1280 if m == 1 else 2048 if m <= _FEW_COLUMNS else EIGENBASIS_ROWS)
+    if m > 1:
+        return n <= _DIRECT_ROWS_SEVERAL and not (problem.smooth and _repays_eigenbasis(problem))
+    if problem.smooth:
+        return n <= _DIRECT_ROWS_SMOOTH
+    return n <= (_ACCELERATOR_DIRECT_ROWS if on_accelerator() else _DIRECT_ROWS)
+
+
+def _direct(problem: Problem) -> Form:
+    gram = problem.quadratic
+    if is_in_weights(problem):
+        return Weights()
+    n, m = problem.target.shape
+    is_coupled = not problem.elementwise or gram.outputs is not None
+    entries = (n * m) ** 2 if is_coupled else n * n * (1 if has_one_curvature(problem) else m)
+    require_room(entries, problem.lam.dtype, f"The factor for {n:,} rows", "Leave out `direct`.")
+    return Direct(None if gram.inputs.is_in_memory else gram.inputs.dense())
+
+
+def _affords_eigenbasis(problem: Problem) -> bool:
+    """Whether the Gram has one that this platform makes in reasonable time."""
+    inputs = problem.quadratic.inputs
+    features = inputs.as_low_rank()
+    side = inputs.size if features is None else features.width
+    most = _TPU_EIGENBASIS_ROWS if on_tpu() else EIGENBASIS_ROWS if features is None else side
+    return side <= most and has_eigenbasis(problem.quadratic)
+
+
+def _repays_eigenbasis(problem: Problem) -> bool:
+    gram = problem.quadratic
+    n, m = problem.target.shape
+    features = gram.inputs.as_low_rank()
+    if not _affords_eigenbasis(problem):
+        return False
+    if features is not None:
+        return m > 1 or n * features.width**2 > _COSTLY_MOMENT
+    has_few_columns = m == 1 or (m <= _FEW_COLUMNS and n > _DIRECT_ROWS_SEVERAL)
+    return not (problem.elementwise and gram.outputs is None and has_few_columns)
+
+
+def _rank(problem: Problem) -> int:
+    """Of a preconditioner for a Gram that has no factor."""
+    gram = problem.quadratic
+    n, m = problem.target.shape
+    if gram.outputs is not None:  # Curves keep few eigenfunctions, so each gets more.
+        return max(_JOINT_CORE // m, 256 if problem.elementwise else 40)
+    if not problem.elementwise:
+        return _JOINT_CORE // m
+    # Where a product recomputes the Gram, saving one is worth more. The cap is where factorising
+    # the core takes as long as the products that it saves.
+    return min(128 + n // 16 if can_be_stored(gram.inputs) else 256 + n // 32, 1536)
+
+
+def _preconditioned(problem: Problem, rank: int | None) -> Preconditioned:
+    gram = problem.quadratic
+    n, m = problem.target.shape
+    features = gram.inputs.as_low_rank()
+    rank = (
+        min(max(_rank(problem) if rank is None else rank, 1), n)
+        if features is None
+        else features.width
+    )
+    block = neighbours = 0
+    if m == 1 and features is None and gram.outputs is None:
+        if gram.inputs.is_in_memory and not problem.smooth:
+            # It should cover the free support vectors, which are seldom above a sixth of the rows.
+            # Past half of the rows, or 2,048, its factorisation costs more than it saves.
+            block = min(max(n // 6, 480), n // 2, 2048)
+        elif (
+            problem.smooth
+            and n > _NEIGHBOUR_ROWS
+            and not (on_accelerator() or can_be_stored(gram.inputs))
+        ):
+            # Ten save a third to two thirds of the products under a rough kernel of few features,
+            # and twenty no more. On fewer rows the two products that find them outweigh that.
+            neighbours = 10
+    sizes = rank, max(_JOINT_CORE // rank, 2), block, neighbours
+    return Preconditioned(woodbury(gram, problem.target, problem.elementwise, *sizes))
+
+
+def with_system(
+    problem: Problem, form: Form | None, curvature: Curvature, use: Callable[[System], T]
+) -> T:
+    """`use` of the system for a derivative in the dual. Without a `form`, it makes one."""
+    n, m = problem.target.shape
+    gram = problem.quadratic
+
+    def by(form: Form) -> T:
+        return use(make_system(problem, form, curvature))
+
+    if form is not None:
+        return by(form)
+    is_plain = m == 1 and gram.outputs is None and gram.inputs.as_low_rank() is None
+    if problem.smooth or not is_plain or n <= _DIRECT_ROWS:
+        return by(_dual_form(problem))
+    # Few rows are on a kink. Factorising so many costs about twenty products with the whole Gram.
+    size = min(max(n // 6, 384), 4096)
+    are_few = largest_in_batch(jnp.sum(curvature(jnp.ones_like(problem.target)) > 0)) <= size
+    return cond(are_few, lambda: by(Direct(rows=size)), lambda: by(_dual_form(problem)))
+
+
+def form_for_statistics(problem: Problem, curvature: Curvature) -> Form:
+    """For leverages and standard errors, which are exact wherever memory allows."""
+    gram = problem.quadratic
+    like = curvature.zeros()
+    features = gram.inputs.as_low_rank()
+    is_one_column = not couples_columns(gram, curvature)
+    if features is not None and is_one_column and len(like) * features.width <= _FEATURE_ENTRIES:
+        return Weights()
+    if (gram.inputs.is_in_memory or features is not None) and like.size <= _EXACT_STATISTICS:
+        return Direct()
+    return _dual_form(dataclasses.replace(problem, target=like, smooth=True))
