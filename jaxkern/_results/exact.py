@@ -18,7 +18,7 @@ from jaxtyping import Array
 
 from jaxkern._results.parameters import tunable, with_later_fields
 from jaxkern._runtime.precision import has_float64
-from jaxkern._runtime.trees import cast, is_traced
+from jaxkern._runtime.trees import cast, fresh, is_traced
 from jaxkern._runtime.warning import warn
 
 T = TypeVar("T")
@@ -70,7 +70,7 @@ def _is_wide(leaf: Any, kind: Any) -> bool:
 
 @jax.enable_x64(True)
 def _on_device(leaf: Any) -> Any:
-    return jnp.asarray(leaf) if _is_wide(leaf, np.ndarray | np.generic) else leaf
+    return jnp.asarray(fresh(leaf)) if _is_wide(leaf, np.ndarray | np.generic) else leaf
 
 
 def _map_nodes(fn: Callable[[Any], dict[str, Any]], tree: T) -> T:

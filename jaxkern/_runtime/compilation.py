@@ -10,6 +10,7 @@ import jax
 
 from jaxkern._runtime.meshes import explicit_shardings, on_automatic_axes, varying_like
 from jaxkern._runtime.programs import PROGRAMS
+from jaxkern._runtime.trees import fresh
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -35,7 +36,7 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(fn)
     def wrapped(*args: Any) -> T:
         PROGRAMS.make_room()
-        return jitted(*args)
+        return jitted(*fresh(args))
 
     return wrapped  # pyright: ignore[reportReturnType]
 

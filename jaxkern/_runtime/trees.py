@@ -6,12 +6,22 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.core import Tracer
 from jax.extend.core.primitives import convert_element_type_p
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
 T = TypeVar("T")
+
+
+def fresh(tree: T) -> T:
+    """`tree`, with a new view in place of each NumPy array.
+
+    JAX remembers by identity how it has converted such an array, and not whether float64 was
+    enabled. Without this we might be given the user's float32 version of it, or they our float64.
+    """
+    return jax.tree.map(lambda x: x.view() if isinstance(x, np.ndarray) else x, tree)
 
 
 def cast(tree: T, dtype: DTypeLike) -> T:
@@ -21,7 +31,7 @@ def cast(tree: T, dtype: DTypeLike) -> T:
         if isinstance(leaf, jax.Array) and leaf.dtype == dtype and not leaf.weak_type:
             return leaf
         floating = eqx.is_inexact_array(leaf) or isinstance(leaf, float)
-        return jnp.asarray(leaf, dtype) if floating else leaf
+        return jnp.asarray(fresh(leaf), dtype) if floating else leaf
 
     return jax.tree.map(one, tree)
 

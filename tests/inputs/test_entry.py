@@ -163,6 +163,16 @@ def test_where_jax_has_float64_the_data_choose_the_answers_dtype(dtype):
         assert_allclose(model(x + 1), ridge(), atol=1e-5)
 
 
+def test_the_users_own_programs_and_ours_share_a_numpy_array():
+    theirs, ours = TIMES.copy(), TIMES.copy()
+    before = jax.make_jaxpr(lambda p: p * jnp.asarray(theirs))(1.0)
+    programs = [jax.jit(lambda scale, x=x: fit(scale, x)(x + 1)) for x in (theirs, ours)]
+    for program in programs:
+        assert_allclose(program(30.0), ridge(), atol=1e-5)
+    after = jax.make_jaxpr(lambda p: p * jnp.asarray(ours))(1.0)
+    assert "f64" not in f"{before}{after}"
+
+
 def test_a_failure_under_grad_raises_at_once():
     with pytest.raises(jk.SolveError, match="kernel"):
         jax.grad(total)(-1.0)
