@@ -4,9 +4,16 @@ import ast
 import graphlib
 import importlib
 import inspect
+import re
 from pathlib import Path
 
 import jaxkern
+from jaxkern._results.status import Reporter
+
+
+def descendants(cls):
+    return [each for child in cls.__subclasses__() for each in (child, *descendants(child))]
+
 
 MODULES = [
     "",
@@ -23,6 +30,8 @@ MODULES = [
     ".sklearn",
     ".solvers",
 ]
+# The library makes these, so their constructors are no part of the manual.
+RESULTS = tuple(f"{cls.__name__}." for cls in (*descendants(Reporter), jaxkern.solvers.Problem))
 LAYERS = [
     {"_runtime", "_moved"},
     {"_numerics"},
@@ -42,25 +51,32 @@ LAYERS = [
 ]
 
 
+def shown_members(cls):
+    """Those that the reference shows: its own documented members, and those in its docstring."""
+    described = re.findall(r"(?m)^\s+(\w+): ", cls.__doc__.partition("Attributes:")[2])
+    documented = (
+        name for name, x in vars(cls).items() if inspect.getdoc(x) != inspect.getdoc(type(x))
+    )
+    return {name for name in (*described, *documented) if not name.startswith(("_", "set_"))}
+
+
 def public_names():
-    """Every public name, and after a dot or in brackets each member and argument that it has."""
+    """Every public name, and after a dot or in brackets each member and argument that is shown."""
     for suffix in MODULES:
         module = importlib.import_module("jaxkern" + suffix)
         for name in module.__all__:
             obj, full = getattr(module, name), f"jaxkern{suffix}.{name}"
             yield full
             if inspect.isclass(obj):
-                ours = [c for c in obj.__mro__ if c.__module__.startswith("jaxkern")]
-                members = {m for c in ours for m in (*vars(c), *vars(c).get("__annotations__", ()))}
-                yield from (f"{full}.{m}" for m in members if not m.startswith(("_", "set_")))
+                yield from (f"{full}.{member}" for member in shown_members(obj))
                 obj = obj.__init__
-            if inspect.isfunction(obj):
+            if inspect.isfunction(obj) and not obj.__qualname__.startswith(RESULTS):
                 arguments = inspect.signature(obj).parameters
                 yield from (f"{full}({a})" for a in arguments if a != "self" and a[0] != "_")
 
 
 def test_public_names_are_recorded():
-    """Add new names to the file. Never remove one."""
+    """Add new names to the file. Removing one needs a step in CHANGELOG.md."""
     recorded = set(Path(__file__).with_name("public_names.txt").read_text().split())
     assert set(public_names()) == recorded
 
