@@ -15,10 +15,11 @@ from sklearn.kernel_ridge import KernelRidge
 import jaxkern as jk
 from benchmarks._common import CASP_GAMMA, CASP_LENGTHSCALE, casp, once, run, target, timed
 from benchmarks._curves_data import DTI_KERNEL, dti, dti_training, synthetic
+from jaxkern._inputs.given import Given
 from jaxkern._solve.choose import make_plan
 from jaxkern._solve.pipeline import solve_inputs
 from jaxkern._solve.transform import build_problem
-from jaxkern._solve.validate import as_inputs, gram_and_sample, with_gram
+from jaxkern._solve.validate import as_inputs, read_gram, with_gram
 
 with warnings.catch_warnings(action="ignore"):
     import jaxopt
@@ -182,7 +183,7 @@ def grid(args):
 
     @jax.jit
     def mapped(gram):
-        inputs = as_inputs(gram_and_sample(gram, y, None, None, False)[1], L.Huber(1.0), 1, tol=TOL)
+        inputs = as_inputs(read_gram(gram, Given(y))[1], L.Huber(1.0), 1, tol=TOL)
         inputs = with_gram(inputs, gram)
         plan = make_plan(build_problem(inputs).problem, None)
         return jax.lax.map(

@@ -253,7 +253,9 @@ def judge(case, seed, modes=MODES):
     # problems.
     if case.gram != "nystrom" and not gap <= double["gap"] + 1e-17 * problem["y"].var():
         yield "float64: gap too small"
-    if not gap <= 2e-6 * objective + 1e-16 * problem["y"].var():
+    # Its factor also moves the weights that `coef` implies, by that difference over `lam`.
+    slack = 1e-15 / share if case.gram == "nystrom" else 0
+    if not gap <= (2e-6 + slack) * objective + 1e-16 * problem["y"].var():
         yield "float64: wrong value"
     slopes = _slopes(case, problem, double)
     if slopes is not None:

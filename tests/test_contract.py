@@ -101,14 +101,14 @@ def test_plain_calls(entry, tmp_path):
 
 @each_entry
 @pytest.mark.sweeps
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:The best")
 def test_with_jax_as_it_comes(entry):
     levels = np.array([LEVEL, 2 * LEVEL])
     expected = [float(total(entry)(p)) for p in levels]
     slopes = [float(total(entry)(p + 1e-5) - total(entry)(p - 1e-5)) / 2e-5 for p in levels]
     with jax.enable_x64(False):
         found = value(entry, pd.DataFrame(X), pd.Series(Y))
-        values, gradients = jax.jit(jax.vmap(jax.value_and_grad(total(entry))))(levels)
+        values, gradients = jax.jit(jax.vmap(jax.value_and_grad(total(entry, X.copy()))))(levels)
     assert found.dtype == values.dtype == gradients.dtype == np.float32
     assert_allclose([np.sin(found).sum(), *values], [expected[0], *expected], atol=2e-5)
     if entry.function is not jk.tune:

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxkern._inputs.checks import as_float, number, read, traced
+from jaxkern._inputs.checks import as_float, number, traced
 from jaxkern._inputs.entry import entry_point
-from jaxkern._inputs.frames import column_names, require_same_order, with_columns
-from jaxkern._inputs.missing import split_missing
-from jaxkern._inputs.sample import Sample, as_sample
+from jaxkern._inputs.frames import column_names, with_columns
+from jaxkern._inputs.given import Given
+from jaxkern._inputs.sample import Sample
 from jaxkern._numerics.arrays import columns
 from jaxkern._numerics.reductions import all_finite
 from jaxkern._results.status import Cause, Outcome, first_failure, raise_if_failed, require_single
@@ -166,16 +166,15 @@ def _calibrate(
 
 def _bands(y: Any, edges: dict[str, Any], coverage: Any, scale: Any, mask: Any) -> Bands:
     """`edges` has the predictions, or the lower and the upper ones, by their names."""
-    require_same_order(y=y, **edges)
-    shape = read(split_missing(y)[0], "y").shape
+    sample = Given(y, mask=mask).sample(scale=scale, **edges)
+    shape = sample.y.shape
     values = []
     for name, edge in edges.items():
         values.append(as_float(with_columns(edge, column_names(y), name), name))
-        if not shape or values[-1].shape != shape:
+        if values[-1].shape != shape:
             raise ValueError(f"`{name}` must be shaped like `y`, {shape}; got {values[-1].shape}.")
-    sample = as_sample(y, shape[0], None, mask, False, channels=True)
     dtype = sample.y.dtype
-    widths = traced(scale, "scale", dtype)
+    widths = traced(with_columns(scale, column_names(y), "scale"), "scale", dtype)
     needs = "upper" if len(values) == 2 else None
     if widths.shape not in ((), shape[1:]):
         if needs or widths.shape not in (shape, (shape[0], *[1] * (len(shape) - 1))):

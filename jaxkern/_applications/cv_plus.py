@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxkern._applications.bands import Level, worst_of_rows
 from jaxkern._inputs.checks import require_number, traced
 from jaxkern._inputs.entry import entry_point, prediction
-from jaxkern._inputs.layout import with_covariate_names, with_layout
-from jaxkern._inputs.linear_terms import with_linear_terms
+from jaxkern._inputs.given import Given
+from jaxkern._inputs.layout import with_layout
 from jaxkern._numerics.arrays import columns
 from jaxkern._results.status import Outcome, first_failure, raise_if_failed, require_single
 from jaxkern._runtime.compilation import compiled
@@ -23,7 +23,7 @@ from jaxkern._selection.copies import copies_in_points
 from jaxkern._selection.folds import Folds, as_given, keeps_copies, make_folds, without
 from jaxkern._selection.grid import grid_plan
 from jaxkern._selection.scores import scored
-from jaxkern._solve.fit import Design, assemble_many, build_gram, design_and_sample
+from jaxkern._solve.fit import Design, assemble_many, build_gram, read_design
 from jaxkern._solve.model import Model, call_many
 from jaxkern._solve.pipeline import solve_inputs
 from jaxkern._solve.validate import Inputs, as_inputs, with_gram
@@ -153,8 +153,8 @@ def cv_plus(
         >>> print(lower < jnp.sin(3.0), jnp.sin(3.0) < upper)
         [ True] [ True]
     """
-    design, sample, layout = design_and_sample(kernel, x, y, gram, centres, None, mask, intercept)
-    sample = with_linear_terms(sample, y, offset, covariates)
+    given = Given(y, None, mask, intercept, offset, covariates)
+    design, sample, layout = read_design(kernel, x, given, gram, centres)
     inputs = as_inputs(sample, loss, lam, None, tol, max_steps)
     require_number(inputs.lam, "lam")
     require_no_grid(inputs.loss, "`jax.vmap`")
@@ -165,5 +165,5 @@ def cv_plus(
     count = min(_FOLDS, len(sample.y)) if folds is None else folds
     splits = make_folds(count, as_given(y, sample), folds is None, copies)
     found = _fit(design, inputs, splits, solver, Level.of(coverage, sample.y), widths)
-    models = with_layout(found.models, with_covariate_names(layout, covariates))
+    models = with_layout(found.models, layout)
     return raise_if_failed(dataclasses.replace(found, models=models), throw)

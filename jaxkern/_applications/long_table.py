@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxkern._inputs.checks import as_array, place, read_points
+from jaxkern._inputs.checks import as_array, place
 from jaxkern._inputs.entry import entry_point
-from jaxkern._inputs.frames import column_names, require_same_order, row_labels
-from jaxkern._inputs.layout import Layout, make_layout, with_covariate_names, with_layout
+from jaxkern._inputs.frames import column_names, row_labels
+from jaxkern._inputs.given import Given
+from jaxkern._inputs.layout import Layout, with_layout
 from jaxkern._inputs.missing import as_labels
-from jaxkern._inputs.sample import Sample, as_sample, missing_if_left_out
+from jaxkern._inputs.sample import Sample
 from jaxkern._numerics.arrays import columns
 from jaxkern._numerics.rows import finite_rows
 from jaxkern._results.status import Cause, first_failure, raise_if_failed
@@ -75,49 +76,37 @@ class _Table(NamedTuple):
     points: Array
     sample: Sample
     shares: Array
-    centres: Any
     layout: Layout | None
     cause: Array
 
-    def finished(self, model: Model, covariates: Any) -> Model:
+    def finished(self, model: Model) -> Model:
         solution = dataclasses.replace(
             model.solution, _cause=first_failure(self.cause, model._cause)
         )
-        layout = with_covariate_names(self.layout, covariates)
-        return with_layout(dataclasses.replace(model, solution=solution), layout)
+        return with_layout(dataclasses.replace(model, solution=solution), self.layout)
 
 
-def _read(
-    kernel: Any,
-    x: Any,
-    ids: Any,
-    times: Any,
-    y: Any,
-    weights: Any,
-    mask: Any,
-    intercept: Any,
-    centres: Any,
-) -> _Table:
+def _read(kernel: Any, x: Any, ids: Any, times: Any, given: Given) -> _Table:
     if not isinstance(kernel, Longitudinal):
         raise TypeError(
             "`kernel` must be `jk.kernels.Longitudinal(input_kernel, output_kernel)`; got "
             f"{type(kernel).__name__}."
         )
-    require_same_order(ids=ids, times=times, y=y)
+    labelled: Any = dict(ids=ids, times=times)
     ids = _positions(ids, x)
     names = column_names(x)
-    points = read_points(missing_if_left_out(x, y, weights, mask))
-    places = read_points(missing_if_left_out(times, y, weights, mask), "times")
+    points = given.points(x)
+    places = given.points(times, "times")
     if points.ndim != 2:
         raise ValueError(f"`x` must have shape (curves, features); got {points.shape}.")
     if places.ndim != 2 or len(places) != len(ids):
         raise ValueError(f"`times` must have one row for each of the {len(ids)} `ids`.")
     if kernel.dims != places.shape[1]:
         kernel = dataclasses.replace(kernel, dims=places.shape[1])
-    sample = as_sample(y, len(ids), weights, mask, intercept)
+    sample = given.sample(len(ids), channels=False, **labelled)
     x, times = (place(a, sample.y.dtype) for a in (points, places))
     points, shares, cause = _rows(x, ids, times, sample)
-    return _Table(kernel, points, sample, shares, centres, make_layout(names), cause)
+    return _Table(kernel, points, sample, shares, given.layout(names), cause)
 
 
 @entry_point("x", "times", "y")
@@ -167,7 +156,7 @@ def fit_curves(
         >>> print(model([0.5], theta=[0.3, 0.6]).round(1))
         [[0.3 0.6]]
     """
-    table = _read(kernel, x, ids, times, y, weights, mask, intercept, centres)
+    table = _read(kernel, x, ids, times, Given(y, weights, mask, intercept, offset, covariates))
     model = fit(
         table.kernel,
         table.points,
@@ -176,8 +165,8 @@ def fit_curves(
         lam,
         weights=table.shares,
         mask=table.sample.mask,
-        offset=offset,
-        covariates=covariates,
+        offset=table.sample.offset,
+        covariates=table.sample.covariates,
         intercept=intercept,
         solver=solver,
         init=init,
@@ -185,9 +174,9 @@ def fit_curves(
         max_steps=max_steps,
         throw=False,
         gram=gram,
-        centres=table.centres,
+        centres=centres,
     )
-    return raise_if_failed(table.finished(model, covariates), throw)
+    return raise_if_failed(table.finished(model), throw)
 
 
 @entry_point("x", "times", "y")
@@ -231,7 +220,7 @@ def search_curves(
         >>> print(best.model.kernel.output_kernel)
         Gaussian(lengthscale=1.0)
     """
-    table = _read(kernel, x, ids, times, y, weights, mask, intercept, centres)
+    table = _read(kernel, x, ids, times, Given(y, weights, mask, intercept, offset, covariates))
     if isinstance(folds, Integral):
         if is_traced(ids):
             raise TypeError("A count of `folds` reads `ids`, which then cannot be traced.")
@@ -252,16 +241,16 @@ def search_curves(
         progress=progress,
         weights=table.shares,
         mask=table.sample.mask,
-        offset=offset,
-        covariates=covariates,
+        offset=table.sample.offset,
+        covariates=table.sample.covariates,
         intercept=intercept,
         solver=solver,
         tol=tol,
         max_steps=max_steps,
         throw=False,
         gram=gram,
-        centres=table.centres,
+        centres=centres,
     )
-    model = table.finished(found.model, covariates)
+    model = table.finished(found.model)
     found = dataclasses.replace(found, _cause=first_failure(table.cause, found._cause), model=model)
     return raise_if_failed(found, throw)

@@ -8,8 +8,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxkern._inputs.checks import as_array, require_number
 from jaxkern._inputs.entry import entry_point, prediction
-from jaxkern._inputs.layout import Layout, with_covariate_names, with_layout
-from jaxkern._inputs.linear_terms import with_linear_terms
+from jaxkern._inputs.given import Given
+from jaxkern._inputs.layout import Layout, with_layout
 from jaxkern._results.status import Cause, Outcome, first_failure, raise_if_failed, require_single
 from jaxkern._runtime.compilation import compiled
 from jaxkern._runtime.precision import Precision
@@ -17,7 +17,7 @@ from jaxkern._selection.copies import copies_in_points
 from jaxkern._selection.folds import as_given, folds_or_rows
 from jaxkern._selection.grid import grid_plan, walk
 from jaxkern._selection.search import Scoring, Search, select
-from jaxkern._solve.fit import Design, assemble_many, build_gram, design_and_sample
+from jaxkern._solve.fit import Design, assemble_many, build_gram, read_design
 from jaxkern._solve.model import Model, call_many
 from jaxkern._solve.validate import Inputs, as_inputs, with_gram
 from jaxkern.kernels._base import AnyKernel
@@ -122,11 +122,8 @@ def fit_quantiles(
         >>> print(jnp.all(low <= high))
         True
     """
-    design, sample, layout = design_and_sample(
-        kernel, x, y, gram, centres, weights, mask, intercept
-    )
-    sample = with_linear_terms(sample, y, offset, covariates)
-    layout = with_covariate_names(layout, covariates)
+    given = Given(y, weights, mask, intercept, offset, covariates)
+    design, sample, layout = read_design(kernel, x, given, gram, centres)
     inputs = as_inputs(sample, _pinball(levels, sample.y), lam, None, tol, max_steps)
     require_number(inputs.lam, "lam", "`jk.search_quantiles`")
     return raise_if_failed(_laid_out(_fit(design, inputs, solver), layout), throw)
@@ -166,10 +163,8 @@ def search_quantiles(
         >>> print(best.model.models.kernel, best(x).shape)
         Gaussian(lengthscale=0.2) (2, 20)
     """
-    design, sample, layout = design_and_sample(
-        kernel, x, y, gram, centres, weights, mask, intercept
-    )
-    sample = with_linear_terms(sample, y, offset, covariates)
+    given = Given(y, weights, mask, intercept, offset, covariates)
+    design, sample, layout = read_design(kernel, x, given, gram, centres)
     splits = folds_or_rows(
         folds, as_given(y, sample), lambda: copies_in_points(x, y, weights, mask)
     )
@@ -177,9 +172,7 @@ def search_quantiles(
     inputs = as_inputs(sample, loss, 1.0 if lam is None else lam, None, tol, max_steps)
     scoring = Scoring(splits, solver, "loss", "mean", progress, pools_losses=True)
     chosen = select(design, inputs, scoring, lam is None)
-    found = _laid_out(
-        _fit(chosen.design, chosen.inputs, solver), with_covariate_names(layout, covariates)
-    )
+    found = _laid_out(_fit(chosen.design, chosen.inputs, solver), layout)
     is_valid = found._cause != Cause.LEVELS
     cause = first_failure((is_valid, Cause.LEVELS), chosen.cause, found._cause)
     return raise_if_failed(Search(cause, found, chosen.validation, chosen.lams), throw)

@@ -8,9 +8,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxkern._diagnostics.analysis import Fit, NewRows, analyse, loss_weights
 from jaxkern._inputs.entry import entry_point
-from jaxkern._inputs.layout import named_covariates, with_covariate_names, with_layout
+from jaxkern._inputs.given import Given
+from jaxkern._inputs.layout import named_covariates, with_layout
 from jaxkern._inputs.linear_terms import new_covariates as read_new_covariates
-from jaxkern._inputs.linear_terms import with_linear_terms
 from jaxkern._linear.curvature import Diagonal
 from jaxkern._numerics.arrays import columns, ratio, safe_sqrt
 from jaxkern._problem.expected import expected_hessian
@@ -20,7 +20,7 @@ from jaxkern._results.status import Cause, Outcome, first_failure, has_point, ra
 from jaxkern._runtime.compilation import compiled, staged
 from jaxkern._runtime.precision import Precision
 from jaxkern._runtime.trees import cast, replace_unless, stop_gradient
-from jaxkern._solve.fit import Design, assemble, build_gram, design_and_sample
+from jaxkern._solve.fit import Design, assemble, build_gram, read_design
 from jaxkern._solve.model import Model
 from jaxkern._solve.pipeline import solve_whole_or_by_column
 from jaxkern._solve.solution import Solution
@@ -195,11 +195,8 @@ def diagnose(
         >>> print(found.loss_weights.argmin(), found.std.shape)
         5 (2,)
     """
-    design, sample, layout = design_and_sample(
-        kernel, x, y, gram, centres, weights, mask, intercept
-    )
-    sample = with_linear_terms(sample, y, offset, covariates)
-    layout = with_covariate_names(layout, covariates)
+    given = Given(y, weights, mask, intercept, offset, covariates)
+    design, sample, layout = read_design(kernel, x, given, gram, centres)
     inputs = as_inputs(sample, loss, lam, None, tol, max_steps)
     rows = None
     if new is not None:

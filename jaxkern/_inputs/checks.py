@@ -13,9 +13,10 @@ from jaxkern._inputs.frames import refuse_dates
 from jaxkern._inputs.missing import complete
 from jaxkern._runtime.float64 import in_float64
 from jaxkern._runtime.precision import float_dtype, present_call
-from jaxkern._runtime.warning import warn
+from jaxkern._runtime.trees import fresh
 
 Points = Float[Array, "n ..."]
+_ALIGNMENT = 64
 
 
 def read(x: Any, name: str) -> Any:
@@ -38,7 +39,7 @@ def read(x: Any, name: str) -> Any:
 
 
 def _from_host(x: Any) -> np.ndarray:
-    x = np.asarray(x)
+    x = fresh(np.asarray(x))
     if x.dtype == object and x.ndim:  # A data frame with columns of several types.
         return x.astype(float)
     if not x.dtype.isnative:  # JAX takes only the machine's byte order, which FITS files lack.
@@ -49,11 +50,21 @@ def _from_host(x: Any) -> np.ndarray:
 
 
 def place(x: Any, dtype: DTypeLike | None = None) -> Array:
-    if dtype is not None and (x.dtype != dtype or getattr(x, "weak_type", False)):
-        x = x.astype(dtype)
-    elif not isinstance(x, jax.Array) and _would_wrap(x):
-        x = x.astype(float)
-    return x if isinstance(x, jax.Array) else jax.device_put(x)
+    """A JAX array that shares no memory with a NumPy one, which its owner might change."""
+    if not isinstance(x, jax.Array):
+        return jax.device_put(_copy(x, dtype or (float if _would_wrap(x) else x.dtype)))
+    is_other = dtype is not None and (x.dtype != dtype or x.weak_type)
+    return x.astype(dtype) if is_other else x
+
+
+def _copy(x: Any, dtype: DTypeLike) -> np.ndarray:
+    """At an address where a CPU's JAX takes it over, and makes no second copy."""
+    size = np.size(x) * np.dtype(dtype).itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    copy = memory[start : start + size].view(dtype).reshape(np.shape(x))
+    np.copyto(copy, x, "unsafe")
+    return copy
 
 
 def _would_wrap(x: np.ndarray) -> bool:
@@ -73,7 +84,7 @@ def held(x: Any, name: str, integers: bool = False) -> Array:
     if isinstance(x, jax.Array):
         return x
     x = x.astype(float) if x.dtype == np.longdouble else x
-    return place(x) if jax.dtypes.canonicalize_dtype(x.dtype) == x.dtype else x.copy()
+    return place(x) if jax.dtypes.canonicalize_dtype(x.dtype) == x.dtype else _copy(x, x.dtype)
 
 
 def as_array(x: Any, name: str = "input", dtype: DTypeLike | None = None) -> Array:
@@ -178,7 +189,7 @@ def count(x: Any, name: str) -> Any:
     if isinstance(x, int | float | np.number) or (isinstance(x, np.ndarray) and x.shape == ()):
         x = min(np.asarray(x).item(), most) if x >= 0 else -1
         if x != int(x):
-            warn(f"`{name}` counts steps, so {x} is taken as {int(x)}.")
+            raise ValueError(f"`{name}` counts steps, so it must be a whole number; got {x}.")
     elif isinstance(x, jax.Array) and x.dtype != np.int32:
         wide = x.astype(float_dtype())
         x = jnp.where(wide >= most, most, jnp.where(wide >= 0, x.astype(np.int32), -1))
@@ -192,19 +203,10 @@ def length(x: Any, name: str, least: int = 0) -> int:
             return operator.index(x)
     except TypeError:
         pass
-    raise BadLength(
+    raise ValueError(
         f"`{name}` sets the length of a result, so it must be a Python integer, at least {least}; "
         f"got {x!r}."
     )
-
-
-class BadLength(TypeError, ValueError):
-    """Callers may catch either."""
-
-
-def unused(name: str, reason: str) -> None:
-    """For an argument that an earlier release accepted, and that can have no effect."""
-    warn(f"`{name}` has no effect {reason}.")
 
 
 def one_of(x: Any, name: str, choices: tuple[str, ...]) -> None:

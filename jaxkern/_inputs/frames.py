@@ -1,5 +1,6 @@
 """The labels and the dates of data frames, read without importing pandas or polars."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ def require_same_order(**arguments: Any) -> None:
     been made from a bare array and be in the right order after all, so that is only a warning.
     """
     labelled = [(name, i) for name, x in arguments.items() if (i := row_labels(x)) is not None]
-    for (first, a), (second, b) in zip(labelled, labelled[1:], strict=False):
+    for (first, a), (second, b) in itertools.combinations(labelled, 2):
         if len(a) != len(b) or a.equals(b) or not (a.is_unique and b.is_unique and a.isin(b).all()):
             continue
         message = (
@@ -55,7 +56,7 @@ def require_same_order(**arguments: Any) -> None:
         )
         if not any(index.tolist() == list(range(len(index))) for index in (a, b)):
             raise ValueError(message)
-        warn(message)
+        return warn(message)
 
 
 def date_columns(x: Any) -> dict[Any, np.ndarray]:

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxkern._inputs.checks import Points, as_points
-from jaxkern._inputs.frames import Names, column_names, with_columns
+from jaxkern._inputs.frames import Names, with_columns
 
 
 class Layout(eqx.Module):
@@ -26,17 +26,6 @@ class Layout(eqx.Module):
         is_centred = state.get("points") is not None
         names = "columns", "covariates", *(("origin", "points") if is_centred else ())
         vars(self).update({name: state.get(name) for name in names})
-
-
-def make_layout(columns: Names | None) -> Layout | None:
-    return None if columns is None else Layout(columns)
-
-
-def with_covariate_names(layout: Layout | None, covariates: Any) -> Layout | None:
-    names = column_names(covariates)
-    return (
-        layout if names is None else dataclasses.replace(layout or Layout(None), covariates=names)
-    )
 
 
 def named_covariates(layout: Layout | None, covariates: Any) -> Any:

@@ -1,19 +1,14 @@
 """Reading `offset` and `covariates`, for a fit and for the rows that it predicts."""
 
-import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkern._inputs.checks import as_array, place, read_points
-from jaxkern._inputs.frames import require_same_order
-from jaxkern._inputs.missing import missing_as_nan
-from jaxkern._inputs.sample import Sample
 from jaxkern._numerics.arrays import columns
 from jaxkern._numerics.products import mm
-from jaxkern._numerics.rows import finite_rows, nan_rows, with_stand_ins, without_nan_rows
-from jaxkern._results.status import Cause, first_failure
+from jaxkern._numerics.rows import nan_rows, without_nan_rows
 from jaxkern._runtime.compilation import compiled
 from jaxkern._runtime.precision import float_dtype
 
@@ -37,39 +32,6 @@ def as_covariates(covariates: Any, n: int, dtype: Any) -> Float[Array, "n d"]:
             f"`covariates` must have {n} rows and at least one column; got {covariates.shape}."
         )
     return place(covariates, dtype)
-
-
-def with_linear_terms(sample: Sample, y: Any, offset: Any, covariates: Any) -> Sample:
-    """`y` is as the user gave it, for the sake of its index."""
-    if offset is None and covariates is None:
-        return sample
-    require_same_order(y=y, offset=offset, covariates=covariates)
-    like = sample.y
-    if offset is not None:
-        offset = as_offset(missing_as_nan(offset), like.shape, like.dtype)
-    if covariates is not None:
-        covariates = as_covariates(missing_as_nan(covariates), len(like), like.dtype)
-    return _with_stand_ins(dataclasses.replace(sample, offset=offset, covariates=covariates))
-
-
-@compiled
-def _with_stand_ins(sample: Sample) -> Sample:
-    """Values that are not finite give way to others, and are an error if they count."""
-    counts = sample.counts
-    is_dropped = jnp.zeros((1, 1), bool) if counts is None else counts == 0
-    checks: list[Any] = [jnp.asarray(sample.input_cause, jnp.int32)]
-    offset = sample.offset
-    covariates = sample.covariates
-    if offset is not None:
-        finite = jnp.isfinite(offset)
-        checks.append((jnp.all(columns(finite) | is_dropped), Cause.OFFSET))
-        offset = jnp.where(finite, offset, 0)
-    if covariates is not None:
-        finite = finite_rows(covariates)
-        checks.append((jnp.all(finite[:, None] | is_dropped), Cause.COVARIATES))
-        covariates = with_stand_ins(covariates, finite)
-    cause = first_failure(*checks)
-    return dataclasses.replace(sample, offset=offset, covariates=covariates, input_cause=cause)
 
 
 def new_covariates(covariates: Any, coef: Array | None, n: int) -> Float[Array, "n d"] | None:

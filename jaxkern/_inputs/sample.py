@@ -13,17 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkern._inputs.checks import Points, as_array, place, read
-from jaxkern._inputs.frames import column_names, refuse_dates, require_same_order, with_columns
-from jaxkern._inputs.missing import as_flags, missing_as_nan, split_missing
+from jaxkern._inputs.checks import Points
 from jaxkern._numerics.arrays import Columns, columns, positive_or_one
 from jaxkern._numerics.reductions import all_finite, totals
 from jaxkern._numerics.rows import finite_rows, with_stand_ins
 from jaxkern._results.status import Cause, first_failure
 from jaxkern._runtime.compilation import compiled
-from jaxkern._runtime.precision import float_dtype
 from jaxkern._runtime.trees import is_traced, stop_gradient
-from jaxkern._runtime.warning import warn
 
 T = TypeVar("T")
 
@@ -33,7 +29,6 @@ class Sample(eqx.Module):
 
     Attributes:
         input_cause: Not zero if a row that counts has unusable inputs. See `with_usable_rows`.
-        offset: Like `covariates`, it is None until `with_linear_terms` sets it.
         gram_dtype: The one to which the Gram's entries were rounded before they reached us.
     """
 
@@ -100,65 +95,6 @@ class Sample(eqx.Module):
         return first_failure((all_finite(self.observed), Cause.Y), self.rows_cause())
 
 
-def as_sample(
-    y: Any,
-    n: int,
-    weights: Any,
-    mask: Any,
-    intercept: Any,
-    name: str = "y",
-    channels: bool = False,
-) -> Sample:
-    """For `n` rows. With `channels`, `y` may have a third axis."""
-    require_same_order(**{name: y}, weights=weights, mask=mask)
-    mask = with_columns(mask, column_names(y), "mask")
-    refuse_dates(y, name)
-    y, missing = split_missing(y)
-    y = read(y, name)
-    if y.ndim not in (1, 2, 2 + channels) or len(y) != n or y.size == 0:
-        shapes = "(n,), (n, m) or (n, m, channels)" if channels else "(n,) or (n, m)"
-        raise ValueError(
-            f"`{name}` must be non-empty and shaped {shapes}, with one row for each of the {n} "
-            f"training points; got {y.shape}."
-        )
-    is_known_finite = isinstance(y, np.ndarray) and np.isfinite(y).all()
-    y = place(y, float_dtype(y))
-    if weights is not None:
-        weights = as_array(weights, "weights", y.dtype)
-        if weights.shape != (n,):
-            raise ValueError(
-                f"`weights` must have shape ({n},); got {weights.shape}. To leave out single "
-                "entries use `mask`."
-            )
-        y = y if is_known_finite else _finite_where_dropped(y, weights)
-    mask = None if mask is None else _as_mask(mask, y.shape, name)
-    if missing is not None:
-        mask = place(~missing) if mask is None else mask & ~missing
-    if is_traced(intercept) or np.ndim(intercept) or intercept not in (True, False, None):
-        raise TypeError("`intercept` must be True or False; under `jax.jit` make it static.")
-    return Sample(y, weights, mask, bool(intercept), 0)
-
-
-@compiled
-def _finite_where_dropped(y: Array, weights: Array) -> Array:
-    """Finite targets stay, since a weight of zero has a derivative that depends on them."""
-    return jnp.where((weights == 0) & ~jnp.isfinite(y.T), 0, y.T).T
-
-
-def _as_mask(mask: Any, shape: tuple[int, ...], name: str) -> Array:
-    mask = read(as_flags(mask, "mask"), "mask")
-    if not is_traced(mask) and mask.dtype != bool and not np.isin(mask, (0, 1)).all():
-        warn("`mask` takes flags, not indices or weights: all but zeros count as true.")
-    mask = place(mask, bool)
-    if not mask.ndim or mask.shape != shape[: mask.ndim]:
-        raise ValueError(
-            f"`mask` must have the shape of `{name}`, {shape}, or one flag a row; got {mask.shape}."
-        )
-    if mask.shape == shape:
-        return mask
-    return jnp.broadcast_to(jnp.expand_dims(mask, tuple(range(mask.ndim, len(shape)))), shape)
-
-
 def with_usable_rows(
     inputs: T,
     sample: Sample,
@@ -182,15 +118,9 @@ def with_usable_rows(
 @compiled
 def _cause_if_counted(sample: Sample, finite: Array, cause: Cause) -> Array:
     assert sample.counts is not None
-    return first_failure((jnp.all(finite | jnp.all(sample.counts == 0, 1)), cause))
-
-
-def missing_if_left_out(x: Any, y: Any, weights: Any, mask: Any) -> Any:
-    """`x` with NaN for its missing values, if they may be in rows that do not count."""
-    if weights is None and mask is None and split_missing(y)[1] is None:
-        return x
-    refuse_dates(x, "x")
-    return missing_as_nan(x)
+    return first_failure(
+        (jnp.all(finite | jnp.all(sample.counts == 0, 1)), cause), sample.input_cause
+    )
 
 
 def with_usable_points(x: Points, sample: Sample) -> tuple[Points, Sample]:

@@ -34,7 +34,7 @@ from jaxkern._linear.system import (
     RightHandSide,
     System,
 )
-from jaxkern._numerics.arrays import Columns, ratio
+from jaxkern._numerics.arrays import Columns, ratio, safe_sqrt
 from jaxkern._numerics.products import mm
 from jaxkern._numerics.reductions import totals
 from jaxkern._runtime.compilation import compiled
@@ -61,7 +61,7 @@ class Moment(NamedTuple):
         levels = column[:, :0] if span is None else span.matrix(column)
         matrix, overlaps = features._moments(weights, column * levels)
         total = jnp.sum(weights)
-        sizes = jnp.sqrt(ratio(jnp.diagonal(matrix), total))
+        sizes = safe_sqrt(ratio(jnp.diagonal(matrix), total))
         if span is not None:
             compliance = pseudo_inverses(mm(levels.T, column * levels)[None])[0]
             matrix -= mm(mm(overlaps, compliance), overlaps.T)

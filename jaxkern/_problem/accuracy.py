@@ -215,7 +215,7 @@ class Accuracy(eqx.Module):
         """The gap, or more if it hides errors; and the share of the objective that is ordinary.
 
         A column whose own gap is the share ρ of its own size counts as if the whole gap were that
-        share of the objective. See `_column_gaps.py`.
+        share of the objective. See `column_gaps.py`.
         """
         if not can_hide_errors(problem):
             return new.gap, jnp.ones_like(new.gap)

@@ -8,7 +8,7 @@ that belong to α, the terms of the regularizer cancel in the primal value less 
 where r is the residual. Each part of the first sum is at least zero, by the Fenchel-Young
 inequality, so adding them loses no digits. The second sum is zero if α is *balanced*, that is, if
 its weighted columns sum to zero, which is what an intercept asks of a feasible point. With
-covariates, those sums are weighted by each of them in turn: see `_span.py`.
+covariates, those sums are weighted by each of them in turn: see `_linear/span.py`.
 """
 
 from collections.abc import Callable

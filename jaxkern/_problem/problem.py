@@ -49,16 +49,11 @@ class Problem(eqx.Module):
         piecewise_linear: Whether the loss says that it is so.
         loss: The `canonical_form` of the loss.
         labels: `y` in columns, with the loss's `placeholder` where it is unobserved.
-        operator: Q, and its gradient.
-        ordinary_size: Of each column's targets, whatever its outliers. None for a smooth loss.
-        span: The columns that the intercept multiplies.
-        data_rounding: The relative error that a sum over the weights may have.
 
-    `operator`, `quadratic`, `span` and `terms` are objects of the library's own, whose
-    members may change between releases, apart from `quadratic.inputs`.
+    Any member that is not shown here is the library's own, and may change between releases.
     """
 
-    operator: Operator
+    operator: Operator  # Q, and its gradient.
     loss: Loss
     labels: Columns
     target: Columns
@@ -70,8 +65,10 @@ class Problem(eqx.Module):
     elementwise: bool = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
     piecewise_linear: bool = eqx.field(static=True)
+    # Of each column's targets, whatever its outliers. None for a smooth loss.
     ordinary_size: Float[Array, " m"] | None = None
-    span: Span = Span()
+    span: Span = Span()  # The columns that the intercept multiplies.
+    # The relative error that a sum over the weights may have.
     data_rounding: float = eqx.field(static=True, default=0.0)
 
     @property
@@ -153,7 +150,6 @@ class Problem(eqx.Module):
 
     @property
     def terms(self) -> Terms:
-        """The loss, term by term."""
         measure = self.operator.quadrature
         return Terms(
             self.loss, self.labels, self.weights, self.mass, self.mask, measure, self.elementwise
@@ -161,7 +157,7 @@ class Problem(eqx.Module):
 
     @property
     def quadratic(self) -> Quadratic:
-        """`operator` under the ridge penalty. Its `inputs` are the `jk.grams.Gram` of the rows."""
+        """Q under the ridge penalty. Its `inputs` are the `jk.grams.Gram` of the rows."""
         assert isinstance(self.operator, Quadratic)
         return self.operator
 

@@ -103,7 +103,7 @@ def sharing_first(fn: Callable[[Array, Array], Array], shared: Array, rows: Arra
     def in_turn(itself: Any, arrays: Any, axes: Any, size: int) -> Array:
         first, rows = arrays
         if axes[0] is None:
-            return itself((first, rows.reshape(-1, rows.shape[-1]))).reshape(rows.shape)
+            return sharing_first(fn, first, rows.reshape(-1, rows.shape[-1])).reshape(rows.shape)
         return _in_turn(itself, arrays, axes, size)
 
     return _batched_as(fn, in_turn, (shared, rows))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxkern._inputs.entry import entry_point
-from jaxkern._inputs.linear_terms import with_linear_terms
+from jaxkern._inputs.given import Given
 from jaxkern._numerics.arrays import columns
 from jaxkern._numerics.reductions import all_finite, every
 from jaxkern._results.printing import figure, summary
@@ -31,7 +31,7 @@ from jaxkern._selection.spectrum import RidgeSpectrum
 from jaxkern._solve.choose import EIGENBASIS_ROWS, Plan
 from jaxkern._solve.solution import Solution
 from jaxkern._solve.transform import build_problem
-from jaxkern._solve.validate import Inputs, as_inputs, gram_and_sample, with_gram
+from jaxkern._solve.validate import Inputs, as_inputs, read_gram, with_gram
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram, can_be_stored
 from jaxkern.grams._operator import Quadratic
@@ -252,8 +252,7 @@ def cross_validate(
         (3, 5) 0.001
     """
     check_scoring(metric, aggregate)
-    gram, sample = gram_and_sample(gram, y, weights, mask, intercept)
-    sample = with_linear_terms(sample, y, offset, covariates)
+    gram, sample = read_gram(gram, Given(y, weights, mask, intercept, offset, covariates))
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
     copies = copies_in_gram(lambda: gram, y, weights, mask) if keeps_copies(folds) else None
     splits = make_folds(folds, as_given(y, sample), copies=copies)

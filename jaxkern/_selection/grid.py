@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxkern._inputs.entry import entry_point
-from jaxkern._inputs.linear_terms import with_linear_terms
+from jaxkern._inputs.given import Given
 from jaxkern._results.grid_leaves import GridLeaf, at_grid_point, grid_leaves
 from jaxkern._results.status import raise_if_failed
 from jaxkern._runtime.compilation import compiled
@@ -26,7 +26,7 @@ from jaxkern._solve.choose import Plan, make_plan, prepare
 from jaxkern._solve.pipeline import solve_inputs
 from jaxkern._solve.solution import Solution
 from jaxkern._solve.transform import build_problem
-from jaxkern._solve.validate import Inputs, as_inputs, gram_and_sample, with_gram
+from jaxkern._solve.validate import Inputs, as_inputs, read_gram, with_gram
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram
 from jaxkern.losses._base import Loss
@@ -184,8 +184,7 @@ def path(
         >>> print(solutions.fitted.shape)
         (3, 20)
     """
-    gram, sample = gram_and_sample(gram, y, weights, mask, intercept)
-    sample = with_linear_terms(sample, y, offset, covariates)
+    gram, sample = read_gram(gram, Given(y, weights, mask, intercept, offset, covariates))
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
     solutions, cause = _path(gram, inputs, solver)
     return raise_if_failed(solutions, throw, cause)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxkern._inputs.entry import entry_point
-from jaxkern._inputs.linear_terms import with_linear_terms
+from jaxkern._inputs.given import Given
 from jaxkern._numerics.arrays import positive_or_one
 from jaxkern._results.status import Cause, first_failure, raise_if_failed
 from jaxkern._runtime.attach import attach, tangent_of
@@ -29,7 +29,7 @@ from jaxkern._selection.grid import all_cells, cell, grid_plan, grid_shape, walk
 from jaxkern._selection.one_step import dense_matrix, held_out_predictions
 from jaxkern._selection.scores import Metric, check_scoring, score
 from jaxkern._solve.transform import build_problem
-from jaxkern._solve.validate import Inputs, as_inputs, gram_and_sample, with_gram
+from jaxkern._solve.validate import Inputs, as_inputs, read_gram, with_gram
 from jaxkern.convex._base import ConvexFunction
 
 
@@ -156,8 +156,7 @@ def leave_one_out(
         (3, 20) 0.001
     """
     check_scoring(metric, aggregate)
-    gram, sample = gram_and_sample(gram, y, weights, mask, intercept)
-    sample = with_linear_terms(sample, y, offset, covariates)
+    gram, sample = read_gram(gram, Given(y, weights, mask, intercept, offset, covariates))
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
     warn_if_incomparable(inputs, metric)
     scores, causes, predictions = row_scores(with_gram(inputs, gram), metric)

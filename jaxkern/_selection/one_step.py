@@ -14,19 +14,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
+from jaxkern._linear.border import Border, Response
 from jaxkern._linear.curvature import Curvature, Diagonal, couples_columns, with_entries
 from jaxkern._linear.differentiable import differentiable_misfit
 from jaxkern._linear.direct import Direct
 from jaxkern._linear.span import Span
-from jaxkern._numerics.arrays import Columns, ratio
+from jaxkern._numerics.arrays import Columns, eps, ratio
 from jaxkern._numerics.products import mm
 from jaxkern._problem.expected import expected_hessian
 from jaxkern._problem.hessian import curvature_of
 from jaxkern._problem.problem import Problem
 from jaxkern._runtime.loops import largest_in_batch
 from jaxkern._runtime.memory import require_room
+from jaxkern._runtime.trees import stop_gradient
 from jaxkern._solve.solution import Solution
 from jaxkern.grams._dense import Dense
 from jaxkern.grams._operator import Quadratic
@@ -35,6 +37,7 @@ from jaxkern.grams._operator import Quadratic
 # that holds them.
 _MANY_ROWS = 300
 _SHARES = 0.3, 0.55
+_ALONE = 1e3  # Roundings within which a leverage counts as one.
 
 
 def dense_matrix(gram: Quadratic, dtype: Any) -> Array:
@@ -58,7 +61,16 @@ def _change_by_column(
     misfit = differentiable_misfit(form, gram, Diagonal(entries), span)(c, total)
     own = jnp.diagonal(misfit)[:, None]
     response = jnp.where(is_stiff.T, ratio(1 - own, entries), own)
-    return -response * coef / jnp.where(is_stiff.T, own, 1 - entries * own)
+    rest = jnp.where(is_stiff.T, own, 1 - entries * own)
+    # Without such a row nothing holds some intercept. The step would be infinite, so there it
+    # stays.
+    is_alone = span is not None and _holds_an_intercept_alone(*stop_gradient((entries, span)))
+    return -coef * jnp.where(is_alone, gram.diagonal(), response / jnp.where(is_alone, 1, rest))
+
+
+def _holds_an_intercept_alone(entries: Columns, span: Span) -> Bool[Array, "n 1"]:
+    border = Border.of(lambda c: Response(c, entries * c), Diagonal(entries), span, False)
+    return border.leverage() > 1 - _ALONE * eps(entries)
 
 
 def _change_by_few_rows(
@@ -93,7 +105,9 @@ def _change_of_rows(
     responses = jax.vmap(of_row, (0, 0, 0, None))
     own = mm(units, responses(jnp.arange(n), gram.inputs.dense(), problem.span.matrix(coef), units))
     bent = jax.vmap(curvature, 1, 1)(own)  # SᵢHᵢ
-    return -jnp.linalg.solve(identity - bent, mm(own, coef[..., None]))[..., 0]
+    return -mm(mm(jnp.linalg.pinv(identity - bent, _ALONE * eps(own)), own), coef[..., None])[
+        ..., 0
+    ]
 
 
 def held_out_predictions(problem: Problem, solution: Solution, scales: Array | int = 1) -> Array:

@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxkern import grids
 from jaxkern._inputs.entry import entry_point
-from jaxkern._inputs.layout import Layout, with_covariate_names, with_layout
-from jaxkern._inputs.linear_terms import with_linear_terms
+from jaxkern._inputs.given import Given
+from jaxkern._inputs.layout import Layout, with_layout
 from jaxkern._numerics.averages import median
 from jaxkern._results.grid_leaves import GridLeaf, at_grid_point, grid_leaves
 from jaxkern._results.printing import figure, summary
@@ -36,7 +36,7 @@ from jaxkern._selection.grid import all_cells, first_cell, loss_axes, loss_has_g
 from jaxkern._selection.leave_one_out import row_scores
 from jaxkern._selection.scores import Metric, absolute_error, check_scoring, combine
 from jaxkern._solve.by_column import is_by_entry, map_columns
-from jaxkern._solve.fit import Design, build_gram, design_and_sample, fit_inputs
+from jaxkern._solve.fit import Design, build_gram, fit_inputs, read_design
 from jaxkern._solve.transform import build_problem
 from jaxkern._solve.validate import Inputs, as_inputs, with_gram
 from jaxkern.convex._base import ConvexFunction
@@ -320,11 +320,8 @@ def search(
         >>> print(best.model.kernel)
         Gaussian(lengthscale=0.3)
     """
-    design, sample, layout = design_and_sample(
-        kernel, x, y, gram, centres, weights, mask, intercept
-    )
-    sample = with_linear_terms(sample, y, offset, covariates)
-    layout = with_covariate_names(layout, covariates)
+    given = Given(y, weights, mask, intercept, offset, covariates)
+    design, sample, layout = read_design(kernel, x, given, gram, centres)
     splits = folds_or_rows(
         folds, as_given(y, sample), lambda: copies_in_points(x, y, weights, mask)
     )

@@ -14,11 +14,10 @@ import optax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxkern._inputs.checks import count, length, number, read_points
+from jaxkern._inputs.checks import count, length, number
 from jaxkern._inputs.entry import as_caller, entry_point
-from jaxkern._inputs.linear_terms import with_linear_terms
-from jaxkern._inputs.missing import split_missing
-from jaxkern._inputs.sample import Sample, as_sample
+from jaxkern._inputs.given import Given
+from jaxkern._inputs.sample import Sample
 from jaxkern._numerics.arrays import ratio
 from jaxkern._numerics.reductions import all_finite
 from jaxkern._results.parameters import tunable
@@ -37,7 +36,7 @@ from jaxkern._selection.scores import Metric, check_scoring, combine, score
 from jaxkern._solve.choose import make_plan
 from jaxkern._solve.pipeline import solve_inputs
 from jaxkern._solve.transform import build_problem
-from jaxkern._solve.validate import Inputs, as_inputs, gram_and_sample, with_gram
+from jaxkern._solve.validate import Inputs, as_inputs, read_gram, with_gram
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.solvers._base import Iterate, Solver
 
@@ -88,8 +87,9 @@ class _Task(eqx.Module):
     def inputs(self, free: Any) -> Inputs:
         gram, loss, lam = _built(self.build, self.params(free))
         s = self.sample
-        gram, sample = gram_and_sample(gram, s.y, s.weights, s.mask, s.intercept)
-        sample = with_linear_terms(sample, None, s.offset, s.covariates)
+        gram, sample = read_gram(
+            gram, Given(s.y, s.weights, s.mask, s.intercept, s.offset, s.covariates)
+        )
         if not isinstance(s.input_cause, int):  # They have had their stand-ins already.
             cause = first_failure(s.input_cause, sample.input_cause)
             sample = dataclasses.replace(sample, input_cause=cause)
@@ -271,9 +271,7 @@ def tune(
     """
     check_scoring(metric, aggregate)
     steps = length(steps, "steps", 1)
-    n = len(read_points(split_missing(y)[0], "y"))
-    sample = as_sample(y, n, weights, mask, intercept, channels=True)
-    sample = with_linear_terms(sample, y, offset, covariates)
+    sample = Given(y, weights, mask, intercept, offset, covariates).sample()
     params = cast(stop_gradient(params), sample.y.dtype)
     free, fixed = eqx.partition(params, tunable(params))
     if not jax.tree.leaves(free):

@@ -8,18 +8,17 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
-from jaxkern._inputs.checks import Points, length, read_points
+from jaxkern._inputs.checks import Points, length
 from jaxkern._inputs.entry import entry_point
-from jaxkern._inputs.frames import column_names, require_same_order
-from jaxkern._inputs.layout import Layout, make_layout, with_covariate_names, with_layout
-from jaxkern._inputs.linear_terms import with_linear_terms
-from jaxkern._inputs.sample import Sample, as_sample, missing_if_left_out, with_usable_points
+from jaxkern._inputs.frames import column_names
+from jaxkern._inputs.given import Given
+from jaxkern._inputs.layout import Layout, with_layout
+from jaxkern._inputs.sample import Sample, with_usable_points
 from jaxkern._numerics.reductions import all_finite
 from jaxkern._results.status import Cause, first_failure, raise_if_failed
 from jaxkern._runtime.compilation import compiled, staged
 from jaxkern._runtime.precision import Precision, float_dtype
 from jaxkern._runtime.trees import cast, replace_unless, stop_gradient
-from jaxkern._runtime.warning import warn
 from jaxkern._solve.model import Model
 from jaxkern._solve.pipeline import solve_whole_or_by_column
 from jaxkern._solve.solution import Solution
@@ -42,30 +41,26 @@ class Design(NamedTuple):
     centres: Any
 
 
-def design_and_sample(
+def read_design(
     kernel: Any,
     x: Any,
-    y: Any,
-    storage: Any,
-    centres: Any,
-    weights: Any,
-    mask: Any,
-    intercept: Any,
+    given: Given,
+    storage: Any = "dense",
+    centres: Any = None,
     channels: bool = True,
 ) -> tuple[Design, Sample, Layout | None]:
-    """Give the fitted model the layout, by `with_layout`."""
+    """The way in for a call that takes a kernel. Give its model the layout, by `with_layout`."""
     if not isinstance(kernel, AnyKernel):
         as_pair_kernel(kernel)
     check_storage(storage, centres)
     if centres is True:
-        warn("`centres=True` means one centre. Pass how many you want.")
-    require_same_order(x=x, y=y)
+        raise TypeError("`centres` must be the points, or how many to choose; got True.")
     names = column_names(x)
     centres = as_centres(kernel, centres, x)
-    given = read_points(missing_if_left_out(x, y, weights, mask))
-    x = kernel._points(given)
-    sample = as_sample(y, len(x), weights, mask, intercept, channels=channels)
-    sample = dataclasses.replace(sample, gram_dtype=kernel._dtype_of_values(given))
+    points = given.points(x)
+    sample = given.sample(len(points), channels=channels, x=x)
+    sample = dataclasses.replace(sample, gram_dtype=kernel._dtype_of_values(points))
+    x = kernel._points(points)
     x, sample = with_usable_points(x, sample)
     kernel = cast(kernel, sample.y.dtype)
     storage, centres = resolved_storage(kernel, x, storage, centres)
@@ -73,7 +68,7 @@ def design_and_sample(
         centres = operator.index(centres)
         if (counts := sample.row_counts) is not None:
             centres = EligibleCentres(centres, counts > 0)
-    layout = make_layout(names and kernel._named_columns(names))
+    layout = given.layout(names and kernel._named_columns(names))
     return Design(kernel, x, storage, centres), sample, layout
 
 
@@ -150,10 +145,8 @@ def fit(
         >>> print(f"{model([0.26])[0]:.1f}")
         1.0
     """
-    given = kernel, x, y, gram, centres, weights, mask, intercept
-    design, sample, layout = design_and_sample(*given)
-    sample = with_linear_terms(sample, y, offset, covariates)
-    layout = with_covariate_names(layout, covariates)
+    given = Given(y, weights, mask, intercept, offset, covariates)
+    design, sample, layout = read_design(kernel, x, given, gram, centres)
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
     parts = design, inputs, solver, as_start(init, sample.y), length(history, "history")
     model = fit_inputs(*parts, bool(progress))

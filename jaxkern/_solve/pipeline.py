@@ -17,7 +17,7 @@ from jaxtyping import ArrayLike
 
 from jaxkern._inputs.checks import length
 from jaxkern._inputs.entry import entry_point
-from jaxkern._inputs.linear_terms import with_linear_terms
+from jaxkern._inputs.given import Given
 from jaxkern._linear.system import Form
 from jaxkern._problem.accuracy import Accuracy
 from jaxkern._results.status import raise_if_failed
@@ -32,7 +32,7 @@ from jaxkern._solve.differentiate import differentiable_solution
 from jaxkern._solve.run import Answer, Task, run_plan
 from jaxkern._solve.solution import Solution
 from jaxkern._solve.transform import TransformedProblem, build_problem
-from jaxkern._solve.validate import Inputs, as_inputs, as_start, gram_and_sample, with_gram
+from jaxkern._solve.validate import Inputs, as_inputs, as_start, read_gram, with_gram
 from jaxkern.convex import ConvexFunction
 from jaxkern.grams._base import AnyGram
 from jaxkern.solvers._base import Iterate, Solver
@@ -96,8 +96,7 @@ def solve(
         >>> print(f"{solution.objective:.3f}", solution.gap < 1e-6)
         0.011 True
     """
-    gram, sample = gram_and_sample(gram, y, weights, mask, intercept)
-    sample = with_linear_terms(sample, y, offset, covariates)
+    gram, sample = read_gram(gram, Given(y, weights, mask, intercept, offset, covariates))
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
     given = inputs, solver, as_start(init, sample.y), length(history, "history"), bool(progress)
     return raise_if_failed(_solve(gram, *given), throw)

@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxkern._inputs.checks import count, number, require_number, traced
-from jaxkern._inputs.sample import Sample, as_sample, with_usable_rows
+from jaxkern._inputs.given import Given
+from jaxkern._inputs.sample import Sample, with_usable_rows
 from jaxkern._numerics.arrays import Columns, columns
 from jaxkern._numerics.reductions import all_finite
 from jaxkern._results.status import Cause, first_failure, require_single
@@ -69,11 +70,11 @@ def as_inputs(
     return Inputs(*data, loss, traced(lam, "lam", dtype), regularizer, *limits, **named)
 
 
-def gram_and_sample(
-    gram: Any, y: Any, weights: Any, mask: Any, intercept: Any, channels: bool = True
-) -> tuple[AnyGram, Sample]:
+def read_gram(gram: Any, given: Given, channels: bool = True) -> tuple[AnyGram, Sample]:
+    """The way in for a call that takes a Gram."""
+    labelled = gram
     gram = as_any_gram(gram)
-    sample = as_sample(y, gram.size, weights, mask, intercept, channels=channels)
+    sample = given.sample(gram.size, channels=channels, gram=labelled)
     sample = dataclasses.replace(sample, gram_dtype=gram._dtype_of_entries)
     gram = cast(gram, sample.y.dtype)
     return with_usable_rows(gram, sample, _finite_rows, _with_stand_ins, Cause.GRAM)

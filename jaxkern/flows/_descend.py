@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxkern._inputs.checks import as_array, length, unused
+from jaxkern._inputs.checks import as_array, length
 from jaxkern._inputs.entry import entry_point
 from jaxkern._inputs.sample import Sample
 from jaxkern._numerics.arrays import Scalar, columns
@@ -135,7 +135,7 @@ def descend(
     gram, sample = training_set(gram, y, weights, mask, intercept)
     options = settings(rule, step_size, max_steps, patience, momentum, nesterov, sample.y.dtype)
     if validation is None and (is_traced(patience) or patience != 100):
-        unused("patience", "without `validation`")
+        raise ValueError("`patience` has no effect without `validation`.")
     held = None if validation is None else _validation_set(validation, sample.y)
     path = None if path_every is None else _path_layout(path_every, max_steps, sample.y)
     return raise_if_failed(descent(gram, sample, options, held, path), throw)

@@ -1,7 +1,7 @@
 """An interior-point method for ½xᵀQx − bᵀx with an ℓ1 or ℓ∞ penalty or constraint.
 
 All four problems bound each entry, −u ≤ x ≤ u, and differ in what they ask of u. A Newton step
-is one Cholesky factorisation of Q plus a diagonal, so Q may be singular.
+is the linear system of `_linear`, for Q plus a positive diagonal, so Q may be singular.
 """
 
 import math
@@ -9,15 +9,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
+from jaxkern._linear.curvature import Diagonal
+from jaxkern._linear.direct import Direct
+from jaxkern._linear.system import LinearTolerance, RightHandSide
 from jaxkern._numerics.arrays import eps
 from jaxkern._numerics.products import dot, mm
 from jaxkern._numerics.reductions import all_finite
 from jaxkern._runtime.loops import Count, while_loop
 from jaxkern._runtime.meshes import varying_like
 from jaxkern._runtime.trees import select
+from jaxkern.grams._dense import Dense
+from jaxkern.grams._operator import Quadratic
 
 
 class _Iterate(NamedTuple):
@@ -66,10 +70,14 @@ def interior_point(
         share = 2 * weight[::-1] / both
         free = weight[0] * share[0] * 2  # What remains of `both` when u moves with x.
         diagonal = (free if norm == 1 else both) + jitter
-        factor = (jax.lax.linalg.cholesky(q + jnp.diag(diagonal), symmetrize_input=False), True)
+        system = Direct().system(Quadratic(Dense(q)), Diagonal(1 / diagonal[:, None]), None)
+
+        def solve(c: Array) -> Array:
+            return system.solve(RightHandSide(c=c[:, None]), LinearTolerance()).coef[:, 0]
+
         residual = b - mm(q, s.x)
         pull = skew if norm == 1 else mm(q, skew)
-        response = cho_solve(factor, pull)
+        response = solve(pull)
 
         def direction(goal: Array, spare_goal: Array) -> _Iterate:
             """The step after which, to first order, slack · dual equals `goal`."""
@@ -79,7 +87,7 @@ def interior_point(
             price = 0 * one
             if norm == 1:
                 excess = aim.sum(0) - s.price
-                x = cho_solve(factor, right + skew * excess)
+                x = solve(right + skew * excess)
                 if ball:
                     used = jnp.sum(excess / both + skew * x)
                     slope = jnp.sum(1 / both) + dot(skew, response)
@@ -88,10 +96,10 @@ def interior_point(
                     spare = (spare_goal - s.spare * price) / s.price - s.spare
                 slack = (excess - price) / both - side * share * x
             elif constrained:
-                x = cho_solve(factor, right)
+                x = solve(right)
                 slack = -side * x
             else:
-                x = cho_solve(factor, right)
+                x = solve(right)
                 tilt = skew * both
                 bound = (aim.sum() + dot(tilt, x) - level) / (free.sum() + dot(tilt, response))
                 x = x - bound * response

@@ -11,7 +11,7 @@ import optax
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jaxkern._inputs.checks import count, number, unused
+from jaxkern._inputs.checks import count, number
 from jaxkern._numerics.arrays import Scalar, eps
 from jaxkern._numerics.products import dot
 from jaxkern._results.status import Cause, first_failure
@@ -67,7 +67,7 @@ def settings(
                 "Optax rule."
             )
         if is_traced(step_size) or np.any(step_size != 0.01):
-            unused("step_size", "on an Optax rule, which has its own learning rate")
+            raise ValueError("`step_size` has no effect on an Optax rule, which has its own rate.")
         step_size = 1.0
     elif not isinstance(rule, str) or rule not in _NAMES:
         raise ValueError(f"`rule` must be one of {_NAMES} or an Optax optimiser; got {rule!r}.")

@@ -10,8 +10,9 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxkern._inputs.checks import as_array, one_of, unused
+from jaxkern._inputs.checks import as_array, one_of
 from jaxkern._inputs.entry import entry_point, prediction
+from jaxkern._inputs.given import Given
 from jaxkern._inputs.layout import Layout, new_points, upgrade_centred_points, with_layout
 from jaxkern._inputs.missing import split_missing
 from jaxkern._inputs.sample import Sample
@@ -30,7 +31,7 @@ from jaxkern._runtime.precision import Precision
 from jaxkern._runtime.trees import replace_unless, stop_gradient, stop_gradient_if_failed
 from jaxkern._selection.copies import copies_in_points
 from jaxkern._selection.folds import as_given, keeps_copies, make_folds
-from jaxkern._solve.fit import design_and_sample
+from jaxkern._solve.fit import read_design
 from jaxkern._solve.model import predict
 from jaxkern.flows._descend import Descent, RuleName, descent
 from jaxkern.flows._loop import Settings, run, settings
@@ -163,8 +164,8 @@ def select(
             f"`kernel` must have a `lengthscale` to choose; got {type(kernel).__name__}. For a "
             "fixed kernel, pass `validation` to `descend`."
         )
-    design, sample, layout = design_and_sample(
-        kernel, x, y, "dense", None, weights, mask, intercept, channels=False
+    design, sample, layout = read_design(
+        kernel, x, Given(y, weights, mask, intercept), channels=False
     )
     dtype = sample.y.dtype
     n = len(sample.y)
@@ -183,8 +184,7 @@ def select(
     if key is not None and not (
         isinstance(folds, int | float) or getattr(folds, "shape", None) == ()
     ):
-        unused("key", "when `folds` says which rows go together")
-        key = None
+        raise ValueError("`key` has no effect when `folds` says which rows go together.")
     found = _select(design.kernel, design.x, sample, lengthscales, members, key, options, alike)
     return raise_if_failed(with_layout(found, layout), throw)
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkern._inputs.checks import as_cross
 from jaxkern._inputs.entry import prediction
+from jaxkern._inputs.given import Given
 from jaxkern._inputs.sample import Sample
 from jaxkern._numerics.arrays import Columns, Scalar, columns
 from jaxkern._numerics.averages import mean, median
@@ -20,7 +21,7 @@ from jaxkern._runtime.memory import require_room
 from jaxkern._runtime.precision import float_dtype
 from jaxkern._runtime.trees import cast, is_traced, replace_unless, stop_gradient_if_failed
 from jaxkern._solve.solution import checked_cross
-from jaxkern._solve.validate import gram_and_sample, validate_gram
+from jaxkern._solve.validate import read_gram, validate_gram
 from jaxkern.grams._base import Gram
 from jaxkern.grams._dense import as_gram
 
@@ -80,7 +81,7 @@ def cross_matrix(matrix: Any, n: int, name: str = "cross_gram") -> Float[Array, 
 
 
 def training_set(gram: Any, y: Any, weights: Any, mask: Any, intercept: Any) -> tuple[Gram, Sample]:
-    gram, sample = gram_and_sample(as_gram(gram), y, weights, mask, intercept, channels=False)
+    gram, sample = read_gram(as_gram(gram), Given(y, weights, mask, intercept), channels=False)
     return as_gram(gram), sample
 
 

@@ -22,7 +22,7 @@ from jaxkern.grams._base import AnyGram, Gram, has_feature_weights
 T = TypeVar("T")
 
 
-class Factored(NamedTuple):
+class LinkedGram(NamedTuple):
     """An operator as a Gram and a link between the two halves of its product."""
 
     gram: Gram
@@ -60,7 +60,7 @@ class Operator(eqx.Module):
         change = jnp.max(jnp.abs(self.apply(coef * (1 + nudge)) - fitted), 0)
         return change, change / 24  # The nudges are several roundings, and this is their worst.
 
-    def factored(self) -> Factored | None:
+    def linked(self) -> LinkedGram | None:
         """The form in which single rows can be updated, if there is one."""
         return None
 
@@ -129,11 +129,11 @@ class Quadratic(Operator):
         share = 1 / 8 if has_feature_weights(self.inputs) else 1
         return eps(coef) * root * total, share * noise_of_product(self.diagonal(), coef)
 
-    def factored(self) -> Factored:
+    def linked(self) -> LinkedGram:
         if self.outputs is None or self.measure is None:
-            return Factored(self.inputs, self.readout, 1.0)
+            return LinkedGram(self.inputs, self.readout, 1.0)
         slope = jnp.max(jnp.sum(jnp.abs(self.outputs) * self.measure, 1))
-        return Factored(self.inputs, self.readout, slope)
+        return LinkedGram(self.inputs, self.readout, slope)
 
     def diagonal(self) -> Float[Array, "n #m"]:
         inputs = self.inputs.diagonal()[:, None]

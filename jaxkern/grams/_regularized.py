@@ -10,7 +10,7 @@ from jaxkern.convex import ConvexFunction
 from jaxkern.grams._base import Gram, LowRank
 from jaxkern.grams._dense import Dense
 from jaxkern.grams._features import Features
-from jaxkern.grams._operator import Factored, Operator, Quadratic
+from jaxkern.grams._operator import LinkedGram, Operator, Quadratic
 
 
 class PerColumn(LowRank):
@@ -88,9 +88,9 @@ class Regularized(Operator):
             return Quadratic(PerColumn.of_matrices(jnp.stack([mm(a, a.T) for a in scaled])))
         return Quadratic(Features(scaled[0]) if len(scaled) == 1 else PerColumn(scaled))
 
-    def factored(self) -> Factored | None:
+    def linked(self) -> LinkedGram | None:
         slope = self.regularizer.conjugate().smoothness
-        return None if slope is None else Factored(self.features, self.link, slope)
+        return None if slope is None else LinkedGram(self.features, self.link, slope)
 
     @property
     def hessian_cost(self) -> float:

@@ -20,7 +20,6 @@ from jaxkern._runtime.attach import attach
 from jaxkern._runtime.compilation import compiled
 from jaxkern._runtime.precision import coarsest
 from jaxkern._runtime.trees import stop_gradient
-from jaxkern._runtime.warning import warn
 from jaxkern.grams._base import Gram
 from jaxkern.grams._dense import Dense, as_gram
 from jaxkern.grams._operator import Quadratic, WithOperator
@@ -67,10 +66,8 @@ class Separable(WithOperator):
         m = as_gram(self.outputs, "outputs").size
         if self.measure is not None and self.measure.shape != (m,):
             raise ValueError(f"`measure` must have shape ({m},); got {self.measure.shape}.")
-        if self.rank is not None and not 1 <= self.rank <= m:
-            raise ValueError(f"`rank` must be between 1 and the grid's size, {m}; got {rank}.")
-        if self.rank != rank:
-            warn(f"`rank` is a count, so {rank} is read as {self.rank}.")
+        if self.rank is not None and not 1 <= self.rank == rank <= m:
+            raise ValueError(f"`rank` must be a count from 1 to the grid's size, {m}; got {rank}.")
 
     @property
     def size(self) -> int:

@@ -27,7 +27,6 @@ from jaxkern._numerics.reductions import all_finite
 from jaxkern._results.parameters import DATA
 from jaxkern._runtime.loops import scan
 from jaxkern._runtime.precision import Precision, float_dtype
-from jaxkern._runtime.warning import warn
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._kernel_protocols import as_pair_kernel
 from jaxkern.grams._operator import with_channels
@@ -120,8 +119,8 @@ class Separable(AnyKernel):
         To solve on, `make_gram` has the output kernel too.
         """
         if z is None:
-            warn(
-                "A separable `kernel(x)` is the Gram of the inputs alone, without the output "
+            raise TypeError(
+                "A separable `kernel(x)` would be the Gram of the inputs alone, without the output "
                 "kernel. To solve or select, pass `kernel.make_gram(x)`. If you do want the "
                 "inputs' Gram, write `kernel.input_kernel(x)`."
             )

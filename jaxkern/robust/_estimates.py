@@ -5,10 +5,11 @@ from typing import Any, Literal, get_args
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxkern._inputs.checks import count, number, one_of, read, unused
+from jaxkern._inputs.checks import count, number, one_of, read
 from jaxkern._inputs.entry import entry_point
+from jaxkern._inputs.given import Given
 from jaxkern._inputs.missing import split_missing
-from jaxkern._inputs.sample import Sample, as_sample
+from jaxkern._inputs.sample import Sample
 from jaxkern._numerics.arrays import Scalar, eps
 from jaxkern._numerics.averages import Counts, counted, median
 from jaxkern._numerics.reductions import all_finite
@@ -44,7 +45,7 @@ def _sample(values: Any, weights: Any, mask: Any, name: str) -> Sample:
             f"`{name}` must be a vector with at least one entry; got shape {shape}. "
             "Flatten it, or use `jax.vmap` for one estimate a row."
         )
-    return as_sample(values, shape[0], weights, mask, False, name)
+    return Given(values, weights, mask).sample(name=name)
 
 
 def _search(method: str, tol: Any, max_steps: Any, dtype: Any) -> RootFinder:
@@ -228,7 +229,7 @@ def scale(
         )
     for name, given in {"init": init, "tol": tol, "max_steps": max_steps}.items():
         if given is not None and isinstance(chi, Sign):
-            unused(name, "with `Sign()`, whose scale is a median and takes no steps")
+            raise ValueError(f"`{name}` has no effect with `Sign()`, whose scale is a median.")
     if pivot is None or (isinstance(pivot, str) and pivot not in ("mean", "median")):
         raise ValueError(f'`pivot` must be "mean", "median" or a number; got {pivot!r}.')
     about: Any = pivot if isinstance(pivot, str) else number(pivot, "pivot", dtype)

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxkern import kernels
 from jaxkern._inputs.checks import number
 from jaxkern._inputs.entry import entry_point
+from jaxkern._inputs.given import Given
 from jaxkern._inputs.layout import with_layout
 from jaxkern._numerics.arrays import Columns, Scalar, eps
 from jaxkern._results.status import first_failure, has_point, raise_if_failed
@@ -16,7 +17,7 @@ from jaxkern._runtime.compilation import compiled
 from jaxkern._runtime.precision import Precision
 from jaxkern._runtime.trees import cast, replace_unless
 from jaxkern._solve.choose import Plan, make_plan
-from jaxkern._solve.fit import Design, assemble, build_gram, design_and_sample
+from jaxkern._solve.fit import Design, assemble, build_gram, read_design
 from jaxkern._solve.model import Model
 from jaxkern._solve.pipeline import solve_inputs
 from jaxkern._solve.solution import Solution
@@ -174,8 +175,8 @@ def fit(
             "`kernel` must be a kernel of two points from `jaxkern.kernels`, or `Separable`; got "
             f"{type(kernel).__name__}."
         )
-    design, sample, layout = design_and_sample(
-        kernel, x, y, gram, centres, weights, mask, intercept
+    design, sample, layout = read_design(
+        kernel, x, Given(y, weights, mask, intercept), gram, centres
     )
     inputs = as_inputs(sample, Square(), lam)
     least = number(tol, "tol", sample.y.dtype)

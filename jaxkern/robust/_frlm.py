@@ -12,9 +12,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxkern._inputs.checks import float_points, number
 from jaxkern._inputs.entry import entry_point, prediction
-from jaxkern._inputs.frames import column_names, require_same_order
-from jaxkern._inputs.layout import Layout, make_layout, new_points
-from jaxkern._inputs.sample import Sample, as_sample, missing_if_left_out, with_usable_points
+from jaxkern._inputs.frames import column_names
+from jaxkern._inputs.given import Given
+from jaxkern._inputs.layout import Layout, new_points
+from jaxkern._inputs.sample import Sample, with_usable_points
 from jaxkern._numerics.arrays import Scalar, columns, eps, positive_or_one
 from jaxkern._numerics.averages import kept, mean
 from jaxkern._numerics.products import mm
@@ -219,11 +220,10 @@ def frlm(
         >>> print(fit.coef.round(1), fit.weights.argmin())
         [2.] 5
     """
-    require_same_order(x=x, y=y)
-    layout = make_layout(column_names(x))
-    x = _design(missing_if_left_out(x, y, weights, mask))
-    sample = as_sample(y, len(x), weights, mask, intercept)
-    x, sample = with_usable_points(x, sample)
+    given = Given(y, weights, mask, intercept)
+    layout = given.layout(column_names(x))
+    points = _design(given.points(x))
+    x, sample = with_usable_points(points, given.sample(len(points), channels=False, x=x))
     least = number(tol, "tol", sample.y.dtype)
     found = _frlm(x, sample, Reweighting(rho, chi, pivot), init, least, step_limit(max_steps))
     return raise_if_failed(dataclasses.replace(found, _layout=layout), throw)

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxkern._inputs.linear_terms import with_linear_terms
+from jaxkern._inputs.given import Given
 from jaxkern._numerics.arrays import Columns, columns
 from jaxkern._runtime.compilation import compiled
 from jaxkern._selection.one_step import held_out_predictions
 from jaxkern._solve.by_column import is_by_entry
-from jaxkern._solve.fit import Design, build_gram, design_and_sample, fit
+from jaxkern._solve.fit import Design, build_gram, fit, read_design
 from jaxkern._solve.solution import Solution
 from jaxkern._solve.transform import build_problem
 from jaxkern._solve.validate import Inputs, as_inputs, with_gram
@@ -70,8 +70,8 @@ def _held_out(kernel: Any, lam: Any, task: Task, y: np.ndarray, sample: Subsampl
     # On few rows this is the very program of the final fit, which is then compiled only once.
     model = fit(loss=task.loss, lam=lam, intercept=task.intercept, throw=False, **given)
     kernel, x, y, weights = (given[name] for name in ("kernel", "x", "y", "weights"))
-    design, data, _ = design_and_sample(kernel, x, y, "dense", None, weights, None, task.intercept)
-    data = with_linear_terms(data, y, given["offset"], given["covariates"])
+    terms = given["offset"], given["covariates"]
+    design, data, _ = read_design(kernel, x, Given(y, weights, None, task.intercept, *terms))
     losses: Array = _losses(design, as_inputs(data, task.loss, lam), model.solution)
     found = np.where(model.converged, np.asarray(losses, float)[: len(rows)], np.nan)
     return found if np.ndim(lam) else found.sum(1, keepdims=True)

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from jaxkern import flows, grams, kernels, losses, regularizers, robust
-from jaxkern._inputs.checks import unused
 from jaxkern._inputs.missing import complete
 from jaxkern._results.status import SolveError
 from jaxkern._selection.cross_validation import cross_validate
@@ -168,8 +167,6 @@ class LpRegressor(Regressor):
                 "`kernel` must be None or a tensor kernel, such as `jk.kernels.LinearTensor()`; "
                 f"got {self.kernel!r}. For an ordinary kernel use `KernelRegressor`."
             )
-        if isinstance(kernel, TensorKernel) and self.p not in (4 / 3, kernel.q / (kernel.q - 1)):
-            unused("p", "with a tensor kernel, whose order q implies p = q / (q − 1)")
         if linear and not 1 < self.p <= 2:
             raise SolveError(f"`p` must lie in (1, 2]; got {self.p}.")
         scaling = (
@@ -250,8 +247,6 @@ class FRLMRegressor(Regressor):
         given = None if sample_weight is None else weights
         options: Any = {"intercept": self.intercept, "pivot": self.pivot, "weights": given}
         if self.kernel is None:
-            if self.lam is not None:
-                unused("lam", "without a `kernel`: the linear model has no penalty")
             self.model_ = jax.device_get(robust.frlm(x, y, **options))
             self.coef_ = self.model_.coef.T
             self.intercept_ = self.model_.intercept

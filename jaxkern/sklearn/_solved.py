@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxkern import kernels
 from jaxkern._diagnostics.diagnose import diagnose
-from jaxkern._inputs.layout import named_covariates, with_covariate_names
+from jaxkern._inputs.given import Given
+from jaxkern._inputs.layout import named_covariates
 from jaxkern._results.exact import exact
 from jaxkern.grams._centres import EligibleCentres
 from jaxkern.kernels._base import Precomputed, resolved_storage
@@ -83,7 +84,7 @@ class Solved(Estimator):
         return self
 
     def _named(self, covariates: Any) -> Self:
-        layout = with_covariate_names(None, covariates)
+        layout = Given(None, covariates=covariates).layout(None)
         self.model_ = dataclasses.replace(self.model_, _layout=layout)
         return self
 

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
+from jaxkern._inputs.given import Given
 from jaxkern._numerics.arrays import ratio
 from jaxkern._numerics.reductions import totals
 from jaxkern._problem.hessian import local_smoothness
 from jaxkern._runtime.compilation import compiled
 from jaxkern._solve.transform import build_problem
-from jaxkern._solve.validate import Inputs, as_inputs, gram_and_sample, with_gram
+from jaxkern._solve.validate import Inputs, as_inputs, read_gram, with_gram
 from jaxkern.grams import Features
 from jaxkern.grams._base import AnyGram
 from jaxkern.losses._formula import Formula
@@ -36,8 +37,8 @@ def working_targets(
     curvature = 1.0
     if isinstance(loss, Formula):
         labels = padded(y)
-        given = Features(0 * labels[:, :1]), labels, padded(weights, "constant"), None, True
-        gram, sample = gram_and_sample(*given)
+        given = Given(labels, padded(weights, "constant"), intercept=True)
+        gram, sample = read_gram(Features(0 * labels[:, :1]), given)
         anchors, bend = _anchors(gram, as_inputs(sample, loss, 1.0))
         y = np.asarray(anchors)[: len(y)]
         curvature = float(bend)

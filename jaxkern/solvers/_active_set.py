@@ -2,7 +2,7 @@
 
 After a small change of the problem, nearly every term is still on the same kink or linear piece. On
 those pieces the optimality condition is linear, so one solve finds the optimum if they are right,
-and otherwise shows which terms must move. This is Newton's method on the condition of `_kinks.py`:
+and otherwise shows which terms must move. This is Newton's method on the condition of `kinks.py`:
 see Hintermüller, Ito and Kunisch, "The primal-dual active set strategy as a semismooth Newton
 method". A first-order solver gains little from the same start, since it needs as long for each
 digit as for the first, and an interior point must start away from the boundary.

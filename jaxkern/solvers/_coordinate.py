@@ -41,9 +41,9 @@ class _Tracker(NamedTuple):
 
 
 def _tracker(problem: Problem) -> _Tracker:
-    factored = problem.operator.factored()
-    assert factored is not None
-    features, link, slope = factored
+    linked = problem.operator.linked()
+    assert linked is not None
+    features, link, slope = linked
     norms = slope * features.diagonal()
     if isinstance(features, Features):
         phi = features.phi
@@ -94,7 +94,7 @@ class BlockCoordinate(Solver):
             raise ValueError(f"`order` must be one of {_ORDERS}; got {self.order!r}.")
 
     def objection(self, problem: Problem) -> str | None:
-        fits = problem.operator.factored() is not None
+        fits = problem.operator.linked() is not None
         return None if fits else "needs the ridge or the `ElasticNet` penalty"
 
     def init(self, problem: Problem, prepared: None, start: Iterate | None) -> _State:

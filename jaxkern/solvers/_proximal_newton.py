@@ -135,7 +135,7 @@ class ProximalNewton(Solver):
                 penalty=jnp.where(partial, jnp.inf, new.penalty),
                 merit=jnp.where(partial & (t > 0), -count, 0),
             )
-        if problem.operator.factored() is None:
+        if problem.operator.linked() is None:
             return _State(new, hessian, lam_factor, solves_tightly), candidate
         # The Hessian is blind to weights that are still zero, so far from the optimum each step
         # wakes only one. Instead follow the path from the `lam` at which the first one woke.

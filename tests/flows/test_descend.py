@@ -203,7 +203,7 @@ def test_a_linear_rule_has_the_same_derivative_at_zero_targets():
 
 
 def test_arguments_that_cannot_be_followed_warn():
-    with pytest.warns(UserWarning, match="`patience` has no effect"):
+    with pytest.raises(ValueError, match="`patience` has no effect"):
         descend(K, Y, patience=3)
-    with pytest.warns(UserWarning, match="is taken as 50"):
+    with pytest.raises(ValueError, match="whole number"):
         assert descend(K, Y, max_steps=50.7).steps == 50

@@ -16,8 +16,8 @@ KERNEL = K.Separable(K.Gaussian(), K.Laplace(0.5), THETA, jk.grams.trapezoid(THE
 def test_make_gram_is_the_gram_that_fit_uses():
     fitted = jk.fit(KERNEL, X, Y[:, :3], L.Square(), 0.01).solution.fitted
     assert_allclose(jk.solve(KERNEL.make_gram(X), Y[:, :3], L.Square(), 0.01).fitted, fitted)
-    with pytest.warns(UserWarning, match="make_gram"):
-        assert_allclose(KERNEL(X), GRAM)
+    with pytest.raises(TypeError, match="make_gram"):
+        KERNEL(X)
 
 
 @pytest.mark.sweeps

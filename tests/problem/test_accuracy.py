@@ -5,12 +5,13 @@ import numpy as np
 import pytest
 
 import jaxkern as jk
+from jaxkern._inputs.given import Given
 from jaxkern._problem.accuracy import Accuracy
 from jaxkern._problem.certificate import Certified
 from jaxkern._results.rounding import Rounding
 from jaxkern._results.status import Cause
 from jaxkern._solve.transform import build_problem
-from jaxkern._solve.validate import as_inputs, gram_and_sample, with_gram
+from jaxkern._solve.validate import as_inputs, read_gram, with_gram
 
 L, F32, F64 = jk.losses, np.float32, np.float64
 SOLVER, LIMIT = jk.solvers.Newton(), 50
@@ -20,7 +21,7 @@ SMOOTH, KINKED = L.Huber(1.0), L.Absolute()
 def make_problem(dtype, loss=L.Square()):
     """Its targets have a spread of one, and its coefficients are half its duals."""
     gram = np.eye(2, dtype=dtype)
-    gram, sample = gram_and_sample(gram, np.array([1, -1], dtype), None, None, False)
+    gram, sample = read_gram(gram, Given(np.array([1, -1], dtype)))
     return build_problem(with_gram(as_inputs(sample, loss, 1.0), gram)).problem
 
 

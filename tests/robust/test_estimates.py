@@ -193,5 +193,5 @@ def test_only_a_flat_psi_gives_the_median(float32):
 
 
 def test_the_median_distance_has_no_use_for_a_search():
-    with pytest.warns(UserWarning, match="`tol` has no effect"):
+    with pytest.raises(ValueError, match="`tol` has no effect"):
         robust.scale(NORMAL, tol=0.1)

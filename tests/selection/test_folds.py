@@ -108,7 +108,7 @@ def test_a_key_leaves_groups_whole():
         options |= dict(lengthscales=[1.0], max_steps=9)
         return jk.flows.select(jk.kernels.Gaussian(), X, Y, **options).scores
 
-    with pytest.warns(UserWarning, match="`key`"):
+    with pytest.raises(ValueError, match="`key`"):
         assert_allclose(scores(folds=np.arange(14) % 2, key=jax.random.key(0)), scores(folds=2.0))
 
 

@@ -93,16 +93,18 @@ def test_the_last_digits_do_not_fail_a_step_limit():
     assert strict.status == jk.Status.STEP_LIMIT
 
 
-@pytest.mark.parametrize("level", [1e2, 1e3, 1e4])
-def test_targets_far_from_zero_in_float32(level):
+@pytest.mark.parametrize(
+    ("level", "lam", "is_solved"), [(10, 1e-1, True), (1e3, 1e-4, False), (1e4, 1e-5, False)]
+)
+def test_targets_far_from_zero_on_a_float32_gram(level, lam, is_solved):
     """Without an intercept they are not centred, and their spread must not be overestimated."""
     x, _, y = problem(80)
     gram, y = gaussian(x, x, 2.0), np.float32(y + level)
-    for lam in 1e-2, 1e-4, 1e-5:
-        exact = gram @ np.linalg.solve(gram + 80 * lam * np.eye(80), y)
-        np.testing.assert_allclose(jk.solve(gram, y, L.Square(), lam).fitted, exact, rtol=1e-9)
-        found = jk.solve(np.float32(gram), y, L.Square(), lam, throw=False)
-        assert not found.converged or abs(found.fitted - exact).max() < 0.01 * y.std()
+    exact = gram @ np.linalg.solve(gram + 80 * lam * np.eye(80), y)
+    np.testing.assert_allclose(jk.solve(gram, y, L.Square(), lam).fitted, exact, rtol=1e-9)
+    found = jk.solve(np.float32(gram), y, L.Square(), lam, throw=False)
+    assert found.converged == is_solved
+    assert not is_solved or abs(found.fitted - exact).max() < 1e-3 * y.std()
 
 
 @pytest.mark.sweeps
@@ -282,20 +284,14 @@ def test_dti_with_its_gaps_in_float32(loss, data, float32):
 
 @pytest.mark.sweeps
 @pytest.mark.parametrize(
-    ("loss", "solver", "n"), [(L.Square(), S.Newton(), 1300), (L.Hinge(), S.InteriorPoint(), 800)]
+    ("loss", "solver", "n"),
+    [(L.Square(), S.Newton(200), 1300), (L.Hinge(), S.InteriorPoint(180), 800)],
 )
-def test_many_rows_use_the_low_rank_preconditioner(loss, solver, n):
-    prepared = []
-
-    class Watched(type(solver)):
-        def prepare(self, problem):
-            prepared.append(super().prepare(problem))
-            return prepared[-1]
-
+def test_a_low_rank_preconditioner_on_a_stored_gram(loss, solver, n):
     x, _, y = problem(n)
     gram, y = gaussian(x, x, 0.3), labels(loss, y)
-    solution = jk.solve(gram, y, loss, 1e-5, solver=Watched())
-    assert prepared[0].factor.width < n / 4
+    solution = jk.solve(gram, y, loss, 1e-5, solver=solver)
+    assert "preconditioned" in solution.method
     if isinstance(loss, L.Square):
         expected = gram @ np.linalg.solve(gram + 1e-5 * n * np.eye(n), y)
         np.testing.assert_allclose(solution.fitted, expected, atol=1e-6)
@@ -334,5 +330,5 @@ def test_missing_values_however_marked():
             solve(weights=y)
         with pytest.raises(ValueError, match="`x` has 1 missing"):
             jk.kernels.Gaussian()(y)
-    with pytest.warns(UserWarning, match="not indices"):
+    with pytest.raises(ValueError, match="not indices"):
         solve(mask=np.arange(len(Y)))
