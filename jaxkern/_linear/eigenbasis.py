@@ -29,7 +29,6 @@ from jaxkern._numerics.arrays import (
     safe_sqrt,
     tiny,
 )
-from jaxkern._numerics.centrosymmetric import eigh_by_symmetry
 from jaxkern._numerics.lapack import eigh
 from jaxkern._numerics.products import mm
 from jaxkern._numerics.reductions import constant_dot
@@ -168,7 +167,7 @@ def output_spectrum(gram: Quadratic) -> tuple[Float[Array, "m m"], Float[Array, 
     """B and its values, with BBᵀ the output Gram and Bᵀ diag(measure) B = diag(values)."""
     assert gram.outputs is not None and gram.measure is not None
     root = jnp.sqrt(gram.measure)
-    values, vectors = eigh_by_symmetry(root[:, None] * gram.outputs * root)
+    values, vectors = eigh(root[:, None] * gram.outputs * root)
     return vectors * safe_sqrt(values) / root[:, None], jnp.maximum(values, 0)
 
 

@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxkern._results.parameters import tunable, with_later_fields
+from jaxkern._runtime.platforms import on_accelerator
 from jaxkern._runtime.precision import has_float64
 from jaxkern._runtime.trees import cast, fresh, is_traced
 from jaxkern._runtime.warning import warn
@@ -140,17 +141,26 @@ def narrowed(tree: T, integer: Any = np.int64) -> T:
         if not isinstance(leaf, jax.Array):
             leaves[k] = leaf.astype(narrow[leaf.dtype])
         elif leaf.dtype == np.float64 and not (is_parameter[k] or is_traced(leaf)):
-            leaves[k] = np.asarray(
-                leaf
-            )  # A kernel's grid may be fitted on again, and may be dates.
+            # A kernel's grid may be fitted on again, and may be dates.
+            leaves[k] = np.asarray(leaf)
         else:
             wanted[k] = narrow[leaf.dtype]
-    if wanted:
-        for k, leaf in _converted({k: leaves[k] for k in wanted}, tuple(wanted.values())).items():
-            leaves[k] = leaf
+    found = _converted([leaves[k] for k in wanted], tuple(wanted.values())) if wanted else []
+    for k, leaf in zip(wanted, found, strict=True):
+        leaves[k] = leaf
     return structure.unflatten(leaves)
 
 
+def _converted(arrays: list[Array], dtypes: tuple[np.dtype, ...]) -> list[Array]:
+    """On a CPU NumPy does it, which saves each first call a tenth of a second of compiling."""
+    if is_traced(arrays) or any(x.committed for x in arrays) or on_accelerator():
+        return _on_their_devices(arrays, dtypes)
+    with np.errstate(over="ignore"):
+        return jax.device_put(
+            [np.asarray(x).astype(t) for x, t in zip(arrays, dtypes, strict=True)]
+        )
+
+
 @functools.partial(jax.jit, static_argnums=1)  # One program, and not one for each shape.
-def _converted(arrays: dict[int, Array], dtypes: tuple[np.dtype, ...]) -> dict[int, Array]:
-    return {k: x.astype(dtype) for (k, x), dtype in zip(arrays.items(), dtypes, strict=True)}
+def _on_their_devices(arrays: list[Array], dtypes: tuple[np.dtype, ...]) -> list[Array]:
+    return [x.astype(dtype) for x, dtype in zip(arrays, dtypes, strict=True)]

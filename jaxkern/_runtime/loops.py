@@ -15,53 +15,21 @@ from jaxkern._runtime.trees import select
 T = TypeVar("T")
 Count = Any  # A Python integer before a loop, and an array inside it.
 
-_FUSED = 8  # XLA computes a stack of up to this many operands in one kernel.
 
+def as_carry(state: T, like: Any = None) -> T:
+    """`state` in arrays of definite dtypes, those of `like` if given."""
 
-def as_carry(state: T) -> T:
-    """`state` in arrays of definite dtypes. A Python integer is a counter of 32 bits."""
+    def of_leaf(x: Any, other: Any) -> Array:
+        return jnp.asarray(x, np.int32 if type(other) is int else jnp.result_type(other))
 
-    def of_leaf(x: Any) -> Array:
-        return jnp.asarray(x, np.int32 if type(x) is int else jnp.result_type(x))
-
-    return jax.tree.map(of_leaf, state)
+    like = state if like is None else like
+    return varying_like(jax.tree.map(of_leaf, state, like), like)
 
 
 def while_loop(going: Callable[[T], Any], advance: Callable[[T], T], state: T | Any) -> T:
-    """`lax.while_loop`, where a Python integer in `state` is a counter of 32 bits.
-
-    XLA compiles and dispatches a kernel for each array of the state, however small. So single
-    numbers travel together, in a few short vectors.
-    """
-    leaves, tree = jax.tree.flatten(state)
-    leaves = varying_like([jnp.asarray(x, np.int32 if type(x) is int else None) for x in leaves])
-    kinds: dict[Any, list[int]] = {}
-    for i, x in enumerate(leaves):
-        if x.size == 1 and x.dtype.kind in "fib":
-            kinds.setdefault(np.dtype(np.int32) if x.dtype == bool else x.dtype, []).append(i)
-    groups = [(t, at[k : k + _FUSED]) for t, at in kinds.items() for k in range(0, len(at), _FUSED)]
-    groups = [(dtype, at) for dtype, at in groups if len(at) > 1]
-    apart = sorted(set(range(len(leaves))).difference(*(at for _, at in groups)))
-
-    def pack(parts: list[Array]) -> list[Array]:
-        stacks = [
-            jax.lax.concatenate([jnp.asarray(parts[i], dtype).reshape(1) for i in at], 0)
-            for dtype, at in groups
-        ]
-        return varying_like(stacks + [parts[i] for i in apart], leaves)
-
-    def unpack(arrays: list[Array]) -> T:
-        parts = dict(zip(apart, arrays[len(groups) :], strict=True))
-        for stack, (_, at) in zip(arrays, groups, strict=False):
-            for k, i in enumerate(at):
-                part = jax.lax.slice(stack, [k], [k + 1])
-                parts[i] = part.reshape(leaves[i].shape).astype(leaves[i].dtype)
-        return tree.unflatten(parts[i] for i in range(len(leaves)))
-
-    def body(arrays: list[Array]) -> list[Array]:
-        return pack(tree.flatten_up_to(advance(unpack(arrays))))
-
-    return unpack(jax.lax.while_loop(lambda arrays: going(unpack(arrays)), body, pack(leaves)))
+    """`lax.while_loop`, where a Python integer in `state` is a counter of 32 bits."""
+    state = as_carry(state)
+    return jax.lax.while_loop(going, lambda last: as_carry(advance(last), state), state)
 
 
 def scan(

@@ -92,7 +92,7 @@ def _judge(
     of_gram = _WORST_OF_NOISE * noise * (float(jnp.finfo(dtype).eps) / float(eps(noise)))
     of_answer = float(jnp.finfo(result_dtype(noise)).eps) * jnp.abs(prediction + transformed.centre)
     errors = of_gram, column_gaps(clipped, point).errors, jnp.where(problem.mass > 0, of_answer, 0)
-    error = jnp.sum(jnp.stack([jnp.max(each) for each in errors]))
+    error = sum(each.reshape(()) if each.size == 1 else totals(maxima=[each])[0] for each in errors)
     if problem.ridge and has_feature_weights(problem.quadratic.inputs):
         rounding = Rounding.of(_noise_without_weights(transformed, point), spread, dtype)
     return judged, Measures(gap_error, error, rounding)

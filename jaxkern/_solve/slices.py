@@ -62,8 +62,7 @@ def _begin(driver: Driver, start: Iterate | None, history: int) -> tuple[Accurac
 
 @compiled
 def _advance(driver: Driver, loop: Loop, is_shown: bool) -> tuple[Loop, Array]:
-    moved = as_carry(driver.advance(loop, is_shown))
-    moved = jax.tree.map(lambda new, old: new.astype(old.dtype), moved, loop)
+    moved = as_carry(driver.advance(loop, is_shown), loop)
     return moved, driver.continues(moved)
 
 
