@@ -16,7 +16,7 @@ IS_APART = TASK in ("contract", "compile")
 VENV = ROOT / (f"build/{TASK}" if IS_APART else ".venv")
 PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 PYTEST = ["pytest", "-q", "-n", "2", "--dist", "worksteal"]
-FLOAT32 = [*PYTEST, "-m", "float32 and not backends"]
+FLOAT32 = [*PYTEST, "-m", "float32 and not (backends or contract)"]
 OLDER_CPUS = ["SSE4_2", "AVX2"] if platform.machine().lower() in ("x86_64", "amd64") else []
 COMPILERS = [
     *(f"{name}==0.12.1" for name in ("jax", "jaxlib", "jax-cuda12-plugin", "jax-cuda12-pjrt")),
@@ -26,7 +26,7 @@ COMPILERS = [
 # For each task, the extras that it needs and its commands. A dict sets variables for one command.
 TASKS = {
     "demo": ("plot", [["jaxkern.demo"]]),
-    "test": ("test", [[*PYTEST, "-m", "not backends and not sweeps"]]),
+    "test": ("test", [[*PYTEST, "-m", "not (backends or sweeps or contract)"]]),
     "sweeps": ("test", [[*PYTEST, "-m", "sweeps"]]),
     "backends": ("test", [[*PYTEST, "-m", "backends"]]),
     "portable": (
@@ -47,7 +47,7 @@ TASKS = {
     ),
     "contract": (
         "test",
-        [[{"JAXKERN_TEST_OPTIMISED": "1"}, *PYTEST, "tests/test_contract.py"]],
+        [[{"JAXKERN_TEST_OPTIMISED": "1"}, *PYTEST, "-m", "contract"]],
     ),
     "compile": ("", [["benchmarks.compile"]]),
     "device": ("", [["benchmarks.device"]]),

@@ -43,11 +43,9 @@ PROGRAMS = {
 }
 
 
-@pytest.mark.parametrize("double", [True, False], ids=["float64", "float32"])
 @pytest.mark.parametrize(("program", "budget"), PROGRAMS.values(), ids=PROGRAMS)
-def test_operations(program, budget, double):
-    with jax.enable_x64(double):
-        text = jax.jit(program).lower(0.1).as_text()
+def test_operations(program, budget, float32):
+    text = jax.jit(program).lower(0.1).as_text()
     assert len(re.findall(r"= stablehlo\.(?!constant|broadcast|reshape|convert)", text)) <= budget
 
 

@@ -41,7 +41,7 @@ def test_every_function_that_can_fail_is_an_entry():
 
 
 @each_entry
-@pytest.mark.sweeps
+@pytest.mark.contract
 def test_plain_calls(entry, tmp_path):
     result, expected = run(entry), value(entry)
     assert np.all(result.converged) and np.all(result.status == jk.Status.CONVERGED)

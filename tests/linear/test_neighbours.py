@@ -56,9 +56,8 @@ def on_few_rows(monkeypatch):
 
 
 @pytest.mark.sweeps
-@pytest.mark.parametrize("dtype, rtol", [(np.float64, 1e-5), (np.float32, 2e-2)])
 @pytest.mark.parametrize("loss", [jk.losses.Square(), jk.losses.Huber(0.2)], ids=repr)
-def test_fits_and_gradients_over_a_grid_match_dense_ones(on_few_rows, loss, dtype, rtol):
+def test_fits_and_gradients_over_a_grid_match_dense_ones(on_few_rows, loss):
     rng = np.random.default_rng(1)
     x = rng.normal(size=(500, 2))
     x[:50] = x[50:100]
@@ -66,16 +65,14 @@ def test_fits_and_gradients_over_a_grid_match_dense_ones(on_few_rows, loss, dtyp
     weights = rng.uniform(0.5, 2, 500) * (rng.random(500) < 0.9)
     grid = np.array([[0.5, 1e-3], [2, 1e-4]])
 
-    def results(dtype, **options):
-        points, targets, w, values = (a.astype(dtype) for a in (x, y, weights, grid))
-
+    def results(**options):
         def error(value):
-            given = jk.kernels.Laplace(value[0]), points, targets, loss, value[1]
-            model = jk.fit(*given, weights=w, intercept=True, **options)
-            return jnp.mean((model(points + 0.1) - targets) ** 2)
+            given = jk.kernels.Laplace(value[0]), x, y, loss, value[1]
+            model = jk.fit(*given, weights=weights, intercept=True, **options)
+            return jnp.mean((model(x + 0.1) - y) ** 2)
 
-        return jax.jit(jax.vmap(jax.value_and_grad(error)))(values)
+        return jax.jit(jax.vmap(jax.value_and_grad(error)))(grid)
 
-    found = results(dtype, gram="matrix_free", solver=jk.solvers.Newton(rank=32))
-    for ours, expected in zip(found, results(np.float64), strict=True):
-        assert_allclose(ours, expected, rtol=rtol)
+    found = results(gram="matrix_free", solver=jk.solvers.Newton(rank=32))
+    for ours, expected in zip(found, results(), strict=True):
+        assert_allclose(ours, expected, rtol=1e-5)

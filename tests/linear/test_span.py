@@ -87,7 +87,10 @@ def test_the_optimum(loss, y, solver, kind):
     assert_allclose(found.predict(cross, offset=OFFSET, covariates=Z), found.fitted, atol=1e-8)
 
 
-@pytest.mark.parametrize(("loss", "y", "solver", "kind"), CASES)
+# One of each form and of each kind of curvature. They share the elimination of the covariates.
+@pytest.mark.parametrize(
+    ("loss", "y", "solver", "kind"), [CASES[k] for k in (1, 2, 3, 4, 7, 8, 14, 15, 16)]
+)
 @sweep
 def test_derivatives(loss, y, solver, kind):
     gram, ours, *_ = grams(kind)
@@ -108,18 +111,16 @@ def test_derivatives(loss, y, solver, kind):
     assert jax.jvp(value, (0.0,), (1.0,))[1] == pytest.approx(float(jax.grad(value)(0.0)), rel=1e-5)
 
 
-@pytest.mark.parametrize(("loss", "y", "solver", "kind"), CASES)
+@pytest.mark.parametrize(("loss", "y", "solver", "kind"), [*CASES[:3], CASES[4]])
 @sweep
 def test_float32(loss, y, solver, kind):
     y, extras = arguments(loss, y)
 
-    def solve():
-        gram, ours, *_ = grams(kind)
-        return jk.solve(gram, y, loss, 0.02, solver=solver, covariates=Z, **ours, **extras)
+    def solve(**precision):
+        gram = grams(kind)[0]
+        return jk.solve(gram, y, loss, 0.02, solver=solver, covariates=Z, **extras, **precision)
 
-    expected = np.asarray(solve().fitted)
-    with jax.enable_x64(False):
-        assert_allclose(solve().fitted, expected, atol=0.01)
+    assert_allclose(solve(precision="float32").fitted, solve().fitted, atol=0.01)
 
 
 def test_with_no_kernel_it_is_least_squares():

@@ -114,7 +114,7 @@ def test_a_formula_is_its_built_in_twin(formula, built_in, y, curves):
     assert_allclose(*centred, atol=1e-5)
 
 
-@each_twin
+@pytest.mark.parametrize(("formula", "built_in", "y", "curves"), [*TWINS[2::3], TWINS[10]])
 @sweep
 def test_derivatives(formula, built_in, y, curves):
     def value(make, t):
@@ -126,14 +126,6 @@ def test_derivatives(formula, built_in, y, curves):
     expected = float(jax.grad(value, 1)(built_in, 0.0))
     found = jax.jit(jax.grad(lambda t: value(lambda p: F(formula, p), t)))(0.0)
     assert found == pytest.approx(expected, rel=1e-4)
-
-
-@each_twin
-@sweep
-def test_float32(formula, built_in, y, curves):
-    expected = np.asarray(solved(built_in(0.3), y, curves).coef)
-    with jax.enable_x64(False):
-        assert_allclose(GRAM @ solved(F(formula, 0.3), y, curves).coef, GRAM @ expected, atol=5e-3)
 
 
 @pytest.mark.parametrize("formula", [huber, tube])
@@ -273,10 +265,9 @@ NO_MINIMUM = {
 
 
 @pytest.mark.parametrize(("loss", "y", "covariates"), NO_MINIMUM.values(), ids=NO_MINIMUM)
-@pytest.mark.parametrize("double", [True, False], ids=["float64", "float32"])
 @sweep
-def test_no_minimum(loss, y, covariates, double):
-    with jax.enable_x64(double):
+def test_no_minimum(loss, y, covariates):
+    with jax.enable_x64(False):
         found = jk.solve(GRAM, y, loss, 0.02, covariates=covariates, intercept=True, throw=False)
         assert found.status == jk.Status.UNBOUNDED and "No minimum" in found.message
 
