@@ -47,6 +47,7 @@ MODES = {  # How far a prediction, and a gradient, may be off: see `error_of` an
     "float32": (1e-2, 5e-2, 2e-3),  # The same with `precision="float32"`.
     "rounded Gram": (1e-2, 5e-2, 2e-3),  # `solve` on `kernel(x)`, which is float32.
 }
+KINKED = ("tube", "pinball", "hinge", "multiclass hinge", "pinball formula")
 CLASSES = ("hinge", "logistic", "softmax", "multiclass hinge")
 
 
@@ -253,8 +254,9 @@ def judge(case, seed, modes=MODES):
     # problems.
     if case.gram != "nystrom" and not gap <= double["gap"] + 1e-17 * problem["y"].var():
         yield "float64: gap too small"
-    # Its factor also moves the weights that `coef` implies, by that difference over `lam`.
-    slack = 1e-15 / share if case.gram == "nystrom" else 0
+    # The oracle reads `coef`, whose rounding moves the fit by eps over `lam`. On a kink the gap is
+    # of the first order in that, and so it is in the difference between those two factors.
+    slack = 1e-14 / share if case.gram == "nystrom" or case.loss in KINKED else 0
     if not gap <= (2e-6 + slack) * objective + 1e-16 * problem["y"].var():
         yield "float64: wrong value"
     slopes = _slopes(case, problem, double)

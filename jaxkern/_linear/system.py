@@ -59,9 +59,9 @@ class LinearSolution(NamedTuple):
     coef: Columns  # δ
     fitted: Columns  # f
     misfit: Columns  # c − f, free of cancellation: δ = g + H · misfit.
-    leftover: Columns  # What an unfinished iteration has left of c − f − misfit.
+    leftover: Columns  # What an iteration has left of c − f − misfit. Zero for an exact solve.
     intercept: Intercept  # b
-    error: Float[Array, ""]  # The relative error that is left.
+    error: Float[Array, ""]  # The relative error that is left, likewise.
     weights: Float[Array, "d m"] | None = None  # From a form that solves for them.
 
 

@@ -28,7 +28,7 @@ from jaxkern._runtime.meshes import varying_like
 
 # Pairs of constants are for float64 and float32.
 _ON_KINK = 1e-12, 1e-5  # An eigenvalue of J that is this close to one is one, but for rounding.
-# Limits on `without_ridge`. Duplicate rows that move apart on a kink would use any number.
+# Limits on `without_jitter`. Duplicate rows that move apart on a kink would use any number.
 _ROUNDS = 12, 50
 _ROUND_TOLERANCE = 1e-3  # Of each later round, which only corrects a small remainder.
 _NEGLIGIBLE_ROUND = 1e-4  # The share of the coefficients' change at which the rounds stop.
@@ -38,25 +38,25 @@ def kink_curvature(problem: Problem, x: Columns, step: Array) -> Curvature:
     """H = (I − J)⁻¹JS, for the Jacobian J of the prox at `x`.
 
     Off a kink the dual is at a bound, so J and H are zero. On a kink the dual is free, so J is one
-    and H is infinite: the prediction must follow the target exactly. We add a small ridge to H⁻¹
+    and H is infinite: the prediction must follow the target exactly. We add a small jitter to H⁻¹
     to keep H finite. That also picks the dual of least norm where duplicate rows leave it
-    undetermined. `without_ridge` then removes the bias.
+    undetermined. `without_jitter` then removes the bias.
     """
-    ridge = 1 / largest_curvature(problem)
+    jitter = 1 / largest_curvature(problem)
     jacobian = jax.linearize(lambda x: problem.dual_prox(x, step), x)[1]
     scale = problem.mass * step / problem.lam
     if problem.elementwise:
         slopes = jnp.clip(jacobian(jnp.ones_like(x)), 0, 1)
-        return Diagonal(scale * slopes / (1 - slopes + ridge * slopes))
+        return Diagonal(scale * slopes / (1 - slopes + jitter * slopes))
     units = jnp.eye(x.shape[1], dtype=x.dtype)
     blocks = jax.vmap(lambda unit: jacobian(jnp.broadcast_to(unit, x.shape)), out_axes=2)(units)
     if problem.piecewise_linear:  # J projects on a face of the simplex.
-        return Laplacians(scale[:, :, None] * blocks / ridge)
+        return Laplacians(scale[:, :, None] * blocks / jitter)
     root = jnp.sqrt(scale)  # J is symmetric in the inner product of the measure, which S holds.
     values, vectors = jnp.linalg.eigh(root[:, :, None] * blocks * ratio(1, root)[:, None])
     values = jnp.where(values > 1 - by_precision(x, *_ON_KINK), 1, jnp.maximum(values, 0))
     vectors = root[:, :, None] * vectors
-    return Blocks(mm(vectors * (values / (1 - values + ridge * values))[:, None], vectors.mT))
+    return Blocks(mm(vectors * (values / (1 - values + jitter * values))[:, None], vectors.mT))
 
 
 class _Refinement(NamedTuple):
@@ -66,7 +66,7 @@ class _Refinement(NamedTuple):
     going: Any
 
 
-def without_ridge(
+def without_jitter(
     problem: Problem,
     system: System,
     right: RightHandSide,
@@ -75,13 +75,13 @@ def without_ridge(
 ) -> LinearSolution:
     """The solution for the true H, by iterative refinement with the finite one.
 
-    With the ridge in H⁻¹, a row on a kink misses its target by ridge · (δ − g). Each round solves
+    With the jitter in H⁻¹, a row on a kink misses its target by jitter · (δ − g). Each round solves
     for what the last one missed, which shrinks the error along an eigenvalue σ of those rows' Gram
-    by ridge / (ridge + σ). Where σ is zero the dual is not determined, but the fitted values still
-    converge.
+    by jitter / (jitter + σ). Where σ is zero the dual is not determined, but the fitted values
+    still converge.
     """
     assert right.c is not None
-    ridge = inverse_step / largest_curvature(problem)
+    jitter = inverse_step / largest_curvature(problem)
     zero = jnp.zeros_like(right.c)
     span = problem.span
     wanted = span.zeros(zero) if right.total is None else right.total
@@ -92,12 +92,12 @@ def without_ridge(
         found = system.solve_any_size(s.right, tolerance._replace(relative=relative))
         g = None if right.g is None else zero
         moved = found.coef if s.right.g is None else found.coef - s.right.g
-        found = found._replace(misfit=found.misfit - ridge * moved)
+        found = found._replace(misfit=found.misfit - jitter * moved)
         leftover = s.right.c - found.fitted - found.misfit
         total = jax.tree.map(jnp.add, s.total, found)._replace(
             leftover=leftover, error=found.error * jnp.where(s.count == 0, 1, s.total.error)
         )
-        sizes = moved, total.coef, ridge * moved, total.fitted
+        sizes = moved, total.coef, jitter * moved, total.fitted
         change, coef, absorbed, fitted = totals(maxima=[jnp.abs(x) for x in sizes])
         going = (change > _NEGLIGIBLE_ROUND * coef) & (absorbed > eps(zero) / 4 * fitted)
         # So large a curvature also magnifies rounding in the sum that the intercept holds fixed.
@@ -110,4 +110,4 @@ def without_ridge(
     nothing = jnp.zeros((), zero.dtype)
     blank = LinearSolution(zero, zero, zero, zero, span.zeros(zero), nothing)
     first = _Refinement(0, blank, right._replace(total=wanted), True)
-    return while_loop(unfinished, advance, varying_like(first, ridge)).total
+    return while_loop(unfinished, advance, varying_like(first, jitter)).total

@@ -35,7 +35,7 @@ from jaxkern._linear.weights import WeightsSystem, features_of
 from jaxkern._numerics.arrays import Columns, by_precision, pseudorandom, ratio
 from jaxkern._problem.certificate import Candidate
 from jaxkern._problem.hessian import curvature_at
-from jaxkern._problem.kinks import kink_curvature, without_ridge
+from jaxkern._problem.kinks import kink_curvature, without_jitter
 from jaxkern._problem.problem import Problem
 from jaxkern._runtime.attach import attach, differentiate_as, tangent_of
 from jaxkern._runtime.batching import lane_by_lane
@@ -209,7 +209,7 @@ def _solve(
             if transpose
             else RightHandSide(xi, inverse_step * xi, total)
         )
-        found = without_ridge(problem, system, side, tolerance, inverse_step)
+        found = without_jitter(problem, system, side, tolerance, inverse_step)
         if transpose:
             return system.with_accurate_misfit(found).misfit + inverse_step * found.coef, found
         return found.coef, found
