@@ -84,7 +84,8 @@ def held(x: Any, name: str, integers: bool = False) -> Array:
     if isinstance(x, jax.Array):
         return x
     x = x.astype(float) if x.dtype == np.longdouble else x
-    return place(x) if jax.dtypes.canonicalize_dtype(x.dtype) == x.dtype else _copy(x, x.dtype)
+    is_placed = jax.dtypes.canonicalize_dtype(x.dtype) == x.dtype
+    return place(x) if is_placed else _copy(x, x.dtype)  # pyright: ignore[reportReturnType]
 
 
 def as_array(x: Any, name: str = "input", dtype: DTypeLike | None = None) -> Array:

@@ -66,7 +66,7 @@ class Separable(WithOperator):
         m = as_gram(self.outputs, "outputs").size
         if self.measure is not None and self.measure.shape != (m,):
             raise ValueError(f"`measure` must have shape ({m},); got {self.measure.shape}.")
-        if self.rank is not None and not 1 <= self.rank == rank <= m:
+        if rank is not None and not 1 <= int(rank) == rank <= m:
             raise ValueError(f"`rank` must be a count from 1 to the grid's size, {m}; got {rank}.")
 
     @property
