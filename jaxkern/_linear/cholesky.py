@@ -13,15 +13,18 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkern._numerics.arrays import Columns, eps, tiny
 from jaxkern._numerics.lapack import Packed, packed_cholesky, packed_solve
+from jaxkern._numerics.reductions import every
 from jaxkern._runtime.batching import lane_by_lane
 from jaxkern._runtime.loops import while_loop
 from jaxkern._runtime.meshes import varying_like
+from jaxkern.grams._dense import Dense
 
 T = TypeVar("T")
 
 # Each failed attempt raises the diagonal by this many times more, up to that multiple of itself.
 _JITTER_GROWTH = 100
 _MOST_JITTER = 1e4
+_ROUNDINGS = 32  # Times √n: by this share of its diagonal, rounding may leave a Gram indefinite.
 _STRIP = 500  # Columns of the inverse factor that are made at once.
 
 
@@ -31,12 +34,22 @@ class Cholesky(NamedTuple):
     is_exact: Bool[Array, ""]  # False if the diagonal had to be raised by more than its rounding.
 
     @staticmethod
-    def of(matrix: Array, entries: Array | None = None) -> "Cholesky":
-        """The diagonal is raised until the factorisation exists. It reads the upper triangle."""
+    def of(matrix: Array, entries: Array | None = None, retries: bool = True) -> "Cholesky":
+        """It reads the upper triangle, and raises the diagonal if the identity is lost to rounding.
+
+        If it `retries`, it does so until the factorisation exists. Otherwise it allows for the
+        rounding of its own dtype alone, which saves three passes over the matrix.
+        """
         root = jnp.ones_like(matrix[:, :1])
         if entries is not None:  # The floor lets R be inverted, and its square does not underflow.
             root = jnp.maximum(jnp.sqrt(entries), tiny(entries) ** 0.25)[:, None]
         identity = jnp.eye(len(matrix), dtype=bool)
+        if not retries:
+            scaled = root * matrix * root.T
+            share = _ROUNDINGS * eps(matrix) * len(matrix) ** 0.5
+            columns = packed_cholesky(scaled + jnp.where(identity, jnp.fmax(share * scaled, 1), 0))
+            is_exact = every([share * root[:, 0] ** 2 * Dense(matrix).diagonal() <= 1])
+            return Cholesky(columns, root, is_exact)
 
         def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             jitter = carry[0]
@@ -51,6 +64,11 @@ class Cholesky(NamedTuple):
         first = jnp.asarray(4 * eps(matrix), matrix.dtype), jnp.zeros(matrix.size, matrix.dtype)
         jitter, columns = while_loop(failed, attempt, varying_like(first, matrix, root))
         return Cholesky(columns, root, jitter < 2 * _JITTER_GROWTH * first[0])
+
+    @property
+    def pivots(self) -> Float[Array, " n"]:
+        """None is below the least eigenvalue of what was factorised."""
+        return self.columns[:: len(self.root) + 1] ** 2
 
     def half(self, v: Array) -> Array:
         """L⁻¹ root v."""
@@ -68,7 +86,7 @@ class Cholesky(NamedTuple):
         return lane_by_lane(_inverse_diagonal, self.columns, len(self.root))
 
     def log_determinant(self) -> Float[Array, ""]:
-        return 2 * jnp.sum(jnp.log(self.columns[:: len(self.root) + 1]))
+        return jnp.sum(jnp.log(self.pivots))
 
 
 def _inverse_diagonal(factor: Packed, size: int) -> tuple[Array, Array]:
@@ -82,7 +100,7 @@ def _inverse_diagonal(factor: Packed, size: int) -> tuple[Array, Array]:
 
     found = jnp.concatenate([of_strip(start) for start in range(0, size, strip)])
     # Rounding the entries of a matrix of unit diagonal moves it by about eps · √size.
-    return found, eps(found) * size**0.5 * jnp.max(jnp.sum(lower**2, 1) * found)
+    return found, eps(found) * size**0.5 * jnp.max(jnp.sum(jnp.tril(lower) ** 2, 1) * found)
 
 
 def factors_by_column(build: Callable[[Any], T], m: int) -> T:

@@ -23,7 +23,7 @@ from jaxkern._linear.system import (
     System,
 )
 from jaxkern._numerics.arrays import Columns, by_precision
-from jaxkern._numerics.reductions import every
+from jaxkern._numerics.reductions import every, totals
 from jaxkern._numerics.rows import take_rows
 from jaxkern._runtime.groups import map_in_groups
 from jaxkern.grams._operator import Quadratic
@@ -33,6 +33,7 @@ T = TypeVar("T")
 # The relative error that a derivative accepts for the sake of an earlier factor, in float64 and
 # float32. Either is below the error of the solution at which the derivative is taken.
 _STALE = 1e-9, 1e-4
+_SLACK = 1e-4  # For the rounding of a pivot near one.
 _KEPT_ENTRIES = 2**24  # Of all the lanes' factors together: see `unless_too_many`.
 
 
@@ -115,6 +116,12 @@ class DirectSystem(System):
         found = each_column(lambda factor: factor.log_determinant()[None], self.factor.cholesky)
         return found + (0 if self.border is None else self.border.log_determinant())
 
+    def shows_definite(self, allowed: Array) -> Bool[Array, ""]:
+        """With G above −allowed · I, no pivot of I + √H · G · √H is below 1 − allowed · max H."""
+        cholesky = self.factor.cholesky
+        (largest,) = totals(maxima=[cholesky.root**2])
+        return (largest == 0) | every([cholesky.pivots >= 1 - _SLACK - allowed * largest])
+
     def serves(self, curvature: Curvature) -> Bool[Array, ""]:
         """A change Δ of H moves δ by AΔGδ, where A = (I + HG)⁻¹.
 
@@ -139,10 +146,12 @@ class Direct(Form):
     Attributes:
         matrix: The Gram of the inputs, or None if it is in memory already.
         rows: If given, at most so many rows have curvature, and only those are factorised.
+        retries: As in `Cholesky.of`.
     """
 
     matrix: Float[Array, "n n"] | None = None
     rows: int | None = eqx.field(static=True, default=None)
+    retries: bool = eqx.field(static=True, default=True)
     is_factorised: ClassVar[bool] = True
 
     @property
@@ -167,7 +176,9 @@ class Direct(Form):
         assert isinstance(curvature, Diagonal)
         entries = curvature.entries
         m = entries.shape[1]
-        return ByColumn(factors_by_column(lambda j: Cholesky.of(matrix, entries[:, j]), m))
+        return ByColumn(
+            factors_by_column(lambda j: Cholesky.of(matrix, entries[:, j], self.retries), m)
+        )
 
 
 @jax.custom_batching.custom_vmap

@@ -123,6 +123,10 @@ class System(eqx.Module):
     def on(self, gram: Quadratic, span: Span | None) -> Self:
         return dataclasses.replace(self, gram=gram, span=span)
 
+    def shows_definite(self, allowed: Array) -> Bool[Array, ""] | bool:
+        """False if making it has shown that G has an eigenvalue below minus `allowed`."""
+        return True
+
     def serves(self, curvature: Curvature) -> Bool[Array, ""] | Any:
         """Whether a derivative may take it for the system of this other `curvature`."""
         return False

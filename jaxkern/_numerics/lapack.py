@@ -13,8 +13,9 @@ from jaxkern._numerics.arrays import Columns
 from jaxkern._runtime.batching import lane_by_lane, sharing_first
 
 Square = Float[Array, "n n"]
-# A Cholesky factor L, column after column, as LAPACK wants it. Were it a matrix, XLA would choose a
-# layout for each loop that it passes through, and transpose it on the way.
+# A Cholesky factor L, column after column, as LAPACK wants it, with anything above its diagonal.
+# Were it a matrix, XLA would choose a layout for each loop that it passes through, and transpose it
+# on the way.
 Packed = Float[Array, " n*n"]
 
 
@@ -35,8 +36,7 @@ def packed_cholesky(matrix: Square) -> Packed:
 
 def packed_solve(factor: Packed, v: Columns, half: bool = False) -> Columns:
     """(LLᵀ)⁻¹v, or if `half` L⁻¹v."""
-    # It is solved for the rows of vᵀ. LAPACK wants its right-hand side column after column. A
-    # single column has that layout too, but XLA would copy it between the two names for it.
+    # It is given the rows of vᵀ, since LAPACK wants its right-hand side column after column.
     return sharing_first(functools.partial(_solve_rows, half=half), factor, v.T).T
 
 
@@ -46,7 +46,7 @@ def _eigh(matrix: Square) -> tuple[Square, Float[Array, " n"]]:
 
 def _cholesky(matrix: Square) -> Square:
     # LAPACK's layout is the transpose. Without it XLA would copy the whole Gram into that.
-    return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    return jax.lax.linalg.cholesky_p.bind(matrix.T)
 
 
 def _has_cholesky(matrix: Square) -> Array:
@@ -59,5 +59,6 @@ def _packed_cholesky(matrix: Square) -> Packed:
 
 def _solve_rows(factor: Packed, rows: Float[Array, "m n"], half: bool) -> Float[Array, "m n"]:
     lower = factor.reshape(-1, rows.shape[1]).T
-    rows = jax.lax.linalg.triangular_solve(lower, rows, lower=True, transpose_a=True)
-    return rows if half else jax.lax.linalg.triangular_solve(lower, rows, lower=True)
+    solve = functools.partial(jax.lax.linalg.triangular_solve, lower, left_side=True, lower=True)
+    found = solve(rows.T)
+    return (found if half else solve(found, transpose_a=True)).T

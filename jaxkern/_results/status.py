@@ -180,7 +180,10 @@ class Cause(enum.IntEnum):
         "scale positive."
     )
     EMPTY_MASK = 462, "Nothing is observed: `mask` must keep a value of positive weight."
-    INDEFINITE = 500, "`gram` is indefinite. Use a positive semi-definite kernel."
+    INDEFINITE = 500, (
+        "`gram` is indefinite. Use a positive semi-definite kernel, and at a small `lam` a Gram that "
+        "has never been rounded to float32."
+    )
     ASYMMETRIC = 501, "`gram` is not symmetric. Pass `kernel(x, x)`."
     NO_MINIMUM = 600, (
         "No minimum exists: the loss goes on falling as an unpenalised coefficient grows. That is "

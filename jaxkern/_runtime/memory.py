@@ -1,6 +1,7 @@
 """Refusal of arrays that cannot fit, before they are allocated."""
 
 import contextlib
+import functools
 import math
 import os
 from pathlib import Path
@@ -19,6 +20,7 @@ from jaxkern._runtime.trees import is_traced, stop_gradient
 _LEAST_COUNTED = 2**20  # Bytes. Counting the lanes of smaller arrays would only slow tracing.
 
 
+@functools.cache
 def _container_limit(root: Path = Path("/")) -> float:
     """The least limit of this process's control group and of those that hold it, on Linux."""
     try:

@@ -198,7 +198,8 @@ def _second_order(problem: Problem) -> Solver:
 def _subsolver(problem: Problem) -> tuple[Solver, Any]:
     """For a step of `ProximalNewton`, which needs the dual itself, and never only the weights."""
     solver = Newton() if problem.smooth else _second_order(problem)
-    return solver, _dual_form(problem) if solver._needs_form(problem) else None
+    form = _dual_form(problem) if solver._needs_form(problem) else None
+    return solver, dataclasses.replace(form, retries=True) if isinstance(form, Direct) else form
 
 
 def _set_budget(problem: Problem, solves: int) -> int:
@@ -298,7 +299,9 @@ def _direct(problem: Problem) -> Form:
     is_coupled = not problem.elementwise or gram.outputs is not None
     entries = (n * m) ** 2 if is_coupled else n * n * (1 if has_one_curvature(problem) else m)
     require_room(entries, problem.lam.dtype, f"The factor for {n:,} rows", "Leave out `direct`.")
-    return Direct(None if gram.inputs.is_in_memory else gram.inputs.dense())
+    # Under a smooth loss, a Gram that needs a second attempt is too coarse for this `lam`.
+    retries = not problem.smooth or gram.by_precision(problem.lam, False, True)
+    return Direct(None if gram.inputs.is_in_memory else gram.inputs.dense(), retries=retries)
 
 
 def _affords_eigenbasis(problem: Problem) -> bool:

@@ -5,7 +5,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxkern._inputs.checks import held
 from jaxkern._numerics.arrays import Columns, pseudorandom
@@ -22,8 +22,6 @@ _NEGATIVE_DIAGONAL = 1e-6  # The share of the largest by which an entry there ma
 _ASYMMETRY = 1e-3  # Loose enough that a finite difference in one entry passes.
 # Definiteness is tested in full while that costs less than a solve, and beyond on a sample of rows.
 _CHECKED_WHOLE = 1024
-
-
 _CHECKED_PART = 512
 
 
@@ -78,7 +76,9 @@ class Dense(Gram):
         return jnp.isfinite(self.diagonal())
 
     def _with_stand_ins(self, finite: Array) -> Self:
-        return type(self)(jnp.where(finite[:, None] & finite, self.matrix, 0))
+        return eqx.tree_at(
+            lambda gram: gram.matrix, self, jnp.where(finite[:, None] & finite, self.matrix, 0)
+        )
 
     def _validate(self, dtype: np.dtype, definite: bool = False) -> Int[Array, ""]:
         diagonal = self.diagonal()
@@ -104,6 +104,15 @@ class Dense(Gram):
                 Cause.INDEFINITE,
             ),
         )
+
+
+class Definite(Dense):
+    """That of a kernel which is `known_definite`, and so needs no test if it `is_valid`."""
+
+    is_valid: Bool[Array, ""]
+
+    def _validate(self, dtype: np.dtype, definite: bool = False) -> Int[Array, ""]:
+        return first_failure((self.is_valid, Cause.KERNEL), super()._validate(dtype, True))
 
 
 def as_gram(gram: Any, name: str = "gram") -> Gram:

@@ -29,6 +29,7 @@ from jaxkern._inputs.layout import Layout, new_points
 from jaxkern._numerics.arrays import Columns, columns, eps
 from jaxkern._numerics.blocks import map_blocks
 from jaxkern._numerics.products import mm, product
+from jaxkern._numerics.reductions import all_finite
 from jaxkern._numerics.rows import without_nan_rows
 from jaxkern._results.parameters import Parametrised
 from jaxkern._runtime.compilation import compiled
@@ -38,7 +39,7 @@ from jaxkern._runtime.precision import Precision, coarsest, float_dtype, present
 from jaxkern._runtime.trees import cast, map_floats, weakly_typed
 from jaxkern.grams._base import AnyGram, Gram
 from jaxkern.grams._centres import EligibleCentres
-from jaxkern.grams._dense import Dense, as_gram
+from jaxkern.grams._dense import Definite, Dense, as_gram
 from jaxkern.kernels._storage import Storage, check_storage, default_centres, storage_by_size
 
 Matrix = Float[Array, "n k"]
@@ -167,8 +168,11 @@ def _single_entry(gram_block: Callable[..., Matrix]) -> Callable[..., Array]:
 
 
 @compiled
-def _dense(kernel: "Kernel", x: Points) -> Matrix:
-    return kernel._block(x, x)
+def _dense(kernel: "Kernel", x: Points) -> Dense:
+    matrix = kernel._block(x, x)
+    if not kernel.known_definite:
+        return Dense(matrix)
+    return Definite(matrix, kernel.has_valid_parameters() & all_finite(x))
 
 
 @compiled
@@ -284,7 +288,7 @@ class Kernel(AnyKernel):
         what = f"The dense Gram of {len(x):,} rows"
         remedy = "Pass `gram='auto'`, or `gram='matrix_free'` for the exact problem."
         require_room(len(x) ** 2, float_dtype(), what, remedy, x)
-        return Dense(_dense(self, with_room_for_lanes(x, self, len(x) ** 2, what)))
+        return _dense(self, with_room_for_lanes(x, self, len(x) ** 2, what))
 
     @property
     def _needs_floats(self) -> bool:
