@@ -12,7 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from jaxkern._numerics.arrays import Columns, eps, tiny
-from jaxkern._numerics.lapack import Packed, packed_cholesky, packed_solve
+from jaxkern._numerics.lapack import Square, cholesky, cholesky_solve
 from jaxkern._numerics.reductions import every
 from jaxkern._runtime.batching import lane_by_lane
 from jaxkern._runtime.loops import while_loop
@@ -29,7 +29,7 @@ _STRIP = 500  # Columns of the inverse factor that are made at once.
 
 
 class Cholesky(NamedTuple):
-    columns: Packed
+    lower: Square
     root: Float[Array, "n 1"]
     is_exact: Bool[Array, ""]  # False if the diagonal had to be raised by more than its rounding.
 
@@ -38,7 +38,7 @@ class Cholesky(NamedTuple):
         """It reads the upper triangle, and raises the diagonal if the identity is lost to rounding.
 
         If it `retries`, it does so until the factorisation exists. Otherwise it allows for the
-        rounding of its own dtype alone, which saves three passes over the matrix.
+        rounding of its own dtype alone, which spares XLA two transpositions.
         """
         root = jnp.ones_like(matrix[:, :1])
         if entries is not None:  # The floor lets R be inverted, and its square does not underflow.
@@ -47,55 +47,54 @@ class Cholesky(NamedTuple):
         if not retries:
             scaled = root * matrix * root.T
             share = _ROUNDINGS * eps(matrix) * len(matrix) ** 0.5
-            columns = packed_cholesky(scaled + jnp.where(identity, jnp.fmax(share * scaled, 1), 0))
+            lower = cholesky(scaled + jnp.where(identity, jnp.fmax(share * scaled, 1), 0))
             is_exact = every([share * root[:, 0] ** 2 * Dense(matrix).diagonal() <= 1])
-            return Cholesky(columns, root, is_exact)
+            return Cholesky(lower, root, is_exact)
 
         def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             jitter = carry[0]
             # The jitter comes first, or XLA would store the rest in a pass before the loop.
             raised = root * (jnp.where(identity, 1 + jitter, 1) * matrix) * root.T
-            raised = jnp.where(identity, 1 + raised, raised)
-            return _JITTER_GROWTH * jitter, packed_cholesky(raised)
+            return _JITTER_GROWTH * jitter, cholesky(jnp.where(identity, 1 + raised, raised))
 
         def failed(carry: tuple[Array, Array]) -> Array:
-            return ~(carry[1][-1] > 0) & (carry[0] < _MOST_JITTER)
+            return ~(carry[1][-1, -1] > 0) & (carry[0] < _MOST_JITTER)
 
-        first = jnp.asarray(4 * eps(matrix), matrix.dtype), jnp.zeros(matrix.size, matrix.dtype)
-        jitter, columns = while_loop(failed, attempt, varying_like(first, matrix, root))
-        return Cholesky(columns, root, jitter < 2 * _JITTER_GROWTH * first[0])
+        first = jnp.asarray(4 * eps(matrix), matrix.dtype), jnp.zeros_like(matrix)
+        jitter, lower = while_loop(failed, attempt, varying_like(first, matrix, root))
+        return Cholesky(lower, root, jitter < 2 * _JITTER_GROWTH * first[0])
 
     @property
     def pivots(self) -> Float[Array, " n"]:
         """None is below the least eigenvalue of what was factorised."""
-        return self.columns[:: len(self.root) + 1] ** 2
+        return Dense(self.lower).diagonal() ** 2
 
     def half(self, v: Array) -> Array:
         """L⁻¹ root v."""
-        return packed_solve(self.columns, self.root * v, half=True)
+        return cholesky_solve(self.lower, self.root * v, half=True)
 
     def __call__(self, v: Array) -> Array:
-        return packed_solve(self.columns, self.root * v) / self.root
+        return cholesky_solve(self.lower, self.root * v) / self.root
 
     def transposed(self, v: Array) -> Array:
         """The inverse of I + diag(entries) · matrix."""
-        return self.root * packed_solve(self.columns, v / self.root)
+        return self.root * cholesky_solve(self.lower, v / self.root)
 
     def inverse_diagonal(self) -> tuple[Float[Array, " n"], Float[Array, ""]]:
         """That of the inverse, and the relative error that rounding gives it."""
-        return lane_by_lane(_inverse_diagonal, self.columns, len(self.root))
+        return lane_by_lane(_inverse_diagonal, self.lower)
 
     def log_determinant(self) -> Float[Array, ""]:
         return jnp.sum(jnp.log(self.pivots))
 
 
-def _inverse_diagonal(factor: Packed, size: int) -> tuple[Array, Array]:
+def _inverse_diagonal(lower: Square) -> tuple[Array, Array]:
     """A column of L⁻¹ is zero above the diagonal, which saves most of the work."""
-    lower = factor.reshape(size, size).T
+    size = len(lower)
     strip = max(_STRIP, -(-size // 8))
 
     def of_strip(start: int) -> Array:
-        unit = jnp.eye(size - start, min(strip, size - start), dtype=factor.dtype)
+        unit = jnp.eye(size - start, min(strip, size - start), dtype=lower.dtype)
         return jnp.sum(solve_triangular(lower[start:, start:], unit, lower=True) ** 2, 0)
 
     found = jnp.concatenate([of_strip(start) for start in range(0, size, strip)])

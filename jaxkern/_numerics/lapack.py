@@ -13,10 +13,6 @@ from jaxkern._numerics.arrays import Columns
 from jaxkern._runtime.batching import lane_by_lane, sharing_first
 
 Square = Float[Array, "n n"]
-# A Cholesky factor L, column after column, as LAPACK wants it, with anything above its diagonal.
-# Were it a matrix, XLA would choose a layout for each loop that it passes through, and transpose it
-# on the way.
-Packed = Float[Array, " n*n"]
 
 
 def eigh(matrix: Square) -> tuple[Float[Array, " n"], Square]:
@@ -29,15 +25,15 @@ def has_cholesky(matrix: Square) -> Array:
     return lane_by_lane(_has_cholesky, matrix)
 
 
-def packed_cholesky(matrix: Square) -> Packed:
-    """From the upper triangle, or NaN if the matrix is not definite."""
-    return lane_by_lane(_packed_cholesky, matrix)
+def cholesky(matrix: Square) -> Square:
+    """L from the upper triangle, with anything above its diagonal. NaN if there is none."""
+    return lane_by_lane(_cholesky, matrix)
 
 
-def packed_solve(factor: Packed, v: Columns, half: bool = False) -> Columns:
+def cholesky_solve(lower: Square, v: Columns, half: bool = False) -> Columns:
     """(LLᵀ)⁻¹v, or if `half` L⁻¹v."""
     # It is given the rows of vᵀ, since LAPACK wants its right-hand side column after column.
-    return sharing_first(functools.partial(_solve_rows, half=half), factor, v.T).T
+    return sharing_first(functools.partial(_solve_rows, half=half), lower, v.T).T
 
 
 def _eigh(matrix: Square) -> tuple[Square, Float[Array, " n"]]:
@@ -53,12 +49,7 @@ def _has_cholesky(matrix: Square) -> Array:
     return jax.lax.is_finite(_cholesky(matrix)[-1, -1])
 
 
-def _packed_cholesky(matrix: Square) -> Packed:
-    return _cholesky(matrix).T.ravel()
-
-
-def _solve_rows(factor: Packed, rows: Float[Array, "m n"], half: bool) -> Float[Array, "m n"]:
-    lower = factor.reshape(-1, rows.shape[1]).T
+def _solve_rows(lower: Square, rows: Float[Array, "m n"], half: bool) -> Float[Array, "m n"]:
     solve = functools.partial(jax.lax.linalg.triangular_solve, lower, left_side=True, lower=True)
     found = solve(rows.T)
     return (found if half else solve(found, transpose_a=True)).T

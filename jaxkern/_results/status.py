@@ -181,8 +181,8 @@ class Cause(enum.IntEnum):
     )
     EMPTY_MASK = 462, "Nothing is observed: `mask` must keep a value of positive weight."
     INDEFINITE = 500, (
-        "`gram` is indefinite. Use a positive semi-definite kernel, and at a small `lam` a Gram that "
-        "has never been rounded to float32."
+        "`gram` is indefinite. Use a positive semi-definite kernel, and at a small `lam` a Gram "
+        "that has never been rounded to float32."
     )
     ASYMMETRIC = 501, "`gram` is not symmetric. Pass `kernel(x, x)`."
     NO_MINIMUM = 600, (

@@ -13,6 +13,10 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
+from jaxkern._linear.curvature import Diagonal
+from jaxkern._linear.direct import Direct
+from jaxkern._linear.span import Span
+from jaxkern._linear.system import LinearTolerance, RightHandSide
 from jaxkern._numerics.arrays import Columns, columns, eps, ratio, safe_sqrt
 from jaxkern._numerics.eigenbasis import basis_error, is_accurate, refined, refinements
 from jaxkern._numerics.lapack import eigh
@@ -24,8 +28,10 @@ from jaxkern._runtime.precision import coarsest
 from jaxkern._runtime.trees import stop_gradient
 from jaxkern._selection.spectrum import RidgeSpectrum
 from jaxkern._solve.validate import Inputs
+from jaxkern.grams._dense import Dense
 from jaxkern.grams._operator import Quadratic
 
+_FACTORISED = 4  # Values of `lam` up to which a factorisation for each beats an eigenbasis.
 _ROUNDINGS = 10  # Of the largest eigenvalue. A smaller penalty leaves P with no correct digit.
 
 
@@ -129,10 +135,39 @@ def _by_sylvester(
 def single_residuals(
     inputs: Inputs, gram: Quadratic, matrix: Array, lams: Array
 ) -> tuple[Array, Callable[[Array], Array]]:
-    """Leave-one-out residuals for each of `lams`, one eigenfunction of the outputs at a time.
+    """Leave-one-out residuals for each of `lams`, and their `rounding_causes`.
 
-    But for curves, they are differentiable. With them come their `rounding_causes`.
+    But for curves, they are differentiable.
     """
+    is_double = coarsest(inputs.gram_dtype, inputs.y.dtype) == np.float64
+    is_plain = is_double and inputs.weights is None and gram.outputs is None
+    if not is_plain or len(lams) > _FACTORISED:
+        return _in_eigenbasis(inputs, gram, matrix, lams)
+    y = columns(inputs.y)
+    found = _by_leverages(*stop_gradient((matrix, y, lams)), inputs.intercept)
+    given = inputs, gram, matrix, lams
+    return differentiate_as(found, lambda *x: _in_eigenbasis(*x)[0], *given), lambda causes: causes
+
+
+def _by_leverages(matrix: Array, y: Columns, lams: Array, intercept: bool) -> Array:
+    gram = Quadratic(Dense(matrix))
+    y = y - jnp.mean(y, 0) if intercept else y
+
+    def one(lam: Array) -> Columns:
+        penalty = lam * (len(y) - 1)
+        curvature = Diagonal(jnp.ones_like(y[:, :1]) / penalty)
+        system = Direct(retries=False).system(gram, curvature, Span() if intercept else None)
+        misfit = system.solve(RightHandSide(c=y), LinearTolerance()).misfit
+        is_resolved = penalty > _ROUNDINGS * eps(y) * gram.sizes()[0]
+        return jnp.where(is_resolved, misfit / (1 - system.leverage().values), jnp.nan)
+
+    return jax.lax.map(one, lams)
+
+
+def _in_eigenbasis(
+    inputs: Inputs, gram: Quadratic, matrix: Array, lams: Array
+) -> tuple[Array, Callable[[Array], Array]]:
+    """`single_residuals`, one eigenfunction of the outputs at a time."""
     moving = matrix, columns(inputs.y), inputs.row_weights, lams
     (matrix, y, _, lams), inputs, gram = stop_gradient((moving, inputs, gram))
     gains = jnp.ones(1, y.dtype)

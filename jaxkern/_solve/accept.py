@@ -24,8 +24,7 @@ from jaxkern._solve.rounding_errors import rounding_errors
 from jaxkern._solve.targets import is_same_optimum
 from jaxkern._solve.transform import TransformedProblem
 from jaxkern.grams._base import has_feature_weights
-from jaxkern.grams._dense import Dense, negative_share
-from jaxkern.grams._operator import Quadratic
+from jaxkern.grams._dense import negative_share
 from jaxkern.solvers._driver import Run
 
 _ROUGH_SHARE = 0.02  # See `_noise_of_derivatives`. It is small, since they need fewer digits.
@@ -56,10 +55,6 @@ def accept(
     dtype = coarsest(gram_dtype, number.dtype)
     is_definite = _is_definite_along(transformed.problem, found.best.point, dtype)
     cause = first_failure((~has_point(found.cause) | is_definite, Cause.INDEFINITE), found.cause)
-    gram = transformed.problem.operator
-    if found.system is not None and isinstance(gram, Quadratic) and type(gram.inputs) is Dense:
-        is_definite = found.system.shows_definite(negative_share(dtype) * gram.sizes()[0])
-        cause = first_failure(transformed.cause, (is_definite, Cause.INDEFINITE), cause)
     like = cause, Measures(number, number, Rounding(number, dtype.name))
     given = transformed, found.best, found.tested_gap, cause, form, accuracy, dtype
     judged, measures = deferred(_judge, like, *given)

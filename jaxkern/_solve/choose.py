@@ -15,25 +15,32 @@ from counts of operations and of sequential steps, and no timing stands behind t
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from jaxkern._linear.curvature import Curvature, couples_columns
 from jaxkern._linear.direct import Direct
 from jaxkern._linear.eigenbasis import eigenbasis, has_eigenbasis
+from jaxkern._linear.either import Either, by_form, mean_remainder
 from jaxkern._linear.preconditioned import Preconditioned
 from jaxkern._linear.system import Form, System
 from jaxkern._linear.weights import Weights, features_of, shared_moment
 from jaxkern._linear.woodbury import woodbury
+from jaxkern._numerics.arrays import ratio
+from jaxkern._numerics.reductions import totals
 from jaxkern._problem.hessian import has_one_curvature
 from jaxkern._problem.problem import Problem
-from jaxkern._runtime.loops import cond, largest_in_batch
-from jaxkern._runtime.memory import require_room
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.loops import cond, largest_in_batch, zeros_as
+from jaxkern._runtime.memory import capacity, device_count, require_room
 from jaxkern._runtime.platforms import on_accelerator, on_tpu
-from jaxkern._runtime.trees import stop_gradient
+from jaxkern._runtime.trees import is_traced, stop_gradient
 from jaxkern.grams._base import can_be_stored, has_cheap_rows
+from jaxkern.grams._dense import Definite
 from jaxkern.solvers._active_set import ActiveSet
 from jaxkern.solvers._apgd import APGD
 from jaxkern.solvers._base import Solver, make_system
@@ -52,8 +59,14 @@ T = TypeVar("T")
 # twice as long to compile. An interior point needs more iterations of the latter.
 _DIRECT_ROWS_SMOOTH = 640
 _DIRECT_ROWS = 768
-# There each iteration of conjugate gradients waits for the host, and is bound by reading the Gram.
-# A factorisation of this size is 2e11 operations, a few milliseconds of a large GPU's peak rate.
+# On 1,000 rows, the condition number at which conjugate gradients take as long as factorising: for
+# ridge regression, for `Newton`, whose early solves are loose, and for `InteriorPoint`. It grows as
+# the square of the rows, since a factorisation takes as long as a number of products that is
+# proportional to them.
+_CONDITION = 1.5, 8, 2
+# On an accelerator each iteration of conjugate gradients waits for the host, and is bound by
+# reading the Gram. A factorisation of this size is 2e11 operations, a few milliseconds of a large
+# GPU's peak rate.
 _ACCELERATOR_DIRECT_ROWS = 8192
 # Each column has a factorisation of its own, so several columns soon repay an eigenbasis.
 _DIRECT_ROWS_SEVERAL = 512
@@ -67,6 +80,7 @@ _SOLVES_PER_EIGENBASIS = 15  # Cholesky factorisations that take as long as one 
 # Rows up to which the lanes of a `vmap` take their direct steps together on a CPU too. One by one,
 # the time would go on dispatching kernels. Beyond, it would go on waiting for the slowest lane.
 LOCKSTEP_ROWS = 32
+_BOUND_PER_STEP = 3  # `WorkingSet` has a chance up to a C of this many times its budget of steps.
 _COSTLY_MOMENT = 1e9  # Operations of ΦᵀHΦ above which all curvatures share one.
 # The side of the matrix that is factorised when the outputs are coupled: rank times outputs.
 _JOINT_CORE = 1280
@@ -93,13 +107,14 @@ class Plan(NamedTuple):
 
     The cost of a first-order solver depends on values, and that of a second-order one hardly
     does. So the first goes ahead, until it expects to need more than `budget` steps. Then
-    `fallback` starts afresh. It is prepared only if that happens.
+    `fallback` starts afresh. It is prepared only if that happens. Below `least_lam` it goes first.
     """
 
     solver: Solver
     prepared: Any = None
     fallback: "Plan | None" = None
     budget: int | None = None
+    least_lam: Float[Array, ""] | None = None
 
     @property
     def form(self) -> Form | None:
@@ -179,7 +194,7 @@ def _default(problem: Problem, solves: int) -> Plan:
             return splitting
         # With few features an interior point's steps are cheap and exact.
         if features is None and has_cheap_rows(inputs):
-            return Plan(WorkingSet(), None, second_order, _set_budget(problem, solves))
+            return _working_set(problem, second_order, solves)
     elif problem.loss.has_cheap_prox and _repays_eigenbasis(problem):
         is_smooth_on_curves = problem.smooth and problem.quadratic.outputs is not None
         return (
@@ -198,20 +213,42 @@ def _second_order(problem: Problem) -> Solver:
 def _subsolver(problem: Problem) -> tuple[Solver, Any]:
     """For a step of `ProximalNewton`, which needs the dual itself, and never only the weights."""
     solver = Newton() if problem.smooth else _second_order(problem)
-    form = _dual_form(problem) if solver._needs_form(problem) else None
+    form = _dual_form(problem, by_value=False) if solver._needs_form(problem) else None
     return solver, dataclasses.replace(form, retries=True) if isinstance(form, Direct) else form
 
 
-def _set_budget(problem: Problem, solves: int) -> int:
-    """Steps of `WorkingSet` that take as long as a solve by `InteriorPoint`.
+def _working_set(problem: Problem, fallback: Plan, solves: int) -> Plan:
+    """Its budget is the steps that take as long as a solve by `InteriorPoint`.
 
     The latter takes hundreds of products, each a pass over the kernel if the Gram is not stored.
-    On few rows it takes a score of small factorisations instead, and so wins much sooner. A grid
-    profits by that. A single solve does not, since it compiles its fallback only if it needs it.
+    Otherwise it takes a score of factorisations at most, and wins the sooner the fewer the rows.
     """
     if not problem.quadratic.inputs.is_in_memory:
-        return 300
-    return 5 if solves > 1 and len(problem.target) <= _DIRECT_ROWS else 30
+        return Plan(WorkingSet(), None, fallback, 300)
+    budget = int(min(max(len(problem.target) ** 2 / 1e5, 6), 60))
+    problem = stop_gradient(problem)
+    least_lam = _lam_at_bound(problem) / (_BOUND_PER_STEP * budget)
+    if (
+        solves == 1
+        and not is_traced((problem.lam, least_lam))
+        and float(problem.lam) < float(least_lam)
+    ):
+        return fallback
+    return Plan(WorkingSet(), None, fallback, budget, least_lam)
+
+
+@compiled
+def _lam_at_bound(problem: Problem) -> Float[Array, ""]:
+    """At which C is one, for a kernel and residuals of unit size."""
+    return _secant(problem) * jnp.mean(problem.quadratic.diagonal()) / len(problem.target)
+
+
+def _secant(problem: Problem) -> Float[Array, ""]:
+    """The loss's mean curvature between a residual of zero and the prediction of zero."""
+    residual = problem.residual(jnp.zeros_like(problem.target))
+    return ratio(
+        *totals(*(problem.mass * jnp.abs(x) for x in (problem.gradient(residual), residual)))
+    )
 
 
 def _suits_active_set(problem: Problem) -> bool:
@@ -262,14 +299,56 @@ def _weights(problem: Problem, solves: int = 1) -> Weights:
     return Weights()
 
 
-def _dual_form(problem: Problem, rank: int | None = None, solves: int = 1) -> Form:
+def _dual_form(
+    problem: Problem, rank: int | None = None, solves: int = 1, by_value: bool = True
+) -> Form:
     """`rank` forces a low-rank preconditioner of that rank on a Gram that has no factor."""
     is_free = rank is None or problem.quadratic.inputs.as_low_rank() is not None
     if is_free and _suits_direct(problem, solves):
         return _direct(problem)
     if is_free and problem.smooth and _repays_eigenbasis(problem):
         return eigenbasis(problem.quadratic, problem._unpenalised, problem.target.dtype)
+    if is_free and by_value and _may_factorise(problem):
+        return _either(problem, solves)
     return _preconditioned(problem, rank)
+
+
+def _may_factorise(problem: Problem) -> bool:
+    """Whether the Gram, its factors and their scaled inputs fit in half of one device."""
+    gram = problem.quadratic
+    if not (gram.inputs.is_in_memory and problem.elementwise and gram.outputs is None):
+        return False
+    size = (2 + _factors(problem)) * gram.inputs.size**2 * problem.lam.dtype.itemsize
+    return 2 * size <= capacity() and device_count(gram.inputs.stored()) == 1
+
+
+def _factors(problem: Problem) -> int:
+    return 1 if has_one_curvature(problem) else problem.target.shape[1]
+
+
+def _either(problem: Problem, solves: int) -> Form:
+    """Outside `jit` a single solve makes its choice now, and compiles only that form."""
+    least_lam = _least_lam(problem)
+    iterative = functools.partial(_preconditioned, problem, None)
+    if solves > 1:
+        return Either(iterative(), _direct(problem), least_lam)
+    if not is_traced((problem.lam, least_lam)):
+        return iterative() if float(problem.lam) >= float(least_lam) else _direct(problem)
+    is_needed = largest_in_batch((problem.lam >= least_lam).astype(jnp.int32)) > 0
+    made = cond(is_needed, iterative, lambda: zeros_as(iterative))
+    return Either(made, _direct(problem), least_lam)
+
+
+@compiled
+def _least_lam(problem: Problem) -> Float[Array, ""]:
+    """At which `Preconditioned` takes as long as `Direct`: see `_linear/either.py`."""
+    is_bounded = problem.smooth and problem.smoothness is not None
+    curvature = problem.smoothness if is_bounded else _secant(problem)
+    ridge, smooth, kinks = _CONDITION
+    allowed = ridge if problem.loss.is_square else smooth if problem.smooth else kinks
+    condition = allowed * _factors(problem) * (len(problem.target) / 1000) ** 2
+    rank = _rank(problem)
+    return curvature * mean_remainder(problem.quadratic, rank) / (rank * condition)
 
 
 def _suits_direct(problem: Problem, solves: int) -> bool:
@@ -297,10 +376,11 @@ def _direct(problem: Problem) -> Form:
         return Weights()
     n, m = problem.target.shape
     is_coupled = not problem.elementwise or gram.outputs is not None
-    entries = (n * m) ** 2 if is_coupled else n * n * (1 if has_one_curvature(problem) else m)
+    entries = (n * m) ** 2 if is_coupled else n * n * _factors(problem)
     require_room(entries, problem.lam.dtype, f"The factor for {n:,} rows", "Leave out `direct`.")
     # Under a smooth loss, a Gram that needs a second attempt is too coarse for this `lam`.
-    retries = not problem.smooth or gram.by_precision(problem.lam, False, True)
+    is_sound = problem.smooth or isinstance(gram.inputs, Definite)
+    retries = not is_sound or gram.by_precision(problem.lam, False, True)
     return Direct(None if gram.inputs.is_in_memory else gram.inputs.dense(), retries=retries)
 
 
@@ -365,18 +445,14 @@ def _preconditioned(problem: Problem, rank: int | None) -> Preconditioned:
     return Preconditioned(woodbury(gram, problem.target, problem.elementwise, *sizes))
 
 
-def with_system(
-    problem: Problem, form: Form | None, curvature: Curvature, use: Callable[[System], T]
-) -> T:
-    """`use` of the system for a derivative in the dual. Without a `form`, it makes one."""
+def with_system(problem: Problem, curvature: Curvature, use: Callable[[System], T]) -> T:
+    """`use` of the system for a derivative in the dual, if the solver has left no form."""
     n, m = problem.target.shape
     gram = problem.quadratic
 
     def by(form: Form) -> T:
-        return use(make_system(problem, form, curvature))
+        return by_form(form, problem.lam, lambda form: use(make_system(problem, form, curvature)))
 
-    if form is not None:
-        return by(form)
     is_plain = m == 1 and gram.outputs is None and gram.inputs.as_low_rank() is None
     if problem.smooth or not is_plain or n <= _DIRECT_ROWS:
         return by(_dual_form(problem))
@@ -396,4 +472,4 @@ def form_for_statistics(problem: Problem, curvature: Curvature) -> Form:
         return Weights()
     if (gram.inputs.is_in_memory or features is not None) and like.size <= _EXACT_STATISTICS:
         return Direct()
-    return _dual_form(dataclasses.replace(problem, target=like, smooth=True))
+    return _dual_form(dataclasses.replace(problem, target=like, smooth=True), by_value=False)

@@ -30,6 +30,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxkern._linear.curvature import Curvature
+from jaxkern._linear.either import by_form
 from jaxkern._linear.system import Form, LinearSolution, LinearTolerance, RightHandSide, System
 from jaxkern._linear.weights import WeightsSystem, features_of
 from jaxkern._numerics.arrays import Columns, by_precision, pseudorandom, ratio
@@ -214,10 +215,15 @@ def _solve(
             return system.with_accurate_misfit(found).misfit + inverse_step * found.coef, found
         return found.coef, found
 
-    if reusable.system is None:
-        change, found = with_system(problem, reusable.form, curvature, use)
+    def by(form: Form) -> tuple[Array, LinearSolution]:
+        if reusable.system is None or not form.is_factorised:
+            return use(make_system(problem, form, curvature))
+        return use(_last_or_new(problem, reusable._replace(form=form), curvature))
+
+    if form is None:
+        change, found = with_system(problem, curvature, use)
     else:
-        change, found = use(_last_or_new(problem, reusable, curvature))
+        change, found = by_form(form, problem.lam, by)
     moves = Point(change, is_held * found.intercept if problem.intercept else None)
     return replace_unless(found.error < _FAILED, moves, jnp.nan)
 

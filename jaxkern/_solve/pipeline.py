@@ -35,6 +35,7 @@ from jaxkern._solve.transform import TransformedProblem, build_problem
 from jaxkern._solve.validate import Inputs, as_inputs, as_start, read_gram, with_gram
 from jaxkern.convex import ConvexFunction
 from jaxkern.grams._base import AnyGram
+from jaxkern.grams._dense import negative_share
 from jaxkern.solvers._base import Iterate, Solver
 
 
@@ -132,7 +133,8 @@ def solve_inputs(
         plan = make_plan(transformed.problem, plan, is_warm=start is not None)
     form = form_for_derivative(transformed.problem, plan)
     accuracy = Accuracy.asked(stop_gradient(inputs.tol), inputs.max_steps, inputs.y)
-    task = Task(*stop_gradient((transformed, start)), accuracy, history, progress)
+    share = negative_share(inputs.gram_dtype)
+    task = Task(*stop_gradient((transformed, start)), accuracy, share, history, progress)
     answer = run_plan(task, plan, form)
     accuracy = dataclasses.replace(accuracy, max_steps=None)  # Or giving one would compile anew.
     static = inputs.gram_dtype, inputs.y.shape[1:]

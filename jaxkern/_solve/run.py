@@ -8,11 +8,13 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxkern._linear.direct import unless_too_many
+from jaxkern._linear.either import Either, by_form
 from jaxkern._linear.system import Form
 from jaxkern._numerics.reductions import all_finite
 from jaxkern._problem.accuracy import Accuracy
@@ -22,11 +24,13 @@ from jaxkern._results.status import Cause, first_failure
 from jaxkern._runtime.batching import lane_by_lane
 from jaxkern._runtime.compilation import compiled
 from jaxkern._runtime.deferred import deferred
-from jaxkern._runtime.loops import cond, largest_in_batch
+from jaxkern._runtime.loops import cond, largest_in_batch, zeros_as
 from jaxkern._runtime.trees import is_traced, select
 from jaxkern._solve.choose import Plan, prepare, runs_in_lockstep
 from jaxkern._solve.slices import run_in_slices, wants_slices
 from jaxkern._solve.transform import TransformedProblem
+from jaxkern.grams._dense import Dense
+from jaxkern.grams._operator import Quadratic
 from jaxkern.solvers._base import Iterate
 from jaxkern.solvers._driver import Driver, Run, run
 
@@ -37,6 +41,7 @@ class Task(NamedTuple):
     transformed: TransformedProblem
     start: Iterate | None
     accuracy: Accuracy
+    negative_share: float  # Of the Gram's trace, by which an eigenvalue may lie below zero.
     history: int = 0
     progress: bool = False
 
@@ -82,13 +87,15 @@ def _setup(task: Task, plan: Plan, wanted: Array) -> tuple[Accuracy, Iterate | N
     if start is not None:
         wanted &= plan.solver._can_start_from(start)
         start = transformed.centred(start)
+    if plan.least_lam is not None:
+        wanted &= transformed.problem.lam >= plan.least_lam
     accuracy = accuracy.only_if(wanted & (invalid == 0))
     if plan.fallback is not None:
         accuracy = accuracy.before_fallback(transformed.problem, plan.budget)
     return accuracy, start, invalid
 
 
-def _answer(found: Run, problem: Problem, plan: Plan, invalid: Array) -> Answer:
+def _answer(found: Run, method: Array, problem: Problem, plan: Plan, invalid: Array) -> Answer:
     has_system = jnp.array(True)  # A constant, which XLA can fold.
     if found.system is not None:
         system, has_system = unless_too_many(
@@ -99,7 +106,6 @@ def _answer(found: Run, problem: Problem, plan: Plan, invalid: Array) -> Answer:
         # A solution must have one structure whichever solver answers, to be carried by a loop.
         extra = plan.last_solver._blank_extra(problem)
         found = found._replace(resume=dataclasses.replace(found.resume, extra=extra))
-    method = jnp.int32(method_number(plan.solver, plan.form))
     return Answer(found._replace(cause=first_failure(invalid, found.cause)), method, has_system)
 
 
@@ -107,16 +113,50 @@ def _answer(found: Run, problem: Problem, plan: Plan, invalid: Array) -> Answer:
 def _run_whole(task: Task, plan: Plan, wanted: Bool[Array, ""]) -> Answer:
     problem = task.transformed.clipped
     accuracy, start, invalid = _setup(task, plan, wanted)
-    given = Driver(plan.solver, problem, plan.prepared, accuracy), start, task.history
-    found = run(*given) if runs_in_lockstep(problem, plan.form) else lane_by_lane(run, *given)
-    return _answer(found, problem, plan, invalid)
+    driver = Driver(plan.solver, problem, plan.prepared, accuracy)
+    given = driver, start, task.history, task.negative_share
+    is_in_lockstep = runs_in_lockstep(problem, plan.form)
+    found = _run_lane(*given) if is_in_lockstep else lane_by_lane(_run_lane, *given)
+    return _answer(*found, problem, plan, invalid)
+
+
+def _run_lane(
+    driver: Driver, start: Iterate | None, history: int, share: float
+) -> tuple[Run, Int[Array, ""]]:
+    def by(prepared: Any) -> tuple[Run, Array]:
+        chosen = driver._replace(prepared=prepared)
+        return _tested(chosen, run(chosen, start, history), share)
+
+    either = driver.prepared
+    if not isinstance(either, Either):
+        return by(either)
+    direct = jax.jit(lambda: by(either.direct))  # Traced once.
+
+    def of_half(form: Form) -> tuple[Run, Array]:
+        if form is either.direct:
+            return direct()
+        found, method = by(form)
+        return found._replace(system=zeros_as(direct)[0].system), method
+
+    return by_form(either, driver.problem.lam, of_half)
+
+
+def _tested(driver: Driver, found: Run, share: float) -> tuple[Run, Int[Array, ""]]:
+    """`found`, failed if its last factor shows that a given Gram is indefinite; and its method."""
+    gram = driver.problem.operator
+    if found.system is not None and isinstance(gram, Quadratic) and type(gram.inputs) is Dense:
+        is_definite = found.system.shows_definite(share * gram.sizes()[0])
+        found = found._replace(cause=first_failure((is_definite, Cause.INDEFINITE), found.cause))
+    form = driver.prepared if isinstance(driver.prepared, Form) else None
+    return found, jnp.int32(method_number(driver.solver, form))
 
 
 def _run_in_slices(task: Task, plan: Plan, wanted: Any, progress: bool) -> Answer:
     problem = task.transformed.clipped
     accuracy, start, invalid = _compiled_setup(task, plan, wanted)
     driver = Driver(plan.solver, problem, plan.prepared, accuracy)
-    return _answer(run_in_slices(driver, start, task.history, progress), problem, plan, invalid)
+    found = run_in_slices(driver, start, task.history, progress)
+    return _answer(*_tested(driver, found, task.negative_share), problem, plan, invalid)
 
 
 _compiled_setup = compiled(_setup)

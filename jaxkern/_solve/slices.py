@@ -12,6 +12,7 @@ from typing import Any
 import jax
 from jaxtyping import Array
 
+from jaxkern._linear.either import Either
 from jaxkern._problem.accuracy import Accuracy
 from jaxkern._problem.problem import Problem
 from jaxkern._runtime.compilation import compiled
@@ -27,7 +28,7 @@ _LONG_WORK = 5000**2
 
 
 def wants_slices(problem: Problem, plan: Plan, progress: bool) -> bool:
-    if is_transformed():
+    if is_transformed() or isinstance(plan.form, Either):
         return False
     is_one_step = problem.loss.is_square and plan.form is not None and plan.form.is_factorised
     return progress or (len(problem.target) * problem.target.size >= _LONG_WORK and not is_one_step)

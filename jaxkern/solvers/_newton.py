@@ -136,7 +136,7 @@ class Newton(LinearSolver):
             lambda: _newton_step(problem, prepared, state._replace(merit=size), tol),
             lambda: state,
         )
-        if prepared.is_factorised:
+        if prepared.in_weights or (prepared.is_factorised and problem.loss.has_cheap_prox):
             return _candidate(problem, moved)
         return _candidate_if_promising(problem, moved, goal)
 
@@ -167,7 +167,7 @@ def _feasible_point(problem: Problem, state: _State) -> DualPoint:
 def _candidate_if_promising(
     problem: Problem, state: _State, goal: Goal
 ) -> tuple[_State, Candidate]:
-    """For a Gram whose products are most of a step's cost."""
+    """For a Gram whose products, or a loss whose prox, would be much of a step's cost."""
     residual = problem.residual(state.fitted, state.intercept)
     difference = problem.gradient(residual) - problem.dual(state.coef)
     # For a smooth loss, a term's Fenchel-Young gap is at least ‖∇loss − α‖² / (2 · smoothness).

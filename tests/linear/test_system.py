@@ -167,7 +167,7 @@ def test_a_factor_stands_in_only_for_nearly_its_own_curvature():
 def test_many_lanes_keep_a_factor_each_only_if_they_have_a_gram_each(lanes, gram_axis, is_kept):
     def factors(scale, matrix):
         system = Direct(matrix).system(Quadratic(Features(PHI)), Diagonal(scale * ENTRIES), None)
-        return unless_too_many(system.detached(), matrix).factor.cholesky.columns
+        return unless_too_many(system.detached(), matrix).factor.cholesky.lower
 
     gram = jax.ShapeDtypeStruct((N, N) if gram_axis is None else (lanes, N, N), float)
     program = jax.jit(jax.vmap(factors, (0, gram_axis)))
