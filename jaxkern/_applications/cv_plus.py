@@ -1,6 +1,7 @@
 """Bands from cross-validation, for data too few to spare a calibration set."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from jaxkern._inputs.entry import entry_point, prediction
 from jaxkern._inputs.given import Given
 from jaxkern._inputs.layout import with_layout
 from jaxkern._numerics.arrays import columns
+from jaxkern._numerics.order import kth_largest_sum
 from jaxkern._results.status import Outcome, first_failure, raise_if_failed, require_single
 from jaxkern._runtime.compilation import compiled
 from jaxkern._runtime.groups import map_lanes
@@ -72,16 +74,20 @@ class CrossBands(Outcome):
 def _edges(values: Array, errors: Array, scale: Array, position: Array) -> tuple[Array, Array]:
     """Each row proposes its own fold's prediction, plus or less its own error."""
 
+    count = jnp.sum(errors != jnp.inf, dtype=jnp.int32)
+    padded = jnp.pad(errors, ((0, 0), (0, 1)), constant_values=jnp.inf)
+    falling = -jnp.sort(jnp.where(padded == jnp.inf, jnp.inf, -padded))
+
     def upper(of_folds: Array) -> Array:
-        proposals = of_folds[:, None] + errors.reshape(*errors.shape, *[1] * (values.ndim - 2))
-        edge = jnp.sort(jax.lax.collapse(proposals, 0, 2), 0)[position]
+        select = functools.partial(kth_largest_sum, falling, count - position)
+        edge = jax.vmap(select, 1)(columns(of_folds)).reshape(of_folds.shape[1:])
         return jnp.where(jnp.isnan(errors[0, 0]), jnp.nan, edge)
 
     def both(of_folds: Array) -> tuple[Array, Array]:
         return -scale * upper(-of_folds / scale), scale * upper(of_folds / scale)
 
     by_point = jnp.moveaxis(values, 1, 0)
-    size = errors.size * columns(by_point[:, 0]).shape[1]
+    size = min(errors.size, len(errors) ** 2) * columns(by_point[:, 0]).shape[1]
     if not isinstance(by_point.shape[0], int) or len(by_point) * size <= _SORTED:
         return jax.vmap(both)(by_point)
     return jax.lax.map(both, by_point, batch_size=max(_SORTED // size, 1))
