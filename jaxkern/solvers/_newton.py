@@ -22,7 +22,7 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxkern._linear.curvature import Diagonal
 from jaxkern._linear.span import Intercept
@@ -60,7 +60,10 @@ _FAIR_STEP = 0.3
 _SHORT_STEP = 0.1
 # With this share of the largest curvature, a pure Newton step overshoots little. If it is solved
 # directly, it ends on the optimum of a piecewise-quadratic loss once it has the right pieces.
+# But a row that pulls and has no curvature overshoots by its gain, which is about 1 / (n · lam).
+# So beyond this gain such rows stay damped until a step has been long.
 _CURVED = 0.4
+_GENTLE_GAIN = 30
 _FLAT_SLOPE = 0.1  # The line search ends at this share of its first slope: Wolfe's condition.
 _NEAR = 1e3  # A candidate is certified once its gap may be within this factor of the wanted one.
 
@@ -72,6 +75,7 @@ class _State(NamedTuple):
     merit: Float[Array, ""]  # The objective. A step reads it as the size that `Goal` describes.
     damping: Float[Array, ""]  # The share of the curvature that is the square loss's.
     forcing: Float[Array, ""]  # The accuracy of the next linear solve.
+    is_trusted: Bool[Array, ""]  # Whether the last step was long.
     weights: Float[Array, "d m"] | None
     system: System | None  # The last, if it may serve the derivative.
 
@@ -110,7 +114,10 @@ class Newton(LinearSolver):
         if prepared.is_factorised and weights is None and has_one_curvature(problem):
             flat = Diagonal(zero[:, :1])
             system = zeros_as(lambda: make_system(problem, prepared, flat).detached())
-        state = _State(zero, problem.zero_intercept, zero, one, one, _LOOSE * one, weights, system)
+        # A row's own force moves its prediction by this many times the loss's slope.
+        gain = totals(maxima=[problem.coef(problem.quadratic.diagonal())])[0]
+        numbers = one, one, _LOOSE * one, gain < _GENTLE_GAIN
+        state = _State(zero, problem.zero_intercept, zero, *numbers, weights, system)
         if start is None:  # Full damping makes the first step the ridge solution.
             return state
         coef = balanced(problem, start.coef)
@@ -121,7 +128,11 @@ class Newton(LinearSolver):
         if weights is not None:
             weights = features_of(problem.quadratic).project(coef)
         state = state._replace(
-            coef=coef, intercept=start.intercept, damping=damping, weights=weights
+            coef=coef,
+            intercept=start.intercept,
+            damping=damping,
+            is_trusted=state.is_trusted | (damping < 1),
+            weights=weights,
         )
         return _with_fitted(problem, state)
 
@@ -248,7 +259,8 @@ def _damped(
         if form.is_exact:
             present, most = totals(problem.mass * curvature, problem.mass * safe, axis=0)
             least = by_precision(damping, *_LEAST_DAMPING)
-            damping = jnp.where(present >= _CURVED * most, least, damping)
+            is_safe = (present >= _CURVED * most) & (state.is_trusted | (gradient == 0))
+            damping = jnp.where(is_safe, least, damping)
         secant = ratio(gradient, residual)
         safe = jnp.where(secant > 0, jnp.clip(secant, curvature, safe), safe)
     return lambda u: (1 - damping) * hessian(u) + damping * safe * u
@@ -301,5 +313,7 @@ def _newton_step(problem: Problem, form: Form, state: _State, tol: Array) -> _St
         (step.coef, step.intercept, step.weights),
     )
     last = None if state.system is None else system.detached()
-    moved = _State(coef, intercept, state.fitted, state.merit, damping, forcing, weights, last)
+    moved = _State(
+        coef, intercept, state.fitted, state.merit, damping, forcing, t > _LONG_STEP, weights, last
+    )
     return _with_fitted(problem, moved)
