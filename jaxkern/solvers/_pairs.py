@@ -43,7 +43,7 @@ def derivatives(losses: PiecewiseLinear, coef: Vector, residual: Vector) -> tupl
     return up, down
 
 
-def _next_breakpoints(loss: PiecewiseLinear, coef: Array) -> tuple[Array, Array]:
+def next_breakpoints(loss: PiecewiseLinear, coef: Array) -> tuple[Array, Array]:
     """The nearest slopes below and above `coef` at which the conjugate bends or ends."""
     bottom = loss.slopes[0]
     top = loss.slopes[-1]
@@ -86,7 +86,7 @@ def pair_steps(
     least = jnp.maximum(4 * eps(block) * jnp.max(diagonal), tiny(block))
 
     def breakpoints(row: Array, coef: Array) -> tuple[Array, Array]:
-        return _next_breakpoints(jax.tree.map(lambda x: _at(x, row), losses), coef)
+        return next_breakpoints(jax.tree.map(lambda x: _at(x, row), losses), coef)
 
     def advance(s: _Loop) -> _Loop:
         a, residual = s.point

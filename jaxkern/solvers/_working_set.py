@@ -7,11 +7,11 @@ and finite on an interval: for support vector regression, epsilon · |a| in a bo
 
 import functools
 import operator
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from jaxkern._numerics.arrays import eps, huge, positive_or_one, ratio
 from jaxkern._numerics.products import mm
@@ -24,6 +24,7 @@ from jaxkern._runtime.loops import cond, fori_loop, while_loop
 from jaxkern._runtime.trees import cast
 from jaxkern.convex._piecewise import PiecewiseLinear, conjugate_inside, corners
 from jaxkern.solvers._base import Iterate, Solver
+from jaxkern.solvers._free_rows import free_step
 from jaxkern.solvers._pairs import Vector, derivatives, pair_steps
 
 _SIZE = 256  # The Gram of this many rows stays in a CPU's cache.
@@ -34,6 +35,11 @@ _LEAST_SETS = 8  # In a step, so that they outweigh the product that certifies i
 # be a little larger. It also ends after this fall, beyond which the updated residual has drifted.
 _MARGIN = 0.9
 _FALL = 1e-4
+# The exact step on the free rows is tried below this relative gap, on at most so many of them. On
+# fewer rows in all, it would save less than it takes to compile.
+_SETTLED = 1e-2
+_MOST_FREE = 2048
+_POLISHED_ROWS = 768
 _NOISY_GAP = 1e3  # Roundings of the objective below which an estimated gap cannot be believed.
 _HUGE = 1e30  # Stands in for infinite gains, so that minus infinity can mark the rows to skip.
 
@@ -52,7 +58,8 @@ class WorkingSet(Solver):
     """For support vector machines and quantiles: a piecewise-linear loss and one column of `y`.
 
     It improves 256 rows at a time by exact steps on pairs, and reads only the Gram's rows whose
-    coefficients moved, so it suits `MatrixFree` too. A step is many such sets. Their number grows
+    coefficients moved, so it suits `MatrixFree` too. Near the end it solves for the free support
+    vectors exactly. A step is many such sets. Their number grows
     as `lam` falls, where that of `InteriorPoint` does not.
 
     Examples:
@@ -112,6 +119,8 @@ class WorkingSet(Solver):
             return carry[0] + 1, _assessed(problem, losses, _improved(problem, losses, carry[1]))
 
         state = while_loop(unfinished, advance, (0, state))[1]
+        if len(state.coef) > _POLISHED_ROWS:
+            state = _polished(problem, losses, state, tol * jnp.minimum(state.objective, size))
         dual = problem.dual(state.coef[:, None])
         intercept = state.intercept[None]
         point = DualPoint(dual, _witness(losses, state.coef)[:, None], intercept)
@@ -203,23 +212,52 @@ def _improved(problem: Problem, losses: PiecewiseLinear, s: _State) -> _State:
         new = pair_steps(block, s.coef, s.residual, losses, s.violation, problem.intercept)
         return s._replace(coef=new, residual=s.residual - mm(new - s.coef, block))
     rows = _next_rows(losses, s)
-    leaves, structure = jax.tree.flatten((s.coef, s.residual, losses))
-    old, residual, losses = structure.unflatten(take_rows(jnp.stack(leaves, 1), rows).T)  # At once.
+    old, residual, losses = _of_rows(rows, s.coef, s.residual, losses)
     new = pair_steps(gram.submatrix(rows), old, residual, losses, s.violation, problem.intercept)
+    # The free rows stay in the set. Otherwise each set undoes the last.
+    order = take_rows(rows, _first(_is_free(losses, new), _SIZE))
+    return _moved(problem, s, rows, old, new)._replace(rows=order)
 
-    # Only the rows that moved change the residual. `position` sorts them first, in a stable order.
-    position = jnp.arange(_SIZE, dtype=jnp.float32) / _SIZE
-    moved = _largest((new != old) - position, _SIZE)
+
+def _polished(problem: Problem, losses: PiecewiseLinear, s: _State, wanted: Array) -> _State:
+    """`s` after the exact step on its free rows, once those are few and nearly the right ones."""
+    size = min(max(len(s.coef) // 6, 384), _MOST_FREE) // _CHUNK * _CHUNK
+    is_free = _is_free(losses, s.coef)
+
+    def polished() -> _State:
+        rows = _first(is_free, size)
+        old, *rest = _of_rows(rows, s.coef, s.residual - s.intercept, losses)
+        new = free_step(problem, problem.quadratic.inputs.submatrix(rows), old, *rest)
+        return _assessed(problem, losses, _moved(problem, s, rows, old, new))
+
+    is_due = (wanted < s.gap) & (s.gap < _SETTLED * s.objective) & (jnp.sum(is_free) <= size)
+    return cond(is_due, polished, lambda: s)
+
+
+def _is_free(losses: PiecewiseLinear, coef: Vector) -> Bool[Array, " rows"]:
+    return functools.reduce(operator.and_, [coef != slope for slope in losses.slopes])
+
+
+def _first(flags: Bool[Array, " rows"], count: int) -> Int[Array, " count"]:
+    """Positions, those with a flag first, in a stable order."""
+    return _largest(flags - jnp.arange(len(flags), dtype=jnp.float32) / len(flags), count)
+
+
+def _of_rows(rows: Int[Array, " size"], *vectors: Any) -> Any:
+    leaves, structure = jax.tree.flatten(vectors)
+    return structure.unflatten(take_rows(jnp.stack(leaves, 1), rows).T)  # At once.
+
+
+def _moved(problem: Problem, s: _State, rows: Array, old: Vector, new: Vector) -> _State:
+    """It reads only the Gram's rows whose coefficients have changed."""
+    moved = _first(new != old, len(rows))
     moved_rows = take_rows(rows, moved)
     change = take_rows(new - old, moved)
 
     def subtract(k: Array, residual: Vector) -> Vector:
         at, by = (jax.lax.dynamic_slice_in_dim(x, k * _CHUNK, _CHUNK) for x in (moved_rows, change))
-        return residual - mm(by, gram.rows(at))
+        return residual - mm(by, problem.quadratic.inputs.rows(at))
 
     chunks = (jnp.sum(change != 0, dtype=jnp.int32) + _CHUNK - 1) // _CHUNK
-    # The free rows stay in the set. Otherwise each set undoes the last.
-    free = functools.reduce(operator.and_, [new != slope for slope in losses.slopes])
-    order = take_rows(rows, _largest(free - position, _SIZE))
     coef = s.coef.at[rows].set(new, **IN_BOUNDS)
-    return s._replace(coef=coef, residual=fori_loop(chunks, subtract, s.residual), rows=order)
+    return s._replace(coef=coef, residual=fori_loop(chunks, subtract, s.residual))
