@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkern._linear.curvature import Diagonal
 from jaxkern._linear.direct import Direct
+from jaxkern._linear.span import Intercept, Span
 from jaxkern._linear.system import LinearTolerance, RightHandSide
 from jaxkern._numerics.arrays import positive_or_one, ratio
 from jaxkern._numerics.products import mm
@@ -19,6 +20,7 @@ from jaxkern._numerics.reductions import totals
 from jaxkern._problem.hessian import largest_curvature
 from jaxkern._problem.problem import Problem
 from jaxkern._runtime.loops import Count, while_loop
+from jaxkern._runtime.trees import select
 from jaxkern.convex._piecewise import PiecewiseLinear
 from jaxkern.grams._dense import Dense
 from jaxkern.grams._operator import Quadratic
@@ -32,6 +34,7 @@ class _Loop(NamedTuple):
     coef: Vector
     is_free: Bool[Array, " rows"]
     has_crossed: Bool[Array, ""]
+    shift: Intercept
 
 
 def free_step(
@@ -40,8 +43,10 @@ def free_step(
     coef: Vector,
     residual: Vector,
     losses: PiecewiseLinear,
-) -> Vector:
-    """Better coefficients for the rows of `block`, of the same sum if there is an intercept."""
+    span: Span | None,
+    imbalance: Intercept,
+) -> tuple[Vector, Intercept]:
+    """Better coefficients that cancel the `imbalance`, if any, and the change of the intercept."""
     up, down = derivatives(losses, coef, residual)
     slope = jnp.where(up == down, up, 0)
     bottom, top = next_breakpoints(losses, coef)
@@ -51,20 +56,31 @@ def free_step(
     def solve(s: _Loop) -> _Loop:
         held = jnp.where(s.is_free, 0, s.coef - coef)
         curvature = Diagonal(stiff * s.is_free[:, None])
-        system = Direct(retries=False).system(gram, curvature, problem._unpenalised)
+        system = Direct(retries=False).system(gram, curvature, span)
         wanted = (slope - mm(block, held))[:, None]
-        side = RightHandSide(None, wanted, -jnp.sum(held)[None])
-        move = jnp.where(s.is_free, system.solve(side, LinearTolerance()).coef[:, 0], held)
-        if problem.intercept:  # The solve keeps the sum only as well as it is conditioned.
+        total = None if span is None else -imbalance - span.sums(held[:, None])
+        found = system.solve(RightHandSide(None, wanted, total), LinearTolerance())
+        move = jnp.where(s.is_free, found.coef[:, 0], held)
+        if span is not None and span.basis is None:  # The solve keeps the sum only roughly.
             move -= s.is_free * ratio(*totals(move, s.is_free.astype(move.dtype)))
         new = jnp.where(s.is_free, coef + move, s.coef)
         inside = jnp.where(s.is_free, jnp.clip(new, bottom, top), new)
-        return _Loop(s.count + 1, inside, s.is_free & (inside == new), jnp.any(inside != new))
+        return _Loop(
+            s.count + 1,
+            inside,
+            s.is_free & (inside == new),
+            jnp.any(inside != new),
+            found.intercept,
+        )
 
     def unfinished(s: _Loop) -> Array:
         return s.has_crossed & jnp.any(s.is_free) & (s.count < _SOLVES)
 
-    end = while_loop(unfinished, solve, _Loop(0, coef, up == down, jnp.any(up == down)))
+    end = while_loop(
+        unfinished, solve, _Loop(0, coef, up == down, jnp.any(up == down), 0 * imbalance)
+    )
     move = end.coef - coef
     (gain,) = totals(move * (slope - mm(block, move) / 2))
-    return jnp.where(~end.has_crossed & (gain > 0), end.coef, coef)
+    if problem.has_covariates:  # Meeting their constraints may cost more than the step gains.
+        gain += 2 * jnp.sum(jnp.abs(imbalance * end.shift))
+    return select(~end.has_crossed & (gain > 0), (end.coef, end.shift), (coef, 0 * imbalance))

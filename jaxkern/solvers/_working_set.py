@@ -13,12 +13,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from jaxkern._linear.span import Intercept, Span
 from jaxkern._numerics.arrays import eps, huge, positive_or_one, ratio
 from jaxkern._numerics.products import mm
 from jaxkern._numerics.reductions import totals
 from jaxkern._numerics.rows import IN_BOUNDS, take_rows
 from jaxkern._problem.accuracy import Goal
-from jaxkern._problem.certificate import Candidate, DualPoint, make_candidate
+from jaxkern._problem.certificate import Candidate, DualPoint, feasible_point, make_candidate
 from jaxkern._problem.problem import Problem
 from jaxkern._runtime.loops import cond, fori_loop, while_loop
 from jaxkern._runtime.trees import cast
@@ -40,6 +41,9 @@ _FALL = 1e-4
 _SETTLED = 1e-2
 _MOST_FREE = 2048
 _POLISHED_ROWS = 768
+# The share of the Gram's diagonal that covariates add. Less lets their coefficients swing, and more
+# shortens every pair step.
+_PENALTY = 0.03
 _NOISY_GAP = 1e3  # Roundings of the objective below which an estimated gap cannot be believed.
 _HUGE = 1e30  # Stands in for infinite gains, so that minus infinity can mark the rows to skip.
 
@@ -48,7 +52,7 @@ class _State(NamedTuple):
     coef: Vector
     residual: Vector  # Without the intercept. It is updated, and so gathers rounding error.
     rows: Int[Array, " size"]  # The last set, with the rows that deserve to stay first.
-    intercept: Array
+    intercept: Intercept
     violation: Array  # The largest gain of a pair.
     gap: Array
     objective: Array
@@ -72,6 +76,7 @@ class WorkingSet(Solver):
 
     max_steps: ClassVar[int] = 10_000
     patience: ClassVar[int] = 4
+    takes_covariates: ClassVar[bool] = True
 
     def objection(self, problem: Problem) -> str | None:
         if not problem.ridge:
@@ -84,17 +89,17 @@ class WorkingSet(Solver):
         residual = problem.target
         zero = 0 * problem.lam
         coef = jnp.zeros_like(residual)
-        intercept = zero
+        intercept = problem.zero_intercept
         if start is not None:
             low, *_, high = _row_losses(problem).slopes
             coef = jnp.clip(problem.coef(start.dual), low[:, None], high[:, None])
-            if problem.intercept:  # Shrink the heavier side, which keeps within the bounds.
+            if _is_balanced(problem):  # Shrink the heavier side, which keeps within the bounds.
                 plus, minus = totals(jnp.maximum(coef, 0), jnp.maximum(-coef, 0))
                 off = jnp.abs(plus - minus) > 4 * eps(coef) * plus
                 scale = jnp.where(coef > 0, ratio(minus, plus), ratio(plus, minus))
                 coef *= jnp.where(off, jnp.minimum(scale, 1), 1)
             residual = residual - problem.fitted(coef)
-            intercept = start.intercept[0]
+            intercept = start.intercept
         rows = jnp.arange(min(_SIZE, len(coef)), dtype=jnp.int32)
         return _State(coef[:, 0], residual[:, 0], rows, intercept, zero, zero, zero)
 
@@ -119,11 +124,13 @@ class WorkingSet(Solver):
             return carry[0] + 1, _assessed(problem, losses, _improved(problem, losses, carry[1]))
 
         state = while_loop(unfinished, advance, (0, state))[1]
-        if len(state.coef) > _POLISHED_ROWS:
+        if len(state.coef) > _POLISHED_ROWS or problem.has_covariates:
             state = _polished(problem, losses, state, tol * jnp.minimum(state.objective, size))
         dual = problem.dual(state.coef[:, None])
-        intercept = state.intercept[None]
+        intercept = state.intercept
         point = DualPoint(dual, _witness(losses, state.coef)[:, None], intercept)
+        if problem.has_covariates:
+            point = feasible_point(problem, dual, point.witness)
         if problem.quadratic.inputs.is_in_memory:
             found = make_candidate(problem, point, intercept)
             exact = True
@@ -138,6 +145,7 @@ class WorkingSet(Solver):
             found = cond(
                 exact & moved, lambda: make_candidate(problem, point, intercept), lambda: blank
             )
+        exact &= not problem.has_covariates  # Or the candidate is not of the state's own point.
         residual = jnp.where(exact, (problem.target - found.fitted)[:, 0], state.residual)
         merit = state.gap - state.objective
         estimate = ratio(state.gap, state.objective)
@@ -145,7 +153,7 @@ class WorkingSet(Solver):
 
     def iterate(self, problem: Problem, state: _State) -> Iterate:
         coef = state.coef[:, None]
-        return Iterate(problem.dual(coef), coef, state.intercept[None])
+        return Iterate(problem.dual(coef), coef, state.intercept)
 
 
 def _row_losses(problem: Problem) -> PiecewiseLinear:
@@ -165,13 +173,14 @@ def _witness(losses: PiecewiseLinear, coef: Vector) -> Vector:
 
 def _assessed(problem: Problem, losses: PiecewiseLinear, s: _State) -> _State:
     """`s` with its intercept, largest violation, gap and objective, from the updated residual."""
-    up, down = derivatives(losses, s.coef, s.residual)
+    own = _less_covariates(problem, s)
+    up, down = derivatives(losses, s.coef, own)
     # A coefficient between breakpoints is free. At the optimum its derivative is the intercept.
     free = up == down
     total, count, top, bottom = totals(
         jnp.where(free, up, 0), free.astype(up.dtype), maxima=(up, -down)
     )
-    if problem.intercept:
+    if _is_balanced(problem):
         # With one class only, one end of the interval is infinite and the other serves.
         low, high = (jnp.where(a > -jnp.inf, a, -b) for a, b in ((top, bottom), (bottom, top)))
         middle = jnp.nan_to_num((low - high) / 2, posinf=huge(low), neginf=-huge(low))
@@ -180,7 +189,8 @@ def _assessed(problem: Problem, losses: PiecewiseLinear, s: _State) -> _State:
         intercept = 0 * count
         top = jnp.maximum(top, 0)
         bottom = jnp.maximum(bottom, 0)
-    residual = s.residual - intercept
+    residual = own - intercept
+    intercept = s.intercept if problem.has_covariates else intercept[None]
     values = losses.entries(residual)
     gap, objective = totals(
         values + conjugate_inside(losses, s.coef) - s.coef * residual,
@@ -193,11 +203,11 @@ def _largest(scores: Vector, count: int) -> Int[Array, " count"]:
     return jax.lax.top_k(scores.astype(jnp.float32), count)[1]  # A CPU is slow in float64.
 
 
-def _next_rows(losses: PiecewiseLinear, s: _State) -> Int[Array, " size"]:
+def _next_rows(losses: PiecewiseLinear, s: _State, residual: Vector) -> Int[Array, " size"]:
     """Those that gain most by rising and by falling, and the rows that stay."""
     stay = s.rows[: _SIZE - _NEW]
-    up, down = derivatives(losses, s.coef, s.residual)
-    gains = jnp.stack([up - s.intercept, s.intercept - down]) / positive_or_one(s.violation)
+    up, down = derivatives(losses, s.coef, residual)
+    gains = jnp.stack([up, -down]) / positive_or_one(s.violation)
     gains = jnp.clip(gains, -_HUGE, _HUGE).at[:, stay].set(-jnp.inf, **IN_BOUNDS)
     rising = _largest(gains[0], _NEW // 2)
     falling = _largest(gains[1].at[rising].set(-jnp.inf, **IN_BOUNDS), _NEW // 2)
@@ -207,30 +217,80 @@ def _next_rows(losses: PiecewiseLinear, s: _State) -> Int[Array, " size"]:
 def _improved(problem: Problem, losses: PiecewiseLinear, s: _State) -> _State:
     """`s` after pair steps on one set of rows."""
     gram = problem.quadratic.inputs
-    if len(s.coef) <= _SIZE:
-        block = gram.dense()
-        new = pair_steps(block, s.coef, s.residual, losses, s.violation, problem.intercept)
-        return s._replace(coef=new, residual=s.residual - mm(new - s.coef, block))
-    rows = _next_rows(losses, s)
-    old, residual, losses = _of_rows(rows, s.coef, s.residual, losses)
-    new = pair_steps(gram.submatrix(rows), old, residual, losses, s.violation, problem.intercept)
+    residual = _less_intercept(problem, s)
+    is_whole = len(s.coef) <= _SIZE
+    rows = s.rows if is_whole else _next_rows(losses, s, residual)
+    block = gram.dense() if is_whole else gram.submatrix(rows)
+    given = s.coef, residual, losses
+    old, residual, losses = given if is_whole else _of_rows(rows, *given)
+    if not problem.has_covariates:
+        new = pair_steps(block, old, residual, losses, s.violation, problem.intercept)
+    else:
+        new, intercept = _with_multipliers(problem, s, rows, block, old, residual, losses)
+        s = s._replace(intercept=intercept)
+    if is_whole:
+        return s._replace(coef=new, residual=s.residual - mm(new - old, block))
     # The free rows stay in the set. Otherwise each set undoes the last.
     order = take_rows(rows, _first(_is_free(losses, new), _SIZE))
     return _moved(problem, s, rows, old, new)._replace(rows=order)
 
 
+def _with_multipliers(
+    problem: Problem,
+    s: _State,
+    rows: Array,
+    block: Array,
+    old: Vector,
+    residual: Vector,
+    losses: PiecewiseLinear,
+) -> tuple[Vector, Intercept]:
+    """No pair keeps Zᵀa = 0 for several columns Z, so this is an augmented Lagrangian's step.
+
+    The dual pays ρ‖Zᵀa‖² / 2, which adds ρZZᵀ to the Gram. The intercept is the multiplier.
+    """
+    z = take_rows(problem.span.matrix(problem.target), rows)
+    rho = _PENALTY * problem.quadratic.sizes()[1] / z.shape[1]
+    pull = rho * problem.span.sums(s.coef[:, None])[:, 0]
+    block += rho * mm(z, z.T)
+    new = pair_steps(block, old, residual - mm(z, pull), losses, s.violation, False)
+    return new, s.intercept + (pull + rho * mm(new - old, z))[:, None]
+
+
+def _is_balanced(problem: Problem) -> bool:
+    return problem.intercept and not problem.has_covariates
+
+
+def _less_intercept(problem: Problem, s: _State) -> Vector:
+    return (s.residual[:, None] - problem.span.at_rows(s.intercept))[:, 0]
+
+
+def _less_covariates(problem: Problem, s: _State) -> Vector:
+    return _less_intercept(problem, s) if problem.has_covariates else s.residual
+
+
 def _polished(problem: Problem, losses: PiecewiseLinear, s: _State, wanted: Array) -> _State:
     """`s` after the exact step on its free rows, once those are few and nearly the right ones."""
-    size = min(max(len(s.coef) // 6, 384), _MOST_FREE) // _CHUNK * _CHUNK
+    size = min(max(len(s.coef) // 6, 384), _MOST_FREE, len(s.coef))
     is_free = _is_free(losses, s.coef)
 
     def polished() -> _State:
         rows = _first(is_free, size)
-        old, *rest = _of_rows(rows, s.coef, s.residual - s.intercept, losses)
-        new = free_step(problem, problem.quadratic.inputs.submatrix(rows), old, *rest)
-        return _assessed(problem, losses, _moved(problem, s, rows, old, new))
+        old, residual, own = _of_rows(rows, s.coef, _less_intercept(problem, s), losses)
+        span = problem._unpenalised
+        imbalance = problem.zero_intercept
+        if problem.span.basis is not None:
+            span = Span(take_rows(problem.span.basis, rows))
+            imbalance = problem.span.sums(s.coef[:, None])
+        block = problem.quadratic.inputs.submatrix(rows)
+        new, shift = free_step(problem, block, old, residual, own, span, imbalance)
+        moved = _moved(problem, s._replace(intercept=s.intercept + shift), rows, old, new)
+        return _assessed(problem, losses, moved)
 
-    is_due = (wanted < s.gap) & (s.gap < _SETTLED * s.objective) & (jnp.sum(is_free) <= size)
+    is_due = (
+        ((wanted < s.gap) | problem.has_covariates)
+        & (s.gap < _SETTLED * s.objective)
+        & (jnp.sum(is_free) <= size)
+    )
     return cond(is_due, polished, lambda: s)
 
 
@@ -251,8 +311,9 @@ def _of_rows(rows: Int[Array, " size"], *vectors: Any) -> Any:
 def _moved(problem: Problem, s: _State, rows: Array, old: Vector, new: Vector) -> _State:
     """It reads only the Gram's rows whose coefficients have changed."""
     moved = _first(new != old, len(rows))
-    moved_rows = take_rows(rows, moved)
-    change = take_rows(new - old, moved)
+    moved_rows, change = (
+        jnp.pad(take_rows(x, moved), (0, -len(rows) % _CHUNK)) for x in (rows, new - old)
+    )
 
     def subtract(k: Array, residual: Vector) -> Vector:
         at, by = (jax.lax.dynamic_slice_in_dim(x, k * _CHUNK, _CHUNK) for x in (moved_rows, change))
