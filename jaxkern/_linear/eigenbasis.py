@@ -34,7 +34,7 @@ from jaxkern._numerics.products import mm
 from jaxkern._numerics.reductions import constant_dot
 from jaxkern._runtime.compilation import compiled
 from jaxkern.grams._base import LowRank, can_be_stored
-from jaxkern.grams._operator import Quadratic
+from jaxkern.grams._operator import Quadratic, spectral_factor
 from jaxkern.grams._regularized import is_shared
 
 Smoother = Callable[[Columns], Columns]
@@ -127,8 +127,8 @@ class Eigenbasis(Form):
 
     basis: Float[Array, "n r"]
     basis_t: Float[Array, "r n"]
-    output_basis: Float[Array, "m m"] | None
-    values: Float[Array, "r #m"]
+    output_basis: Float[Array, "m q"] | None
+    values: Float[Array, "r #q"]
     keeps_zeros: ClassVar[bool] = False
 
     def smoother(self, gram: Quadratic, span: Span | None, mean: Array) -> Smoother:
@@ -140,13 +140,11 @@ class Eigenbasis(Form):
         def apply(residual: Columns) -> Columns:
             shift = 0 if span is None else span.projection(residual)
             v = residual - shift
+            v = v if self.output_basis is None else mm(v, self.output_basis)
             v = mm(self.basis_t, v if features is None else features.project(v))
-            if self.output_basis is None:
-                v = shrink * v
-            else:
-                v = mm(shrink * mm(v, self.output_basis), self.output_basis.T)
-            v = mm(self.basis, v)
+            v = mm(self.basis, shrink * v)
             v = v if features is None else features.expand(v)
+            v = v if self.output_basis is None else mm(v, self.output_basis.T)
             shift = shift / (mean if measure is None else mean * measure)
             return v if span is None else v - span.projection(v) + shift
 
@@ -163,12 +161,12 @@ class Eigenbasis(Form):
         return EigenbasisSystem(gram, curvature, span, self)
 
 
-def output_spectrum(gram: Quadratic) -> tuple[Float[Array, "m m"], Float[Array, " m"]]:
-    """B and its values, with BBᵀ the output Gram and Bᵀ diag(measure) B = diag(values)."""
+def output_spectrum(gram: Quadratic) -> tuple[Float[Array, "m q"], Float[Array, " q"]]:
+    """The `spectral_factor` of the output Gram."""
     assert gram.outputs is not None and gram.measure is not None
-    root = jnp.sqrt(gram.measure)
-    values, vectors = eigh(root[:, None] * gram.outputs * root)
-    return vectors * safe_sqrt(values) / root[:, None], jnp.maximum(values, 0)
+    if gram.output_factor is None:
+        return spectral_factor(gram.outputs, gram.measure)
+    return gram.output_factor, mm(gram.measure, gram.output_factor**2)
 
 
 def _centred(matrix: Float[Array, "n n"], span: Span) -> Float[Array, "n n"]:

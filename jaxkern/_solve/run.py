@@ -111,7 +111,7 @@ def _answer(found: Run, method: Array, problem: Problem, plan: Plan, invalid: Ar
 
 @compiled
 def _run_whole(task: Task, plan: Plan, wanted: Bool[Array, ""]) -> Answer:
-    problem = task.transformed.clipped
+    problem = task.transformed.for_solver
     accuracy, start, invalid = _setup(task, plan, wanted)
     driver = Driver(plan.solver, problem, plan.prepared, accuracy)
     given = driver, start, task.history, task.negative_share
@@ -152,7 +152,7 @@ def _tested(driver: Driver, found: Run, share: float) -> tuple[Run, Int[Array, "
 
 
 def _run_in_slices(task: Task, plan: Plan, wanted: Any, progress: bool) -> Answer:
-    problem = task.transformed.clipped
+    problem = task.transformed.for_solver
     accuracy, start, invalid = _compiled_setup(task, plan, wanted)
     driver = Driver(plan.solver, problem, plan.prepared, accuracy)
     found = run_in_slices(driver, start, task.history, progress)

@@ -72,6 +72,10 @@ class TransformedProblem(NamedTuple):
             return self.problem
         return dataclasses.replace(self.problem, target=self.clipped_target)
 
+    @property
+    def for_solver(self) -> Problem:
+        return dataclasses.replace(self.clipped, operator=self.problem.operator.as_constant())
+
 
 def build_problem(inputs: Inputs) -> TransformedProblem:
     """It is compiled in two parts, so that losses of one canonical form share the larger."""

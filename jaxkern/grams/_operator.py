@@ -13,7 +13,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._numerics.arrays import Columns, Scalar, by_precision, eps, pseudorandom
+from jaxkern._numerics.arrays import Columns, Scalar, by_precision, eps, pseudorandom, safe_sqrt
+from jaxkern._numerics.lapack import eigh
 from jaxkern._numerics.products import dot, mm
 from jaxkern._numerics.reductions import totals
 from jaxkern._results.rounding import noise_of_product
@@ -60,6 +61,10 @@ class Operator(eqx.Module):
         change = jnp.max(jnp.abs(self.apply(coef * (1 + nudge)) - fitted), 0)
         return change, change / 24  # The nudges are several roundings, and this is their worst.
 
+    def as_constant(self) -> "Operator":
+        """For a solver, which takes no derivative."""
+        return self
+
     def linked(self) -> LinkedGram | None:
         """The form in which single rows can be updated, if there is one."""
         return None
@@ -92,13 +97,21 @@ class Quadratic(Operator):
     channels: int = eqx.field(static=True, default=1)  # Column j is channel j mod `channels`.
     # Whether the entries were rounded to float32 or less, which may leave them slightly indefinite.
     is_rounded: bool = eqx.field(static=True, default=False)
+    # If `outputs` was cut to a low rank, it is BBᵀ for this B, with Bᵀ diag(measure) B diagonal.
+    # It has no derivative, so products use it only once the operator `is_constant`.
+    output_factor: Float[Array, "m r"] | None = None
+    is_constant: bool = eqx.field(static=True, default=False)
 
     def for_channels(self, channels: int) -> "Quadratic":
         """For that many curves a row, which share the grid and are independent under the kernel."""
         assert self.outputs is not None and self.measure is not None
         measure = jnp.repeat(self.measure, channels) / channels
         outputs = with_channels(self.outputs, channels)
-        return dataclasses.replace(self, outputs=outputs, measure=measure, channels=channels)
+        factor = self.output_factor
+        factor = None if factor is None else with_channels(factor, channels) / channels**0.5
+        return dataclasses.replace(
+            self, outputs=outputs, measure=measure, channels=channels, output_factor=factor
+        )
 
     def by_precision(self, like: Array, double: T, single: T) -> T:
         """The constant that suits the entries' digits, which may be fewer than those of `like`."""
@@ -109,7 +122,12 @@ class Quadratic(Operator):
         return coef if self.outputs is None else mm(coef, self.outputs)
 
     def apply(self, coef: Columns) -> Columns:
-        return self.inputs.matmul(self.readout(coef))
+        if self.output_factor is None or not self.is_constant:
+            return self.inputs.matmul(self.readout(coef))
+        return mm(self.inputs.matmul(mm(coef, self.output_factor)), self.output_factor.T)
+
+    def as_constant(self) -> "Quadratic":
+        return self if self.output_factor is None else dataclasses.replace(self, is_constant=True)
 
     def evaluate(self, coef: Columns) -> tuple[Columns, Float[Array, ""]]:
         fitted = self.apply(coef)
@@ -156,6 +174,15 @@ class Quadratic(Operator):
     @property
     def is_quadratic(self) -> bool:
         return True
+
+
+def spectral_factor(
+    outputs: Array, measure: Array
+) -> tuple[Float[Array, "m m"], Float[Array, " m"]]:
+    """B and its ascending values, with BBᵀ = `outputs` and Bᵀ diag(measure) B = diag(values)."""
+    root = jnp.sqrt(measure)
+    values, vectors = eigh(root[:, None] * outputs * root)
+    return vectors * safe_sqrt(values) / root[:, None], jnp.maximum(values, 0)
 
 
 def with_channels(outputs: Float[Array, "m k"], channels: int) -> Array:

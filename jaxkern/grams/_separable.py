@@ -22,7 +22,7 @@ from jaxkern._runtime.precision import coarsest
 from jaxkern._runtime.trees import stop_gradient
 from jaxkern.grams._base import Gram
 from jaxkern.grams._dense import Dense, as_gram
-from jaxkern.grams._operator import Quadratic, WithOperator
+from jaxkern.grams._operator import Quadratic, WithOperator, spectral_factor
 
 Square = Float[Array, "m m"]
 
@@ -83,9 +83,8 @@ class Separable(WithOperator):
         return coarsest(self.inputs._dtype_of_entries, self.outputs.dtype)
 
     def _operator(self) -> Quadratic:
-        return Quadratic(
-            self.inputs.prepare(), *_output_side(self.outputs, self.measure, self.rank)
-        )
+        outputs, measure, factor = _output_side(self.outputs, self.measure, self.rank)
+        return Quadratic(self.inputs.prepare(), outputs, measure, output_factor=factor)
 
     def _finite_rows(self) -> Array | None:
         return self.inputs._finite_rows()
@@ -126,9 +125,17 @@ def _truncated(coef: Columns, outputs: Square, measure: Array | None, rank: int)
 
 
 @compiled
-def _output_side(outputs: Square, measure: Array | None, rank: int | None) -> tuple[Square, Array]:
-    kept = outputs if rank is None else mm(_truncation(outputs, measure, rank), outputs)
-    return kept, _probability(outputs, measure)
+def _output_side(
+    outputs: Square, measure: Array | None, rank: int | None
+) -> tuple[Square, Array, Array | None]:
+    """The Gram on its leading eigenfunctions, the measure, and a factor if that is thin."""
+    probability = _probability(outputs, measure)
+    if rank is None:
+        return outputs, probability, None
+    kept = mm(_truncation(outputs, measure, rank), outputs)
+    if 2 * rank > len(outputs):
+        return kept, probability, None
+    return kept, probability, spectral_factor(*stop_gradient((outputs, probability)))[0][:, -rank:]
 
 
 def _leading_projector(matrix: Square, rank: int) -> Square:

@@ -189,7 +189,7 @@ def test_wrong_shapes_and_solvers_are_refused():
     with pytest.raises(ValueError, match="`covariates` must have 30 rows"):
         jk.solve(GRAM, Y, L.Square(), 0.02, covariates=Z.T)
     with pytest.raises(ValueError, match="takes no `covariates`.*InteriorPoint"):
-        jk.solve(GRAM, Y, L.Absolute(), 0.02, covariates=Z, solver=S.WorkingSet())
+        jk.solve(GRAM, Y, L.Absolute(), 0.02, covariates=Z, solver=S.BlockCoordinate())
 
 
 def test_a_model_takes_the_new_rows_terms(tmp_path):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxkern as jk
-from jaxkern._solve import derivative
+from jaxkern._linear.preconditioned import PreconditionedSystem
 from tests.reference import central, extras, labels, problem
 
 L, K = jk.losses, jk.kernels
@@ -233,11 +233,11 @@ def test_rows_on_a_kink_follow_their_targets_exactly():
 
 def test_a_linear_solve_that_fails_gives_nan(monkeypatch):
     def failing(*arguments):
-        change, found = with_system(*arguments)
-        return change, found._replace(error=found.error + 1)
+        found = solve(*arguments)
+        return found._replace(error=found.error + 1)
 
-    with_system = derivative.with_system
-    monkeypatch.setattr(derivative, "with_system", failing)
+    solve = PreconditionedSystem.solve_any_size
+    monkeypatch.setattr(PreconditionedSystem, "solve_any_size", failing)
     # No other test has this shape, so the rule is traced anew.
     given = np.eye(37), np.ones(37), L.Huber(9.0)
     solver = jk.solvers.Newton(rank=5)
