@@ -150,12 +150,14 @@ class Eigenbasis(Form):
 
         return apply
 
-    def leading(self, rank: int) -> "Eigenbasis":
-        """G cut to that many eigenvectors of the inputs."""
-        top = slice(-rank, None)
-        return Eigenbasis(
-            self.basis[:, top], self.basis_t[top], self.output_basis, self.values[top]
+    def leading(self, rank: int, outputs: int) -> tuple["Eigenbasis", Float[Array, ""]]:
+        """G cut to so many eigenvectors of each side, and the largest value that this drops."""
+        top, right = slice(-rank, None), slice(-outputs, None)
+        output_basis = None if self.output_basis is None else self.output_basis[:, right]
+        cut = Eigenbasis(
+            self.basis[:, top], self.basis_t[top], output_basis, self.values[top, right]
         )
+        return cut, jnp.max(self.values.at[top, right].set(0))
 
     def system(self, gram: Quadratic, curvature: Curvature, span: Span | None) -> System:
         return EigenbasisSystem(gram, curvature, span, self)

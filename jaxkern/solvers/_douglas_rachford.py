@@ -11,7 +11,6 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from jaxkern._linear.eigenbasis import Eigenbasis, Smoother, eigenbasis, has_eigenbasis
@@ -122,19 +121,26 @@ def _smoothers(problem: Problem, basis: Eigenbasis) -> Callable[[Array], Smoothe
     r = len(basis.values)
     if gram.inputs.as_low_rank() is not None or r * r * (problem.target.shape[1] + _READ) < _LARGE:
         return functools.partial(basis.smoother, gram, span)
-    ranks = [r // 8, r // 4, r // 2, r]
-    single, single_span, rough = cast((gram, span, basis), jnp.float32)
-    versions = [rough.leading(rank) for rank in ranks]
-    tails = jnp.max(basis.values, 1)[r - 1 - np.array(ranks[:-1])]
+    q = basis.values.shape[1]
+    few = -(-q // 4)
+    single, single_span = cast((gram, span), jnp.float32)
+    thin, thin_tails = zip(
+        *(basis.leading(*cut) for cut in ((r // 4, few), (r // 4, q))), strict=True
+    )
+    wide, wide_tails = zip(*(basis.leading(rank, q) for rank in (r // 2, r)), strict=True)
+    wide = cast(wide, jnp.float32)
 
     def smoother(mean: Array) -> Smoother:
         def in_single(version: Eigenbasis) -> Smoother:
             apply = version.smoother(single, single_span, mean.astype(jnp.float32))
             return lambda v: apply(v.astype(jnp.float32)).astype(v.dtype)
 
-        branches = [*map(in_single, versions), basis.smoother(gram, span, mean)]
-        index = jnp.sum(mean * tails > _TAIL)
-        index = jnp.where(mean * jnp.max(basis.values) < _SINGLE_RANGE, index, len(ranks))
+        branches = [version.smoother(gram, span, mean) for version in thin]
+        branches += [*map(in_single, wide), basis.smoother(gram, span, mean)]
+        is_in_range = mean * jnp.max(basis.values) < _SINGLE_RANGE
+        suits = [mean * tail <= _TAIL for tail in thin_tails]
+        suits += [is_in_range & (mean * tail <= _TAIL) for tail in wide_tails]
+        index = jnp.argmax(jnp.array([*suits, True])).astype(jnp.int32)
         return functools.partial(jax.lax.switch, largest_in_batch(index), branches)
 
     return smoother
