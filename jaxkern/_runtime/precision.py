@@ -61,3 +61,9 @@ def dtypes_in(tree: Any) -> list[np.dtype]:
 
 def has_float64(tree: Any) -> bool:
     return np.dtype(float) in dtypes_in(tree)
+
+
+def in_float32() -> Any:
+    """A context in which part of a call computes in float32."""
+    single = np.dtype(np.float32)
+    return CALL(Call(single, single, jax.enable_x64.value))

@@ -27,6 +27,7 @@ from jaxkern._linear.direct import Direct
 from jaxkern._linear.eigenbasis import eigenbasis, has_eigenbasis
 from jaxkern._linear.either import Either, by_form, mean_remainder
 from jaxkern._linear.preconditioned import Preconditioned
+from jaxkern._linear.rough import rough
 from jaxkern._linear.system import Form, System
 from jaxkern._linear.weights import Weights, features_of, shared_moment
 from jaxkern._linear.woodbury import woodbury
@@ -41,6 +42,7 @@ from jaxkern._runtime.platforms import on_accelerator, on_tpu
 from jaxkern._runtime.trees import is_traced, stop_gradient
 from jaxkern.grams._base import can_be_stored, has_cheap_rows
 from jaxkern.grams._dense import Definite
+from jaxkern.grams._matrix_free import MatrixFree
 from jaxkern.solvers._active_set import ActiveSet
 from jaxkern.solvers._apgd import APGD
 from jaxkern.solvers._base import Solver, make_system
@@ -88,6 +90,12 @@ _JOINT_CORE = 1280
 # at worst a few times later, and a second solver would double the time to compile.
 _SMALL_CURVES = 16_384
 _NEIGHBOUR_ROWS = 16_000  # See `_preconditioned`.
+_COSTLY_ROWS = 8000  # Of a matrix-free Gram, from which cheaper products repay their compilation.
+# Beyond this condition number a preconditioner's rank is tripled, up to that one, and while so many
+# copies of its factor fit in memory.
+_HARD = 30
+_LARGEST_RANK = 3072
+_FACTOR_COPIES = 12
 _EXACT_STATISTICS = 12_000  # The side of the largest matrix for those: 1.2 GB in float64.
 _FEATURE_ENTRIES = 2**27  # Rows times features that statistics hold at once.
 _SOLVERS = (
@@ -310,7 +318,7 @@ def _dual_form(
         return eigenbasis(problem.quadratic, problem._unpenalised, problem.target.dtype)
     if is_free and by_value and _may_factorise(problem):
         return _either(problem, solves)
-    return _preconditioned(problem, rank)
+    return _preconditioned(problem, _rank_by_value(problem) if rank is None else rank)
 
 
 def _may_factorise(problem: Problem) -> bool:
@@ -342,13 +350,21 @@ def _either(problem: Problem, solves: int) -> Form:
 @compiled
 def _least_lam(problem: Problem) -> Float[Array, ""]:
     """At which `Preconditioned` takes as long as `Direct`: see `_linear/either.py`."""
-    is_bounded = problem.smooth and problem.smoothness is not None
-    curvature = problem.smoothness if is_bounded else _secant(problem)
     ridge, smooth, kinks = _CONDITION
     allowed = ridge if problem.loss.is_square else smooth if problem.smooth else kinks
-    condition = allowed * _factors(problem) * (len(problem.target) / 1000) ** 2
-    rank = _rank(problem)
-    return curvature * mean_remainder(problem.quadratic, rank) / (rank * condition)
+    allowed *= _factors(problem) * (len(problem.target) / 1000) ** 2
+    return (
+        _condition(dataclasses.replace(problem, lam=jnp.ones_like(problem.lam)), _rank(problem))
+        / allowed
+    )
+
+
+@compiled
+def _condition(problem: Problem, rank: int) -> Float[Array, ""]:
+    """That which a preconditioner of this `rank` would leave, less one."""
+    is_bounded = problem.smooth and problem.smoothness is not None
+    curvature = problem.smoothness if is_bounded else _secant(problem)
+    return curvature * mean_remainder(problem.quadratic, rank) / (rank * problem.lam)
 
 
 def _suits_direct(problem: Problem, solves: int) -> bool:
@@ -442,7 +458,27 @@ def _preconditioned(problem: Problem, rank: int | None) -> Preconditioned:
             # and twenty no more. On fewer rows the two products that find them outweigh that.
             neighbours = 10
     sizes = rank, max(_JOINT_CORE // rank, 2), block, neighbours
-    return Preconditioned(woodbury(gram, problem.target, problem.elementwise, *sizes))
+    approximation = woodbury(gram, problem.target, problem.elementwise, *sizes)
+    has_single = _has_costly_products(problem) and gram.inputs.kernel.known_definite  # pyright: ignore
+    return Preconditioned(approximation, rough(gram.inputs) if has_single else None)
+
+
+def _has_costly_products(problem: Problem) -> bool:
+    gram = problem.quadratic
+    is_plain = problem.smooth and problem.elementwise and gram.outputs is None
+    is_large = isinstance(gram.inputs, MatrixFree) and gram.inputs.size >= _COSTLY_ROWS
+    return is_plain and is_large and gram.by_precision(problem.lam, True, False)
+
+
+def _rank_by_value(problem: Problem) -> int:
+    """Outside `jit`, a `lam` that would take hundreds of products gets a larger preconditioner."""
+    rank = _rank(problem)
+    if is_traced(problem) or not _has_costly_products(problem):
+        return rank
+    affordable = capacity() // (_FACTOR_COPIES * 8 * len(problem.target))
+    coarse, usual = (float(_condition(problem, each)) for each in (rank // 2, rank))
+    is_hard = usual > _HARD and coarse > 2 * usual  # A rough kernel gains little from more.
+    return int(max(min(3 * rank, _LARGEST_RANK, affordable), rank)) if is_hard else rank
 
 
 def with_system(problem: Problem, curvature: Curvature, use: Callable[[System], T]) -> T:
