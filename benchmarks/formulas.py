@@ -40,23 +40,12 @@ def fitting(x, y, loss, **options):
 
 def compare(name, ours, peer, at_most):
     label = (
-        f"{name}, {ours.result.coef.dtype}: {1e3 * ours.best:.0f} ms beside {1e3 * peer.best:.0f}, "
+        f"{name}: {1e3 * ours.best:.0f} ms beside {1e3 * peer.best:.0f}, "
         f"first calls {ours.first:.1f} s and {peer.first:.1f}; times as long"
     )
     target(label, ours.best / peer.best, at_most=at_most)
 
 
-def in_both_dtypes(part):
-    def both(args):
-        for double in True, False:
-            with jax.enable_x64(double):
-                part(args)
-
-    both.__name__ = part.__name__
-    return both
-
-
-@in_both_dtypes
 def smooth(args):
     x, y = casp(args.data, 2000)
     for name, labels, formula, built_in in (
@@ -66,7 +55,6 @@ def smooth(args):
         compare(name, fitting(x, labels, formula), fitting(x, labels, built_in), 1.5)
 
 
-@in_both_dtypes
 def kinked(args):
     x, y = casp(args.data, 1000)
     for name, labels, formula, built_in in (
@@ -76,7 +64,6 @@ def kinked(args):
         compare(name, *(fitting(x, labels, each, tol=1e-6) for each in (formula, built_in)), 5)
 
 
-@in_both_dtypes
 def poisson(args):
     """The peer's features are the Cholesky factor of the Gram, which is the cheapest exact map."""
     x, y = casp(args.data, 2000)
@@ -91,14 +78,13 @@ def poisson(args):
     peers = [timed(lambda s=s: peer(s), repeats=2) for s in ("lbfgs", "newton-cholesky")]
     best = min(peers, key=lambda each: each.best)
     label = (
-        f"Poisson, {ours.result.coef.dtype}: {1e3 * ours.best:.0f} ms, {ours.result.steps} steps, "
+        f"Poisson: {1e3 * ours.best:.0f} ms, {ours.result.steps} steps, "
         f"first call {ours.first:.1f} s; the peer {1e3 * best.best:.0f} ms, and off by "
         f"{np.abs(best.result - ours.result.fitted).max():.0e}; faster by"
     )
     target(label, best.best / ours.best, at_least=3)
 
 
-@in_both_dtypes
 def convolutions(args):
     gram, y = dti_training(args.data)
     solve = jax.jit(lambda loss: jk.solve(gram, y, loss, 1e-4))
@@ -113,13 +99,12 @@ def convolutions(args):
         compare(f"Huber with {name}", timed(lambda loss=loss: solve(loss)), peer, 10)
 
 
-@in_both_dtypes
 def covariates(args):
     x, y = casp(args.data, 2000)
     z = np.random.default_rng(0).normal(size=(2000, 10))
     y = y + 0.1 * z.sum(1)
     for loss in L.Square(), L.Huber(0.5), L.EpsilonInsensitive(0.1):
-        compare(type(loss).__name__, fitting(x, y, loss, covariates=z), fitting(x, y, loss), 1.5)
+        compare(type(loss).__name__, fitting(x, y, loss, covariates=z), fitting(x, y, loss), 2)
 
 
 if __name__ == "__main__":

@@ -99,7 +99,8 @@ def step_and_arguments(job, by_hand):
 
     def by_library(x, y, new, scale, lam):
         loss = jk.losses.Huber(KAPPA) if job.is_huber else jk.losses.Square()
-        return jk.fit(jk.kernels.Gaussian(scale), x, y, loss, lam, throw=False)(new)
+        options = dict(throw=False, precision=x.dtype.name)
+        return jk.fit(jk.kernels.Gaussian(scale), x, y, loss, lam, **options)(new)
 
     predict = (huber_by_hand if job.is_huber else ridge_by_hand) if by_hand else by_library
     predict = jax.vmap(predict, (0, 0, 0, None, None)) if job.tasks else predict

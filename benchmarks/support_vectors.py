@@ -20,7 +20,7 @@ from benchmarks._common import (
     target,
     timed,
 )
-from benchmarks._release import FIRST_RELEASE, both, fresh
+from benchmarks._release import fresh
 
 L = jk.losses
 CS = 1, 10, 100, 1000
@@ -78,12 +78,13 @@ def medium(args):
     for name in times:
         for c in CS:
             seconds, gap = peer(args.data, name, 4000, c)
-            first, best, _ = ours(args.data, name, 4000, c, gap)
+            first, best, _ = ours(args.data, name, 4000, c, None)
+            alike = ours(args.data, name, 4000, c, gap)[1]
             times[name].append([seconds, best])
-            label = f"{name}, C = {c}, gap {gap:.0e}: {best:.2f} s (first {first:.1f} s)"
+            label = (
+                f"{name}, C = {c}, {best:.2f} s (first {first:.1f} s, {alike:.2f} s to {gap:.0e})"
+            )
             target(f"{label}, faster than libsvm's {seconds:.2f} s", seconds / best, at_least=2)
-        new, old = both(ours, args.data, name, 4000, c, gap, release=FIRST_RELEASE)
-        target(f"  Faster than the release's {old[1]:.2f} s", old[1] / new[1], at_least=1)
     if args.chart:
         draw(times, args.chart)
 

@@ -14,7 +14,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkern._linear.curvature import Curvature
-from jaxkern._linear.direct import Direct
 from jaxkern._linear.span import Span
 from jaxkern._linear.system import Form, System
 from jaxkern._numerics.lapack import cholesky
@@ -31,7 +30,7 @@ class Either(Form):
     """It makes no system itself. `by_form` takes the one that suits."""
 
     iterative: Form
-    direct: Direct
+    direct: Form
     least_lam: Float[Array, ""]  # For `iterative`.
 
     def system(self, gram: Quadratic, curvature: Curvature, span: Span | None) -> System:

@@ -362,8 +362,8 @@ def _least_lam(problem: Problem) -> Float[Array, ""]:
 @compiled
 def _condition(problem: Problem, rank: int) -> Float[Array, ""]:
     """That which a preconditioner of this `rank` would leave, less one."""
-    is_bounded = problem.smooth and problem.smoothness is not None
-    curvature = problem.smoothness if is_bounded else _secant(problem)
+    curvature = problem.smoothness if problem.smooth else None
+    curvature = _secant(problem) if curvature is None else curvature
     return curvature * mean_remainder(problem.quadratic, rank) / (rank * problem.lam)
 
 

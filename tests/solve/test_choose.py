@@ -46,3 +46,15 @@ def test_a_warm_start_is_balanced_for_the_intercept(solver):
         given, prepare(solver, given), S.Iterate(dual, given.coef(dual), jnp.zeros(1))
     )
     assert abs(np.sum(state.coef)) < 1e-14 < np.abs(state.coef).max()
+
+
+def test_a_large_c_goes_straight_to_the_interior_point():
+    assert jk.solve(GRAM, Y, L.Absolute(), 1e-7).method.startswith("InteriorPoint")
+
+
+@pytest.mark.parametrize("n, seed", [(60, 0), (150, 1)])
+def test_an_interpolating_huber_fit_takes_few_steps(n, seed):
+    x, _, y = problem(n, seed=seed)
+    found = jk.fit(jk.kernels.Laplace(), x, y, L.Huber(np.median(np.abs(y))), 1e-9).solution
+    assert found.steps <= 3
+    np.testing.assert_allclose(found.fitted, y, atol=1e-3)

@@ -1,5 +1,6 @@
 """Problems with more rows than one working set, beside libsvm."""
 
+import cvxpy as cp
 import jax
 import numpy as np
 import pytest
@@ -51,3 +52,24 @@ def test_the_derivative_through_the_free_rows():
 
     slope = (error(1 + 1e-5) - error(1 - 1e-5)) / 2e-5
     assert jax.grad(error)(1.0) == pytest.approx(float(slope), rel=1e-3)
+
+
+def test_the_free_rows_end_a_solve_that_pairs_would_drag_out():
+    model = fit(30, solver=jk.solvers.WorkingSet(), max_steps=12)
+    assert_allclose(model(X), libsvm(30).predict(GRAM), atol=1e-3)
+
+
+@pytest.mark.sweeps
+@pytest.mark.parametrize("n, intercept", [(N, True), (90, False)])
+def test_covariates_beside_the_primal_problem(n, intercept):
+    z, y = np.random.default_rng(n).normal(size=(n, 3)) + X[:n, :1], Y[:n]
+    values, vectors = np.linalg.eigh(GRAM[:n, :n])
+    phi = (vectors * np.sqrt(np.abs(values)))[:, values > 1e-11]
+    w, b = cp.Variable(phi.shape[1]), cp.Variable(4)
+    fitted = phi @ w + z @ b[:3] + intercept * b[3]
+    risk = cp.sum(cp.pos(cp.abs(y - fitted) - 0.1))
+    objective = cp.Problem(cp.Minimize(risk + cp.sum_squares(w) / 2)).solve(cp.CLARABEL) / n
+    options = dict(intercept=intercept, covariates=z, solver=jk.solvers.WorkingSet())
+    found = jk.solve(GRAM[:n, :n], y, TUBE, 1 / n, **options)
+    assert_allclose(found.objective, objective, rtol=1e-7)
+    assert_allclose(found.covariate_coef, b.value[:3], atol=1e-4)
