@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxkern._results.exact import Exact
 from jaxkern._runtime.deferred import deferred
@@ -260,21 +260,26 @@ def require_single(result: Reporter) -> None:
         )
 
 
-def _one_unless_failed(cause: Array) -> Bool[Array, ""]:
+def _one_unless_failed(cause: Array) -> Float[Array, ""]:
     """It raises at once if it can, as under `jax.grad` without `jit`, or else when it runs."""
     if not isinstance(cause, Tracer):
         if int(cause):
             raise SolveError(Cause(int(cause)).message)
-        return np.True_  # pyright: ignore[reportReturnType]
+        return np.float32(1)  # pyright: ignore[reportReturnType]
     codes = list(Cause)
     index = jnp.sum(cause > np.array(codes, np.int32))
     messages = [code.message for code in codes]
-    return eqx.branched_error_if(jnp.ones((), bool), cause != 0, index, messages)
+    return eqx.branched_error_if(jnp.ones((), jnp.float32), cause != 0, index, messages)
 
 
 @eqx.filter_jit
 def _times(result: T, one: Array) -> T:
-    return jax.tree.map(lambda x: x * one.astype(x.dtype) if eqx.is_array(x) else x, result)
+    """Under `EQX_ON_ERROR=nan` a failure makes `one` NaN, which must leave the status readable."""
+
+    def times(x: Any) -> Any:
+        return x * (one if eqx.is_inexact_array(x) else one != 0).astype(x.dtype)
+
+    return jax.tree.map(lambda x: times(x) if eqx.is_array(x) else x, result)
 
 
 def raise_if_failed(result: T, throw: bool, cause: Any = None) -> T:
@@ -285,5 +290,5 @@ def raise_if_failed(result: T, throw: bool, cause: Any = None) -> T:
     if not throw:
         return result
     cause = result._cause if cause is None else cause  # pyright: ignore[reportAttributeAccessIssue]
-    one = deferred(_one_unless_failed, np.True_, cause)
+    one = deferred(_one_unless_failed, np.float32(1), cause)
     return _times(result, one) if isinstance(one, Tracer) else result

@@ -78,9 +78,10 @@ def _jvp(primals: Any, tangents: Any, *, rule: Any, count: int) -> tuple[Any, An
     return values, rule(list(values), list(primals[count:]), changes)
 
 
-def _batch(primals: Any, axes: Any, *, rule: Any, count: int) -> tuple[Any, list[int]]:
-    size = next(x.shape[axis] for x, axis in zip(primals, axes, strict=True) if axis is not None)
-    values = [batching.bdim_at_front(primals[k], axes[k], size) for k in range(count)]
+def _batch(lanes: Any, primals: Any, axes: Any, *, rule: Any, count: int) -> tuple[Any, list[Any]]:
+    if all(axis is None for axis in axes):
+        return _attach.bind(*primals, rule=rule, count=count), [None] * count
+    values = [batching.bdim_at_front(primals[k], axes[k], lanes.size) for k in range(count)]
     batched = jax.vmap(rule, (0, list(axes[count:]), list(axes[count:])))
     return _attach.bind(*values, *primals[count:], rule=batched, count=count), [0] * count
 
@@ -95,7 +96,7 @@ _attach.def_impl(lambda *arrays, rule, count: arrays[:count])
 _attach.def_abstract_eval(lambda *arrays, rule, count: arrays[:count])
 mlir.register_lowering(_attach, lambda context, *arrays, rule, count: arrays[:count])
 ad.primitive_jvps[_attach] = _jvp
-batching.primitive_batchers[_attach] = _batch
+batching.fancy_primitive_batchers[_attach] = _batch
 
 _forward_only = Primitive("jaxkern_forward_only")
 _forward_only.def_impl(lambda value, message: value)

@@ -55,9 +55,10 @@ def _jvp(primals: Any, tangents: Any, *, fn: Any, types: Any) -> tuple[Any, Any]
     return _deferred.bind(*primals, fn=fn, types=types), zeros
 
 
-def _batch(arrays: Any, axes: Any, *, fn: Any, types: Any) -> tuple[Any, list[int]]:
-    size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
-    types = tuple(ShapedArray((size, *kind.shape), kind.dtype) for kind in types)
+def _batch(lanes: Any, arrays: Any, axes: Any, *, fn: Any, types: Any) -> tuple[Any, list[Any]]:
+    if all(axis is None for axis in axes):
+        return _deferred.bind(*arrays, fn=fn, types=types), [None] * len(types)
+    types = tuple(ShapedArray((lanes.size, *kind.shape), kind.dtype) for kind in types)
     return _deferred.bind(*arrays, fn=jax.vmap(fn, tuple(axes)), types=types), [0] * len(types)
 
 
@@ -67,4 +68,4 @@ _deferred.def_impl(_call)
 _deferred.def_abstract_eval(lambda *arrays, fn, types: types)
 mlir.register_lowering(_deferred, mlir.lower_fun(_call, multiple_results=True))
 ad.primitive_jvps[_deferred] = _jvp
-batching.primitive_batchers[_deferred] = _batch
+batching.fancy_primitive_batchers[_deferred] = _batch

@@ -77,6 +77,7 @@ def present_settings() -> Callable[[], Any]:
     """A context that restores those of now, for what is traced after the user's have ended."""
     has_float64 = jax.enable_x64.value
     device = jax.default_device.value
+    products = jax.default_matmul_precision.value
     call = CALL.value
     target = _TARGET.value
     is_in_lockstep = in_lockstep()
@@ -86,6 +87,7 @@ def present_settings() -> Callable[[], Any]:
         with (
             jax.enable_x64(has_float64),
             jax.default_device(device),
+            jax.default_matmul_precision(products),
             CALL(call),
             _TARGET(target),
             _IN_LOCKSTEP(is_in_lockstep),
