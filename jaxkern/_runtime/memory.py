@@ -3,13 +3,13 @@
 import contextlib
 import functools
 import math
-import os
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import psutil
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
@@ -40,15 +40,16 @@ def _container_limit(root: Path = Path("/")) -> float:
     return limit
 
 
+@functools.cache
+def _physical_memory() -> int:
+    return psutil.virtual_memory().total
+
+
 def capacity(devices: int = 1) -> float:
-    """Bytes of memory on that many devices, or infinity if the system does not say."""
+    """Bytes of memory on that many devices."""
     if (memory := device_memory()) is not None:
         return memory * devices
-    try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return math.inf
-    return min(total, _container_limit()) * -(-devices // jax.local_device_count())
+    return min(_physical_memory(), _container_limit()) * -(-devices // jax.local_device_count())
 
 
 def device_count(rows: Array | None) -> int:

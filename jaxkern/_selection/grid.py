@@ -18,6 +18,7 @@ from jaxkern._results.status import raise_if_failed
 from jaxkern._runtime.compilation import compiled
 from jaxkern._runtime.groups import map_in_groups
 from jaxkern._runtime.loops import scan, zeros_as
+from jaxkern._runtime.memory import require_room
 from jaxkern._runtime.meshes import varying_like
 from jaxkern._runtime.platforms import on_accelerator
 from jaxkern._runtime.precision import Precision
@@ -34,6 +35,9 @@ from jaxkern.solvers._base import Iterate, Solver, origin
 
 T = TypeVar("T")
 
+_PER_CELL = 64  # Words that its index and its scores take.
+_FEWER = "The grid is the product of its vectors. Take fewer values, or use `tune`."
+
 
 def loss_axes(loss: Loss) -> list[GridLeaf]:
     return [leaf for leaf in grid_leaves(loss) if np.ndim(leaf.value)]
@@ -48,7 +52,9 @@ def grid_shape(inputs: Inputs) -> tuple[int, ...]:
             "`lam` and the loss's parameters must be numbers or non-empty vectors; the grid is "
             "their product."
         )
-    return tuple(len(axis) for axis in axes)
+    shape = tuple(len(axis) for axis in axes)
+    require_room(_PER_CELL * math.prod(shape), np.float64, f"A grid of shape {shape}", _FEWER)
+    return shape
 
 
 def loss_has_grid(inputs: Inputs) -> bool:
@@ -192,7 +198,9 @@ def path(
 
 @compiled
 def _path(gram: AnyGram, inputs: Inputs, solver: Solver | None) -> tuple[Solution, Array]:
-    grid_shape(inputs)
+    shape = grid_shape(inputs)
+    entries = 5 * math.prod(shape) * inputs.y.size  # A solution has that many arrays like `y`.
+    require_room(entries, inputs.y.dtype, f"A path of shape {shape}", _FEWER)
     inputs = with_gram(inputs, gram)
     solutions = walk(inputs, grid_plan(inputs, solver), lambda solution, _: solution)
     return solutions, jnp.max(solutions._cause)

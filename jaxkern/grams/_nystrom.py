@@ -31,6 +31,7 @@ from jaxkern._results.parameters import DATA
 from jaxkern._results.status import Cause, first_failure
 from jaxkern._runtime.compilation import compiled
 from jaxkern._runtime.loops import cond
+from jaxkern._runtime.memory import require_room
 from jaxkern._runtime.precision import coarsest, dtypes_in, float_dtype
 from jaxkern._runtime.trees import cast, is_traced, stop_gradient
 from jaxkern.grams._base import LowRank
@@ -44,6 +45,10 @@ from jaxkern.grams._matrix_free import kernel_cause
 _JITTER = 1e-13, 2e-7
 _ALWAYS_KEPT = 2**24  # Kernel values so few that storing them takes no time to speak of.
 _MOMENT_ERROR = 1e-8  # The relative error that whitening last may leave in a moment.
+
+
+def _require_room(count: int) -> None:
+    require_room(2 * count**2, float, f"Factorising {count:,} centres", "Take fewer `centres`.")
 
 
 class Nystrom(LowRank):
@@ -80,6 +85,7 @@ class Nystrom(LowRank):
             count = centres.size
             if count != int(count) or int(count) < 1:
                 raise ValueError(f"`centres` must be points or a positive count; got {count}.")
+            _require_room(min(int(count), len(self.x)))
             given = stop_gradient(kernel), self.x, centres._replace(size=int(count))
             centres = _in_working_dtype(choose_centres, *given)
             centres = (
@@ -89,6 +95,7 @@ class Nystrom(LowRank):
             )
             centres = centres.astype(self.x.dtype)
         self.centres = kernel._held(centres, "centres")
+        _require_room(len(self.centres))
         require_alike(self.x, self.centres)
         self.cache = cache
 

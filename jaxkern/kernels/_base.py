@@ -177,6 +177,9 @@ def _dense(kernel: "Kernel", x: Points) -> Dense:
 
 @compiled
 def _evaluate(kernel: "Kernel", x: Points, z: Points, dtype: np.dtype) -> Matrix:
+    if isinstance(entries := x.shape[0] * z.shape[0], int):  # An exported shape may be symbolic.
+        what = f"The kernel between {len(x):,} and {len(z):,} points"
+        require_room(entries, dtype, what, "Take fewer, or use `jk.grams.MatrixFree`.", x)
     x, bad_rows = without_nan_rows(x)
     z, bad_columns = without_nan_rows(z)
     matrix = cast(kernel, float_dtype(x))._block(x, z).astype(dtype)
