@@ -68,7 +68,8 @@ def _replacing(path: Path) -> Iterator[IO[bytes]]:
             with contextlib.suppress(AttributeError, OSError):  # Not every user may.
                 os.chown(partial, -1, old.st_gid)
                 os.chown(partial, old.st_uid, -1)
-            os.chmod(partial, stat.S_IMODE(old.st_mode))
+            with contextlib.suppress(OSError):  # Some mounts refuse. It then stays private.
+                os.chmod(partial, stat.S_IMODE(old.st_mode))
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)

@@ -35,6 +35,10 @@ def _layout(cls: type) -> Saved:
     return Saved(custom_name(cls), cls, [field.name for field in dataclasses.fields(cls)])
 
 
+def _is_array_like(node: Any) -> bool:
+    return isinstance(node, range) or hasattr(node, "to_numpy")
+
+
 def _survives(dtype: np.dtype) -> bool:
     """Whether NumPy reads this structured dtype back. It refuses a header of 10,000 characters."""
     written = np.lib.format.dtype_to_descr(dtype)
@@ -98,7 +102,10 @@ class Encoder:
         if cls is dict:
             return {"items": [self(pair) for pair in node.items()]}
         if cls.__module__.startswith("jaxkern.sklearn") and cls.__name__ in ESTIMATORS:
-            return {"estimator": cls.__name__, "state": self(node.__getstate__())}
+            state: Any = node.__getstate__()
+            # An estimator reads such arguments as arrays, and by position.
+            state |= {k: np.asarray(v) for k, v in state.items() if _is_array_like(v)}
+            return {"estimator": cls.__name__, "state": self(state)}
         named = "<lambda>" not in getattr(node, "__qualname__", "<lambda>")
         if callable(node) and named and not inspect.ismethod(node):
             return {"function": self.named(custom_name(node), node)}
