@@ -1,6 +1,7 @@
 """What the estimators share: validation, precision, nested parameters and pickling."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
@@ -24,6 +25,7 @@ from jaxkern.sklearn._padding import padded_call, support
 from jaxkern.sklearn._parameters import named_parameters, with_parameter
 
 F = TypeVar("F", bound=Callable[..., Any])
+_PACKING, _ANY_ENTRIES = 100, 2**26  # See `_check_packed_sizes`.
 DTYPES = [np.float64, np.float32]
 _FITTED_ARRAYS = "model_", "coef_", "intercept_", "weights_", "scale_"
 _REQUESTS = "_metadata_request"  # Where scikit-learn keeps what `set_fit_request` and its like set.
@@ -44,7 +46,13 @@ def fitting(fit: F) -> F:
     @functools.wraps(fit)
     def wrapped(self: Any, X: Any, *args: Any, **keywords: Any) -> Any:
         dtype = _dtype_of(X)
-        computed(lambda: fit(self, X, *args, **keywords), "float64", dtype)
+        before = dict(vars(self))
+        try:
+            computed(lambda: fit(self, X, *args, **keywords), "float64", dtype)
+        except BaseException:  # Or it would be left with half of each model.
+            vars(self).clear()
+            vars(self).update(before)
+            raise
         if dtype == np.float32:
             arrays = {name: vars(self)[name] for name in _FITTED_ARRAYS if name in vars(self)}
             vars(self).update(in_float64(lambda: narrowed(arrays)))
@@ -81,19 +89,27 @@ def row_weights(sample_weight: Any, n: int) -> np.ndarray:
     return weights
 
 
-def linear_terms(X: Any, x: np.ndarray, offset: Any, covariates: Any) -> dict[str, np.ndarray]:
-    """Those of the two that are given, as arrays with a row for each of `x`, which was `X`."""
+def linear_terms(
+    X: Any, x: np.ndarray, offset: Any, covariates: Any, weights: np.ndarray | None = None
+) -> dict[str, np.ndarray]:
+    """Those of the two that are given, as arrays with a row for each of `x`, which was `X`.
+
+    A row of weight zero may hold anything, such as the logarithm of an exposure of zero.
+    """
     require_same_order(X=X, offset=offset, covariates=covariates)
     found = {}
     if offset is not None:
         found["offset"] = np.full(len(x), offset) if np.ndim(offset) == 0 else offset
     if covariates is not None:
-        found["covariates"] = read_points(covariates, "covariates")
+        found["covariates"] = read_points(missing_as_nan(covariates), "covariates")
     for name, given in found.items():
         options: Any = dict(ensure_2d=False, allow_nd=True, dtype=float, input_name=name)
-        found[name] = check_array(missing_as_nan(given), **options)
-        if len(found[name]) != len(x):
-            raise ValueError(f"`{name}` must have {len(x)} rows; got {len(found[name])}.")
+        values = check_array(missing_as_nan(given), ensure_all_finite=False, copy=True, **options)
+        if len(values) != len(x):
+            raise ValueError(f"`{name}` must have {len(x)} rows; got {len(values)}.")
+        if weights is not None:
+            values[weights == 0] = values[np.argmax(weights)]
+        found[name] = check_array(values, **options)
     return found
 
 
@@ -107,6 +123,15 @@ def _packed(leaf: Any) -> Any:
 
 def _is_packed(node: Any) -> bool:
     return isinstance(node, dict) and "nonzero rows" in node
+
+
+def _check_packed_sizes(model: Any) -> None:
+    """A sound model has other arrays of about those shapes, such as its fitted values."""
+    nodes = filter(_is_packed, jax.tree.leaves(model, _is_packed))
+    claimed = sum(math.prod(node["shape"]) for node in nodes)
+    held = sum(x.size for x in jax.tree.leaves(model) if isinstance(x, np.ndarray))
+    if claimed > max(_PACKING * held, _ANY_ENTRIES):
+        raise ValueError(f"A saved estimator of {held:,} numbers claims to hold {claimed:,}.")
 
 
 def _unpacked(node: Any) -> Any:
@@ -154,6 +179,7 @@ class Estimator(BaseEstimator):
             setattr(self, top, with_parameter(part, path, params[name]))
         return self
 
+    _has_offset = False
     _default_kernel = True  # Whether `kernel=None` stands for a Gaussian.
 
     def __getstate__(self) -> dict[str, Any]:
@@ -171,6 +197,8 @@ class Estimator(BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
+        if shadows := [key for key in state if callable(getattr(type(self), key, None))]:
+            raise ValueError(f"A saved estimator cannot replace its methods: {shadows}.")
         requests = state.pop(_PLAIN_REQUESTS, None)
         super().__setstate__(state)
         if requests is not None:
@@ -180,6 +208,7 @@ class Estimator(BaseEstimator):
                     getattr(restored, method).add_request(param=name, alias=alias)
             setattr(self, _REQUESTS, restored)
         if "model_" in state:
+            _check_packed_sizes(self.model_)
             model = jax.tree.map(_unpacked, self.model_, is_leaf=_is_packed)
             self.model_ = safe_from_narrowing(model)
 
@@ -214,6 +243,11 @@ class Estimator(BaseEstimator):
     ) -> np.ndarray:
         """Predictions, on the scale of `y` if the loss has a link."""
         x = self._validated(X, reset=False)
+        if offset is None and self._has_offset:
+            raise ValueError(
+                "This was fitted with an `offset`. Pass that of these rows, or `offset=0` for "
+                "rates. In a search, route it to `score` with `set_score_request(offset=True)`."
+            )
         covariates = named_covariates(getattr(self.model_, "_layout", None), covariates)
         values: Any = padded_call(
             exact(self.model_), x, linear_terms(X, x, offset, covariates), **options

@@ -54,7 +54,7 @@ class KernelRegressor(Regressor, Solved):
     ) -> Self:
         """Fit, and keep `model_`, `lam_`, `gram_` and `loss_`. See `jk.fit` for the keywords."""
         x, y, weights = self._training(X, y, sample_weight)
-        terms: Any = linear_terms(X, x, offset, covariates)
+        terms: Any = linear_terms(X, x, offset, covariates, weights)
         loss = chosen_loss(self.loss)
         kernel = as_kernel(self.kernel)
         is_plain = isinstance(kernel, type | kernels.Kernel | Precomputed)
@@ -157,7 +157,7 @@ class KernelClassifier(ClassifierMixin, Solved):
         labels = np.eye(len(self.classes_))[index]
         binary = len(self.classes_) == 2
         self.loss_ = chosen_loss(self.loss, losses.Logistic() if binary else losses.Softmax())
-        terms: Any = linear_terms(X, x, offset, covariates)
+        terms: Any = linear_terms(X, x, offset, covariates, weights)
         task = Task(x, labels, weights, self.loss_, bool(self.intercept), classes=True, **terms)
         is_of_entries = isinstance(self.loss_, Formula) and self.loss_._is_by_entry
         if isinstance(self.loss_, VectorLoss) or is_of_entries:
@@ -306,7 +306,7 @@ class CurveRegressor(Regressor, Solved):
         outputs: Any = np.asarray(as_pair_kernel(output, "output_kernel")(theta))
         loss = chosen_loss(self.loss)
         grid = np.asarray(with_channels(outputs, channels)), np.repeat(measure, channels) / channels
-        terms: Any = linear_terms(X, x, offset, covariates)
+        terms: Any = linear_terms(X, x, offset, covariates, weights)
         task = Task(x, y, weights, loss, bool(self.intercept), False, *grid, **terms)
         inner = as_kernel(self.kernel)
         inner, self.lam_, *_ = choose(inner, self.lam, task, any_family=self.kernel is None)

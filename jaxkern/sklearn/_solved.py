@@ -62,6 +62,7 @@ class Solved(Estimator):
         x = task.x
         weights = task.weights
         self.loss_ = task.loss
+        self._has_offset = task.offset is not None
         self.gram_, centres = resolved_storage(kernel, x, self.gram, self.centres)
         names = "intercept", "solver", "tol", "progress"
         options = {name: getattr(self, name) for name in names}
