@@ -148,7 +148,7 @@ def fit(
     given = Given(y, weights, mask, intercept, offset, covariates)
     design, sample, layout = read_design(kernel, x, given, gram, centres)
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
-    parts = design, inputs, solver, as_start(init, sample.y), length(history, "history")
+    parts = design, inputs, solver, as_start(init, sample), length(history, "history")
     model = fit_inputs(*parts, bool(progress))
     return raise_if_failed(with_layout(model, layout), throw)
 

@@ -99,7 +99,7 @@ def solve(
     """
     gram, sample = read_gram(gram, Given(y, weights, mask, intercept, offset, covariates))
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
-    given = inputs, solver, as_start(init, sample.y), length(history, "history"), bool(progress)
+    given = inputs, solver, as_start(init, sample), length(history, "history"), bool(progress)
     return raise_if_failed(_solve(gram, *given), throw)
 
 

@@ -79,12 +79,9 @@ def _after_first(first: Answer, given: tuple[Any, ...], wanted: Any) -> Answer:
 def _setup(task: Task, plan: Plan, wanted: Array) -> tuple[Accuracy, Iterate | None, Array]:
     """The accuracy and the start for this solver, and why the task is invalid or zero."""
     transformed, start, accuracy, *_ = task
-    invalid = first_failure(
-        transformed.cause,
-        (accuracy.is_valid, Cause.TOL),
-        (start is None or all_finite(start), Cause.INIT),
-    )
+    invalid = first_failure(transformed.cause, (accuracy.is_valid, Cause.TOL))
     if start is not None:
+        start = select(_is_of_use(transformed, start), start, jax.tree.map(jnp.zeros_like, start))
         wanted &= plan.solver._can_start_from(start)
         start = transformed.centred(start)
     if plan.least_lam is not None:
@@ -93,6 +90,19 @@ def _setup(task: Task, plan: Plan, wanted: Array) -> tuple[Accuracy, Iterate | N
     if plan.fallback is not None:
         accuracy = accuracy.before_fallback(transformed.problem, plan.budget)
     return accuracy, start, invalid
+
+
+def _is_of_use(transformed: TransformedProblem, start: Iterate) -> Bool[Array, ""]:
+    """A failed solve is none. Nor is one that is worse than zero, if the loss can be so steep there
+    that no step would find its way back.
+    """
+    problem = transformed.clipped
+    if not problem.smooth or problem.smoothness is not None:
+        return all_finite(start)
+    residual = problem.residual(problem.fitted(start.coef), transformed.centred(start).intercept)
+    return all_finite(start) & (
+        problem.risk(residual) <= problem.risk(problem.residual(0 * residual))
+    )
 
 
 def _answer(found: Run, method: Array, problem: Problem, plan: Plan, invalid: Array) -> Answer:

@@ -19,7 +19,13 @@ from jaxkern._numerics.arrays import Columns, columns
 from jaxkern._numerics.reductions import all_finite
 from jaxkern._results.status import Cause, first_failure, require_single
 from jaxkern._runtime.compilation import compiled
-from jaxkern._runtime.trees import cast, replace_unless, stop_gradient, stop_gradient_if_failed
+from jaxkern._runtime.trees import (
+    cast,
+    is_traced,
+    replace_unless,
+    stop_gradient,
+    stop_gradient_if_failed,
+)
 from jaxkern._solve.solution import Solution
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram
@@ -190,7 +196,8 @@ def validate_numbers(inputs: Inputs, loss_cause: Array) -> tuple[Inputs, Int[Arr
     return dataclasses.replace(inputs, lam=lam, weights=weights, **cut), cause
 
 
-def as_start(init: Any, y: Array) -> Iterate | None:
+def as_start(init: Any, sample: Sample) -> Iterate | None:
+    y = sample.y
     solution = getattr(init, "solution", init)
     if solution is None:
         return None
@@ -199,4 +206,9 @@ def as_start(init: Any, y: Array) -> Iterate | None:
     require_single(solution)
     if solution.dual.shape != y.shape:
         raise ValueError(f"`init` solved a `y` of shape {solution.dual.shape}, not {y.shape}.")
+    has_intercept = not is_traced(solution) and np.any(np.nan_to_num(solution.intercept))
+    if has_intercept and not sample.intercept:
+        raise ValueError("`init` has an intercept, and this call has none. Pass `intercept=True`.")
+    if solution.covariate_coef is not None and sample.covariates is None:
+        raise ValueError("`init` was fitted with `covariates`, and this call has none. Pass them.")
     return cast(solution._resume, y.dtype)
