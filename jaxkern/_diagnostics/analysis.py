@@ -26,6 +26,7 @@ from jaxkern._solve.choose import form_for_statistics
 from jaxkern._solve.fit import Design
 from jaxkern._solve.transform import TransformedProblem
 from jaxkern.grams._base import AnyGram
+from jaxkern.grams._nystrom import Nystrom
 from jaxkern.solvers._base import make_system
 
 PRECISION = 0.02  # The relative error beyond which a result is refused.
@@ -209,6 +210,9 @@ def _of_system(
         # A product with features would leave this as a difference of huge numbers.
         if posterior and (in_weights or primal is None):
             prior = 0 if in_weights else jax.vmap(fit.prior_variance)(rows.x)
+            if in_weights and isinstance(fit.gram, Nystrom):  # What its features leave out.
+                captured = jnp.sum(readings.c**2, (1, 2)).reshape(-1, m)
+                prior = jnp.maximum(jax.vmap(fit.prior_variance)(rows.x) - captured, 0)
             left = jnp.maximum(prior - found.explained.reshape(-1, m), 0)
         flags = jnp.broadcast_to(found.is_precise, len(each))
         return jnp.linalg.norm(each, axis=1), left, each if influence else None, flags

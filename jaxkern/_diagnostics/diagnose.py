@@ -3,21 +3,25 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxkern._diagnostics.analysis import Fit, NewRows, analyse, loss_weights
 from jaxkern._inputs.entry import entry_point
+from jaxkern._inputs.frames import require_same_order
 from jaxkern._inputs.given import Given
 from jaxkern._inputs.layout import named_covariates, with_layout
 from jaxkern._inputs.linear_terms import new_covariates as read_new_covariates
 from jaxkern._linear.curvature import Diagonal
 from jaxkern._numerics.arrays import columns, ratio, safe_sqrt
+from jaxkern._numerics.rows import nan_rows, without_nan_rows
 from jaxkern._problem.expected import expected_hessian
 from jaxkern._problem.hessian import curvature_of
 from jaxkern._results.printing import figure, summary
 from jaxkern._results.status import Cause, Outcome, first_failure, has_point, raise_if_failed
 from jaxkern._runtime.compilation import compiled, staged
+from jaxkern._runtime.memory import require_room
 from jaxkern._runtime.precision import Precision
 from jaxkern._runtime.trees import cast, replace_unless, stop_gradient
 from jaxkern._solve.fit import Design, assemble, build_gram, read_design
@@ -99,9 +103,17 @@ def _statistics(
         curvature = Diagonal(curvature(problem.lam / lam))
     row_shape = inputs.y.shape[1:]
     posterior = problem.loss.is_square and not isinstance(design.kernel, Precomputed)
+    is_nan: Any = False
+    if new is not None:  # Such a row must not spoil the others.
+        x, is_nan = without_nan_rows(new.x)
+        slopes, more = (None, False) if new.covariates is None else without_nan_rows(new.covariates)
+        new, is_nan = NewRows(x, slopes), is_nan | more
     found = analyse(
         Fit(design, gram, transformed, row_shape), curvature, coef, new, influence, posterior
     )
+
+    of_new = {name: getattr(found, name) for name in ("std", "influence")}
+    found = found._replace(**jax.tree.map(lambda x: nan_rows(x, is_nan), of_new))
 
     def shaped(x: Array | None) -> Any:
         return None if x is None else x.reshape((*x.shape[:-1], *row_shape))
@@ -117,7 +129,7 @@ def _statistics(
         amplitude = (
             ratio(jnp.sum(energies), jnp.sum(counts)) if is_shared else ratio(energies, counts)
         )
-        posterior_std = safe_sqrt(amplitude * found.variance_left)
+        posterior_std = nan_rows(safe_sqrt(amplitude * found.variance_left), is_nan)
     fields = dict(
         leverage=shaped(jnp.clip(found.leverage, 0, 1) if problem.elementwise else found.leverage),
         degrees_of_freedom=jnp.sum(found.leverage),
@@ -200,15 +212,20 @@ def diagnose(
     inputs = as_inputs(sample, loss, lam, None, tol, max_steps)
     rows = None
     if new is not None:
+        require_same_order(new=new, new_covariates=new_covariates)
         points = design.kernel._read_new(layout, new, None)[0]
         slopes = None if sample.covariates is None else sample.covariates[0]
         named = named_covariates(layout, new_covariates)
         rows = cast(
             NewRows(points, read_new_covariates(named, slopes, len(points))), sample.y.dtype
         )
+        entries = influence * len(points) * sample.y.size
+        require_room(
+            entries, sample.y.dtype, "The `influence`", "Pass fewer rows of `new` at a time."
+        )
     elif influence or new_covariates is not None:
         raise ValueError("`influence` and `new_covariates` belong to points. Pass those as `new`.")
-    found = _diagnose(design, inputs, solver, as_start(init, sample.y), rows, bool(influence))
+    found = _diagnose(design, inputs, solver, as_start(init, sample), rows, bool(influence))
     return raise_if_failed(
         dataclasses.replace(found, model=with_layout(found.model, layout)), throw
     )
