@@ -29,7 +29,7 @@ def rank_features(
     Args:
         model: One output, fitted with a linear or polynomial tensor kernel or on explicit features.
         top: How many to return.
-        names: Of the input columns. The default is x0, x1, and so on.
+        names: Of the input columns. The default is a frame's own, or x0, x1, and so on.
 
     Examples:
         >>> x = jnp.eye(3)
@@ -67,6 +67,8 @@ def rank_features(
             "`PolynomialTensor`, or a "
             "solution on `Features`."
         )
+    if names is None and isinstance(model, Model) and model._layout is not None:
+        names = model._layout.columns
     labels = [f"x{j}" for j in range(d)] if names is None else [str(name) for name in names]
     if len(labels) != d:
         raise ValueError(f"`names` must name the {d} input columns; got {len(labels)}.")

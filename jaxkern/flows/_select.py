@@ -21,6 +21,7 @@ from jaxkern._numerics.averages import mean
 from jaxkern._numerics.lapack import eigh
 from jaxkern._numerics.products import mm
 from jaxkern._numerics.reductions import all_finite
+from jaxkern._results.printing import figure, summary
 from jaxkern._results.status import Cause, Outcome, first_failure, raise_if_failed, require_single
 from jaxkern._runtime.batching import lane_by_lane
 from jaxkern._runtime.compilation import compiled
@@ -74,6 +75,11 @@ class Selection(Outcome):
     @property
     def _values_of_dtype(self) -> Any:
         return self.scores
+
+    def __repr__(self) -> str:
+        return summary(
+            self, lambda: {"kernel": repr(self.kernel), "steps": figure(self.solution.steps)}
+        )
 
     @property
     def lengthscale(self) -> Array:

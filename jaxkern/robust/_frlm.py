@@ -20,6 +20,7 @@ from jaxkern._numerics.arrays import Scalar, columns, eps, positive_or_one
 from jaxkern._numerics.averages import kept, mean
 from jaxkern._numerics.products import mm
 from jaxkern._numerics.reductions import all_finite
+from jaxkern._results.printing import figure, summary
 from jaxkern._results.status import Cause, first_failure, raise_if_failed
 from jaxkern._runtime.compilation import compiled
 from jaxkern._runtime.precision import Precision
@@ -62,6 +63,10 @@ class LinearFit(Reweighted):
     @property
     def _values_of_dtype(self) -> Any:
         return self.coef
+
+    def __repr__(self) -> str:
+        names = "coef", "intercept", "steps"
+        return summary(self, lambda: {name: figure(getattr(self, name)) for name in names})
 
     @prediction("x")
     def __call__(self, x: ArrayLike) -> Float[Array, " n_new *m"]:
