@@ -68,7 +68,8 @@ def date_columns(x: Any) -> dict[Any, np.ndarray]:
         return getattr(dtype, "kind", "f") in "mM"
 
     def as_numpy(column: Any) -> np.ndarray:
-        return np.asarray(getattr(column, "values", column))  # In UTC if it has a time zone.
+        is_zoned = getattr(column.dtype, "tz", None) is not None
+        return np.asarray(column, column.dtype.base if is_zoned else None)  # Then it is in UTC.
 
     if hasattr(x, "columns") and hasattr(x, "dtypes"):
         pairs = zip(x.columns, x.dtypes, strict=True)

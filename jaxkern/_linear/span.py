@@ -140,8 +140,14 @@ def whitened(covariates: Float[Array, "n d"], constant: bool) -> tuple[Span, Whi
     scaled = ratio(fixed - centre, sizes)
     triangle = lane_by_lane(_triangle, scaled - jnp.mean(scaled, 0) * constant)
     roundings = eps(fixed) * jnp.sqrt(jnp.mean(ratio(fixed, sizes) ** 2, 0))
-    is_independent = jnp.all(jnp.abs(jnp.diagonal(triangle)) > _DEPENDENT * roundings)
-    matrix = jnp.where(is_independent, lane_by_lane(_inverse, triangle) / sizes[:, None], 0)
+    # A column of the inverse combines the covariates into one of unit size, and their roundings
+    # too.
+    is_regular = jnp.all(jnp.abs(jnp.diagonal(triangle)) > _DEPENDENT * roundings)
+    inverse = lane_by_lane(
+        _inverse, jnp.where(is_regular, triangle, jnp.eye(len(triangle), dtype=triangle.dtype))
+    )
+    is_independent = is_regular & jnp.all(_DEPENDENT * mm(roundings, jnp.abs(inverse)) < 1)
+    matrix = jnp.where(is_independent, ratio(inverse, sizes[:, None]), 0)
     basis = mm(covariates - centre, matrix)
     basis = jnp.hstack([jnp.ones_like(basis[:, :1]), basis]) if constant else basis
     return Span(basis), Whitening(centre, matrix), is_independent

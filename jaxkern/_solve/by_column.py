@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkern._numerics.arrays import positive_or_one, ratio
+from jaxkern._results.status import Cause
 from jaxkern._runtime.compilation import compiled
 from jaxkern._runtime.groups import map_in_groups, map_lanes
 from jaxkern._solve.choose import make_plan
@@ -83,6 +84,7 @@ def solve_columns(
         start,
         is_stored=problem.quadratic.inputs.is_in_memory,
     )
+    each = _with_empty_columns(each, (shares == 0) & jnp.any(shares > 0), inputs)
     names = "dual", "coef", "fitted", "intercept", "primal", "covariate_coef", "_readout"
     fields = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), {n: getattr(each, n) for n in names})
     resume = dataclasses.replace(each._resume, extra=None)
@@ -103,4 +105,17 @@ def solve_columns(
         history=gaps,
         _resume=jax.tree.map(lambda x: jnp.moveaxis(x[..., 0], 0, -1), resume),
         **fields,
+    )
+
+
+def _with_empty_columns(each: Solution, is_empty: Array, inputs: Inputs) -> Solution:
+    """A column with nothing observed has the solution zero, as it has under one `lam`."""
+    if inputs.mask is None:
+        return each
+    is_empty &= each._cause == Cause.EMPTY_MASK
+    each = jax.tree.map(lambda x: jnp.where(is_empty, jnp.zeros_like(x.T), x.T).T, each)
+    if inputs.offset is None:
+        return each
+    return dataclasses.replace(
+        each, fitted=jnp.where(is_empty[:, None], inputs.offset.T, each.fitted)
     )

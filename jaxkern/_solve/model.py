@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkern._inputs.checks import Points, length
 from jaxkern._inputs.entry import prediction
+from jaxkern._inputs.frames import require_same_order
 from jaxkern._inputs.layout import Layout, named_covariates, upgrade_centred_points
 from jaxkern._inputs.linear_terms import plus_linear_terms
 from jaxkern._numerics.arrays import columns
@@ -83,6 +84,7 @@ class Model(Reporter):
         `offset` and `covariates` are those of the new rows. No `offset` means zero.
         """
         require_single(self)
+        require_same_order(x=x, offset=offset, covariates=covariates)
         new, grid = self.kernel._read_new(self._layout, x, theta)
         values = predict(self.kernel, new, self.x, self._coef, self.solution.intercept, grid)
         slopes = self.solution.covariate_coef

@@ -11,7 +11,7 @@ from jaxtyping import Array, Int
 
 from jaxkern._inputs.checks import as_float, parameter
 from jaxkern._numerics.arrays import Columns
-from jaxkern._runtime.formulas import closes_over_tracers, is_by_entry
+from jaxkern._runtime.formulas import closes_over_tracers, is_by_entry, shape_of_result
 from jaxkern.convex import ConvexFunction
 from jaxkern.losses._base import Loss, Row
 from jaxkern.losses._tabulated import EntryTerm, RowTerm, tabulated
@@ -105,4 +105,10 @@ class FromFunction(Formula):
             raise ValueError(
                 "`function` uses a traced value from outside itself. Pass that as a parameter: "
                 "`FromFunction(function, value)`."
+            )
+        found = shape_of_result(self._with_any_parameters, row, row)
+        if found is not None and math.prod(found) > math.prod(row):
+            raise ValueError(
+                f"`function` is given one row at a time, and returns the shape {found} for it. It "
+                "cannot use a value for each row from outside itself. Pass a factor as `weights`."
             )
