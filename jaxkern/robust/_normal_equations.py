@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
-from jaxkern._numerics.arrays import eps
+from jaxkern._numerics.arrays import eps, positive_or_one
 from jaxkern._numerics.products import mm
 from jaxkern._runtime.trees import stop_gradient
 
@@ -19,6 +19,6 @@ def correction(
     weighted = features * weights
     normal = mm(weighted, features.T)
     # Weights near zero can cost a direction. The correction along it is then damped to nothing.
-    damping = jnp.where(live, eps(normal) * stop_gradient(jnp.trace(normal)), 1)
+    damping = jnp.where(live, eps(normal) * positive_or_one(stop_gradient(jnp.trace(normal))), 1)
     factor = jnp.linalg.cholesky(normal + jnp.diag(damping), symmetrize_input=False)
     return cho_solve((factor, True), mm(weighted, residuals.T)).T

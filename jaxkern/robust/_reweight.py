@@ -136,7 +136,7 @@ def _advance(fixed: tuple[WeightedLeastSquares, Reweighting, Array], descent: _D
     new, cause = _visit(problem, rule, rule.weights(last.losses, last.spread, problem.counts), last)
     fall = last.objective - new.objective
     accept = (cause == 0) & (fall > 0)
-    going = accept & (fall > tol * last.objective)
+    going = accept & (fall > tol * last.objective) & (new.objective > 0)
     new = select(accept, new, last)
     history = jnp.where(jnp.arange(len(history)) > steps, new.objective, history)
     return _Descent(new, history, Stop(steps + 1, accepted + accept, cause), going)

@@ -173,3 +173,12 @@ def test_a_dropped_row_has_no_derivative_in_its_weight():
     weights = 1.0 * (np.arange(12) != 3)
     gradient = jax.grad(lambda w: robust.frlm(x, y, weights=w, intercept=True).coef[0])(weights)
     assert np.array_equal(gradient != 0, weights != 0)
+
+
+@pytest.mark.parametrize("n", [20, 33])
+def test_a_line_that_is_exact_but_for_one_row(n):
+    x = np.linspace(0, 1, n, dtype=np.float32).astype(float)
+    ys = np.where(np.eye(n, dtype=bool), 9, 2 * x)
+    fits = jax.vmap(lambda y: robust.frlm(x, y, pivot="median", throw=False))(ys)
+    assert fits.converged.all()
+    np.testing.assert_allclose(fits.coef, 2, atol=1e-9)

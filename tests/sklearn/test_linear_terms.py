@@ -38,4 +38,4 @@ def test_curves():
     model = CurveRegressor().fit(X, curves, offset=5, covariates=Z)
     assert model.score(X, curves, offset=5, covariates=Z) > 0.999
     with pytest.raises(ValueError, match="Pass those of the new rows"):
-        model.predict(X)
+        model.predict(X, offset=5)
