@@ -326,6 +326,8 @@ def _may_factorise(problem: Problem) -> bool:
     gram = problem.quadratic
     if not (gram.inputs.is_in_memory and problem.elementwise and gram.outputs is None):
         return False
+    if on_accelerator() and gram.inputs.size > _ACCELERATOR_DIRECT_ROWS:
+        return False  # Room for a factor each would keep lanes from sharing their products.
     size = (2 + _factors(problem)) * gram.inputs.size**2 * problem.lam.dtype.itemsize
     return 2 * size <= capacity() and device_count(gram.inputs.stored()) == 1
 
