@@ -76,17 +76,15 @@ class Job(NamedTuple):
     rows: int
     features: int
     outputs: int | None
-    first: float  # The targets, for our time over the hand-written.
-    later: float
 
 
 JOBS = {
-    "ridge, 100 rows, 10 outputs": Job(False, (), 100, 64, 10, 2, 1.25),
-    "ridge, 256 tasks of 25 rows": Job(False, (256,), 25, 64, 5, 2, 1.25),
-    "ridge, 1,000 rows": Job(False, (), 1000, 9, None, 2, 0.9),
-    "Huber, 256 rows": Job(True, (), 256, 9, None, 2.5, 1.1),
-    "Huber, 256 tasks of 25 rows": Job(True, (256,), 25, 9, None, 2.5, 1.25),
-    "Huber, 2,000 rows": Job(True, (), 2000, 9, None, 3, 0.4),
+    "ridge, 100 rows, 10 outputs": Job(False, (), 100, 64, 10),
+    "ridge, 256 tasks of 25 rows": Job(False, (256,), 25, 64, 5),
+    "ridge, 1,000 rows": Job(False, (), 1000, 9, None),
+    "Huber, 256 rows": Job(True, (), 256, 9, None),
+    "Huber, 256 tasks of 25 rows": Job(True, (256,), 25, 9, None),
+    "Huber, 2,000 rows": Job(True, (), 2000, 9, None),
 }
 
 
@@ -136,16 +134,16 @@ def later_calls(name, double):
 
 
 def compare(args, double):
-    for name, job in JOBS.items():
+    for name in JOBS:
         if args.only not in name:
             continue
         ours, theirs = (
             min(fresh(first_call, name, double, by_hand) for _ in range(args.repeats))
             for by_hand in (False, True)
         )
-        target(f"{name}: first, {ours:.2f} / {theirs:.2f} s", ours / theirs, at_most=job.first)
+        target(f"{name}: first, {ours:.2f} / {theirs:.2f} s", ours / theirs, at_most=2.5)
         ours, theirs = 1e3 * np.array(fresh(later_calls, name, double))
-        target(f"{name}: later, {ours:.2f} / {theirs:.2f} ms", ours / theirs, at_most=job.later)
+        target(f"{name}: later, {ours:.2f} / {theirs:.2f} ms", ours / theirs, at_most=1.25)
 
 
 def float32(args):

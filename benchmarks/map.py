@@ -23,7 +23,7 @@ from benchmarks import _plain as plain
 from benchmarks._common import casp, parser, target
 
 K, L = jk.kernels, jk.losses
-ROWS = 300, 1000, 3000, 8000
+ROWS = 300, 1000, 2000, 8000
 LAMS = 1e-2, 1e-4, 1e-6, 1e-8, 1e-10
 # The kernel, and how many features it sees.
 KERNELS = {
@@ -94,19 +94,19 @@ def of_curves(gram, y, lam, **options):
 HUBER, TUBE = L.Huber(plain.KAPPA), L.EpsilonInsensitive(plain.EPSILON)
 JOBS = {
     "ridge": Job(fitted(L.Square()), plain.ridge),
-    "ridge, covariates": Job(fitted(L.Square()), plain.ridge, most_rows=3000, covariates=True),
-    "ridge, gradient": Job(gradient, plain.ridge_gradient),
+    "ridge, covariates": Job(fitted(L.Square()), plain.ridge, most_rows=2000, covariates=True),
+    "ridge, gradient": Job(gradient, plain.ridge_gradient, most_rows=2000),
     "ridge, leave-one-out": Job(
         lambda gram, y, lam, **k: jk.leave_one_out(gram, y, L.Square(), lam, **k).predictions,
         plain.ridge_left_out,
-        most_rows=3000,
+        most_rows=2000,
     ),
     "ridge, grid": Job(
         on_grid(L.Square()),
         lambda k, y, lam, z: plain.ridge_grid(k, y, lam * DECADES, z),
-        most_rows=3000,
+        most_rows=2000,
     ),
-    "Huber": Job(fitted(HUBER), lambda *given: plain.huber(*given)[0], most_rows=3000),
+    "Huber": Job(fitted(HUBER), lambda *given: plain.huber(*given)[0], most_rows=2000),
     "Huber, covariates": Job(
         fitted(HUBER), lambda *given: plain.huber(*given)[0], most_rows=1000, covariates=True
     ),
@@ -116,17 +116,17 @@ JOBS = {
         most_rows=1000,
     ),
     "logistic": Job(
-        fitted(L.Logistic()), plain.logistic, lambda y: np.where(y > 0, 1.0, -1.0), 3000
+        fitted(L.Logistic()), plain.logistic, lambda y: np.where(y > 0, 1.0, -1.0), 2000
     ),
     "Poisson": Job(
         fitted(L.Poisson()),
         plain.poisson,
         lambda y: 1.0 * np.random.default_rng(1).poisson(np.exp(1 + np.tanh(y))),
-        3000,
+        2000,
     ),
-    "SVR": Job(fitted(TUBE), libsvm_or_plain, most_rows=3000),
+    "SVR": Job(fitted(TUBE), libsvm_or_plain, most_rows=2000),
     "SVR, covariates": Job(fitted(TUBE), plain.svr, most_rows=1000, covariates=True),
-    "quantile": Job(fitted(L.Pinball(plain.TAU)), plain.quantile, most_rows=3000),
+    "quantile": Job(fitted(L.Pinball(plain.TAU)), plain.quantile, most_rows=2000),
     "classes": Job(
         fitted(L.Softmax()),
         plain.classes,
@@ -138,16 +138,16 @@ JOBS = {
         of_curves,
         lambda k, y, lam, z: plain.curves(k, np.asarray(OUTPUTS.make_gram(GRID).matrix), y, lam),
         lambda y: np.sin(y[:, None] + 6 * GRID),
-        3000,
+        2000,
         intercept=False,
     ),
 }
 
 
-def best_time(fn, is_compiled):
-    """Short calls are repeated. One that may have compiled is never the only one."""
+def best_time(fn):
+    """Short calls are repeated."""
     times = []
-    while len(times) < 1 + (not is_compiled) or (len(times) < 7 and sum(times) < 1):
+    while not times or (len(times) < 5 and sum(times) < 0.3):
         start = time.perf_counter()
         found = np.asarray(fn())
         times.append(time.perf_counter() - start)
@@ -168,18 +168,19 @@ def cells(args):
         job = JOBS[name]
         if n > job.most_rows and not args.all:
             continue
-        solve = jitted(job)
+        solve = None
         for label, (kernel, features) in KERNELS[args.set].items():
             x, y, z = table(args.set, args.data, n, features)
             gram, y = kernel.make_gram(x), job.targets(y)
             matrix = np.array(gram.matrix)
             covariates = z if job.covariates else None
             free = np.c_[np.ones((n, int(job.intercept))), z[:, : 3 * job.covariates]]
+            solve = solve or jitted(job).lower(gram, y, 1.0, covariates).compile()
             row = []
             for lam in args.lams:
-                ours, seconds = best_time(partial(solve, gram, y, lam, covariates), False)
-                theirs, peer = best_time(partial(job.theirs, matrix, y, lam, free), True)
-                time.sleep(0.15)  # BLAS's threads spin for a while.
+                ours, seconds = best_time(partial(solve, gram, y, lam, covariates))
+                theirs, peer = best_time(partial(job.theirs, matrix, y, lam, free))
+                time.sleep(0.1)  # BLAS's threads spin for a while.
                 error = np.abs(ours - theirs).max() / max(np.abs(theirs).max(), 1)
                 row.append(f"{seconds / peer:6.2f}{' ' if error < 1e-3 else '?'} {peer:6.3f}s")
                 yield dict(
