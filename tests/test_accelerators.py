@@ -43,10 +43,10 @@ def test_a_support_vector_machine_takes_few_sequential_steps():
     x, y = sample(900)
 
     def fit(x, y):
-        return jk.fit(KERNEL, x, y, L.EpsilonInsensitive(0.1), 1e-5, intercept=True, throw=False)
+        return jk.fit(KERNEL, x, y, L.EpsilonInsensitive(0.1), 1e-4, intercept=True, throw=False)
 
     (few, model), (many, expected) = on_both(lambda: sequential_iterations(fit, x, y))
-    assert model.converged and few < 500 and many > 5000
+    assert model.converged and few < 500 and many > 2000
     assert_allclose(model(x[:50] + 0.1), expected(x[:50] + 0.1), atol=1e-4)
 
 

@@ -222,6 +222,8 @@ _in_float64.def_impl(_run)
 _in_float64.def_effectful_abstract_eval(
     lambda *_, jaxpr, consts: ([v.aval for v in jaxpr.outvars], jaxpr.effects)
 )
+# Newer JAX expands such primitives as `checkpoint` in a pass of its own. Here `_lower` does that.
+_in_float64.is_high = lambda *avals, **params: False
 mlir.register_lowering(_in_float64, _lower)
 partial_eval.dce_rules[_in_float64] = _without_unused
 ad.primitive_jvps[_in_float64] = _jvp

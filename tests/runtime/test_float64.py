@@ -7,6 +7,7 @@ import pytest
 from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
+import jaxkern as jk
 from jaxkern._runtime.float64 import in_float64, is_transformed
 
 pytestmark = [pytest.mark.usefixtures("float32"), pytest.mark.filterwarnings("error")]
@@ -148,3 +149,16 @@ def test_a_transformation_is_seen_without_a_traced_argument():
     for transform in lambda fn: fn, jax.jit, jax.grad:
         transform(lambda a: seen.append(is_transformed()) or a)(AT)
     assert seen == [False, True, True]
+
+
+@pytest.mark.contract
+def test_a_checkpoint_inside_a_call_is_compiled(float32):
+    """Newer JAX treats that primitive apart. A matrix-free product of this size holds one."""
+    x = np.linspace(0, 1, 800)
+
+    def value(scale, gram):
+        kernel = jk.kernels.Gaussian(scale)
+        return jk.fit(kernel, x, x**2, jk.losses.Square(), 0.1, gram=gram)([0.5])[0]
+
+    slope = jax.jit(jax.grad(value), static_argnums=1)
+    np.testing.assert_allclose(slope(0.3, "matrix_free"), slope(0.3, "dense"), rtol=1e-4)
