@@ -69,10 +69,11 @@ def terms(loss, p, y, f, a):
     return y * (margins + 1 - y).max(1, keepdims=True), (y - a) * (1 - y), outside
 
 
-def values(loss, p, y, mass, lam, gram, outputs, rho, coef, dual, intercept):
+def values(loss, p, y, mass, lam, gram, outputs, rho, coef, dual, intercept, linear=None):
     """The primal and dual values, and the infeasibility. With `rho`, `gram` is the features.
 
     `rho` is that of the elastic net, or "tensor" for the penalty of a tensor kernel of order 4.
+    `linear` is the features and the weights of a model that predicts from those, and not `coef`.
     The dual value is raised by this function's own rounding error.
     """
     y, mass, lam, p, coef, dual, intercept = map(LONG, (y, mass, lam, p, coef, dual, intercept))
@@ -88,6 +89,9 @@ def values(loss, p, y, mass, lam, gram, outputs, rho, coef, dual, intercept):
         return gram @ w, (w**2 / 2 + rho * abs(w)).sum(), (w**2).sum() / 2
 
     h, penalty, _ = model(coef)
+    if linear is not None:
+        features, w = map(LONG, linear)
+        h, penalty = features @ w, (w**2).sum() / 2
     losses, gains, outside = terms(loss, p, y, h + intercept, dual)
     lower = (mass * (gains - dual * intercept)).sum() - lam * model(mass * dual / lam)[2]
     size = (abs(coef) * (abs(gram) @ abs(coef))).sum() if rho is None else 0

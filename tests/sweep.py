@@ -153,6 +153,7 @@ def _error(case, mode, logs, x, y, weights, mix, lam, p, rho, max_steps=None):
         seen = jnp.any(y[:N] > 0, 0)
         predicted = seen * (predicted - jnp.sum(seen * predicted, 1, keepdims=True) / seen.sum())
     fields = dict(coef=s.coef, dual=s.dual, intercept=s.intercept, gap=s.gap, status=s.status)
+    fields["primal"] = s.primal
     return jnp.mean((predicted - y[N:]) ** 2), fields | dict(
         predicted=predicted, steps=s.steps, estimate=getattr(s, "prediction_error", None)
     )
@@ -189,8 +190,9 @@ def _certified(case, problem, found):
         features = oracle.whitened(gram[:, :CENTRES], gram[:CENTRES, :CENTRES])
         gram, rho = features, 0
     given = case.loss, problem["p"], problem["y"][:N], mass, problem["lam"], gram, outputs, rho
+    linear = (x, found["primal"]) if case.gram == "features" else None
     primal, dual, outside = oracle.values(
-        *given, *(found[k] for k in ("coef", "dual", "intercept"))
+        *given, *(found[k] for k in ("coef", "dual", "intercept")), linear
     )
     return primal, primal - dual if outside < 64 * np.finfo(found["gap"].dtype).eps else np.inf
 
