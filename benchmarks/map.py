@@ -131,7 +131,7 @@ JOBS = {
         fitted(L.Softmax()),
         plain.classes,
         lambda y: np.eye(3)[np.digitize(y, [-0.4, 0.4])],
-        1000,
+        300,
         intercept=False,
     ),
     "curves": Job(
@@ -203,14 +203,18 @@ def draw(found, path):
 
     sizes, names = (list(dict.fromkeys(cell[key] for cell in found)) for key in ("rows", "job"))
     worst = np.full((len(sizes), len(names), len(LAMS)), np.nan)
+    differ = np.zeros(worst.shape, bool)
     for cell in found:
         at = sizes.index(cell["rows"]), names.index(cell["job"]), LAMS.index(cell["lam"])
         worst[at] = np.fmax(worst[at], cell["ours"] / cell["peer"])
-    figure, axes = plt.subplots(1, len(sizes), sharey=True, figsize=(11, 5), layout="constrained")
-    for ax, n, ratios in zip(axes, sizes, worst, strict=True):
+        differ[at] |= not cell["error"] < 1e-3
+    figure, axes = plt.subplots(
+        1, len(sizes), sharey=True, figsize=(2 + 3 * len(sizes), 5), layout="constrained"
+    )
+    for ax, n, ratios, marks in zip(axes, sizes, worst, differ, strict=True):
         ax.imshow(ratios, cmap="PuOr_r", norm=LogNorm(1 / 30, 30), aspect="auto")
         for (i, j), ratio in np.ndenumerate(ratios):
-            text = f"{ratio:.2g}" if np.isfinite(ratio) else ""
+            text = f"{ratio:.2g}{'?' * int(marks[i, j])}" if np.isfinite(ratio) else ""
             ax.text(j, i, text, ha="center", va="center", size=8, c="w" if ratio < 0.15 else "k")
         ax.set(title=f"{n:,} rows", xlabel="log₁₀ lam", yticks=range(len(names)), yticklabels=names)
         ax.set_xticks(range(len(LAMS)), [f"{np.log10(lam):.0f}" for lam in LAMS])
