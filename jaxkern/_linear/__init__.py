@@ -17,7 +17,7 @@ Newton step has c = 0, and g is what the coefficients lack.
 | `weights`             | The form `Weights`, for explicit features                            |
 | `eigenbasis`          | The form `Eigenbasis`, for many columns and an H of bounded range    |
 | `preconditioned`      | The form `Preconditioned`, with `woodbury` and `neighbours`          |
-| `rough`               | Its products in float32                                              |
+| `single`              | Products in float32, for `Preconditioned`                            |
 | `either`              | Two forms, between which the value of `lam` decides                  |
 
 `_solve/choose.py` says which form a problem gets.

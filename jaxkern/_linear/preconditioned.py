@@ -16,7 +16,7 @@ from jaxtyping import Array
 from jaxkern._linear.border import Border, Response, bordered, make_border
 from jaxkern._linear.conjugate_gradients import Iteration, Scaled, conjugate_gradients
 from jaxkern._linear.curvature import Curvature, Diagonal, Products, couples_columns
-from jaxkern._linear.rough import Rough
+from jaxkern._linear.single import SingleGram
 from jaxkern._linear.span import Span
 from jaxkern._linear.system import Form, LinearSolution, LinearTolerance, RightHandSide, System
 from jaxkern._linear.woodbury import Inverse, Woodbury
@@ -30,7 +30,7 @@ class PreconditionedSystem(System):
     inverse: Inverse  # Of I + ĜH.
     border: Border | None  # Likewise of Ĝ.
     is_truncated: bool = eqx.field(static=True)
-    rough: Rough | None
+    single: SingleGram | None
 
     def _respond(self, c: Columns) -> Response:
         misfit = self.inverse(c)
@@ -85,9 +85,9 @@ class PreconditionedSystem(System):
             return is_large & (error / 2 > tolerance.tol * objective)
 
         def apply(p: Columns, force: Columns) -> tuple[Columns, Columns]:
-            if self.rough is None or not tolerance.is_refined:
+            if self.single is None or not tolerance.is_refined:
                 return p + gram.apply(force), force
-            return p + self.rough.apply(gram, jnp.max(curvature(jnp.ones_like(p))), force), force
+            return p + self.single.apply(gram, jnp.max(curvature(jnp.ones_like(p))), force), force
 
         given = apply, self._precondition, (u, coef, b), residual, is_unfinished
         by_column = not couples_columns(gram, curvature)
@@ -104,7 +104,7 @@ class Preconditioned(Form):
     """For each H, n · r² operations at the rank r. Then a product with the Gram an iteration."""
 
     approximation: Woodbury
-    rough: Rough | None = None
+    single: SingleGram | None = None
 
     @property
     def takes_any_curvature(self) -> bool:
@@ -119,7 +119,7 @@ class Preconditioned(Form):
         inverse = self.approximation.inverse(gram, curvature)
         is_truncated = self.approximation.is_truncated
         system = PreconditionedSystem(
-            gram, curvature, span, inverse, None, is_truncated, self.rough
+            gram, curvature, span, inverse, None, is_truncated, self.single
         )
         border = make_border(system._respond, curvature, span, couples_columns(gram, curvature))
         return dataclasses.replace(system, border=border)

@@ -27,7 +27,7 @@ from jaxkern._linear.direct import Direct
 from jaxkern._linear.eigenbasis import eigenbasis, has_eigenbasis
 from jaxkern._linear.either import Either, by_form, mean_remainder
 from jaxkern._linear.preconditioned import Preconditioned
-from jaxkern._linear.rough import rough
+from jaxkern._linear.single import single_gram
 from jaxkern._linear.system import Form, System
 from jaxkern._linear.weights import Weights, features_of, shared_moment
 from jaxkern._linear.woodbury import woodbury
@@ -82,7 +82,9 @@ _SOLVES_PER_EIGENBASIS = 15  # Cholesky factorisations that take as long as one 
 # Rows up to which the lanes of a `vmap` take their direct steps together on a CPU too. One by one,
 # the time would go on dispatching kernels. Beyond, it would go on waiting for the slowest lane.
 LOCKSTEP_ROWS = 32
-_BOUND_PER_STEP = 3  # `WorkingSet` has a chance up to a C of this many times its budget of steps.
+# `WorkingSet` takes more steps as C = 1 / (n · lam), the bound on a coefficient, grows. It is tried
+# while C is at most this many times its budget of steps.
+_BOUND_PER_STEP = 3
 _COSTLY_MOMENT = 1e9  # Operations of ΦᵀHΦ above which all curvatures share one.
 # The side of the matrix that is factorised when the outputs are coupled: rank times outputs.
 _JOINT_CORE = 1280
@@ -91,11 +93,9 @@ _JOINT_CORE = 1280
 _SMALL_CURVES = 16_384
 _NEIGHBOUR_ROWS = 16_000  # See `_preconditioned`.
 _COSTLY_ROWS = 8000  # Of a matrix-free Gram, from which cheaper products repay their compilation.
-# Beyond this condition number a preconditioner's rank is tripled, up to that one, and while so many
-# copies of its factor fit in memory.
-_HARD = 30
+_HARD = 30  # The condition number beyond which such a Gram's preconditioner gets thrice the rank.
 _LARGEST_RANK = 3072
-_FACTOR_COPIES = 12
+_FACTOR_COPIES = 12  # So many copies of that preconditioner's factor must fit in memory.
 _EXACT_STATISTICS = 12_000  # The side of the largest matrix for those: 1.2 GB in float64.
 _FEATURE_ENTRIES = 2**27  # Rows times features that statistics hold at once.
 _SOLVERS = (
@@ -396,7 +396,8 @@ def _direct(problem: Problem) -> Form:
     is_coupled = not problem.elementwise or gram.outputs is not None
     entries = (n * m) ** 2 if is_coupled else n * n * _factors(problem)
     require_room(entries, problem.lam.dtype, f"The factor for {n:,} rows", "Leave out `direct`.")
-    # Under a smooth loss, a Gram that needs a second attempt is too coarse for this `lam`.
+    # A `Definite` Gram in float64 needs no second attempt at a factor. Under a smooth loss, any
+    # other that needs one is too coarse for this `lam`, and is refused.
     is_sound = problem.smooth or isinstance(gram.inputs, Definite)
     retries = not is_sound or gram.by_precision(problem.lam, False, True)
     return Direct(None if gram.inputs.is_in_memory else gram.inputs.dense(), retries=retries)
@@ -462,7 +463,7 @@ def _preconditioned(problem: Problem, rank: int | None) -> Preconditioned:
     sizes = rank, max(_JOINT_CORE // rank, 2), block, neighbours
     approximation = woodbury(gram, problem.target, problem.elementwise, *sizes)
     has_single = _has_costly_products(problem) and gram.inputs.kernel.known_definite  # pyright: ignore
-    return Preconditioned(approximation, rough(gram.inputs) if has_single else None)
+    return Preconditioned(approximation, single_gram(gram.inputs) if has_single else None)
 
 
 def _has_costly_products(problem: Problem) -> bool:

@@ -93,8 +93,10 @@ def _setup(task: Task, plan: Plan, wanted: Array) -> tuple[Accuracy, Iterate | N
 
 
 def _is_of_use(transformed: TransformedProblem, start: Iterate) -> Bool[Array, ""]:
-    """A failed solve is none. Nor is one that is worse than zero, if the loss can be so steep there
-    that no step would find its way back.
+    """Whether to use `start`. It must be finite, which the result of invalid input is not.
+
+    Under a loss of unbounded curvature, such as Poisson's, its risk must also be no higher than
+    that of predicting zero. Far up an exponential, Newton's steps do not find their way back.
     """
     problem = transformed.clipped
     if not problem.smooth or problem.smoothness is not None:

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxkern as jk
 from jaxkern._linear.either import mean_remainder
-from jaxkern._linear.rough import rough
+from jaxkern._linear.single import single_gram
 from jaxkern._solve import choose
 from jaxkern.grams._dense import Dense
 from jaxkern.grams._operator import Quadratic
@@ -64,7 +64,7 @@ def test_products_in_single_precision_leave_no_trace(monkeypatch, origin):
     monkeypatch.setattr(choose, "_COSTLY_ROWS", 0)
     x = X + origin
     gram = jk.grams.MatrixFree(jk.kernels.Gaussian(), x)
-    assert (rough(gram).error > 1) == (origin > 0)
+    assert (single_gram(gram).error > 1) == (origin > 0)
     exact = gaussian(x - origin, x - origin)
     expected = exact @ np.linalg.solve(exact + N * 1e-4 * np.eye(N), Y)
     assert_allclose(jk.solve(gram, Y, SQUARE, 1e-4).fitted, expected, atol=1e-6)

@@ -17,7 +17,7 @@ _PROBES = 32  # Rows on which the error is measured.
 _ALLOWED = 1e-2  # The relative error that the products may give a solve.
 
 
-class Rough(NamedTuple):
+class SingleGram(NamedTuple):
     inputs: Gram
     error: Float[Array, ""]  # About the norm of the difference between the two Grams.
 
@@ -32,10 +32,10 @@ class Rough(NamedTuple):
 
 
 @compiled
-def rough(gram: Gram) -> Rough:
+def single_gram(gram: Gram) -> SingleGram:
     """A matrix of independent errors has about twice the norm of one of its rows."""
     single = cast(gram, jnp.float32)
     rows = jnp.arange(_PROBES, dtype=jnp.int32) * (gram.size // _PROBES)
     with in_float32():
         rounded = single.rows(rows)
-    return Rough(single, 2 * jnp.max(jnp.linalg.norm(rounded - gram.rows(rows), axis=1)))
+    return SingleGram(single, 2 * jnp.max(jnp.linalg.norm(rounded - gram.rows(rows), axis=1)))
