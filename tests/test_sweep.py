@@ -36,7 +36,7 @@ HARD = {
     "a class with no row, and a narrow polytope": (CASES[12], [38, 49, 135, 115, 6, 23]),
     "intercepts of very different stiffness": (CASES[19], [24, 34, 106, 141, 225, 273]),
     "dependent centres": (Case("Huber", "nystrom"), [15, 40, 121]),
-    "infinite curvature where the fit interpolates": (Case("power formula", "dense"), [87, 110]),
+    "infinite curvature where the fit interpolates": (Case("power formula", "dense"), [25, 87, 110, 142]),
 }
 
 

@@ -139,7 +139,8 @@ class Packed(Operator):
         noise = noise_of_product(Dense(self.matrix).diagonal()[:, None], powers)
         signs = jnp.sign(pseudorandom(len(noise), noise.dtype) - 0.5)[:, None]
         largest = jnp.max(jnp.abs(pull_back(signs * noise)[0]), 0) / half
-        return 8 * largest, largest / 2
+        # The solver fits these errors too, and the cube of `coef` magnifies what that changes.
+        return 8 * largest, 4 * largest
 
     def local(self, coef: Columns) -> Quadratic:
         half = self.q // 2

@@ -161,13 +161,26 @@ class Newton(LinearSolver):
         return jnp.zeros_like(problem.lam)
 
 
+def _residual(problem: Problem, state: _State) -> Columns:
+    """A formula subtracts the residual from its anchor, which rounds a tiny one to zero.
+
+    There |r|^1.5 would seem flat, although its curvature is infinite. So such a residual becomes
+    the least that the formula can see, on the side of the row's coefficient.
+    """
+    residual = problem.residual(state.fitted, state.intercept)
+    if not problem._may_be_smooth:
+        return residual
+    least = eps(residual) * (jnp.abs(problem.loss.target(problem.labels)) + jnp.abs(state.fitted))
+    return jnp.where(jnp.abs(residual) < least, jnp.sign(state.coef) * least, residual)
+
+
 def _feasible_point(problem: Problem, state: _State) -> DualPoint:
     """The loss's gradient is a feasible dual point too.
 
     But it has the residual's rounding error, which G / lam would magnify. So take the current dual,
     with exact zeros where the loss is flat, and make it feasible.
     """
-    residual = problem.residual(state.fitted, state.intercept)
+    residual = _residual(problem, state)
     gradient = problem.gradient(residual)
     sparse = jnp.where(gradient == 0, 0, problem.dual(state.coef))
     if problem.loss._is_a_formula and problem.mask is not None:  # Its anchor may have a slope.
@@ -267,7 +280,7 @@ def _damped(
 
 
 def _newton_step(problem: Problem, form: Form, state: _State, tol: Array) -> _State:
-    residual = problem.residual(state.fitted, state.intercept)
+    residual = _residual(problem, state)
     gradient, hessian = linearize(problem, residual)
     damping = state.damping
     damped = _damped(problem, form, state, residual, gradient, hessian)
