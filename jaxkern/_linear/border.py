@@ -21,6 +21,7 @@ from jaxkern._linear.span import Intercept, Span, by_column, pseudo_inverses
 from jaxkern._numerics.arrays import Columns
 from jaxkern._numerics.products import einsum, mm
 from jaxkern._numerics.reductions import totals
+from jaxkern._runtime.batching import lane_by_lane
 
 # Numbers up to which coupled columns keep their responses. On long curves there would be one of
 # n × m for each of the m points, so there each solve applies M once more instead.
@@ -85,7 +86,7 @@ class Border(NamedTuple):
 
     def log_determinant(self) -> Float[Array, " #m"]:
         """Of the stiffness of independent columns."""
-        return -jnp.linalg.slogdet(self.compliance)[1]
+        return -jax.vmap(lambda a: lane_by_lane(jnp.linalg.slogdet, a)[1])(self.compliance)
 
 
 def _combined(responses: Float[Array, "q n #m"], b: Float[Array, "q m"]) -> Columns:

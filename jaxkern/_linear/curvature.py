@@ -17,6 +17,7 @@ from jaxkern._numerics.arrays import (
     ratio,
     safe_sqrt,
 )
+from jaxkern._numerics.lapack import eigh, inverse
 from jaxkern._numerics.products import mm
 from jaxkern.grams._operator import Quadratic
 
@@ -28,7 +29,9 @@ def _pseudo_inverse(matrix: Array, roundings: float) -> Array:
     """Of a semi-definite matrix whose diagonal may vary widely."""
     scale = ratio(1, safe_sqrt(jnp.diagonal(matrix)))
     scale = scale[:, None] * scale
-    return scale * jnp.linalg.pinv(scale * matrix, rtol=roundings * eps(matrix), hermitian=True)
+    values, vectors = eigh(scale * (matrix + matrix.T) / 2)
+    is_kept = jnp.abs(values) > roundings * eps(matrix) * jnp.max(jnp.abs(values))
+    return scale * mm(vectors * ratio(1, is_kept * values), vectors.T)
 
 
 class Curvature(eqx.Module):
@@ -93,8 +96,8 @@ class Blocks(Curvature):
 
     def resolvent(self, extra: Array) -> Callable[[Columns], Columns]:
         identity = jnp.eye(self.blocks.shape[1], dtype=extra.dtype)
-        inverse = jnp.linalg.inv(identity + extra[:, :, None] * self.blocks)
-        return lambda u: block_product(inverse, u)
+        blocks = jax.vmap(inverse)(identity + extra[:, :, None] * self.blocks)
+        return lambda u: block_product(blocks, u)
 
 
 class Laplacians(Blocks):
@@ -118,7 +121,7 @@ class Laplacians(Blocks):
         scale = ratio(1, root)[:, None]
         null = ratio(root, jnp.linalg.norm(same * root, axis=1))
         projection = same * jnp.outer(null, null)
-        values, vectors = jnp.linalg.eigh(scale * matrix * scale.T + projection)
+        values, vectors = eigh(scale * matrix * scale.T + projection)
         vectors = scale * vectors
         return mm(vectors / jnp.maximum(values, 16 * eps(matrix)), vectors.T)
 

@@ -1,16 +1,24 @@
 """Calls of LAPACK that `vmap` may batch.
 
 On a CPU, a batch of LAPACK calls waits on XLA's thread pool from within it. Two batches that run at
-once on two cores wait for each other for ever. So these go lane by lane.
+once on two cores wait for each other for ever. So these go lane by lane, and so do
+the derivatives of those that have any. No other file may call LAPACK outside `lane_by_lane`.
 """
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkern._numerics.arrays import Columns
+from jaxkern._numerics.products import mm
+from jaxkern._runtime.attach import attach
 from jaxkern._runtime.batching import lane_by_lane, sharing_first
+from jaxkern._runtime.meshes import varying_like
+from jaxkern._runtime.trees import stop_gradient
 
 Square = Float[Array, "n n"]
 
@@ -36,6 +44,49 @@ def cholesky_solve(lower: Square, v: Columns, half: bool = False) -> Columns:
     return sharing_first(functools.partial(_solve_rows, half=half), lower, v.T).T
 
 
+def inverse(matrix: Square) -> Square:
+    """It has derivatives, like the three that follow."""
+
+    def tangent(_: Square, found: Square, change: Square) -> Square:
+        return -mm(found, mm(change, found))
+
+    return attach(lane_by_lane(jnp.linalg.inv, stop_gradient(matrix)), matrix, tangent)
+
+
+def definite_solve(matrix: Square, v: Columns) -> Columns:
+    lower = cholesky(stop_gradient(matrix))
+    return jax.lax.custom_linear_solve(
+        functools.partial(mm, matrix),
+        varying_like(v, matrix),
+        lambda _, right: cholesky_solve(lower, right),
+        symmetric=True,
+    )
+
+
+def triangular_solve(lower: Square, v: Columns, transpose: bool = False) -> Columns:
+    """L⁻¹v, or if `transpose` L⁻ᵀv. L must be zero above its diagonal."""
+    fixed = stop_gradient(lower)
+
+    def solver(transpose: bool) -> Callable[[Any, Columns], Columns]:
+        of_rows = functools.partial(_substitute, transpose=transpose)
+        return lambda _, right: sharing_first(of_rows, fixed, right.T).T
+
+    product = functools.partial(mm, lower.T if transpose else lower)
+    return jax.lax.custom_linear_solve(
+        product, varying_like(v, lower), solver(transpose), solver(not transpose)
+    )
+
+
+def lower_factor(matrix: Square) -> Square:
+    """`cholesky`, with zeros above the diagonal."""
+
+    def tangent(_: Square, lower: Square, change: Square) -> Square:
+        inner = triangular_solve(lower, triangular_solve(lower, change).T)
+        return mm(lower, jnp.tril(inner) - jnp.diag(jnp.diagonal(inner)) / 2)
+
+    return attach(jnp.tril(cholesky(stop_gradient(matrix))), matrix, tangent)
+
+
 def _eigh(matrix: Square) -> tuple[Square, Float[Array, " n"]]:
     return jax.lax.linalg.eigh(matrix.T, symmetrize_input=False)
 
@@ -49,7 +100,11 @@ def _has_cholesky(matrix: Square) -> Array:
     return jax.lax.is_finite(_cholesky(matrix)[-1, -1])
 
 
+def _substitute(lower: Square, rows: Float[Array, "m n"], transpose: bool) -> Float[Array, "m n"]:
+    options: Any = dict(left_side=True, lower=True, transpose_a=transpose)
+    return jax.lax.linalg.triangular_solve(lower, rows.T, **options).T
+
+
 def _solve_rows(lower: Square, rows: Float[Array, "m n"], half: bool) -> Float[Array, "m n"]:
-    solve = functools.partial(jax.lax.linalg.triangular_solve, lower, left_side=True, lower=True)
-    found = solve(rows.T)
-    return (found if half else solve(found, transpose_a=True)).T
+    found = _substitute(lower, rows, False)
+    return found if half else _substitute(lower, found, True)

@@ -19,6 +19,7 @@ from jaxtyping import Array
 from jaxkern._linear.curvature import Blocks, Curvature, Diagonal, Laplacians
 from jaxkern._linear.system import LinearSolution, LinearTolerance, RightHandSide, System
 from jaxkern._numerics.arrays import Columns, by_precision, eps, ratio
+from jaxkern._numerics.lapack import eigh
 from jaxkern._numerics.products import mm
 from jaxkern._numerics.reductions import totals
 from jaxkern._problem.hessian import largest_curvature
@@ -53,7 +54,7 @@ def kink_curvature(problem: Problem, x: Columns, step: Array) -> Curvature:
     if problem.piecewise_linear:  # J projects on a face of the simplex.
         return Laplacians(scale[:, :, None] * blocks / jitter)
     root = jnp.sqrt(scale)  # J is symmetric in the inner product of the measure, which S holds.
-    values, vectors = jnp.linalg.eigh(root[:, :, None] * blocks * ratio(1, root)[:, None])
+    values, vectors = jax.vmap(eigh)(root[:, :, None] * blocks * ratio(1, root)[:, None])
     values = jnp.where(values > 1 - by_precision(x, *_ON_KINK), 1, jnp.maximum(values, 0))
     vectors = root[:, :, None] * vectors
     return Blocks(mm(vectors * (values / (1 - values + jitter * values))[:, None], vectors.mT))

@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
 from jaxkern._linear.curvature import Diagonal
@@ -19,7 +18,7 @@ from jaxkern._linear.span import Span
 from jaxkern._linear.system import LinearTolerance, RightHandSide
 from jaxkern._numerics.arrays import Columns, columns, eps, ratio, safe_sqrt
 from jaxkern._numerics.eigenbasis import basis_error, is_accurate, refined, refinements
-from jaxkern._numerics.lapack import eigh
+from jaxkern._numerics.lapack import cholesky, cholesky_solve, eigh
 from jaxkern._numerics.products import half_product, mirrored, mm
 from jaxkern._results.rounding import Rounding
 from jaxkern._runtime.attach import differentiate_as
@@ -93,8 +92,7 @@ def fold_residuals(
     inverse = _inverse(spectrum, lam * (jnp.sum(spectrum.weights) - jnp.sum(weights)))
     block = mirrored(half_product(rows, inverse))
     block += jnp.diag(members >= len(inverse))  # With padding.
-    factor = jnp.linalg.cholesky(block, symmetrize_input=False)
-    residuals = cho_solve((factor, True), mm(rows * inverse, rotated))
+    residuals = cholesky_solve(cholesky(block), mm(rows * inverse, rotated))
     return ratio(residuals, jnp.sqrt(weights)[:, None])
 
 

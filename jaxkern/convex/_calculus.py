@@ -10,9 +10,11 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkern._inputs.checks import optional_parameter, parameter
 from jaxkern._numerics.arrays import Scalar, eps
+from jaxkern._numerics.lapack import inverse
 from jaxkern._numerics.products import mm
 from jaxkern._results.parameters import DATA
 from jaxkern._runtime.attach import attach, tangent_of
+from jaxkern._runtime.batching import lane_by_lane
 from jaxkern._runtime.loops import fori_loop
 from jaxkern._runtime.trees import stop_gradient
 from jaxkern.convex._base import ConvexFunction, Value, Vector, Wrapper, integral, numbers
@@ -128,13 +130,13 @@ class AddAffine(Wrapper):
 
 def _forward_backward(args: tuple, v: Vector) -> Vector:
     """A step towards the prox of a composition, in the variable v = matrix @ u."""
-    function, x, step, inverse, rate = args
-    return function.prox(v - rate * mm(mm(inverse, v) - x, inverse), rate * step)
+    function, x, step, backward, rate = args
+    return function.prox(v - rate * mm(mm(backward, v) - x, backward), rate * step)
 
 
 def _fixed_point_tangent(args: tuple, v: Vector, tangents: tuple) -> Vector:
     jacobian = jax.jacfwd(lambda v: v - _forward_backward(args, v))(v)
-    return jnp.linalg.solve(jacobian, tangent_of(lambda a: _forward_backward(a, v), args, tangents))
+    return mm(inverse(jacobian), tangent_of(lambda a: _forward_backward(a, v), args, tangents))
 
 
 class Compose(Wrapper):
@@ -158,18 +160,18 @@ class Compose(Wrapper):
         return mm(self.function.gradient(mm(self.matrix, numbers(x))), self.matrix)
 
     def conjugate(self) -> ConvexFunction:
-        return Compose(self.function.conjugate(), jnp.linalg.inv(self.matrix).T)
+        return Compose(self.function.conjugate(), inverse(self.matrix).T)
 
     def prox(self, x: Vector, step: Scalar = 1.0) -> Vector:
         x = numbers(x)
-        inverse = jnp.linalg.inv(self.matrix)
-        singular = jnp.linalg.svd(stop_gradient(inverse), compute_uv=False)
+        backward = inverse(self.matrix)
+        singular = lane_by_lane(jnp.linalg.svdvals, stop_gradient(backward))
         rate = 1 / singular[0] ** 2
         condition = singular[0] / singular[-1]
         momentum = (condition - 1) / (condition + 1)
         needed = (-2 * jnp.log(eps(x)) * condition).astype(jnp.int32)
 
-        args = self.function, x, jnp.asarray(step), inverse, rate
+        args = self.function, x, jnp.asarray(step), backward, rate
         fixed = stop_gradient(args)
 
         def advance(_: Array, pair: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
@@ -178,7 +180,7 @@ class Compose(Wrapper):
         start = stop_gradient(mm(self.matrix, x))
         v = fori_loop(jnp.minimum(needed, 100_000), advance, (start, start))[0]
         return jnp.where(
-            needed <= 100_000, mm(inverse, attach(v, args, _fixed_point_tangent)), jnp.nan
+            needed <= 100_000, mm(backward, attach(v, args, _fixed_point_tangent)), jnp.nan
         )
 
     @property

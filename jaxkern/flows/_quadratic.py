@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from jaxkern._numerics.arrays import eps, positive_or_one, ratio
+from jaxkern._numerics.lapack import cholesky, cholesky_solve
 from jaxkern._numerics.products import dot, mm
 from jaxkern._numerics.reductions import all_finite
 from jaxkern._results.status import Cause, first_failure
@@ -170,11 +170,11 @@ def on_face(q: Square, b: Vector, g: Norm | Ball, x: Vector, roundoff: float) ->
     system = project_rows(project_rows(q / root / root[:, None]).T - eye) + eye
     right = project((b - mm(q, landed)) / root - root * (ahead - landed))
     jitter = 4 * roundoff * jnp.max(jnp.sum(jnp.abs(system), 1))
-    factor = (jnp.linalg.cholesky(stop_gradient(system + jitter * eye)), True)
+    factor = cholesky(stop_gradient(system + jitter * eye))
 
     def solve(matvec: Callable[[Vector], Vector], right: Vector) -> Vector:
         def refine(_: Array, v: Vector) -> Vector:
-            return v + cho_solve(factor, right - matvec(v))
+            return v + cholesky_solve(factor, (right - matvec(v))[:, None])[:, 0]
 
         return fori_loop(4, refine, jnp.zeros_like(right))
 

@@ -10,13 +10,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxkern._inputs.checks import Points, require_alike
 from jaxkern._inputs.entry import computed
 from jaxkern._numerics.arrays import Columns, by_precision, columns, eps
 from jaxkern._numerics.blocks import map_blocks, sum_blocks
+from jaxkern._numerics.lapack import lower_factor, triangular_solve
 from jaxkern._numerics.products import (
     half_product,
     mirrored,
@@ -123,7 +123,7 @@ class Nystrom(LowRank):
     def _whiten(self, v: Array, transpose: bool = False) -> Array:
         lower = self.prepare()._lower
         assert lower is not None
-        return solve_triangular(lower, v, lower=True, trans=int(transpose))
+        return triangular_solve(lower, v, transpose)
 
     def _whitener(self) -> Float[Array, "r r"]:
         """`_whiten` as a matrix, whose product keeps the rows on their devices."""
@@ -251,9 +251,7 @@ def _at_centres(gram: Nystrom, coef: Array, primal: Array | None) -> Array:
 def _prepared(gram: Nystrom, keeps_values: bool) -> Nystrom:
     matrix = gram.kernel._block(gram.centres, gram.centres)
     jitter = _jitter(jnp.diagonal(matrix))
-    lower = jnp.linalg.cholesky(
-        matrix + (jitter + LEAST_SHIFT) * jnp.eye(len(matrix), dtype=matrix.dtype)
-    )
+    lower = lower_factor(matrix + (jitter + LEAST_SHIFT) * jnp.eye(len(matrix), dtype=matrix.dtype))
     prepared = copy.copy(gram)
     object.__setattr__(prepared, "_lower", lower)
     object.__setattr__(prepared, "_values", gram._cross(gram.x) if keeps_values else None)

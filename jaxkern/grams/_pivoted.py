@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkern._numerics.arrays import positive_or_one, pseudorandom, ratio
+from jaxkern._numerics.lapack import eigh
 from jaxkern._numerics.products import mm
 from jaxkern._numerics.rows import IN_BOUNDS, take_rows
 from jaxkern._runtime.loops import fori_loop
@@ -58,7 +59,7 @@ def pivoted_cholesky(
             speeds *= favour(rounds - i, ratio(state.remainder, whole)).astype(jnp.float32)
         new = jax.lax.top_k(jnp.where(state.remainder == -jnp.inf, 0, speeds / times), block)[1]
         rows = gram.rows(new) - mm(take_rows(state.factor.T, new), state.factor)
-        vectors, values = jax.lax.linalg.eigh(take_rows(rows.T, new), symmetrize_input=False)
+        values, vectors = eigh(take_rows(rows.T, new).T)
         # An eigenvalue that is too small by its rounding would take more than the Gram has.
         error = noise + 8 * roundoff * values[-1]
         usable = values > error

@@ -5,7 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxkern._numerics.arrays import Columns, safe_sqrt
+from jaxkern._numerics.lapack import eigh
 from jaxkern._numerics.products import einsum, mm
+from jaxkern._runtime.trees import stop_gradient
 from jaxkern.convex import ConvexFunction
 from jaxkern.grams._base import Gram, LowRank
 from jaxkern.grams._dense import Dense
@@ -22,7 +24,7 @@ class PerColumn(LowRank):
     def of_matrices(matrices: Float[Array, "m n n"]) -> Gram:
         if len(matrices) == 1:
             return Dense(matrices[0])
-        values, vectors = jnp.linalg.eigh(matrices)
+        values, vectors = jax.vmap(eigh)(stop_gradient(matrices))
         return PerColumn(vectors * safe_sqrt(values)[:, None])
 
     @property

@@ -22,6 +22,7 @@ from jaxkern._inputs.checks import (
 from jaxkern._inputs.frames import Names
 from jaxkern._inputs.layout import Layout, new_points
 from jaxkern._numerics.arrays import Columns, columns, safe_sqrt
+from jaxkern._numerics.lapack import inverse
 from jaxkern._numerics.products import mm
 from jaxkern._numerics.reductions import all_finite
 from jaxkern._results.parameters import DATA
@@ -266,4 +267,4 @@ def _interpolate(grid: Points, values: Array, new: Points) -> Array:
 
     system = jnp.concatenate([basis(grid), jnp.ones_like(basis(grid)[:1]).at[0, -1].set(0)])
     ridge = -jnp.finfo(grid.dtype).eps * jnp.max(system) * jnp.eye(len(system), dtype=grid.dtype)
-    return mm(basis(new), jnp.linalg.solve(system + ridge, jnp.pad(values, (0, 1))))
+    return mm(basis(new), mm(inverse(system + ridge), jnp.pad(values, (0, 1))))

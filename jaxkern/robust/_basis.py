@@ -4,12 +4,14 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from jaxkern._numerics.arrays import eps
+from jaxkern._numerics.lapack import definite_solve
 from jaxkern._numerics.products import mm
 from jaxkern._runtime.attach import differentiate_as
+from jaxkern._runtime.batching import lane_by_lane
 from jaxkern._runtime.loops import cond, largest_in_batch
 from jaxkern._runtime.trees import select, stop_gradient
 
@@ -60,15 +62,15 @@ def _find(x: Array, sizes: Array) -> Basis:
 
 def find_basis(x: Float[Array, "n d"], sizes: Float[Array, " d"]) -> Basis:
     """A basis with no derivative. `sizes` are the columns' largest entries before any centring."""
-    return _find(*stop_gradient((x, sizes)))
+    return lane_by_lane(_find, *stop_gradient((x, sizes)))
 
 
 def _rotation(x: Array, basis: Basis) -> Array:
     """The projection of `basis.rows` on the row space of `x`."""
     left = mm(stop_gradient(x), mm(basis.whiten, mm(basis.whiten.T, basis.rows)))
     span = mm(left.T, x)
-    factor = jnp.linalg.cholesky(mm(span, span.T) + jnp.diag(~basis.live))
-    return mm(span.T, cho_solve((factor, True), mm(span, basis.rows)))
+    normal = mm(span, span.T) + jnp.diag(~basis.live)
+    return mm(span.T, definite_solve(normal, mm(span, basis.rows)))
 
 
 def row_space_drift(x: Float[Array, "n d"], basis: Basis) -> Float[Array, "d k"]:

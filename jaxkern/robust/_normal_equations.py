@@ -1,10 +1,10 @@
 """Weighted least squares on nearly orthonormal features."""
 
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
 from jaxkern._numerics.arrays import eps, positive_or_one
+from jaxkern._numerics.lapack import definite_solve
 from jaxkern._numerics.products import mm
 from jaxkern._runtime.trees import stop_gradient
 
@@ -20,5 +20,4 @@ def correction(
     normal = mm(weighted, features.T)
     # Weights near zero can cost a direction. The correction along it is then damped to nothing.
     damping = jnp.where(live, eps(normal) * positive_or_one(stop_gradient(jnp.trace(normal))), 1)
-    factor = jnp.linalg.cholesky(normal + jnp.diag(damping), symmetrize_input=False)
-    return cho_solve((factor, True), mm(weighted, residuals.T)).T
+    return definite_solve(normal + jnp.diag(damping), mm(weighted, residuals.T)).T
