@@ -1,6 +1,7 @@
 """How the library's functions are compiled, whatever the user's settings, mesh and platform."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
@@ -8,6 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 
+from jaxkern._runtime.closures import outside_values
 from jaxkern._runtime.meshes import explicit_shardings, on_automatic_axes, varying_like
 from jaxkern._runtime.programs import PROGRAMS
 from jaxkern._runtime.trees import fresh
@@ -23,20 +25,28 @@ def numpy_rules() -> Iterator[None]:
         yield
 
 
+@dataclasses.dataclass(frozen=True)
+class _Key:
+    """One static leaf."""
+
+    values: tuple[Any, ...]
+
+
 def compiled(fn: Callable[P, T]) -> Callable[P, T]:
     """`jit` with arrays traced and all else static. Arguments go by position."""
 
-    @eqx.filter_jit
-    @functools.wraps(fn)
-    def jitted(*args: Any) -> T:
+    def traced(_: _Key, *args: Any) -> T:
         PROGRAMS.new += 1  # This body runs only while it is traced.
         with numpy_rules():
             return on_automatic_axes(fn, *varying_like(args))
 
+    traced.__name__ = traced.__qualname__ = fn.__name__
+    jitted = eqx.filter_jit(traced)
+
     @functools.wraps(fn)
     def wrapped(*args: Any) -> T:
         PROGRAMS.make_room()
-        return jitted(*fresh(args))
+        return jitted(_Key(outside_values(args)), *fresh(args))
 
     return wrapped  # pyright: ignore[reportReturnType]
 

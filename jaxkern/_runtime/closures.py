@@ -1,0 +1,125 @@
+"""What the user's functions read from outside themselves, as part of a compiled program's key.
+
+`jit` knows a function by its identity, and keeps the values that it read when it was first traced.
+A user who has written no `jit` expects the function as it is at the call. So the globals and the
+closure that it names are looked up anew each time, through helpers, containers and attributes.
+"""
+
+import contextlib
+import functools
+import hashlib
+import sys
+import types
+import weakref
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+_LIBRARIES = {"chex", "equinox", "jax", "jaxkern", "jaxlib", "numpy", "optax", "scipy"}
+_DEPTH = 8  # References that are followed from a function.
+
+
+def _is_users(definition: Any) -> bool:
+    """Of a module, a class or a function."""
+    is_module = isinstance(definition, types.ModuleType)
+    package = str(getattr(definition, "__name__" if is_module else "__module__", "")).split(".")[0]
+    return package not in _LIBRARIES and package not in sys.stdlib_module_names - {"__main__"}
+
+
+def _methods(cls: type) -> Iterator[Any]:
+    for owner in filter(_is_users, cls.__mro__):
+        for member in vars(owner).values():
+            member = getattr(member, "fget", None) or getattr(member, "method", member)
+            if isinstance(member, types.FunctionType) and not member.__name__.endswith("init__"):
+                yield member
+
+
+def _functions_in(node: Any) -> Iterator[Any]:
+    if isinstance(node, eqx.Module):
+        yield from _methods(type(node))
+        node = vars(node)
+    if isinstance(node, dict | list | tuple):
+        for child in node.values() if isinstance(node, dict) else node:
+            yield from _functions_in(child)
+    elif callable(node) and not isinstance(node, type):
+        yield node
+
+
+@functools.lru_cache(1024)
+def _functions_of(structure: Any) -> tuple[Any, ...]:
+    """Those in the static fields and the classes of a pytree."""
+    return tuple(_functions_in(structure.unflatten([None] * structure.num_leaves)))
+
+
+class _Same:
+    """Equal only for one and the same array, which it does not keep alive."""
+
+    def __init__(self, array: Any) -> None:
+        self.array = weakref.ref(array)
+        self.address = id(array)
+
+    def __hash__(self) -> int:
+        return self.address
+
+    def __eq__(self, other: Any) -> bool:
+        return isinstance(other, _Same) and self.array() is other.array() is not None
+
+
+def _names(code: types.CodeType) -> tuple[str, ...]:
+    """The globals and the attributes that it may read."""
+    inner = (_names(each) for each in code.co_consts if isinstance(each, types.CodeType))
+    return sum(inner, code.co_names)
+
+
+def _read_by(function: types.FunctionType, names: tuple[str, ...]) -> Iterator[Any]:
+    yield from (function.__globals__[name] for name in names if name in function.__globals__)
+    yield function.__defaults__, function.__kwdefaults__
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # A variable that has no value yet.
+            yield cell.cell_contents
+
+
+def _values(node: Any, names: tuple[str, ...], path: tuple[int, ...]) -> Iterator[Hashable]:
+    """Of `node`, as read by a function that has those `names`. `path` leads here."""
+    children: Any = ()
+    if id(node) in path or len(path) > _DEPTH:
+        return
+    if isinstance(node, bool | int | float | complex | str | np.generic | None):
+        yield repr(node)
+    elif isinstance(node, jax.Array):
+        yield _Same(node)
+    elif isinstance(node, np.ndarray) or (hasattr(node, "to_numpy") and hasattr(node, "__len__")):
+        array = np.asarray(node) if not isinstance(node, type) else np.zeros(0)
+        content = repr(array.tolist()).encode() if array.dtype.hasobject else array.tobytes()
+        yield array.shape, array.dtype, hashlib.blake2b(content).digest()
+    elif isinstance(node, dict | list | tuple):
+        children = node.values() if isinstance(node, dict) else node
+    elif isinstance(node, functools.partial):
+        children = node.func, node.args, node.keywords
+    elif isinstance(node, types.MethodType):
+        names, children = _names(node.__code__), (node.__func__, node.__self__)
+    elif isinstance(node, types.FunctionType):
+        yield node.__code__
+        if _is_users(node):
+            names = _names(node.__code__)
+            children = _read_by(node, names)
+    elif isinstance(node, types.ModuleType | type):
+        children = [vars(node)[k] for k in names if k in vars(node)] if _is_users(node) else ()
+    elif isinstance(node, eqx.Module) or _is_users(type(node)) or hasattr(node, "__dict__"):
+        methods = list(_methods(type(node)))
+        names = sum((_names(method.__code__) for method in methods), names)
+        is_whole = isinstance(node, eqx.Module)
+        fields = getattr(node, "__dict__", {}).items()
+        children = methods + [x for name, x in fields if is_whole or name in names]
+    for child in children:
+        yield from _values(child, names, (*path, id(node)))
+
+
+def outside_values(tree: Any) -> tuple[Hashable, ...]:
+    """A key that changes with anything that the functions in `tree` read."""
+    leaves, structure = jax.tree.flatten(tree)
+    functions = *_functions_of(structure), *filter(callable, leaves)
+    return tuple(value for function in functions for value in _values(function, (), ()))
