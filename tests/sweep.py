@@ -258,7 +258,9 @@ def judge(case, seed, modes=MODES):
         yield "float64: gap too small"
     # The oracle reads `coef`, whose rounding moves the fit by eps over `lam`. On a kink the gap is
     # of the first order in that, and so it is in the difference between those two factors.
-    slack = 1e-14 / share if case.gram == "nystrom" or case.loss in KINKED else 0
+    # A kink's slope has no unit, so there that move counts beside the size of `y`.
+    unit = min(problem["y"].std(), 1) if case.loss in KINKED and case.loss not in CLASSES else 1
+    slack = 1e-14 / (share * unit) if case.gram == "nystrom" or case.loss in KINKED else 0
     if not gap <= (2e-6 + slack) * objective + 1e-16 * problem["y"].var():
         yield "float64: wrong value"
     slopes = _slopes(case, problem, double)

@@ -35,8 +35,12 @@ HARD = {
     "an intercept whose level is free": (CASES[4], [156, 277, 411, 509, 557]),
     "a class with no row, and a narrow polytope": (CASES[12], [38, 49, 135, 115, 6, 23]),
     "intercepts of very different stiffness": (CASES[19], [24, 34, 106, 141, 225, 273]),
+    "weights whose error far targets hide": (Case("Huber", "features", False), [131, 324]),
     "dependent centres": (Case("Huber", "nystrom"), [15, 40, 121]),
-    "infinite curvature where the fit interpolates": (Case("power formula", "dense"), [25, 87, 110, 142]),
+    "infinite curvature where the fit interpolates": (
+        Case("power formula", "dense"),
+        [25, 87, 142, 474],
+    ),
 }
 
 

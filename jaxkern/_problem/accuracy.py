@@ -164,11 +164,10 @@ class Accuracy(eqx.Module):
         if problem.loss._is_a_formula:
             least = jnp.maximum(least, _cancelling_risk(problem))
         infinity = jnp.asarray(jnp.inf, zero.dtype)
-        nothing = Certified(
-            Candidate(zero, zero, problem.zero_intercept, zero, infinity, primal=primal),
-            infinity,
-            infinity,
-        )
+        point = Candidate(zero, zero, problem.zero_intercept, zero, infinity)
+        if primal is not None:
+            point = point._replace(primal=primal, penalty_gap=zero[0])
+        nothing = Certified(point, infinity, infinity)
         progress = Progress(0, nothing, infinity, jnp.ones_like(infinity), infinity, 0, False)
         return dataclasses.replace(self, least_objective=least), progress
 

@@ -53,6 +53,7 @@ class Candidate(NamedTuple):
         estimate: Of the relative gap, from a solver that does not pay for `fitted` at each step.
         primal: The weights of explicit features, from a solver that holds them apart from the
             dual. `fitted` and `penalty` then belong to these.
+        penalty_gap: Each column's part of the gap that comes from those. `certify` fills it in.
     """
 
     dual: Columns
@@ -63,6 +64,7 @@ class Candidate(NamedTuple):
     merit: Float[Array, ""] | None = None
     estimate: Float[Array, ""] | None = None
     primal: Float[Array, "d m"] | None = None
+    penalty_gap: Float[Array, " m"] | None = None
 
 
 class Certified(NamedTuple):
@@ -298,7 +300,9 @@ def certify(problem: Problem, candidate: Candidate) -> Certified:
     if candidate.primal is not None:  # The penalty then has a Fenchel-Young gap of its own.
         of_dual = problem.operator.primal(problem.mass * dual)
         assert of_dual is not None
-        gap = gap + jnp.sum((of_dual - problem.lam * candidate.primal) ** 2) / (2 * problem.lam)
+        own = jnp.sum((of_dual - problem.lam * candidate.primal) ** 2, 0) / (2 * problem.lam)
+        candidate = candidate._replace(penalty_gap=own)
+        gap = gap + jnp.sum(own)
     objective = risk + problem.lam * candidate.penalty
     gap = jnp.where(jnp.isfinite(objective), jnp.maximum(gap, 0), jnp.inf)
     return Certified(candidate, objective, gap)

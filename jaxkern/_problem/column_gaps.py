@@ -56,6 +56,8 @@ def column_gaps(problem: Problem, point: Candidate) -> ColumnGaps:
         reach = pull / problem.smoothness
     parts = gaps, pull * (jnp.abs(point.fitted) + reach), pull
     sums = totals(*(jnp.where(problem.mass > 0, problem.mass * x, 0) for x in parts), axis=0)
+    if point.penalty_gap is not None:
+        sums[0] += point.penalty_gap
     is_by_entry = problem.elementwise or problem.smoothness is not None
     if is_by_entry and problem.operator.quadrature is None and not problem.loss.has_classes:
         return ColumnGaps(*sums)

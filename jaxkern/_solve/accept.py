@@ -28,6 +28,9 @@ from jaxkern.grams._dense import negative_share
 from jaxkern.solvers._driver import Run
 
 _ROUGH_SHARE = 0.02  # See `_noise_of_derivatives`. It is small, since they need fewer digits.
+# In float32 a gap may be all rounding, and yet as large as the objective. With this share of the
+# error that it implies counted as noise, a fit is refused once that error is 3% of the spread.
+_GAP_AS_NOISE = 1 / 300
 _WORST_OF_NOISE = 4  # The largest error among the predictions is about so many typical ones.
 
 
@@ -81,6 +84,11 @@ def _judge(
     if problem.operator.quadrature is not None:  # At some point of the grid all curves may agree.
         spread = jnp.max(spread)
     tested = noise + _noise_of_derivatives(problem, point) * spread
+    of_gap = column_gaps(clipped, point).errors
+    if noise.dtype == np.float32:
+        tested += jnp.where(
+            accuracy.tol_is_given, 0, _GAP_AS_NOISE * jnp.max(of_gap / jnp.max(spread)) * spread
+        )
     rounding = Rounding.of(tested, spread, dtype)
 
     same = clipped is problem or is_same_optimum(problem, clipped, prediction)
@@ -91,7 +99,7 @@ def _judge(
 
     of_gram = _WORST_OF_NOISE * noise * (float(jnp.finfo(dtype).eps) / float(eps(noise)))
     of_answer = float(jnp.finfo(result_dtype(noise)).eps) * jnp.abs(prediction + transformed.centre)
-    errors = of_gram, column_gaps(clipped, point).errors, jnp.where(problem.mass > 0, of_answer, 0)
+    errors = of_gram, of_gap, jnp.where(problem.mass > 0, of_answer, 0)
     error = sum(each.reshape(()) if each.size == 1 else totals(maxima=[each])[0] for each in errors)
     if problem.ridge and has_feature_weights(problem.quadratic.inputs):
         rounding = Rounding.of(_noise_without_weights(transformed, point), spread, dtype)

@@ -121,6 +121,8 @@ def _slope_of_gap(problem: Problem, dual: Columns, residual: Columns, delta: Col
 def _cancellation(problem: Problem, dual: Columns, residual: Columns) -> Columns:
     """The weighted rounding error of evaluating g at an exact residual, entry by entry."""
     products = jnp.abs(dual) * (jnp.abs(residual) + problem.loss.dual_is_a_difference)
+    if problem.loss._is_a_formula:  # Its value is at the residual as its anchor has rounded it.
+        products += jnp.abs(dual * problem.loss.target(problem.labels)) / _ROUNDINGS
     risk = problem.terms.weighted(problem.terms.losses(residual)).reshape(len(dual), -1)
     risk = jnp.abs(risk) * risk.size / dual.size  # A row's loss is shared out among its entries.
     simple = problem.piecewise_linear and problem.elementwise
