@@ -128,6 +128,11 @@ def test_a_moved_class_unpickles_before_the_library_is_imported():
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "Model"
 
 
+def test_added_parameters_by_row_open():
+    (loss,) = read(FORMATS / "additions-6.jk")["objects"]
+    assert_allclose(jk.solve(np.eye(2), [9, 9], loss, 0.5).fitted, [1, 2])
+
+
 def test_added_diagnostics_and_bands_compute_what_they_did():
     saved = read(FORMATS / "additions-5.jk")
     found, bands, scaled = saved["objects"]

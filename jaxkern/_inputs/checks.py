@@ -3,6 +3,7 @@
 import operator
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -149,7 +150,7 @@ def as_cross(matrix: Any, n: int, name: str = "cross_gram", remedy: str = "") ->
     return matrix
 
 
-def parameter(x: Any) -> Array:
+def parameter(x: Any) -> Any:
     """A hyperparameter as a traced leaf, so that a new value compiles nothing.
 
     A Python number is weakly typed, so that it follows the dtype of the data. Where JAX would
@@ -157,7 +158,7 @@ def parameter(x: Any) -> Array:
     """
     if isinstance(x, int | float) and jax.enable_x64.value:
         return jnp.asarray(float(x))
-    return held(x, "parameter")
+    return x if isinstance(x, eqx.Module) else held(x, "parameter")  # That is a `ByRow`.
 
 
 def optional_parameter(x: Any) -> Array | None:

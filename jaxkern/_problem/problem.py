@@ -14,6 +14,7 @@ from jaxkern._runtime.precision import result_dtype
 from jaxkern.convex import ConvexFunction
 from jaxkern.grams._operator import Operator, Quadratic
 from jaxkern.losses._base import Loss
+from jaxkern.losses._stacked import Stacked
 
 # A row's step is inversely proportional to its weight. This share of the mean weight keeps the step
 # finite on a row of weight zero, and is too small to shorten the step of any row that matters.
@@ -93,7 +94,10 @@ class Problem(eqx.Module):
     @property
     def smoothness(self) -> Any:
         """A Lipschitz constant of `gradient`, or None."""
-        return self._first_term.smoothness
+        first = self._first_term.smoothness
+        if isinstance(first, float | None) or not isinstance(self.loss, Stacked):
+            return first
+        return jnp.max(self.terms.map(lambda f: f.smoothness))
 
     @property
     def _first_term(self) -> ConvexFunction:

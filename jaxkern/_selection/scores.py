@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxkern._inputs.by_row import map_rows, row_values
 from jaxkern._inputs.checks import one_of
 from jaxkern._inputs.sample import Sample
 from jaxkern._numerics.arrays import columns, positive_or_one, ratio
@@ -18,6 +19,7 @@ from jaxkern._runtime.warning import warn
 from jaxkern._selection.folds import Folds
 from jaxkern._solve.validate import Inputs
 from jaxkern.losses._base import Loss
+from jaxkern.losses._stacked import Stacked
 
 Metric = Callable[[Array, Array], Array] | Literal["loss", "integrated"]
 AGGREGATES = ("mean", "median")
@@ -43,6 +45,8 @@ def _risk(inputs: Inputs, rows: Array, predicted: Array, loss: Loss) -> Float[Ar
     mask = None if inputs.mask is None else columns(inputs.mask[rows])
     labels = labels if mask is None else jnp.where(mask, labels, loss.placeholder(labels))
     shares = ratio(weights, jnp.sum(weights))
+    if row_values(loss):
+        loss = Stacked.of(map_rows(lambda values: values[rows], loss), labels, is_canonical=False)
     problem = make_problem(inputs.operator, loss, labels, shares, mask, inputs.lam, False)
     risk = problem.risk(problem.residual(columns(predicted)))
     return jnp.where(jnp.any(problem.mass > 0), risk, jnp.nan)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxkern._inputs.by_row import of_first_row
 from jaxkern._numerics.arrays import positive_or_one, ratio
 from jaxkern._results.status import Cause
 from jaxkern._runtime.compilation import compiled
@@ -27,6 +28,7 @@ T = TypeVar("T")
 
 def is_by_entry(loss: Loss, y: Any) -> bool:
     """Whether `y` has several columns, which `loss` takes one by one."""
+    loss = of_first_row(loss)
     return y.ndim == 2 and y.shape[1] > 1 and loss.term(jnp.zeros(y.shape[1], y.dtype)).elementwise
 
 
@@ -48,6 +50,7 @@ def map_columns(
 
     A column alone would drop its masked rows from the mean. Its `lam` makes up for that.
     """
+    inputs = dataclasses.replace(inputs, is_a_column=True)
     shares = jnp.ones_like(inputs.y[0])
     if inputs.mask is not None:
         weights = inputs.live_weights
@@ -74,7 +77,7 @@ def solve_columns(
     """The objective and the gap are sums over the columns."""
     if start is not None:
         start = jax.tree.map(lambda x: x[..., None, :], dataclasses.replace(start, extra=None))
-    first = jax.tree.map(lambda x: x[:, 0], _of_columns(inputs))
+    first = jax.tree.map(lambda x: x[:, 0], _of_columns(inputs)) | {"is_a_column": True}
     problem = build_problem(dataclasses.replace(inputs, lam=inputs.lam[0], **first)).problem
     plan = make_plan(problem, solver, len(inputs.lam), is_warm=start is not None)
     each, shares = map_columns(

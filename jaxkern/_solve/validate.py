@@ -7,16 +7,19 @@ way to a harmless stand-in: a failed lane of a `vmap` must bring no NaN to what 
 import dataclasses
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxkern._inputs.by_row import map_rows, of_first_row, row_values, unwrapped
 from jaxkern._inputs.checks import count, number, require_number, traced
 from jaxkern._inputs.given import Given
 from jaxkern._inputs.sample import Sample, with_usable_rows
 from jaxkern._numerics.arrays import Columns, columns
 from jaxkern._numerics.reductions import all_finite
+from jaxkern._numerics.rows import with_stand_ins
 from jaxkern._results.status import Cause, first_failure, require_single
 from jaxkern._runtime.compilation import compiled
 from jaxkern._runtime.trees import (
@@ -34,6 +37,8 @@ from jaxkern.grams._features import Features, as_features, centred_features
 from jaxkern.grams._operator import Operator, Quadratic, as_operator
 from jaxkern.grams._regularized import Regularized
 from jaxkern.losses._base import Loss, as_loss, require_no_grid
+from jaxkern.losses._formula import Formula
+from jaxkern.losses._stacked import Stacked
 from jaxkern.solvers._base import Iterate
 
 # Stand-ins that are in range for every parameter of a built-in loss, and of a built-in regularizer.
@@ -42,7 +47,12 @@ _VALID_REGULARIZER = 2.0
 
 
 class Inputs(Sample):
-    """Arrays of one dtype and of shapes that agree. `with_gram` fills in the last three."""
+    """Arrays of one dtype and of shapes that agree. `with_gram` fills in the Gram's.
+
+    Attributes:
+        all_weights: In a fold, the weights before it held any row out.
+        is_a_column: Whether `y` is one of several columns that are solved apart.
+    """
 
     loss: Loss
     lam: Float[Array, ""]
@@ -52,6 +62,8 @@ class Inputs(Sample):
     operator: Operator = None  # pyright: ignore[reportAssignmentType]
     gram_cause: Any = 0
     feature_centre: Float[Array, " d"] | None = None
+    all_weights: Float[Array, " n"] | None = None
+    is_a_column: bool = eqx.field(static=True, default=False)
 
 
 def as_inputs(
@@ -70,6 +82,11 @@ def as_inputs(
         raise ValueError("`regularizer` must be a sum over the weights, with scalar parameters.")
     dtype = sample.y.dtype
     loss, regularizer = cast((as_loss(loss), regularizer), dtype)
+    for values in row_values(loss):
+        if values.shape != sample.y.shape[:1]:
+            raise ValueError(
+                f"`ByRow` needs a value for each of the {len(sample.y)} rows; got {values.shape}."
+            )
     limits = number(tol, "tol", dtype), count(max_steps, "max_steps")
     data = sample.y, sample.weights, sample.mask, sample.intercept, sample.input_cause
     named: Any = {name: getattr(sample, name) for name in ("offset", "covariates", "gram_dtype")}
@@ -153,22 +170,34 @@ def _validate_loss(
 ) -> tuple[Loss, Columns, Array]:
     y = columns(y)
     mask = None if mask is None else columns(mask)
-    y = y if mask is None else jnp.where(mask, y, loss.placeholder(y))
-    if weights is not None and (valid := loss.has_valid_labels(y)) is not True:
+    counts = mask
+    if weights is not None:
+        counts = weights[:, None] if mask is None else weights[:, None] * mask
+    if counts is not None:
+        loss = map_rows(lambda values: _where_dropped(values, counts), loss)
+    first = of_first_row(loss)
+    y = y if mask is None else jnp.where(mask, y, first.placeholder(y))
+    if weights is not None and (valid := unwrapped(loss).has_valid_labels(y)) is not True:
         # Valid labels stay, since a weight of zero has a derivative that depends on them.
-        y = jnp.where(valid | (weights != 0)[:, None], y, loss.placeholder(y))
+        y = jnp.where(valid | (weights != 0)[:, None], y, first.placeholder(y))
     cause = first_failure(
         (all_finite(y), Cause.Y),
-        (_has_valid_pieces(loss, y), Cause.PIECES),
-        (loss.has_valid_parameters(), Cause.LOSS),
-        loss._label_cause(y, mask),
+        (_has_valid_pieces(first, y), Cause.PIECES),
+        (unwrapped(loss).has_valid_parameters(), Cause.LOSS),
+        unwrapped(loss)._label_cause(y, mask),
     )
-    y = jnp.where(cause == 0, y, loss.placeholder(y))
-    counted = mask
-    if weights is not None:
-        counted = (weights != 0)[:, None] if mask is None else (weights != 0)[:, None] & mask
-    form, fault = replace_unless(cause == 0, loss, _VALID_LOSS)._solver_form(y, counted)
+    y = jnp.where(cause == 0, y, first.placeholder(y))
+    loss = replace_unless(cause == 0, loss, _VALID_LOSS)
+    if row_values(loss) and not isinstance(loss, Formula):
+        return Stacked.of(loss, y, is_canonical=True), y, cause
+    form, fault = loss._solver_form(y, counts)
     return form, y, cause if isinstance(fault, int) else first_failure(cause, fault)
+
+
+def _where_dropped(values: Array, counts: Array) -> Array:
+    """A row that does not count may have no parameter of its own."""
+    is_finite = jnp.isfinite(values)
+    return jnp.where(jnp.any(counts != 0, 1), values, with_stand_ins(values, is_finite))
 
 
 def _has_valid_pieces(loss: Loss, labels: Columns) -> Array | bool:

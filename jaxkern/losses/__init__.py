@@ -5,6 +5,7 @@ Regression losses are convex functions of the residual `y − prediction`, and `
 `Tweedie` and `FromFunction` are formulas in `y` and the prediction.
 """
 
+from jaxkern._inputs.by_row import ByRow
 from jaxkern.losses._base import Loss
 from jaxkern.losses._classification import (
     FenchelYoung,
@@ -30,6 +31,7 @@ from jaxkern.losses._regression import (
 
 __all__ = [
     "Absolute",
+    "ByRow",
     "EpsilonInsensitive",
     "Expectile",
     "FenchelYoung",

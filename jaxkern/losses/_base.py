@@ -107,10 +107,8 @@ class Loss(Parametrised):
         """Predictions on the scale of `y`. The estimators and the squared error use it."""
         return prediction
 
-    def _solver_form(
-        self, y: Columns, counted: Array | None
-    ) -> tuple["Loss", Int[Array, ""] | int]:
-        """`canonical_form`, and a cause if making it shows a fault where `y` is `counted`."""
+    def _solver_form(self, y: Columns, counts: Array | None) -> tuple["Loss", Int[Array, ""] | int]:
+        """`canonical_form`, and a cause if making it shows a fault in an entry that `counts`."""
         return self.canonical_form(y), 0
 
     @property
@@ -121,6 +119,11 @@ class Loss(Parametrised):
     def _with_table(self, row: Any) -> "Loss":
         """This loss for the one term that has that `row` of `_table`."""
         return self
+
+    @property
+    def _is_of_counts(self) -> bool:
+        """Whether the loss of a `y` of zero only tends to zero as the prediction falls."""
+        return False
 
     @property
     def _is_a_formula(self) -> bool:

@@ -21,6 +21,10 @@ class _LogLink(Formula):
     def _is_vetted(self) -> bool:
         return True
 
+    @property
+    def _is_of_counts(self) -> bool:
+        return True
+
     def _anchors(self, y: Columns) -> Columns:
         least = jnp.min(jnp.where(y > 0, y, jnp.inf))
         return jnp.log(jnp.where(y > 0, y, jnp.where(least < jnp.inf, least / 2, 1)))

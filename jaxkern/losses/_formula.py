@@ -9,11 +9,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from jaxkern._inputs.by_row import unwrapped
 from jaxkern._inputs.checks import as_float, parameter
 from jaxkern._numerics.arrays import Columns
 from jaxkern._runtime.formulas import closes_over_tracers, is_by_entry, shape_of_result
 from jaxkern.convex import ConvexFunction
 from jaxkern.losses._base import Loss, Row
+from jaxkern.losses._stacked import by_term
 from jaxkern.losses._tabulated import EntryTerm, RowTerm, tabulated
 
 
@@ -38,11 +40,11 @@ class Formula(Loss):
 
     def _of_entry(self, y: Array, prediction: Array) -> Array:
         if self._is_by_entry:
-            return jnp.asarray(self._formula(y, prediction), prediction.dtype)
+            return jnp.asarray(unwrapped(self)._formula(y, prediction), prediction.dtype)
         return self._of_row(y[None], prediction[None])
 
     def _of_row(self, y: Row, prediction: Row) -> Array:
-        return jnp.sum(self._formula(y, prediction)).astype(prediction.dtype)
+        return jnp.sum(unwrapped(self)._formula(y, prediction)).astype(prediction.dtype)
 
     def __call__(self, prediction: Row, y: Row) -> Array:
         """The loss of one row, or of one number."""
@@ -58,8 +60,8 @@ class Formula(Loss):
     def placeholder(self, y: Columns) -> Row:
         return jnp.ones_like(y[0])
 
-    def _solver_form(self, y: Columns, counted: Array | None) -> tuple[Loss, Int[Array, ""] | int]:
-        return tabulated(self, y, counted)
+    def _solver_form(self, y: Columns, counts: Array | None) -> tuple[Loss, Int[Array, ""] | int]:
+        return tabulated(by_term(self, y), y, counts)
 
 
 class FromFunction(Formula):
@@ -70,6 +72,7 @@ class FromFunction(Formula):
     and finite. On curves a row's formula sees both arguments times the root of the measure.
 
     The parameters are traced and differentiable numbers, and in a selection a vector is a grid.
+    A `ByRow` has a value for each row.
     Define `function` once: a new one compiles anew.
 
     Examples:
@@ -110,5 +113,6 @@ class FromFunction(Formula):
         if found is not None and math.prod(found) > math.prod(row):
             raise ValueError(
                 f"`function` is given one row at a time, and returns the shape {found} for it. It "
-                "cannot use a value for each row from outside itself. Pass a factor as `weights`."
+                "cannot use a value for each row from outside itself. Pass those as a parameter: "
+                "`FromFunction(function, jk.losses.ByRow(values))`."
             )

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxkern._inputs.by_row import row_values, with_row_values
 from jaxkern._numerics.arrays import eps, huge, positive_or_one, ratio
 from jaxkern._numerics.bisection import last_where, resolution
 from jaxkern._runtime.attach import attach, differentiate_as
@@ -40,7 +41,10 @@ class Entries(NamedTuple):
     y: PerTerm
 
     def values(self, points: Points) -> Points:
-        return jnp.vectorize(self.loss._of_entry)(self.y, points)
+        def of_entry(y: Array, point: Array, *values: Array) -> Array:
+            return with_row_values(self.loss, values)._of_entry(y, point)
+
+        return jnp.vectorize(of_entry)(self.y, points, *row_values(self.loss))
 
     def tangents(self, points: Points) -> tuple[Points, Points]:
         """The values and the slopes. Forward mode takes no NaN from a branch that is not chosen."""
@@ -126,7 +130,8 @@ class Continuation(NamedTuple):
     typical_slope: PerTerm
 
 
-def continuation(entries: Entries, anchor: PerTerm, unit: Array) -> Continuation:
+def continuation(entries: Entries, anchor: PerTerm, unit: Array, others: Any) -> Continuation:
+    """`others` is the weight of all the terms, over each one's own."""
     sides = np.array([[-1], [1]], anchor.dtype)
     levels = jnp.stack([0 * unit, jnp.min(anchor), jnp.max(anchor)])[:, None] + 0 * anchor
     values, slopes = entries.tangents(jnp.concatenate([anchor + sides * _NEAR * unit, levels]))
@@ -141,7 +146,7 @@ def continuation(entries: Entries, anchor: PerTerm, unit: Array) -> Continuation
     far = anchor + sides * unit / eps(anchor)
     edges = last_where(is_inside, anchor + 0 * far, far, unit)
     rises = jnp.fmax(sides * entries.tangents(edges)[1], 0)
-    rises += _PENALTY * len(anchor) * positive_or_one(largest)
+    rises += _PENALTY * others * positive_or_one(largest)
     edges = jnp.where(edges == far, sides * huge(anchor) / 4, edges)
     return Continuation(edges.T, rises.T, jnp.max(slopes[:2], 0))
 

@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxkern._numerics.arrays import Columns, Scalar, eps, pseudorandom
+from jaxkern._inputs.by_row import of_first_row, row_values, with_row_values
+from jaxkern._numerics.arrays import Columns, Scalar, eps, pseudorandom, ratio
 from jaxkern._results.status import Cause, first_failure
 from jaxkern._runtime.formulas import most_kinks
 from jaxkern._runtime.trees import replace_unless, select, stop_gradient, stop_gradient_if_failed
@@ -154,6 +155,17 @@ class _Searched(_Tabulated):
     def _is_a_formula(self) -> bool:
         return True
 
+    @property
+    def _is_of_counts(self) -> bool:
+        return self.loss._is_of_counts
+
+    @property
+    def _table(self) -> Any:
+        return self.table, row_values(self.loss)
+
+    def _with_table(self, row: Any) -> Loss:
+        return type(self)(row[0], with_row_values(self.loss, row[1]))
+
 
 class Rows(_Searched):
     def term(self, y: Row) -> ConvexFunction:
@@ -175,9 +187,9 @@ class Continued(_Searched):
         )
 
 
-def tabulated(loss: Any, y: Columns, counted: Array | None) -> tuple[Loss, Int[Array, ""]]:
-    """The form of a `Formula` on `y`, and why it is invalid on the entries `counted`, or zero."""
-    counted = jnp.broadcast_to(True if counted is None else counted, y.shape)
+def tabulated(loss: Any, y: Columns, counts: Array | None) -> tuple[Loss, Int[Array, ""]]:
+    """The form of a `Formula` on `y`, and why it is invalid on the entries that count, or zero."""
+    counted = jnp.broadcast_to(True if counts is None else counts > 0, y.shape)
     if y.shape[1] > 1 and not loss._is_by_entry:
         return _of_rows(loss, y, jnp.any(counted, 1))
     moving = Entries(loss, y.ravel())
@@ -190,18 +202,24 @@ def tabulated(loss: Any, y: Columns, counted: Array | None) -> tuple[Loss, Int[A
         cause = first_failure((jnp.all(is_found | ~counted), Cause.FORMULA))
         anchor = jnp.where(is_found, anchor, 0)
     unit = probing.unit_of(jnp.where(counted, anchor, 0))
-    count = None if loss._is_vetted else most_kinks(entries.loss._of_entry, entries.y[0])
+    count = (
+        None if loss._is_vetted else most_kinks(of_first_row(entries.loss)._of_entry, entries.y[0])
+    )
     if count is not None and 0 < count <= _MOST_KINKS:
         return _piecewise(moving, anchor, unit, count, counted, cause)
-    return _continued(moving, anchor, unit, counted, cause)
+    others = y.size
+    if counts is not None:
+        counts = jnp.broadcast_to(stop_gradient(counts), y.shape).ravel().astype(y.dtype)
+        others = jnp.maximum(ratio(jnp.sum(counts), counts), others)
+    return _continued(moving, anchor, unit, others, counted, cause)
 
 
 def _continued(
-    moving: Entries, anchor: Array, unit: Array, counted: Array, cause: Any
+    moving: Entries, anchor: Array, unit: Array, others: Any, counted: Array, cause: Any
 ) -> tuple[Loss, Array]:
     entries = stop_gradient(moving)
     size = jnp.abs(anchor) + unit
-    beyond = probing.continuation(entries, anchor, unit)
+    beyond = probing.continuation(entries, anchor, unit, others)
     if moving.loss._is_vetted:
         return Continued(_Known(anchor, size, beyond), moving.loss), first_failure(cause)
     points = probing.probes(anchor, unit)
@@ -244,7 +262,14 @@ def _piecewise(
 def _of_rows(moving: Any, y: Columns, counted: Array) -> tuple[Loss, Array]:
     """Convexity is tested along one line through each anchor."""
     loss, y = stop_gradient((moving, y))
-    values = jnp.vectorize(loss._of_row, signature="(m),(m)->()")
+    own = row_values(loss)
+
+    def of_row(y: Row, prediction: Row, *own: Array) -> Array:
+        return with_row_values(loss, own)._of_row(y, prediction)
+
+    def values(y: Columns, points: Array) -> Array:
+        return jnp.vectorize(of_row, signature=f"(m),(m){',()' * len(own)}->()")(y, points, *own)
+
     anchor, is_found = probing.least_of(lambda p: values(y, p), probing.usual_anchors(y))
     anchor = jnp.where(is_found[:, None], anchor, 0)
     direction = 2 * pseudorandom(y.size, y.dtype).reshape(y.shape) - 1

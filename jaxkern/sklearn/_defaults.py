@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxkern._inputs.by_row import row_values
 from jaxkern._runtime.compilation import compiled
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.kernels import Laplace, Linear
@@ -39,6 +40,8 @@ _TIE = 1e-3  # A rougher fit must be better by this share.
 
 def chosen_loss(loss: Any, default: Any = Square()) -> Any:
     loss = default if loss is None else loss
+    if row_values(loss):
+        raise TypeError("scikit-learn cannot split the values of a `ByRow`. Use `jk.fit` for it.")
     require_no_grid(as_loss(loss), "a search over `loss__{name}`")
     return loss
 
