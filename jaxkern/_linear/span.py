@@ -17,7 +17,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from jaxkern._numerics.arrays import Columns, eps, ratio, safe_sqrt
-from jaxkern._numerics.lapack import has_cholesky
+from jaxkern._numerics.lapack import eigh, has_cholesky
 from jaxkern._numerics.products import einsum, mm
 from jaxkern._numerics.reductions import totals
 from jaxkern._runtime.batching import lane_by_lane
@@ -79,6 +79,14 @@ class Span(eqx.Module):
         if self.basis is None:
             return ratio(*totals(x, weights, axis=0))
         return by_column(pseudo_inverses(self.moments(weights)), self.sums(x))
+
+    def determined_by(self, counted: Bool[Array, "n m"]) -> Moments:
+        """For each column, the projection that drops what changes none of the rows that count."""
+        assert self.basis is not None
+        moments = self.moments(counted.astype(self.basis.dtype) / len(counted))
+        values, vectors = jax.vmap(eigh)(moments)
+        lost = vectors * (values < _DEPENDENT * moments.shape[1] * eps(values))[:, None]
+        return jnp.eye(moments.shape[1], dtype=values.dtype) - mm(lost, lost.mT)
 
     def is_determined_by(self, counted: Bool[Array, "n #m"]) -> Bool[Array, ""]:
         """Whether Z has full rank on the rows that count, in each column that has any."""

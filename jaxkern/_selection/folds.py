@@ -128,9 +128,8 @@ def without(inputs: Inputs, members: Int[Array, " longest"]) -> Inputs:
     """The training problem of a fold: weight zero drops a row, and keeps the factorisation."""
     weights = inputs.row_weights
     invalid = jnp.where((weights >= 0) & (weights < jnp.inf), 0, weights)  # These must be reported.
-    return dataclasses.replace(
-        inputs, weights=weights.at[members].set(invalid[members], mode="drop")
-    )
+    left = weights.at[members].set(invalid[members], mode="drop")
+    return dataclasses.replace(inputs, weights=left, all_weights=weights)
 
 
 def as_given(y: Any, sample: Sample) -> Any:

@@ -45,7 +45,7 @@ def differentiable_solution(
     residual = problem.residual(fitted, intercept)
     if problem.intercept and not problem.has_covariates and not problem.loss.is_square:
         gap_error += _cost_of_moving(stop_gradient(problem), best, stop_gradient(residual))
-    intercept = _uncentred(problem, intercept, transformed.centre)
+    intercept = _uncentred(problem, transformed.with_unseen_levels(intercept), transformed.centre)
     fitted = fitted + problem.span.at_rows(intercept)
     if transformed.offset is not None:
         fitted = fitted + transformed.offset

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxkern._linear.span import Intercept, Span, Whitening, whitened
-from jaxkern._numerics.arrays import Columns, columns
+from jaxkern._linear.span import Intercept, Moments, Span, Whitening, by_column, whitened
+from jaxkern._numerics.arrays import Columns, columns, ratio
 from jaxkern._numerics.products import mm
 from jaxkern._numerics.reductions import every, totals
 from jaxkern._problem.problem import Problem, make_problem
@@ -21,6 +21,8 @@ from jaxkern._runtime.trees import replace_unless, stop_gradient
 from jaxkern._solve.targets import clipped_and_ordinary, target_centre
 from jaxkern._solve.validate import Inputs, validate_loss, validate_numbers
 from jaxkern.solvers._base import Iterate
+
+_SILENT = -60.0  # The logarithm of a rate that is below any rounding error, and yet not zero.
 
 
 class TransformedProblem(NamedTuple):
@@ -34,6 +36,7 @@ class TransformedProblem(NamedTuple):
         feature_centre: What was taken out of explicit features, or None.
         offset: What was taken out of the targets, to be added to the predictions; or None.
         whitening: From the covariates to the problem's span, or None.
+        determined: In a fold with covariates, the projection on the intercepts that it decides.
     """
 
     problem: Problem
@@ -43,6 +46,7 @@ class TransformedProblem(NamedTuple):
     feature_centre: Float[Array, " d"] | None
     offset: Columns | None
     whitening: Whitening | None
+    determined: Moments | None
 
     def level_of_features(self, coef: Columns, primal: Array | None = None) -> Intercept | int:
         """What centring the features has moved from the fitted values into the intercept."""
@@ -51,6 +55,15 @@ class TransformedProblem(NamedTuple):
         primal = self.problem.operator.primal(coef) if primal is None else primal
         assert primal is not None
         return mm(self.feature_centre, primal)
+
+    def with_unseen_levels(self, intercept: Intercept) -> Intercept:
+        """A level that a fold holds out whole gets the mean of the other rows' unpenalised part."""
+        if self.determined is None or self.whitening is None:
+            return intercept
+        span, mass = self.problem.span, self.problem.mass
+        level = ratio(jnp.sum(mass * span.at_rows(intercept), 0), jnp.sum(mass, 0))
+        common = span.of_constant(level) * (len(intercept) > len(self.whitening.centre))
+        return common + by_column(self.determined, intercept - common)
 
     def to_given(self, coef: Columns) -> Intercept:
         """What to add to an intercept of `problem`, for the targets and features as given."""
@@ -93,6 +106,9 @@ def _transform(inputs: Inputs, cause: Array) -> TransformedProblem:
     weights = replace_unless(cause == 0, inputs.live_weights, 1.0) if inputs.leaves_out else None
     weights = _normalised(weights, labels)
     span, whitening, cause = _span(inputs, weights, mask, cause)
+    is_silent = _silent_columns(inputs, weights, mask)
+    if is_silent is not None:
+        mask = jnp.broadcast_to(~is_silent, labels.shape) & (True if mask is None else mask)
     problem = make_problem(
         inputs.operator, inputs.loss, labels, weights, mask, inputs.lam, inputs.intercept, span
     )
@@ -100,14 +116,31 @@ def _transform(inputs: Inputs, cause: Array) -> TransformedProblem:
     if offset is not None:
         problem = dataclasses.replace(problem, target=problem.target - offset)
     centre = target_centre(problem) if inputs.intercept else jnp.zeros_like(labels[0])
+    if is_silent is not None:
+        centre = jnp.where(is_silent, _SILENT, centre)
     problem = dataclasses.replace(problem, target=problem.observed(problem.target - centre))
     fixed = stop_gradient(problem)
     clipped, size = clipped_and_ordinary(fixed)
     # A compiled function copies what it returns, so the caller puts the Gram back.
     problem = dataclasses.replace(problem, operator=None, ordinary_size=size)
+    is_fold = inputs.all_weights is not None and problem.has_covariates
+    determined = fixed.span.determined_by(fixed.mass > 0) if is_fold else None
     return TransformedProblem(
-        problem, centre, clipped, cause, inputs.feature_centre, offset, whitening
+        problem, centre, clipped, cause, inputs.feature_centre, offset, whitening, determined
     )
+
+
+def _silent_columns(inputs: Inputs, weights: Array, mask: Array | None) -> Array | None:
+    """Among several targets of counts, those with no event. None if there can be no such target.
+
+    The best intercept of one is −∞. It is left out of the solve, so that the others have a minimum.
+    """
+    is_one_of_several = inputs.is_a_column or inputs.y.shape[1] > 1
+    is_free = inputs.intercept and inputs.operator.quadrature is None
+    if not (inputs.loss._is_of_counts and is_one_of_several and is_free):
+        return None
+    counted = (weights > 0)[:, None] & (True if mask is None else mask)
+    return jnp.any(counted, 0) & ~jnp.any(counted & (inputs.y > 0), 0)
 
 
 def _span(
@@ -118,7 +151,7 @@ def _span(
         return Span(), None, cause
     span, whitening, is_independent = whitened(inputs.covariates, inputs.intercept)
     if inputs.leaves_out:
-        counted = (weights > 0)[:, None]
+        counted = ((weights if inputs.all_weights is None else inputs.all_weights) > 0)[:, None]
         is_independent &= span.is_determined_by(counted if mask is None else counted & mask)
     return span, whitening, first_failure(cause, (is_independent, Cause.DEPENDENT))
 
