@@ -215,7 +215,9 @@ def _of_system(
                 prior = jnp.maximum(jax.vmap(fit.prior_variance)(rows.x) - captured, 0)
             left = jnp.maximum(prior - found.explained.reshape(-1, m), 0)
         flags = jnp.broadcast_to(found.is_precise, len(each))
-        return jnp.linalg.norm(each, axis=1), left, each if influence else None, flags
+        # The weights sum to one, so raising one lowers all the others.
+        moves = each - problem.weights[:, None] * jnp.sum(each, 1, keepdims=True)
+        return jnp.linalg.norm(each, axis=1), left, moves if influence else None, flags
 
     std, left, each, flags = _in_groups(of_rows, new, max(_READINGS // m, 1))
     is_precise &= jnp.all(flags)

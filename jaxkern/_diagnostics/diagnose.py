@@ -97,7 +97,7 @@ def _statistics(
     arrays = solution.fitted, solution.coef, solution.dual
     fitted, coef, dual = map(columns, replace_unless(has_point(solution._cause), arrays, 0))
     residual = problem.observed(problem.loss.target(problem.labels) - fitted)
-    hessian = expected_hessian(problem, residual, dual)
+    hessian = expected_hessian(problem, residual, dual, of_new_rows=True)
     curvature = curvature_of(problem, hessian)
     if lam.ndim:
         curvature = Diagonal(curvature(problem.lam / lam))

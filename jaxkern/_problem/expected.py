@@ -41,13 +41,31 @@ def bandwidth(problem: Problem, residual: Columns) -> Float[Array, " #m"]:
         sizes, targets = (safe_sqrt(jnp.mean(x**2, 1, keepdims=True)) for x in (sizes, targets))
         mass = jnp.max(mass, 1, keepdims=True)
     counts = ratio(mass, jnp.max(mass, 0))
-    typical = jax.vmap(median, 1)(sizes, jnp.where(jnp.any(counts > 0, 0), counts, 1))
     rows = positive_or_one(ratio(jnp.sum(counts, 0) ** 2, jnp.sum(counts**2, 0)))
     # A fit that interpolates has no residuals, and gets nearly the exact curvature.
     logs = ratio(
         jnp.sum(counts * jnp.log(positive_or_one(targets)), 0), jnp.sum(counts * (targets > 0), 0)
     )
-    return jnp.maximum(_WIDTH * typical * rows**-0.2, eps(residual) ** (1 / 3) * jnp.exp(logs))
+    least = eps(residual) ** (1 / 3) * jnp.exp(logs)
+    counts = jnp.where(jnp.any(counts > 0, 0), counts, 1)
+    # For a quantile in a tail, the median residual reaches far into denser ground. So the share of
+    # rows that sets the width is the tail's own, beyond those that the fit passes through. Counts
+    # at a size of zero make the median that quantile.
+    tail = _share_in_tail(problem)
+    lowering = (1 - 2 * tail) * jnp.sum(jnp.where(sizes > least, counts, -counts), 0)
+    given = jnp.pad(sizes, ((0, 1), (0, 0))), jnp.vstack([counts, jnp.maximum(lowering, 0)])
+    typical = jax.vmap(median, 1)(*given)
+    return jnp.maximum(_WIDTH * typical * jnp.maximum(2 * tail * rows, 1) ** -0.2, least)
+
+
+def _share_in_tail(problem: Problem) -> Float[Array, ""] | float:
+    """Of the rows, those that a tilted loss leaves on its steeper side; otherwise a half."""
+    if not (problem.piecewise_linear and problem.elementwise):
+        return 0.5
+    slopes = stop_gradient(problem.terms.piecewise_linear.slopes)
+    down, up = -jnp.mean(slopes[0]), jnp.mean(slopes[-1])
+    is_tilted = jnp.all(slopes[0] * slopes[-1] < 0)  # A hinge is flat on one side.
+    return jnp.where(is_tilted, ratio(jnp.minimum(down, up), down + up), 0.5)
 
 
 def _of_rows(
@@ -70,9 +88,13 @@ def _of_rows(
 
 
 def expected_hessian(
-    problem: Problem, residual: Columns, dual: Columns
+    problem: Problem, residual: Columns, dual: Columns, of_new_rows: bool = False
 ) -> Callable[[Columns], Columns]:
-    """The product with it. For a smooth loss that is the exact one."""
+    """The product with it. For a smooth loss that is the exact one.
+
+    The rows that a fit passes through are on the kink because it chose them, and new rows would not
+    be. In a tail they are a large part of the few that are near, so `of_new_rows` discounts them.
+    """
     if problem.smooth:
         return linearize(problem, residual)[1]
     width = bandwidth(problem, residual)
@@ -91,6 +113,9 @@ def expected_hessian(
     difference = (losses(width) - 2 * losses(0) + losses(-width)) / width**2
     # On a linear piece the difference is only the rounding of the values.
     entries = jnp.where((change > 0) & (difference > 0), difference, 0)
+    if of_new_rows:
+        is_passed = change_of_slope(_BESIDE * width) > 0
+        entries *= jnp.where(is_passed, 2 * _share_in_tail(problem), 1)
     if problem._may_be_smooth:
         on_kink = (change_of_slope(_BESIDE * width) > _JUMP * change) & (problem.mass > 0)
         exact = linearize(problem, residual)[1](jnp.ones_like(residual))

@@ -87,14 +87,18 @@ def test_influence_and_leverage_are_those_of_refits(kernel, loss, m, lam):
         kernel, X, y, loss, lam, new=NEW, influence=True, weights=weights, **options
     )
 
-    def refit(y=y, factors=1.0):  # The penalty keeps its weight beside the other rows.
-        kept = lam * live.sum() / (live * factors).sum()
-        return jk.fit(kernel, X, y, loss, kept, weights=weights * factors, **options)
+    def refit(y=y, factors=1.0):
+        return jk.fit(kernel, X, y, loss, lam, weights=weights * factors, **options)
 
     for row in 0, 1, 3, 8:
         moved = central(lambda t: refit(factors=np.exp(t))(NEW), np.zeros(30), np.eye(30)[row])
         assert_allclose(found.influence[:, row], moved, atol=1e-7)
-    assert_allclose(found.std**2, np.sum(found.influence**2, 1), rtol=1e-9)
+    # Scaling `lam` with the total weight gives the moves under a fixed penalty, which make `std`.
+    shrunk = central(
+        lambda t: jk.fit(kernel, X, y, loss, lam * np.exp(t), weights=weights, **options)(NEW), 0.0
+    )
+    moves = np.moveaxis(found.influence, 1, -1) - shrunk[..., None] * live / live.sum()
+    assert_allclose(found.std**2, np.sum(moves**2, -1), rtol=1e-5)
     if isinstance(loss, L.Softmax):  # Its labels cannot be moved one by one.
         return
     for entry in 2, 9, 20:
@@ -174,3 +178,14 @@ def test_misuse_is_named():
         jk.diagnose(KERNEL, X, Y, L.Square(), 0.01, influence=True)
     with pytest.raises(ValueError, match="not a tensor kernel"):
         jk.diagnose(K.PolynomialTensor(2), X[:6], Y[:6], L.Square(), 0.01)
+
+
+@pytest.mark.sweeps
+def test_intervals_for_a_quantile_in_the_tail_cover():
+    @jax.jit
+    def covers(x, noise):
+        found = jk.diagnose(K.Linear(), x, x + noise, L.Pinball(0.01), 1e-5, intercept=True)
+        return abs(found.model.solution.intercept + 2.3263) < 1.96 * found.intercept_std
+
+    draws = np.random.default_rng(3).normal(size=(200, 2, 800))
+    assert np.mean([covers(*each) for each in draws]) > 0.87  # Two standard errors below 91%.
