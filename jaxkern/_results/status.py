@@ -81,6 +81,10 @@ class Cause(enum.IntEnum):
     FLOAT32_PRECISION = 206, (
         "float32 has too few digits for this problem. Leave out `precision='float32'`."
     )
+    FAR_STEP = 207, (
+        "At this `lam`, one Newton step is far from a refit without the row. Raise `lam`, or use "
+        "`cross_validate`."
+    )
     PENALIZED_STALLED = 240, (
         "The duality gap stalled at the limit of its precision. Pass a larger `ridge`, `lam` or "
         "`tol`. If you passed `precision`, leave it out."
@@ -145,8 +149,8 @@ class Cause(enum.IntEnum):
     )
     DEPENDENT = 419, (
         "The `covariates`, with the intercept if there is one, are linearly dependent on the rows "
-        "that are fitted. Drop a column, such as one level of a factor. In a selection, each "
-        "fold's training rows must have every level. If you passed `precision`, leave it out."
+        "that are fitted. Drop a column, such as one level of a factor. If you passed "
+        "`precision`, leave it out."
     )
     NEGATIVE = 420, "`y` must not be negative under this loss, nor zero under `Tweedie(2)`."
     FORMULA = 421, (

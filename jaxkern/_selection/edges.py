@@ -55,3 +55,16 @@ def warn_of_edges(validation: CrossValidation, axes: list[tuple[str, Any]]) -> N
                 f"The best `{name}` is the {end} of its grid, and the score is still falling "
                 f"there. Add {beyond} values."
             )
+
+
+def warn_of_failures(validation: CrossValidation) -> None:
+    """A cell that failed may have been the better one, unless the score rises on the way to it."""
+    score, best = stop_gradient((validation.score, validation.best_index))
+    if is_traced(score) or not np.isfinite(np.min(score)):
+        return
+    near = np.asarray(score)[tuple(slice(max(int(k) - 1, 0), int(k) + 2) for k in best)]
+    if not np.isfinite(near).all():
+        warn(
+            f"{np.sum(~np.isfinite(score))} of {score.size} cells failed, some of them beside the "
+            f"best, so a better choice may have been missed. {validation.message}"
+        )

@@ -13,10 +13,10 @@ from jaxkern._inputs.given import Given
 from jaxkern._numerics.arrays import positive_or_one
 from jaxkern._results.status import Cause, first_failure, raise_if_failed
 from jaxkern._runtime.attach import attach, tangent_of
-from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.compilation import compiled, staged
 from jaxkern._runtime.groups import map_lanes
 from jaxkern._runtime.precision import Precision
-from jaxkern._runtime.trees import replace_unless, stop_gradient, stop_gradient_if_failed
+from jaxkern._runtime.trees import is_traced, replace_unless, stop_gradient, stop_gradient_if_failed
 from jaxkern._selection import ridge
 from jaxkern._selection.cross_validation import (
     CrossValidation,
@@ -28,11 +28,15 @@ from jaxkern._selection.folds import Folds, without
 from jaxkern._selection.grid import all_cells, cell, grid_plan, grid_shape, walk
 from jaxkern._selection.one_step import dense_matrix, held_out_predictions
 from jaxkern._selection.scores import Metric, check_scoring, score
+from jaxkern._solve.solution import Solution
 from jaxkern._solve.transform import build_problem
 from jaxkern._solve.validate import Inputs, as_inputs, read_gram, with_gram
 from jaxkern.convex._base import ConvexFunction
 
+_REFITTED_ROWS = 300  # A refit for each of so many takes some seconds.
 
+
+@compiled
 def _by_solves(inputs: Inputs) -> tuple[Array, Array]:
     plan = grid_plan(inputs, None)
     axes = len(grid_shape(inputs))
@@ -86,9 +90,7 @@ def _differentiable_exact(inputs: Inputs) -> tuple[Array, Array]:
 
 
 @compiled
-def row_scores(inputs: Inputs, metric: Metric | None) -> tuple[Array, Array, Array]:
-    """The score, the cause and the prediction of each cell and row."""
-    shape = grid_shape(inputs)
+def _from_one_fit(inputs: Inputs) -> tuple[Array, Array]:
     n = len(inputs.y)
     if not inputs.operator.is_quadratic:
         raise ValueError("`leave_one_out` needs the ridge penalty. Use `cross_validate`.")
@@ -96,20 +98,34 @@ def row_scores(inputs: Inputs, metric: Metric | None) -> tuple[Array, Array, Arr
         raise ValueError("`leave_one_out` needs at least two rows.")
     is_plain = inputs.covariates is None and (inputs.mask is None or inputs.y.size == n)
     if inputs.loss.is_square and is_plain:
-        predictions, causes = _differentiable_exact(inputs)
-    else:
-        # A fit without a row divides by less total weight, which amounts to a smaller `lam`.
-        weights = inputs.live_weights
-        shrink = 1 - jnp.sum(weights**2) / jnp.sum(weights) ** 2
-        scaled = dataclasses.replace(inputs, lam=inputs.lam * positive_or_one(shrink))
-        predictions, causes = walk(
-            scaled,
-            grid_plan(scaled, None),
-            lambda s, at: (
-                held_out_predictions(build_problem(at).problem, s),
-                jnp.full(n, s._cause),
-            ),
-        )
+        return _differentiable_exact(inputs)
+    # A fit without a row divides by less total weight, which amounts to a smaller `lam`.
+    weights = inputs.live_weights
+    shrink = 1 - jnp.sum(weights**2) / jnp.sum(weights) ** 2
+    scaled = dataclasses.replace(inputs, lam=inputs.lam * positive_or_one(shrink))
+
+    def keep(solution: Solution, at: Inputs) -> tuple[Array, Array]:
+        predictions, cause = held_out_predictions(build_problem(at).problem, solution)
+        return predictions, jnp.full(n, cause)
+
+    return walk(scaled, grid_plan(scaled, None), keep)
+
+
+@staged
+def row_scores(inputs: Inputs, metric: Metric | None) -> tuple[Array, Array, Array]:
+    """The score, the cause and the prediction of each cell and row."""
+    predictions, causes = _from_one_fit(inputs)
+    if not is_traced(causes) and len(inputs.y) <= _REFITTED_ROWS:
+        for index in map(tuple, np.argwhere(np.asarray(causes)[..., 0] == Cause.FAR_STEP)):
+            refitted, cause = _by_solves(cell(inputs, index))
+            predictions, causes = predictions.at[index].set(refitted), causes.at[index].set(cause)
+    return _scores(inputs, metric, predictions), causes, predictions
+
+
+@compiled
+def _scores(inputs: Inputs, metric: Metric | None, predictions: Array) -> Array:
+    shape = grid_shape(inputs)
+    n = len(inputs.y)
     folds = Folds(jnp.arange(n)[:, None], (1,))
 
     def of_cell(index: Any, each: Array) -> Array:
@@ -117,7 +133,7 @@ def row_scores(inputs: Inputs, metric: Metric | None) -> tuple[Array, Array, Arr
         return jax.vmap(lambda i, row: score(at, folds, i, row[None], metric))(folds.members, each)
 
     scores = jax.vmap(of_cell)(all_cells(shape), predictions.reshape(-1, *inputs.y.shape))
-    return scores.reshape(*shape, n), causes, predictions
+    return scores.reshape(*shape, n)
 
 
 @entry_point("gram", "y")
@@ -147,6 +163,9 @@ def leave_one_out(
     full fit, at the cost of a dense solve in the n rows, or in all n · m entries if the loss or the
     Gram couples the columns. For that step, kinks are spread over a bandwidth that follows the
     residuals, so the score is continuous and has a gradient.
+
+    At a tiny `lam` that step may be far from a refit. Such a cell is refitted for each row, on up
+    to 300 rows and outside `jit` and `vmap`. Otherwise it fails.
 
     Examples:
         >>> x = jnp.linspace(0, 1, 20)

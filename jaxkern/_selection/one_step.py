@@ -9,23 +9,33 @@ fast parameter tuning in high dimensions".
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from jaxkern._linear.border import Border, Response
-from jaxkern._linear.curvature import Curvature, Diagonal, couples_columns, with_entries
+from jaxkern._linear.curvature import (
+    Curvature,
+    Diagonal,
+    block_product,
+    couples_columns,
+    with_entries,
+)
 from jaxkern._linear.differentiable import differentiable_misfit
 from jaxkern._linear.direct import Direct
-from jaxkern._linear.span import Span
-from jaxkern._numerics.arrays import Columns, eps, ratio
-from jaxkern._numerics.products import mm
+from jaxkern._linear.span import Span, pseudo_inverses
+from jaxkern._numerics.arrays import Columns, eps, positive_or_one, ratio
+from jaxkern._numerics.lapack import inverse
+from jaxkern._numerics.products import einsum, mm
+from jaxkern._numerics.reductions import totals
 from jaxkern._problem.expected import expected_hessian
 from jaxkern._problem.hessian import curvature_of
 from jaxkern._problem.problem import Problem
+from jaxkern._results.status import Cause, first_failure
 from jaxkern._runtime.loops import largest_in_batch
 from jaxkern._runtime.memory import require_room
 from jaxkern._runtime.trees import stop_gradient
@@ -38,6 +48,11 @@ from jaxkern.grams._operator import Quadratic
 _MANY_ROWS = 300
 _SHARES = 0.3, 0.55
 _ALONE = 1e3  # Roundings within which a leverage counts as one.
+# At a tiny `lam` a step may move so far that rows which pull with no curvature reach another piece
+# and stop it. If they have this share of the pull, steps beyond that share of the fit's own size
+# have overstated the held-out loss by a half or more.
+_FLAT_PULL = 0.1
+_FAR = 0.7
 
 
 def dense_matrix(gram: Quadratic, dtype: Any) -> Array:
@@ -105,17 +120,65 @@ def _change_of_rows(
     responses = jax.vmap(of_row, (0, 0, 0, None))
     own = mm(units, responses(jnp.arange(n), gram.inputs.dense(), problem.span.matrix(coef), units))
     bent = jax.vmap(curvature, 1, 1)(own)  # SᵢHᵢ
-    return -mm(mm(jnp.linalg.pinv(identity - bent, _ALONE * eps(own)), own), coef[..., None])[
-        ..., 0
-    ]
+    # The shift leaves a finite step for a row that alone holds some intercept.
+    rest = jax.vmap(inverse)((1 + _ALONE * eps(own)) * identity - bent)
+    return -block_product(rest, block_product(own, coef))
 
 
-def held_out_predictions(problem: Problem, solution: Solution, scales: Array | int = 1) -> Array:
-    """Each column's `lam` is `scales` times that of `problem`."""
+def _hessian(problem: Problem, residual: Columns, dual: Columns) -> Callable[[Columns], Columns]:
+    """Where no dual reaches its bound, as on separable classes, a smaller `lam` changes nothing.
+
+    The kinks' slopes then count only as far as the duals go, or the fit would seem ever stiffer.
+    """
+    hessian = expected_hessian(problem, residual, dual)
+    if not (problem.piecewise_linear and problem.elementwise):
+        return hessian
+    slopes = problem.terms.piecewise_linear.slopes
+    bound = jnp.where(dual > 0, problem.terms.join(slopes[-1]), problem.terms.join(slopes[0]))
+    share = jnp.max(jnp.where(problem.mass > 0, ratio(dual, bound), 0), 0)
+    return lambda u: positive_or_one(share) * hessian(u)
+
+
+def _without_own_level(
+    problem: Problem, residual: Columns, coef: Columns, change: Columns
+) -> Columns:
+    """A row that alone decides some covariate's coefficient is fitted exactly, with no force.
+
+    Without it nothing decides that one. So it gets the mean of the others' unpenalised parts.
+    """
+    counted = (problem.mass > 0).astype(coef.dtype)
+    span = stop_gradient(problem.span)
+    basis = span.matrix(coef)
+    leverage = einsum("ia,jab,ib->ij", basis, pseudo_inverses(span.moments(counted)), basis)
+    is_alone = counted * leverage > 1 - eps(coef) ** 0.5
+    part = problem.target - residual - problem.fitted(coef)
+    weighted = problem.mass * part
+    others = ratio(jnp.sum(weighted, 0) - weighted, jnp.sum(problem.mass, 0) - problem.mass)
+    return jnp.where(is_alone, others - part, change)
+
+
+def _is_near(
+    problem: Problem, curvature: Curvature, residual: Columns, coef: Columns, change: Columns
+) -> Bool[Array, ""]:
+    mass = problem.mass
+    fitted = problem.target - residual
+    spread = jnp.abs(fitted - ratio(jnp.sum(mass * fitted, 0), jnp.sum(mass, 0)))
+    pull = jnp.abs(coef)
+    is_flat = jnp.abs(curvature(coef)) * problem.quadratic.diagonal() < pull
+    size, move, flat, whole = totals(
+        mass * (spread + jnp.abs(residual)), mass * jnp.abs(change), is_flat * pull, pull
+    )
+    return (move <= _FAR * size) | (flat <= _FLAT_PULL * whole)
+
+
+def held_out_predictions(
+    problem: Problem, solution: Solution, scales: Array | int = 1
+) -> tuple[Array, Int[Array, ""]]:
+    """With the cause. Each column's `lam` is `scales` times that of `problem`."""
     n, m = problem.target.shape
     fitted, coef, dual = (x.reshape(n, m) for x in (solution.fitted, solution.coef, solution.dual))
     residual = problem.observed(problem.loss.target(problem.labels) - fitted)
-    curvature = with_entries(curvature_of(problem, expected_hessian(problem, residual, dual)))
+    curvature = with_entries(curvature_of(problem, _hessian(problem, residual, dual)))
     gram = dataclasses.replace(
         problem.quadratic, inputs=Dense(dense_matrix(problem.quadratic, coef.dtype))
     )
@@ -131,4 +194,10 @@ def held_out_predictions(problem: Problem, solution: Solution, scales: Array | i
         columns = (curvature(jnp.ones_like(coef)) / scales).T[..., None], coef.T[..., None]
         span = problem._unpenalised
         change = jax.lax.map(lambda a: of_column(gram, a[0], span, a[1]), columns)[..., 0].T
-    return (fitted + change).reshape(solution.fitted.shape)
+    if problem.has_covariates:
+        change = _without_own_level(problem, residual, coef, change)
+    is_near = problem.loss.is_square or _is_near(
+        *stop_gradient((problem, curvature, residual, coef, change))
+    )
+    cause = first_failure(solution._cause, (is_near, Cause.FAR_STEP))
+    return (fitted + change).reshape(solution.fitted.shape), cause

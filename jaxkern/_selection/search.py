@@ -30,7 +30,7 @@ from jaxkern._selection.cross_validation import (
     summarize,
     warn_if_incomparable,
 )
-from jaxkern._selection.edges import beyond_the_edge, warn_of_edges
+from jaxkern._selection.edges import beyond_the_edge, warn_of_edges, warn_of_failures
 from jaxkern._selection.folds import Folds, as_given, folds_or_rows
 from jaxkern._selection.grid import all_cells, first_cell, loss_axes, loss_has_grid
 from jaxkern._selection.leave_one_out import row_scores
@@ -79,6 +79,8 @@ class Search(Outcome):
                 "loss": repr(self.validation.best_loss),
                 "lam": figure(self.best_lam, 3),
                 "score": figure(self.validation.best_score),
+                "scored": f"{np.isfinite(self.validation.score).sum()} of "
+                f"{self.validation.score.size} cells",
             },
         )
 
@@ -221,6 +223,7 @@ def select(design: Design, inputs: Inputs, scoring: Scoring, default_lam: bool) 
     axes = [(axis.path[-1], axis.value) for axis in kernel_axes]
     axes += [("lam", None if default_lam else inputs.lam)] * inputs.lam.ndim
     warn_of_edges(validation, axes + [(axis.path[-1], axis.value) for axis in loss_axes(loss)])
+    warn_of_failures(validation)
     if scoring.pools_losses:
         validation = dataclasses.replace(validation, best_loss=inputs.loss)
     best = dataclasses.replace(inputs, lam=validation.best_lam, loss=validation.best_loss)

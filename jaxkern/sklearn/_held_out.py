@@ -56,7 +56,7 @@ def _losses(design: Design, inputs: Inputs, solution: Solution) -> Columns:
     lam = jnp.max(inputs.lam)
     inputs_at = with_gram(dataclasses.replace(inputs, lam=lam), build_gram(design)[0])
     problem = build_problem(inputs_at).problem
-    predictions = columns(held_out_predictions(problem, solution, inputs.lam / lam))
+    predictions = columns(held_out_predictions(problem, solution, inputs.lam / lam)[0])
     residual = problem.loss.target(problem.labels) - predictions
     return problem.terms.join(problem.terms.losses(residual))
 

@@ -59,3 +59,20 @@ def test_a_loss_with_kinks_that_couples_the_classes():
     fit = jk.solve(gram, y, loss, 0.01, intercept=True)
     trained = fit.objective - 0.01 * np.sum(fit.coef * (gram @ fit.coef)) / 2
     assert abs(found - exact) < 0.3 * (exact - trained)
+
+
+@pytest.mark.parametrize(("rows", "loss"), [(50, L.EpsilonInsensitive(0.1)), (70, L.Huber(0.1))])
+def test_a_step_that_is_far_off_is_refitted_or_fails(rows, loss):
+    rng = np.random.default_rng(rows)
+    x = rng.uniform(-2, 2, (rows, 2))
+    given = K.Gaussian()(x), np.sin(2 * x[:, 0]) + 0.6 * rng.normal(size=rows), loss, [0.01, 1e-6]
+    exact = jk.cross_validate(*given, folds=rows, **OPTIONS).score
+    assert_allclose(jk.leave_one_out(*given, **OPTIONS).score, exact, rtol=0.1)
+    traced = jax.jit(lambda gram: jk.leave_one_out(gram, *given[1:], **OPTIONS))(given[0])
+    assert np.isfinite(traced.score).tolist() == [True, False]
+
+
+def test_separable_classes_score_alike_at_every_small_lam():
+    x, gram, _ = problem(40)
+    found = jk.leave_one_out(gram, np.sign(x[:, 0]), L.Hinge(), [1e-5, 1e-8], **OPTIONS).score
+    assert found[0] == pytest.approx(float(found[1]), rel=1e-3)
