@@ -179,6 +179,10 @@ class Estimator(BaseEstimator):
             setattr(self, top, with_parameter(part, path, params[name]))
         return self
 
+    _auto_request_sample_weight = True  # As scikit-learn's own estimators do from version 1.10.
+    offset_column: Any = None
+    covariate_columns: Any = None
+    n_features_in_: int
     _has_offset = False
     _default_kernel = True  # Whether `kernel=None` stands for a Gaussian.
 
@@ -237,20 +241,42 @@ class Estimator(BaseEstimator):
             return ticks[None]
         return type(X)({name: ticks.get(name, X[name]) for name in X.columns})
 
+    def _positions(self, columns: Any) -> list[int]:
+        names = list(getattr(self, "feature_names_in_", ()))
+        count = self.n_features_in_
+        each = [] if columns is None else np.ravel(np.array(columns, object)).tolist()
+        if unknown := [c for c in each if c not in names and c not in range(-count, count)]:
+            raise ValueError(f"`X` has no columns {unknown}: it has {names or count}.")
+        return [names.index(c) if c in names else c % count for c in each]
+
+    def _split(
+        self, X: Any, x: np.ndarray, offset: Any, covariates: Any, weights: Any = None
+    ) -> tuple[np.ndarray, Any]:
+        """The kernel's columns of `x`, which was `X`, and the `linear_terms`."""
+        of_offset, of_covariates = map(
+            self._positions, (self.offset_column, self.covariate_columns)
+        )
+        if len(of_offset) > 1 or (of_covariates and covariates is not None):
+            raise ValueError("Name one `offset_column`, and give the covariates in one way only.")
+        offset = x[:, of_offset[0]] if of_offset and offset is None else offset
+        covariates = x[:, of_covariates] if of_covariates else covariates
+        rest = np.delete(x, of_offset + of_covariates, 1) if of_offset or of_covariates else x
+        return rest, linear_terms(X, x, offset, covariates, weights)
+
     @predicting
     def _evaluate(
         self, X: Any, offset: Any = None, covariates: Any = None, **options: Any
     ) -> np.ndarray:
         """Predictions, on the scale of `y` if the loss has a link."""
         x = self._validated(X, reset=False)
-        if offset is None and self._has_offset:
+        if offset is None and self._has_offset and self.offset_column is None:
             raise ValueError(
                 "This was fitted with an `offset`. Pass that of these rows, or `offset=0` for "
-                "rates. In a search, route it to `score` with `set_score_request(offset=True)`."
+                "rates. In a search, make it a column of `X`, and name that as `offset_column`."
             )
         covariates = named_covariates(getattr(self.model_, "_layout", None), covariates)
         values: Any = padded_call(
-            exact(self.model_), x, linear_terms(X, x, offset, covariates), **options
+            exact(self.model_), *self._split(X, x, offset, covariates), **options
         )
         loss = getattr(self, "loss_", None)
         return np.asarray(loss.inverse_link(values)) if isinstance(loss, Loss) else values

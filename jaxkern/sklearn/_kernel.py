@@ -7,11 +7,13 @@ import numpy as np
 from scipy.special import log_expit, softmax
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score, r2_score
+from sklearn.utils import check_consistent_length
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
 from jaxkern import grams, kernels, losses
+from jaxkern._inputs.frames import row_labels
 from jaxkern._inputs.missing import complete, missing_as_nan
 from jaxkern._solve.by_column import is_by_entry
 from jaxkern.grams._kernel_protocols import as_pair_kernel
@@ -19,14 +21,38 @@ from jaxkern.grams._operator import with_channels
 from jaxkern.kernels._base import Precomputed
 from jaxkern.losses._base import VectorLoss, as_loss
 from jaxkern.losses._formula import Formula
-from jaxkern.sklearn._base import Regressor, fitting, linear_terms, predicting, row_weights
+from jaxkern.sklearn._base import Regressor, fitting, predicting, row_weights
 from jaxkern.sklearn._candidates import as_kernel
 from jaxkern.sklearn._defaults import Task, choose, chosen_loss
 from jaxkern.sklearn._solved import Solved, Spread
 
 
+def _with_medians(y: Any) -> tuple[Any, np.ndarray | None]:
+    """Several targets with their medians in any gaps, and where they are observed."""
+    if np.asarray(y).ndim != 2 or np.asarray(y).shape[1] < 2:
+        return y, None
+    values = np.ma.masked_array(y, np.isnan(np.asarray(y, float)), float)
+    if not values.mask.any():
+        return y, None
+    filled = np.where(values.mask, np.ma.median(values, 0).filled(0), values.data)
+    return (type(y)(filled, y.index) if row_labels(y) is not None else filled), ~values.mask
+
+
+def _r2(y: Any, predicted: np.ndarray, sample_weight: Any) -> float:
+    """Over each column's observed entries, averaged over the columns."""
+    y, predicted = (np.asarray(a, float).reshape(len(a), -1) for a in (np.asarray(y), predicted))
+    check_consistent_length(y.T, predicted.T)
+    weights = row_weights(complete(sample_weight, "sample_weight"), len(predicted))
+    columns = [
+        r2_score(y[seen, j], predicted[seen, j], sample_weight=weights[seen])
+        for j, seen in enumerate(~np.isnan(y.T))
+        if seen.sum() > 1
+    ]
+    return float(np.mean(columns)) if columns else np.nan
+
+
 class KernelRegressor(Regressor, Solved):
-    """`jk.fit` for one or several targets.
+    """`jk.fit` for one or several targets. Among several, NaN marks one that is unobserved.
 
     Args:
         kernel: From `jk.kernels`; "linear"; "precomputed"; or one of "gaussian" (also "rbf"),
@@ -39,6 +65,8 @@ class KernelRegressor(Regressor, Solved):
         gram: As in `jk.fit`. The choice of "auto" is kept in `gram_`. If it is not "dense", the
             default `tol` is 1e-4.
         intercept: As in `jk.fit`, like `solver`, `tol`, `centres` and `progress`.
+        offset_column: The name or position of a column of `X` that is the offset.
+        covariate_columns: Those of the covariates. The kernel sees the remaining columns.
 
     Examples:
         >>> import numpy as np
@@ -53,14 +81,15 @@ class KernelRegressor(Regressor, Solved):
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, covariates: Any = None
     ) -> Self:
         """Fit, and keep `model_`, `lam_`, `gram_` and `loss_`. See `jk.fit` for the keywords."""
+        y, mask = _with_medians(missing_as_nan(y))
         x, y, weights = self._training(X, y, sample_weight)
-        terms: Any = linear_terms(X, x, offset, covariates, weights)
+        x, terms = self._split(X, x, offset, covariates, weights)
         loss = chosen_loss(self.loss)
         kernel = as_kernel(self.kernel)
         is_plain = isinstance(kernel, type | kernels.Kernel | Precomputed)
         separate = is_plain and is_by_entry(as_loss(loss), y)
         task = Task(x, y, weights, loss, bool(self.intercept), separate=separate, **terms)
-        return self._choose_and_solve(task, y)._named(covariates)
+        return self._choose_and_solve(task, y, mask)._named(covariates)
 
     def predict(
         self, X: Any, offset: Any = None, covariates: Any = None, *, return_std: Spread = False
@@ -77,10 +106,8 @@ class KernelRegressor(Regressor, Solved):
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, covariates: Any = None
     ) -> float:
         """R² on these rows."""
-        weights = complete(sample_weight, "sample_weight")
-        return float(
-            r2_score(complete(y, "y"), self.predict(X, offset, covariates), sample_weight=weights)
-        )
+        y = missing_as_nan(y) if np.asarray(y).ndim == 2 else complete(y, "y")
+        return _r2(y, self.predict(X, offset, covariates), sample_weight)
 
 
 def _has_probabilities(estimator: "KernelClassifier") -> bool:
@@ -120,6 +147,8 @@ class KernelClassifier(ClassifierMixin, Solved):
         centres: Any = None,
         class_weight: Any = None,
         progress: bool = False,
+        offset_column: str | int | None = None,
+        covariate_columns: Any = None,
     ) -> None:
         super().__init__(
             kernel,
@@ -131,6 +160,8 @@ class KernelClassifier(ClassifierMixin, Solved):
             gram=gram,
             centres=centres,
             progress=progress,
+            offset_column=offset_column,
+            covariate_columns=covariate_columns,
         )
         self.class_weight = class_weight
 
@@ -157,7 +188,7 @@ class KernelClassifier(ClassifierMixin, Solved):
         labels = np.eye(len(self.classes_))[index]
         binary = len(self.classes_) == 2
         self.loss_ = chosen_loss(self.loss, losses.Logistic() if binary else losses.Softmax())
-        terms: Any = linear_terms(X, x, offset, covariates, weights)
+        x, terms = self._split(X, x, offset, covariates, weights)
         task = Task(x, labels, weights, self.loss_, bool(self.intercept), classes=True, **terms)
         is_of_entries = isinstance(self.loss_, Formula) and self.loss_._is_by_entry
         if isinstance(self.loss_, VectorLoss) or is_of_entries:
@@ -260,6 +291,8 @@ class CurveRegressor(Regressor, Solved):
         gram: str = "auto",
         centres: Any = None,
         progress: bool = False,
+        offset_column: str | int | None = None,
+        covariate_columns: Any = None,
     ) -> None:
         super().__init__(
             kernel,
@@ -271,6 +304,8 @@ class CurveRegressor(Regressor, Solved):
             gram=gram,
             centres=centres,
             progress=progress,
+            offset_column=offset_column,
+            covariate_columns=covariate_columns,
         )
         self.output_kernel = output_kernel
         self.theta = theta
@@ -306,7 +341,7 @@ class CurveRegressor(Regressor, Solved):
         outputs: Any = np.asarray(as_pair_kernel(output, "output_kernel")(theta))
         loss = chosen_loss(self.loss)
         grid = np.asarray(with_channels(outputs, channels)), np.repeat(measure, channels) / channels
-        terms: Any = linear_terms(X, x, offset, covariates, weights)
+        x, terms = self._split(X, x, offset, covariates, weights)
         task = Task(x, y, weights, loss, bool(self.intercept), False, *grid, **terms)
         inner = as_kernel(self.kernel)
         inner, self.lam_, *_ = choose(inner, self.lam, task, any_family=self.kernel is None)
@@ -339,14 +374,4 @@ class CurveRegressor(Regressor, Solved):
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, covariates: Any = None
     ) -> float:
         """R² over the observed entries, averaged over the grid."""
-        predicted = self.predict(X, None, offset, covariates)
-        y, predicted = (
-            np.asarray(a, float).reshape(len(predicted), -1) for a in (missing_as_nan(y), predicted)
-        )
-        weights = row_weights(sample_weight, len(y))
-        columns = [
-            r2_score(y[seen, j], predicted[seen, j], sample_weight=weights[seen])
-            for j, seen in enumerate(~np.isnan(y.T))
-            if seen.sum() > 1
-        ]
-        return float(np.mean(columns))
+        return _r2(missing_as_nan(y), self.predict(X, None, offset, covariates), sample_weight)

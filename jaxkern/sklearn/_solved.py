@@ -15,7 +15,7 @@ from jaxkern._results.exact import exact
 from jaxkern.grams._centres import EligibleCentres
 from jaxkern.kernels._base import Precomputed, resolved_storage
 from jaxkern.losses import Loss
-from jaxkern.sklearn._base import Estimator, linear_terms, predicting
+from jaxkern.sklearn._base import Estimator, predicting
 from jaxkern.sklearn._candidates import as_kernel
 from jaxkern.sklearn._defaults import Task, choose
 from jaxkern.sklearn._held_out import refined
@@ -27,6 +27,7 @@ Spread = bool | Literal["posterior"]
 # The default `tol` where "auto" has found the Gram too large to hold. Each further digit would take
 # as many products as the first, and change no test error.
 _TOL_OF_MANY_ROWS = 1e-4
+_WHOLE_ROWS = 20  # With so many rows that have no gap, the defaults are chosen on those alone.
 
 
 class Solved(Estimator):
@@ -46,6 +47,8 @@ class Solved(Estimator):
         gram: str = "auto",
         centres: Any = None,
         progress: bool = False,
+        offset_column: str | int | None = None,
+        covariate_columns: Any = None,
     ) -> None:
         self.kernel = kernel
         self.loss = loss
@@ -56,6 +59,8 @@ class Solved(Estimator):
         self.gram = gram
         self.centres = centres
         self.progress = progress
+        self.offset_column = offset_column
+        self.covariate_columns = covariate_columns
 
     def _solve(self, kernel: Any, task: Task, y: np.ndarray, mask: Any = None) -> Self:
         """`y` is `task.y` as the loss takes it."""
@@ -89,16 +94,19 @@ class Solved(Estimator):
         self.model_ = dataclasses.replace(self.model_, _layout=layout)
         return self
 
-    def _choose_and_solve(self, task: Task, y: np.ndarray) -> Self:
+    def _choose_and_solve(self, task: Task, y: np.ndarray, mask: Any = None) -> Self:
         kernel = as_kernel(self.kernel)
         scaling = None
         if self.lam is None and type(kernel) is kernels.Linear and not self._has_centres:
             scaling = Scaling.of(task.x, task.weights, task.intercept)
             task = task._replace(x=scaling.apply(task.x))
-        choice = choose(kernel, self.lam, task, any_family=self.kernel is None)
-        choice = refined(choice, task, y, isinstance(kernel, type), self.lam is None)
+        whole = task
+        if mask is not None and np.count_nonzero(task.weights * mask.all(1)) >= _WHOLE_ROWS:
+            whole = task._replace(weights=task.weights * mask.all(1))
+        choice = choose(kernel, self.lam, whole, any_family=self.kernel is None)
+        choice = refined(choice, whole, y, isinstance(kernel, type), self.lam is None)
         self.lam_ = choice.lam
-        self._solve(choice.kernel, task, y)
+        self._solve(choice.kernel, task, y, mask)
         self._scaling = None
         if scaling is not None:
             self.model_ = scaling.undo(self.model_)
@@ -118,7 +126,7 @@ class Solved(Estimator):
                 "precomputed or an older jaxkern fitted it. Fit again, or use `jk.diagnose`."
             )
         x = self._validated(X, reset=False)
-        terms = linear_terms(X, x, offset, named_covariates(self.model_._layout, covariates))
+        x, terms = self._split(X, x, offset, named_covariates(self.model_._layout, covariates))
         new = x if self._scaling is None else Scaling(*self._scaling).apply(x)
         new, slopes = jax.tree.map(padded, (new, terms.get("covariates")))
         given = self._fitted_on | dict(

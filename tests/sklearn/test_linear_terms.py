@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.model_selection import cross_val_score
 
 import jaxkern as jk
 from jaxkern.sklearn import CurveRegressor, KernelClassifier, KernelRegressor
@@ -39,3 +40,24 @@ def test_curves():
     assert model.score(X, curves, offset=5, covariates=Z) > 0.999
     with pytest.raises(ValueError, match="Pass those of the new rows"):
         model.predict(X, offset=5)
+
+
+def test_terms_as_columns_follow_the_folds():
+    frame = Z.assign(x=X[:, 0], exposure=np.linspace(0, 3, 250))
+    y = SIGNAL + frame.exposure
+    given = dict(kernel=jk.kernels.Gaussian(0.7), lam=1e-4)
+    by_name = KernelRegressor(**given, offset_column="exposure", covariate_columns=["dose", "age"])
+    assert cross_val_score(by_name, frame, y, cv=2).min() > 0.999
+    expected = KernelRegressor(**given).fit(X, y, offset=frame.exposure, covariates=Z)
+    by_position = KernelRegressor(**given, offset_column=-1, covariate_columns=[0, 1])
+    found = by_position.fit(frame, y).predict(frame, offset=0, return_std=True)
+    assert_allclose(found, expected.predict(X, 0, Z, return_std=True), atol=1e-9)
+    with pytest.raises(ValueError, match=r"no columns \['time'\]"):
+        by_name.set_params(offset_column="time").fit(frame, y)
+
+
+def test_gaps_in_several_targets():
+    y = np.c_[np.sin(2 * X), X**2]
+    gaps = np.where(np.random.default_rng(2).uniform(size=y.shape) < 0.3, np.nan, y)
+    model = KernelRegressor().fit(X, pd.DataFrame(gaps))
+    assert min(model.score(X, y), model.score(X, gaps)) > 0.999
