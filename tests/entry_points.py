@@ -82,7 +82,7 @@ def _conformal_quantiles(f, x, y, p, weights=None, intercept=None, **k):
     return f(y, middle - 0.1, middle + 0.1, 0.8, scale=p, **k)
 
 
-def _cv_plus(f, x, y, p, weights=None, **k):
+def _cv_plus(f, x, y, p, **k):
     return f(KERNEL, x, y, L.Square(), p, 0.8, folds=FOLDS, **k)
 
 

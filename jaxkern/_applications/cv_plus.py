@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxkern._applications.bands import Level, worst_of_rows
 from jaxkern._inputs.checks import require_number, traced
 from jaxkern._inputs.entry import entry_point, prediction
+from jaxkern._inputs.frames import column_names, with_columns
 from jaxkern._inputs.given import Given
 from jaxkern._inputs.layout import with_layout
 from jaxkern._numerics.arrays import columns
@@ -107,6 +108,7 @@ def _fit(
 
     def errors_of(members: Array, fitted: Array) -> Array:
         errors = worst_of_rows(jnp.abs(y - inputs.loss.inverse_link(fitted)) / scale, inputs.mask)
+        errors = jnp.where(inputs.row_weights > 0, errors, jnp.inf)
         return jnp.where(scored(members, len(y)), errors[members], jnp.inf)
 
     errors = jax.vmap(errors_of)(folds.members, solutions.fitted)
@@ -129,6 +131,7 @@ def cv_plus(
     *,
     folds: Any = None,
     scale: ArrayLike = 1.0,
+    weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     covariates: ArrayLike | None = None,
@@ -150,7 +153,8 @@ def cv_plus(
     Args:
         coverage: Between 0 and 1.
         folds: As in `cross_validate`. The default deals the rows into ten.
-        scale: For each column, the relative width. The other keywords are those of `fit`.
+        scale: For each column, the relative width.
+        weights: As in `fit`, like the other keywords. Each row that counts calibrates once.
 
     Examples:
         >>> x = jnp.linspace(0, 1, 20)
@@ -159,15 +163,15 @@ def cv_plus(
         >>> print(lower < jnp.sin(3.0), jnp.sin(3.0) < upper)
         [ True] [ True]
     """
-    given = Given(y, None, mask, intercept, offset, covariates)
+    given = Given(y, weights, mask, intercept, offset, covariates)
     design, sample, layout = read_design(kernel, x, given, gram, centres)
     inputs = as_inputs(sample, loss, lam, None, tol, max_steps)
     require_number(inputs.lam, "lam")
     require_no_grid(inputs.loss, "`jax.vmap`")
-    widths = traced(scale, "scale", sample.y.dtype)
+    widths = traced(with_columns(scale, column_names(y), "scale"), "scale", sample.y.dtype)
     if widths.shape not in ((), sample.y.shape[1:]):
         raise ValueError(f"`scale` must be a number or one for each column; got {widths.shape}.")
-    copies = copies_in_points(x, y, None, mask) if keeps_copies(folds) else None
+    copies = copies_in_points(x, y, weights, mask) if keeps_copies(folds) else None
     count = min(_FOLDS, len(sample.y)) if folds is None else folds
     splits = make_folds(count, as_given(y, sample), folds is None, copies)
     found = _fit(design, inputs, splits, solver, Level.of(coverage, sample.y), widths)

@@ -95,6 +95,10 @@ class Dense(Gram):
             jnp.sqrt(2 * squares) + jnp.abs(largest)
         )
         part = checked_part(self.size)
+        if part.step > 1:  # The sample may miss a wrong entry. No entry exceeds √(Kᵢᵢ Kⱼⱼ).
+            root = jnp.sqrt(jnp.abs(diagonal) + negative_share(dtype) * jnp.sum(jnp.abs(diagonal)))
+            is_bounded = jnp.max(jnp.abs(self.matrix) - root[:, None] * root) <= 0
+            negative = jnp.where(is_bounded, negative, jnp.inf)
         return first_failure(
             (unfinite == 0, Cause.GRAM),
             (jnp.abs(skew) <= allowance, Cause.ASYMMETRIC),

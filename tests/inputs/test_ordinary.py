@@ -1,7 +1,11 @@
 """Inputs as users hold them, which must give the result of clean ones or a message."""
 
 import errno
+import os
 import pickle
+import subprocess
+import sys
+import warnings
 from unittest import mock
 
 import jax
@@ -96,6 +100,10 @@ def test_the_posterior_on_centres_is_near_the_exact_one_and_a_nan_query_is_alone
         lambda: jk.path(GRAM, Y, L.Huber(np.ones(10**6)), np.ones(10**6)),
         lambda: K.Gaussian()(np.zeros(10**6)),
         lambda: jk.grams.Nystrom(K.Gaussian(), np.zeros(10**6), 10**6),
+        lambda: K.Separable(K.Gaussian(), K.Laplace(), np.arange(1e6)).make_gram(X),
+        lambda: jk.diagnose(
+            K.Linear(), *[np.ones(10**6)] * 2, L.Square(), 1, new=np.ones(10**6), influence=True
+        ),
     ],
 )
 def test_what_cannot_fit_is_refused_with_its_size(call):
@@ -149,3 +157,98 @@ def test_a_formula_cannot_close_over_a_value_for_each_row():
     loss = L.FromFunction(lambda y, prediction: (1 + COUNTS) * (y - prediction) ** 2)
     with pytest.raises(ValueError, match="one row at a time"):
         jk.solve(GRAM, Y, loss, 1e-2)
+
+
+@pytest.mark.parametrize(
+    ("loss", "lam"), [(L.Poisson(), 0.01), (L.Poisson(), [0.01, 1]), (L.Tweedie(1.5), 0.01)]
+)
+def test_a_target_with_no_events_spoils_no_other(loss, lam):
+    found = jk.solve(GRAM, np.c_[COUNTS, 0 * COUNTS], loss, lam, intercept=True, offset=Z[:, 0])
+    alone = jk.solve(GRAM, COUNTS, loss, 0.01, intercept=True, offset=Z[:, 0])
+    assert_allclose(np.exp(found.fitted), np.c_[np.exp(alone.fitted), 0 * COUNTS], atol=1e-6)
+
+
+@pytest.mark.parametrize("loss", [L.Square(), L.Huber(0.3), L.Absolute()], ids=repr)
+def test_a_row_that_is_alone_in_its_level_is_held_out_without_a_leak(loss):
+    level = np.r_[np.arange(29) % 3, 3]
+    options = dict(covariates=np.eye(4)[level][:, 1:], intercept=True)
+    before, after = (
+        jk.leave_one_out(GRAM, Y + shift * (level == 3), loss, 0.02, **options).predictions[-1]
+        for shift in (0, 50)
+    )
+    assert before == pytest.approx(float(after), abs=1e-6)
+    scores = [
+        jk.cross_validate(
+            GRAM,
+            Y + shift * (level == 3),
+            loss,
+            [0.1, 0.02],
+            folds=(level == 3) - 1,
+            metric=lambda y, prediction: prediction,
+            **options,
+        ).score
+        for shift in (0, 50)
+    ]
+    assert_allclose(*scores, atol=1e-6)
+    assert np.all((Y.min() < scores[0]) & (scores[0] < Y.max()))
+
+
+@pytest.mark.parametrize("weight", [1e-2, 1e-6])
+def test_a_light_row_keeps_to_the_domain_of_a_formula(weight):
+    envelope = L.FromFunction(lambda y, p: jnp.where(p >= y, p - y, jnp.inf))
+    weights = np.where(Y.max() == Y, weight, 1)
+    found = jk.solve(GRAM, Y, envelope, 1.0, weights=weights, intercept=True)
+    assert np.min(found.fitted - Y) == pytest.approx(0, abs=1e-6)
+
+
+def test_amounts_with_zeros_under_a_power_near_two(float32):
+    y, power = 1e6 * COUNTS, 1.9999
+    found = jk.solve(np.zeros((30, 30)), y, L.Tweedie(power), 1.0, intercept=True)
+    assert_allclose(np.exp(found.fitted), y.mean(), rtol=1e-4)
+
+
+def test_search_says_when_the_best_cell_is_beside_failures():
+    with pytest.warns(UserWarning, match="cells failed, some of them beside the best"):
+        jk.search(K.Gaussian(), X, np.sin(X[:, 0]), L.Square(), [10, 1, 1e-30])
+
+
+@pytest.mark.parametrize("rows", [1100, 2100])
+def test_one_wrong_entry_of_a_large_gram_is_found(rows):
+    x = np.linspace(0, 1, rows)
+    gram = gaussian(x, x, 1.0)
+    gram[1, 2] = gram[2, 1] = 3
+    assert jk.solve(gram, x, L.Square(), 1.0, throw=False).status == jk.Status.INDEFINITE_GRAM
+
+
+def test_cv_plus_takes_weights():
+    weights, options = np.r_[0, 0, 1 + np.arange(28) % 3], dict(coverage=0.8)
+    folds = np.arange(30) % 4
+    given = K.Gaussian(), X, Y, L.Square(), 0.01
+    found = jk.cv_plus(*given, weights=weights, folds=folds, **options)
+    errors = [
+        abs(jk.fit(*given, weights=weights * (folds != k), intercept=True)(X) - Y)[2:][
+            folds[2:] == k
+        ]
+        for k in range(4)
+    ]
+    assert_allclose(np.sort(found.errors, None)[:28], np.sort(np.concatenate(errors)), atol=1e-8)
+
+
+def test_dates_with_a_zone_and_a_frame_of_centres(tmp_path):
+    frame = pd.DataFrame({"day": pd.date_range("2024", periods=30, tz="Europe/Oslo"), "a": Y})
+    with warnings.catch_warnings(action="error"):
+        model = KernelRegressor("gaussian").fit(frame, Y)
+    assert model.score(frame.assign(day=frame.day.dt.tz_convert("UTC")), Y) > 0.99
+    x = pd.DataFrame(X, columns=["a", "b"])
+    model = KernelRegressor(K.Gaussian(), lam=0.01, centres=x[:5]).fit(x, Y)
+    jk.save(tmp_path / "model.jk", model)
+    assert_allclose(jk.load(tmp_path / "model.jk").predict(x), model.predict(x))
+
+
+def test_a_failure_is_nan_where_equinox_is_told_so():
+    program = """if True:
+        import jax, jaxkern as jk
+        fit = lambda y: jk.solve(jax.numpy.eye(2), y, jk.losses.Huber(1.0), 0.1, max_steps=0)
+        print(jax.jit(fit)([1.0, 2.0]).fitted)"""
+    environment = os.environ | {"EQX_ON_ERROR": "nan"}
+    assert b"[nan nan]" in subprocess.check_output([sys.executable, "-c", program], env=environment)
