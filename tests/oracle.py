@@ -25,6 +25,23 @@ def whitened(cross, square):
     return rest[size:]
 
 
+def least_objective(features, y, mass, lam, kappa):
+    """Of Huber's loss on few features with an intercept, by reweighted least squares."""
+    design = np.c_[features, np.ones(len(y))].astype(float)
+    penalty = lam**0.5 * np.eye(design.shape[1])[:-1]
+    weights, last = mass, np.inf
+    for _ in range(5000):
+        root = np.sqrt(weights)
+        w = np.linalg.lstsq(np.r_[root * design, penalty], np.r_[root * y, 0 * penalty[:, :1]])[0]
+        size = abs(y - design @ w)
+        slope = np.minimum(size, kappa)
+        value = np.sum(mass * slope * (size - slope / 2)) + np.sum((penalty @ w) ** 2) / 2
+        if value > (1 - 1e-13) * last:
+            break
+        weights, last = mass * np.where(size > kappa, kappa / np.maximum(size, 1e-300), 1), value
+    return value
+
+
 def monomials(series, x):
     """Features whose sum of fourfold products is the tensor kernel of those coefficients."""
     x = LONG(x)

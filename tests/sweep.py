@@ -153,7 +153,7 @@ def _error(case, mode, logs, x, y, weights, mix, lam, p, rho, max_steps=None):
         seen = jnp.any(y[:N] > 0, 0)
         predicted = seen * (predicted - jnp.sum(seen * predicted, 1, keepdims=True) / seen.sum())
     fields = dict(coef=s.coef, dual=s.dual, intercept=s.intercept, gap=s.gap, status=s.status)
-    fields["primal"] = s.primal
+    fields |= dict(primal=s.primal, objective=s.objective)
     return jnp.mean((predicted - y[N:]) ** 2), fields | dict(
         predicted=predicted, steps=s.steps, estimate=getattr(s, "prediction_error", None)
     )
@@ -188,7 +188,10 @@ def _certified(case, problem, found):
         gram, rho = oracle.monomials(SERIES[case.gram], x), "tensor"
     elif case.gram == "nystrom":
         features = oracle.whitened(gram[:, :CENTRES], gram[:CENTRES, :CENTRES])
-        gram, rho = features, 0
+        # They are so nearly dependent that no dual point serves two factors of the centres' Gram.
+        kappa = problem["p"] if case.loss == "Huber" else np.inf
+        least = oracle.least_objective(features, problem["y"][:N], mass, problem["lam"], kappa)
+        return least, abs(found["objective"] - least)
     given = case.loss, problem["p"], problem["y"][:N], mass, problem["lam"], gram, outputs, rho
     linear = (x, found["primal"]) if case.gram == "features" else None
     primal, dual, outside = oracle.values(
@@ -252,15 +255,13 @@ def judge(case, seed, modes=MODES):
         return
     yield "float64: converged"
     objective, gap = _certified(case, problem, double)
-    # The centres' Gram is so nearly singular that two factors of it pose slightly different
-    # problems.
     if case.gram != "nystrom" and not gap <= double["gap"] + 1e-17 * problem["y"].var():
         yield "float64: gap too small"
     # The oracle reads `coef`, whose rounding moves the fit by eps over `lam`. On a kink the gap is
-    # of the first order in that, and so it is in the difference between those two factors.
-    # A kink's slope has no unit, so there that move counts beside the size of `y`.
+    # of the first order in that. A kink's slope has no unit, so the move counts beside the size of
+    # `y`.
     unit = min(problem["y"].std(), 1) if case.loss in KINKED and case.loss not in CLASSES else 1
-    slack = 1e-14 / (share * unit) if case.gram == "nystrom" or case.loss in KINKED else 0
+    slack = 1e-14 / (share * unit) if case.loss in KINKED else 0
     if not gap <= (2e-6 + slack) * objective + 1e-16 * problem["y"].var():
         yield "float64: wrong value"
     slopes = _slopes(case, problem, double)
