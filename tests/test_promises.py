@@ -133,6 +133,11 @@ def test_added_parameters_by_row_open():
     assert_allclose(jk.solve(np.eye(2), [9, 9], loss, 0.5).fitted, [1, 2])
 
 
+def test_added_kernels_compute_what_they_did():
+    saved = read(FORMATS / "additions-7.jk")
+    assert_allclose([kernel(np.eye(2)) for kernel in saved["objects"]], saved["computed"], 1e-6)
+
+
 def test_added_diagnostics_and_bands_compute_what_they_did():
     saved = read(FORMATS / "additions-5.jk")
     found, bands, scaled = saved["objects"]

@@ -46,7 +46,7 @@ def dtype_of_data(*data: Any) -> np.dtype:
 def _sample_of(frame: Any) -> np.ndarray:
     """An empty array of the dtype in which a data frame or a series will be read."""
     dtype = np.asarray(split_missing(frame)[0]).dtype
-    return np.zeros(0, float if dtype.kind == "O" else dtype)
+    return np.zeros(0, float if dtype.kind in "OU" else dtype)
 
 
 def computed(fn: Callable[[], T], precision: Precision, result: np.dtype) -> T:

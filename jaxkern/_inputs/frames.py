@@ -1,10 +1,13 @@
 """The labels and the dates of data frames, read without importing pandas or polars."""
 
 import itertools
+from numbers import Number
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxkern._inputs.missing import missing_as_nan
 from jaxkern._runtime.warning import warn
 
 Names = tuple[str, ...]
@@ -85,3 +88,52 @@ def refuse_dates(x: Any, name: str) -> None:
             f"{where} holds dates or time spans. Give it a unit first, for example "
             "`(t - t0) / np.timedelta64(1, 'D')` for days since t0."
         )
+
+
+Levels = tuple[Any, ...]
+
+
+def frame_column(x: Any, position: int) -> Any:
+    return x.iloc[:, position] if hasattr(x, "iloc") else x[:, position]
+
+
+def _labels(column: Any) -> list[Any]:
+    """With None for a missing one."""
+    column = (
+        column.astype(object).where(column.notna(), None) if hasattr(column, "notna") else column
+    )
+    labels = column.to_list() if hasattr(column, "to_list") else np.asarray(column).tolist()
+    return [None if label != label else label for label in labels]
+
+
+def levels_of(column: Any) -> Levels | None:
+    """Those of a column of text or of categories, in their own order if they have one."""
+    declared: Any = getattr(column.dtype, "categories", None)
+    if declared is None and np.asarray(column).dtype.kind not in "OUST":
+        return None
+    labels = set(_labels(column)) - {None}
+    if all(isinstance(label, Number) for label in labels):
+        return None
+    is_ordered = getattr(column.dtype, "ordered", hasattr(declared, "dtype"))  # pandas, or polars.
+    return tuple(declared.to_list() if is_ordered else sorted(labels, key=str))
+
+
+def with_codes(x: Any, levels: dict[int, Levels]) -> Any:
+    """Numbers in place of the labels of those columns: −1 if it is missing, and −2 if it is new."""
+    if not levels or isinstance(x, jax.Array):
+        return x
+    x = np.array(x, object) if isinstance(x, list | tuple) else x
+    if isinstance(x, np.ndarray) and x.dtype.kind not in "OUST":
+        return x  # These are codes already.
+    each = [x] if len(x.shape) == 1 else [frame_column(x, k) for k in range(x.shape[1])]
+    for k, column in enumerate(each):
+        if k in levels:
+            codes = {label: code for code, label in enumerate(levels[k])} | {None: -1}
+            each[k] = [codes.get(label, -2) for label in _labels(column)]
+        else:
+            refuse_dates(column, "x")
+            each[k] = missing_as_nan(column)
+    try:
+        return np.stack([np.asarray(column, float) for column in each], 1)
+    except ValueError as error:
+        raise TypeError(f"A column of text needs a `Categorical` kernel: {error}") from error

@@ -56,8 +56,9 @@ def read_design(
     if centres is True:
         raise TypeError("`centres` must be the points, or how many to choose; got True.")
     names = column_names(x)
+    kernel = kernel._for_frame(x)
     centres = as_centres(kernel, centres, x)
-    points = given.points(x)
+    points = given.points(kernel._numbers(x))
     sample = given.sample(len(points), channels=channels, x=x)
     sample = dataclasses.replace(sample, gram_dtype=kernel._dtype_of_values(points))
     x = kernel._points(points)

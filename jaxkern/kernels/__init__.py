@@ -2,6 +2,7 @@
 
 from jaxkern.kernels._base import FromFunction, Kernel
 from jaxkern.kernels._curves import Integral, Longitudinal, Separable
+from jaxkern.kernels._mapped import Metric, OnColumns, OnCurves
 from jaxkern.kernels._standard import (
     Cauchy,
     Gaussian,
@@ -13,6 +14,7 @@ from jaxkern.kernels._standard import (
     Polynomial,
     Radial,
 )
+from jaxkern.kernels._tables import Additive, Categorical, Manhattan, Tasks
 from jaxkern.kernels._tensor import (
     ExponentialTensor,
     LinearTensor,
@@ -22,6 +24,8 @@ from jaxkern.kernels._tensor import (
 )
 
 __all__ = [
+    "Additive",
+    "Categorical",
     "Cauchy",
     "ExponentialTensor",
     "FromFunction",
@@ -32,13 +36,18 @@ __all__ = [
     "Linear",
     "LinearTensor",
     "Longitudinal",
+    "Manhattan",
     "Matern32",
     "Matern52",
+    "Metric",
+    "OnColumns",
+    "OnCurves",
     "Periodic",
     "Polynomial",
     "PolynomialTensor",
     "PowerSeriesTensor",
     "Radial",
     "Separable",
+    "Tasks",
     "TensorKernel",
 ]

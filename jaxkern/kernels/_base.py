@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -24,9 +24,11 @@ from jaxkern._inputs.checks import (
     require_number,
 )
 from jaxkern._inputs.entry import computed, dtype_of_data
-from jaxkern._inputs.frames import Names, column_names, with_columns
+from jaxkern._inputs.frames import Levels, Names, column_names, with_codes, with_columns
 from jaxkern._inputs.layout import Layout, new_points
-from jaxkern._numerics.arrays import Columns, columns, eps
+from jaxkern._inputs.missing import missing_as_nan
+from jaxkern._numerics.arrays import Columns, columns, eps, positive_or_one
+from jaxkern._numerics.averages import mean
 from jaxkern._numerics.blocks import map_blocks
 from jaxkern._numerics.products import mm, product
 from jaxkern._numerics.reductions import all_finite
@@ -43,6 +45,7 @@ from jaxkern.grams._dense import Definite, Dense, as_gram
 from jaxkern.kernels._storage import Storage, check_storage, default_centres, storage_by_size
 
 Matrix = Float[Array, "n k"]
+T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -90,6 +93,26 @@ class AnyKernel(Parametrised):
         """To which the Gram's entries are rounded, whatever dtype is computed in."""
         return np.dtype(float)
 
+    def _for_frame(self, x: Any) -> Self:
+        """With what it must know of the training frame `x`: its columns' positions and levels."""
+        parts = {k: v._for_frame(x) for k, v in vars(self).items() if isinstance(v, AnyKernel)}
+        is_same = all(part is vars(self)[name] for name, part in parts.items())
+        return self if is_same else with_fields(self, parts)
+
+    def _levels(self) -> dict[int, Levels]:
+        """For each column of labels, by position, those that its codes stand for."""
+        parts = (v for v in vars(self).values() if isinstance(v, AnyKernel))
+        return {k: levels for part in parts for k, levels in part._levels().items()}
+
+    def _numbers(self, x: Any) -> Any:
+        """`x` with codes for labels, and with the gaps filled that the kernel can fill."""
+        x = with_codes(x, self._levels())
+        return self._without_gaps(float_points(missing_as_nan(x))) if self._fills_gaps else x
+
+    @property
+    def _fills_gaps(self) -> bool:
+        return any(v._fills_gaps for v in vars(self).values() if isinstance(v, AnyKernel))
+
     def _resolves(self, x: Points) -> Bool[Array, ""] | bool:
         """Whether the dtype of `x` has digits to spare on the scale at which the kernel varies."""
         return True
@@ -98,13 +121,29 @@ class AnyKernel(Parametrised):
         """Whether its Gram is made of pairs of rows, and so can be held in several ways."""
         return False
 
+    def _parts(self, x: Points) -> dict[str, Points]:
+        """The fields that hold kernels, and the points that each is given."""
+        return {}
+
+    def _started(self, x: Points, weights: Float[Array, " n"]) -> Self:
+        """With parameters that suit the scale of `x`, for `learn` to start from."""
+        parts = self._parts(x).items()
+        return with_fields(self, {k: getattr(self, k)._started(z, weights) for k, z in parts})
+
+    def _without_gaps(self, x: Points) -> Points:
+        """`x`, with the NaN filled in that this kernel can do without."""
+        for name, points in self._parts(x).items():
+            x = getattr(self, name)._without_gaps(x) if points is x else x
+        return x
+
     def _named_columns(self, names: Names) -> Names:
         """Of the training frame's columns, those that new points must have."""
         return names
 
     def _read_new(self, layout: Layout | None, x: Any, theta: Any) -> tuple[Points, Points | None]:
         """The arguments of a model's call, read as its training inputs were."""
-        return new_points(layout, x), None if theta is None else new_points(None, theta, "theta")
+        x = self._numbers(with_columns(x, layout and layout.columns))
+        return new_points(None, x), None if theta is None else new_points(None, theta, "theta")
 
     @abc.abstractmethod
     def _at_points(self, new: Points, points: Points | None, coef: Array) -> Columns:
@@ -117,6 +156,13 @@ class AnyKernel(Parametrised):
             raise ValueError("`theta` is for curves: fit with `jk.kernels.Separable`.")
         values = self._at_points(new, points, coef)
         return values.reshape(new.shape[0], *intercept.shape) + intercept
+
+
+def with_fields(module: T, fields: dict[str, Any]) -> T:
+    """A copy, made with no constructor, since a user's subclass may have any."""
+    new = object.__new__(type(module))
+    vars(new).update(vars(module) | fields)
+    return new
 
 
 def resolved_storage(kernel: AnyKernel, x: Any, gram: Any, centres: Any) -> tuple[Any, Any]:
@@ -133,7 +179,9 @@ def as_centres(kernel: AnyKernel, centres: Any, x: Any) -> Any:
     """Points in the columns of `x`. A count stays as it is."""
     if isinstance(centres, EligibleCentres) or not np.ndim(centres):
         return centres
-    return kernel._points(with_columns(centres, column_names(x), "centres"), "centres")
+    return kernel._points(
+        kernel._numbers(with_columns(centres, column_names(x), "centres")), "centres"
+    )
 
 
 def makes_gram(method: F) -> F:
@@ -145,7 +193,8 @@ def makes_gram(method: F) -> F:
         is_widened = present_call() is None and jax.enable_x64.value and dtype == np.float32
 
         def make() -> AnyGram:
-            gram = method(cast(self, float_dtype()), x, *args, **keywords)
+            kernel = cast(self, float_dtype())._for_frame(x)
+            gram = method(kernel, kernel._numbers(x), *args, **keywords)
             return map_floats(weakly_typed, gram) if is_widened else gram
 
         return computed(make, keywords.get("precision", "float64"), dtype)
@@ -229,9 +278,10 @@ class Kernel(AnyKernel):
         dtype = dtype_of_data(x, z) if call is None else call.working
 
         def matrix() -> Matrix:
-            rows = self._points(with_columns(x, column_names(z)))
-            pair = as_pair(rows, None if z is None else self._points(z, "z"))
-            return _evaluate(self, *pair, min(dtype, float_dtype()))
+            kernel = self._for_frame(x if z is None else z)
+            rows = self._points(kernel._numbers(with_columns(x, column_names(z))))
+            pair = as_pair(rows, None if z is None else self._points(kernel._numbers(z), "z"))
+            return _evaluate(kernel, *pair, min(dtype, float_dtype()))
 
         return computed(matrix, precision, dtype)
 
@@ -379,6 +429,9 @@ class _Binary(MatrixKernel):
     left: Kernel
     right: Kernel
 
+    def _parts(self, x: Points) -> dict[str, Points]:
+        return {"left": x, "right": x}
+
     def has_valid_parameters(self) -> Bool[Array, ""]:
         return self.left.has_valid_parameters() & self.right.has_valid_parameters()
 
@@ -416,6 +469,14 @@ class _Scaled(MatrixKernel):
 
     def gram_block(self, x: Points, z: Points) -> Matrix:
         return self.scale * self.kernel._block(x, z)
+
+    def _parts(self, x: Points) -> dict[str, Points]:
+        return {"kernel": x}
+
+    def _started(self, x: Points, weights: Float[Array, " n"]) -> Self:
+        kernel = self.kernel._started(x, weights)
+        size = positive_or_one(mean(kernel._diagonal(x), weights))
+        return with_fields(self, {"kernel": kernel, "scale": self.scale / size})
 
     def has_valid_parameters(self) -> Bool[Array, ""]:
         return self.kernel.has_valid_parameters() & jnp.all(

@@ -1,7 +1,7 @@
 """Kernels for curves as inputs and as outputs."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -31,7 +31,7 @@ from jaxkern._runtime.precision import Precision, float_dtype
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._kernel_protocols import as_pair_kernel
 from jaxkern.grams._operator import with_channels
-from jaxkern.kernels._base import AnyKernel, Kernel, Matrix, MatrixKernel, makes_gram
+from jaxkern.kernels._base import AnyKernel, Kernel, Matrix, MatrixKernel, makes_gram, with_fields
 from jaxkern.kernels._distance import squared_distances
 from jaxkern.kernels._storage import Storage
 
@@ -75,6 +75,11 @@ class Integral(MatrixKernel):
                 f"{self.measure.shape}."
             )
         return scan(add, total, (x, z, self.measure.astype(total.dtype)))[0] / jnp.sum(self.measure)
+
+    def _started(self, x: Points, weights: Float[Array, " n"]) -> Self:
+        points = jax.lax.collapse(jnp.atleast_3d(x), 0, 2)
+        kernel = self.kernel._started(points, jnp.repeat(weights, x.shape[1]))
+        return with_fields(self, {"kernel": kernel})
 
     def has_valid_parameters(self) -> Bool[Array, ""]:
         valid = self.kernel.has_valid_parameters()
@@ -147,6 +152,17 @@ class Separable(AnyKernel):
 
     def _resolves(self, x: Points) -> Array | bool:
         return self.input_kernel._resolves(x)
+
+    def _parts(self, x: Points) -> dict[str, Points]:
+        return {"input_kernel": x}
+
+    def _for_frame(self, x: Any) -> Self:
+        return with_fields(self, {"input_kernel": as_pair_kernel(self.input_kernel)._for_frame(x)})
+
+    def _started(self, x: Points, weights: Float[Array, " n"]) -> Self:
+        grid = float_points(self.theta)
+        outputs = self.output_kernel._started(grid, jnp.ones_like(weights, shape=len(grid)))
+        return with_fields(super()._started(x, weights), {"output_kernel": outputs})
 
     @makes_gram
     def make_gram(
@@ -231,6 +247,9 @@ class Longitudinal(MatrixKernel):
         if theta is None:
             return new_points(layout, x, extra=self.dims), None
         return super()._read_new(layout, x, theta)
+
+    def _parts(self, x: Points) -> dict[str, Points]:
+        return {"input_kernel": x[:, : -self.dims], "output_kernel": x[:, -self.dims :]}
 
     def _named_columns(self, names: Names) -> Names:
         return names[: -self.dims]

@@ -1,24 +1,26 @@
 """Kernels of a distance or of an inner product."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from jaxkern._inputs.checks import Points, parameter
-from jaxkern._numerics.arrays import columns, exp, safe_sqrt
+from jaxkern._numerics.arrays import columns, exp, positive_or_one, safe_sqrt
+from jaxkern._numerics.averages import mean
 from jaxkern._numerics.products import mm
 from jaxkern._runtime.trees import stop_gradient
-from jaxkern.kernels._base import Matrix, MatrixKernel
+from jaxkern.kernels._base import Matrix, MatrixKernel, with_fields
 from jaxkern.kernels._distance import squared_distances
+from jaxkern.kernels._spread import spreads, usual_lengthscale
 
 _FAR = 1e6  # A squared distance at which exp(−d) is zero, and its factor has not overflowed.
 
 
 # Each kernel states its properties beside its own formula: a new formula ends inherited ones.
-_ALWAYS: Any = True
+ALWAYS: Any = True
 
 
 def check_degree(degree: int) -> int:
@@ -27,7 +29,7 @@ def check_degree(degree: int) -> int:
     return int(degree)
 
 
-def _check_features(value: Array, name: str, x: Points) -> None:
+def check_features(value: Array, name: str, x: Points) -> None:
     if value.shape not in ((), (1,), x.shape[-1:], x.shape[1:]):
         raise ValueError(
             f"`{name}` must be a number or have one entry a feature, {x.shape[1:]}; got shape "
@@ -46,15 +48,19 @@ class Radial(MatrixKernel):
 
     lengthscale: Array = eqx.field(converter=parameter, default=1.0)
     has_cusp: ClassVar[bool] = False
-    _needs_floats = _ALWAYS
+    _needs_floats = ALWAYS
 
     @abc.abstractmethod
     def radial_profile(self, squared: Array) -> Array:
         """The kernel at each of the `squared` distances."""
 
     def gram_block(self, x: Points, z: Points) -> Matrix:
-        _check_features(self.lengthscale, "lengthscale", x)
+        check_features(self.lengthscale, "lengthscale", x)
         return self.radial_profile(squared_distances(x, z, self.has_cusp, self.lengthscale))
+
+    def _started(self, x: Points, weights: Float[Array, " n"]) -> Self:
+        lengthscale = usual_lengthscale(self.lengthscale, spreads(x, weights), 2)
+        return with_fields(self, {"lengthscale": lengthscale})
 
     def has_valid_parameters(self) -> Bool[Array, ""]:
         return super().has_valid_parameters() & jnp.all(self.lengthscale > 0)
@@ -70,7 +76,7 @@ class Gaussian(Radial):
         [[1.   0.88]]
     """
 
-    known_definite = _ALWAYS
+    known_definite = ALWAYS
 
     def radial_profile(self, squared: Array) -> Array:
         return exp(-squared / 2)
@@ -85,7 +91,7 @@ class Laplace(Radial):
     """
 
     has_cusp: ClassVar[bool] = True
-    known_definite = _ALWAYS
+    known_definite = ALWAYS
 
     def radial_profile(self, squared: Array) -> Array:
         return exp(-safe_sqrt(squared))
@@ -99,7 +105,7 @@ class Matern32(Radial):
         [[1.   0.78]]
     """
 
-    known_definite = _ALWAYS
+    known_definite = ALWAYS
 
     def radial_profile(self, squared: Array) -> Array:
         d = safe_sqrt(3 * jnp.minimum(squared, _FAR))
@@ -115,7 +121,7 @@ class Matern52(Radial):
         [[1.   0.83]]
     """
 
-    known_definite = _ALWAYS
+    known_definite = ALWAYS
 
     def radial_profile(self, squared: Array) -> Array:
         squared = jnp.minimum(squared, _FAR)
@@ -132,7 +138,7 @@ class Cauchy(Radial):
         [[1.  0.8]]
     """
 
-    known_definite = _ALWAYS
+    known_definite = ALWAYS
 
     def radial_profile(self, squared: Array) -> Array:
         return 1 / (1 + squared)
@@ -151,12 +157,12 @@ class Periodic(MatrixKernel):
     period: Array = eqx.field(converter=parameter, default=1.0)
     lengthscale: Array = eqx.field(converter=parameter, default=1.0)
 
-    known_definite = _ALWAYS
-    _needs_floats = _ALWAYS
+    known_definite = ALWAYS
+    _needs_floats = ALWAYS
 
     def gram_block(self, x: Points, z: Points) -> Matrix:
         for name in "period", "lengthscale":
-            _check_features(getattr(self, name), name, x)
+            check_features(getattr(self, name), name, x)
 
         # The angles of dates change so fast with the period that their differences would cancel.
         # So they count from the value in the range of `z` that is nearest to zero.
@@ -185,8 +191,8 @@ class Linear(MatrixKernel):
         [[0. 2.]]
     """
 
-    known_definite = _ALWAYS
-    _needs_floats = _ALWAYS
+    known_definite = ALWAYS
+    _needs_floats = ALWAYS
 
     def gram_block(self, x: Points, z: Points) -> Matrix:
         return mm(columns(x), columns(z).T)
@@ -207,11 +213,15 @@ class Polynomial(MatrixKernel):
     offset: Array = eqx.field(converter=parameter, default=1.0)
     scale: Array = eqx.field(converter=parameter, default=1.0)
 
-    known_definite = _ALWAYS
-    _needs_floats = _ALWAYS
+    known_definite = ALWAYS
+    _needs_floats = ALWAYS
 
     def gram_block(self, x: Points, z: Points) -> Matrix:
         return (self.scale * Linear().gram_block(x, z) + self.offset) ** self.degree
+
+    def _started(self, x: Points, weights: Float[Array, " n"]) -> Self:
+        size = positive_or_one(mean(jnp.sum(columns(x) ** 2, 1), weights))
+        return with_fields(self, {"scale": self.scale / size})
 
     def has_valid_parameters(self) -> Bool[Array, ""]:
         return super().has_valid_parameters() & jnp.all((self.offset >= 0) & (self.scale > 0))
