@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkern._numerics.arrays import Columns
-from jaxkern._numerics.products import mm
+from jaxkern._numerics.products import half_product, mirrored, mm
 from jaxkern._runtime.attach import attach
 from jaxkern._runtime.batching import lane_by_lane, sharing_first
 from jaxkern._runtime.meshes import varying_like
@@ -45,7 +45,7 @@ def cholesky_solve(lower: Square, v: Columns, half: bool = False) -> Columns:
 
 
 def inverse(matrix: Square) -> Square:
-    """It has derivatives, like the three that follow."""
+    """It has derivatives, like the five that follow."""
 
     def tangent(_: Square, found: Square, change: Square) -> Square:
         return -mm(found, mm(change, found))
@@ -85,6 +85,30 @@ def lower_factor(matrix: Square) -> Square:
         return mm(lower, jnp.tril(inner) - jnp.diag(jnp.diagonal(inner)) / 2)
 
     return attach(jnp.tril(cholesky(stop_gradient(matrix))), matrix, tangent)
+
+
+def definite_inverse(matrix: Square) -> tuple[Square, Float[Array, ""]]:
+    """With the logarithm of the determinant. Both are NaN if there is no Cholesky factor."""
+    return attach(lane_by_lane(_definite_inverse, stop_gradient(matrix)), matrix, _inverse_tangent)
+
+
+def log_determinant(matrix: Square) -> Float[Array, ""]:
+    """Of its size, for any square matrix."""
+    value = lane_by_lane(jnp.linalg.slogdet, stop_gradient(matrix))[1]
+    return attach(value, matrix, lambda a, _, change: jnp.sum(inverse(a).T * change))
+
+
+def _inverse_tangent(
+    _: Square, found: tuple[Square, Array], change: Square
+) -> tuple[Square, Array]:
+    return -mm(found[0], mm(change, found[0])), jnp.sum(found[0] * change)
+
+
+def _definite_inverse(matrix: Square) -> tuple[Square, Float[Array, ""]]:
+    lower = _cholesky(matrix)
+    half = _substitute(lower, jnp.eye(len(matrix), dtype=matrix.dtype), False)
+    found = mirrored(half_product(half, jnp.ones_like(half[0])))
+    return found, 2 * jnp.sum(jnp.log(jnp.diagonal(lower)))
 
 
 def _eigh(matrix: Square) -> tuple[Square, Float[Array, " n"]]:

@@ -85,6 +85,10 @@ class Cause(enum.IntEnum):
         "At this `lam`, one Newton step is far from a refit without the row. Raise `lam`, or use "
         "`cross_validate`."
     )
+    LIKELIHOOD = 208, (
+        "The marginal likelihood is lost to rounding, or an intercept has no curvature. Raise "
+        "`lam`, and pass a Gram from `kernel.make_gram(x)`."
+    )
     PENALIZED_STALLED = 240, (
         "The duality gap stalled at the limit of its precision. Pass a larger `ridge`, `lam` or "
         "`tol`. If you passed `precision`, leave it out."
@@ -167,6 +171,7 @@ class Cause(enum.IntEnum):
         "In float32, `x` is too coarse for the scale of `kernel`, as dates are. Centre it, or "
         "leave out `precision='float32'`."
     )
+    NOISE = 425, "`noise` must be positive."
     STEP_SIZE = 440, "`step_size` must be positive and finite."
     MOMENTUM = 441, "`momentum` must be at least 0 and below 1."
     COUNTS = 442, "`max_steps` must not be negative, and `patience` at least 1."
