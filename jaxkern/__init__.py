@@ -26,7 +26,9 @@ from jaxkern._results.status import SolveError, Status
 from jaxkern._saving.file import load, save
 from jaxkern._selection.cross_validation import CrossValidation, cross_validate
 from jaxkern._selection.grid import path
+from jaxkern._selection.learn import learn
 from jaxkern._selection.leave_one_out import leave_one_out
+from jaxkern._selection.likelihood import marginal_likelihood
 from jaxkern._selection.search import Search, search
 from jaxkern._selection.tune import Tuned, tune
 from jaxkern._solve.cold_start import cold_start
@@ -62,9 +64,11 @@ __all__ = [
     "grams",
     "grids",
     "kernels",
+    "learn",
     "leave_one_out",
     "load",
     "losses",
+    "marginal_likelihood",
     "path",
     "rank_features",
     "regularizers",

@@ -144,10 +144,10 @@ def _default_metric(inputs: Inputs) -> Metric | None:
 
 
 def _of_kernel(index: Any, design: Design, *given: Any) -> tuple[Array, Array]:
-    return _of_design(_kernel_at(design, index), *given)
+    return of_design(_kernel_at(design, index), *given)
 
 
-def _of_design(
+def of_design(
     design: Design,
     inputs: Inputs,
     folds: Folds,
@@ -244,7 +244,7 @@ def _column_lams(design: Design, inputs: Inputs, lams: Array, scoring: Scoring) 
     """Each column's best, under the kernel and loss that were best for all."""
 
     def best(column: Inputs) -> Array:
-        found = _of_design(design, column, *scoring[:3])
+        found = of_design(design, column, *scoring[:3])
         scores, _ = combine(column, scoring.folds.members, *found, scoring.aggregate)
         return jnp.where(jnp.isfinite(jnp.min(scores)), lams[jnp.argmin(scores)], inputs.lam)
 

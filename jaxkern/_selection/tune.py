@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -18,17 +18,15 @@ from jaxkern._inputs.checks import count, length, number
 from jaxkern._inputs.entry import as_caller, entry_point
 from jaxkern._inputs.given import Given
 from jaxkern._inputs.sample import Sample
-from jaxkern._numerics.arrays import ratio
 from jaxkern._numerics.reductions import all_finite
 from jaxkern._results.parameters import tunable
 from jaxkern._results.status import Cause, Outcome, first_failure, raise_if_failed
-from jaxkern._runtime import progress as bars
 from jaxkern._runtime.compilation import compiled, numpy_rules
-from jaxkern._runtime.loops import scan
 from jaxkern._runtime.precision import Precision, float_dtype, result_dtype
-from jaxkern._runtime.trees import cast, select, stop_gradient
+from jaxkern._runtime.trees import cast, stop_gradient
 from jaxkern._runtime.warning import warn
 from jaxkern._selection.copies import copies_in_gram
+from jaxkern._selection.descent import Objective, State, descend
 from jaxkern._selection.folds import Folds, as_given, folds_or_rows, without
 from jaxkern._selection.grid import first_start, next_start
 from jaxkern._selection.leave_one_out import row_scores
@@ -62,7 +60,7 @@ def _built(build: Callable[[Any], Any], params: Any) -> Any:
     return as_caller(lambda: build(params))
 
 
-class _Task(eqx.Module):
+class _Task(Objective):
     build: Callable[[Any], tuple[Any, Any, Any]]
     fixed: Any
     positive: Any
@@ -71,7 +69,6 @@ class _Task(eqx.Module):
     metric: Metric | None
     aggregate: str
     solver: Solver | None
-    optimizer: Any
     regularizer: ConvexFunction | None
     limits: tuple[Any, Any]
 
@@ -95,14 +92,14 @@ class _Task(eqx.Module):
             sample = dataclasses.replace(sample, input_cause=cause)
         return with_gram(as_inputs(sample, loss, lam, self.regularizer, *self.limits), gram)
 
-    def evaluate(self, free: Any, starts: Iterate) -> tuple[Array, tuple[Iterate, Array]]:
+    def evaluate(self, free: Any, carry: Iterate) -> tuple[Array, tuple[Iterate, Array]]:
         inputs = self.inputs(free)
         if self.folds.by_row:
             scores, causes, _ = row_scores(inputs, self.metric)
             value, causes = combine(
                 inputs, self.folds.members, scores, causes, self.aggregate, True
             )
-            return value, (starts, jnp.max(causes))
+            return value, (carry, jnp.max(causes))
         plan = make_plan(build_problem(inputs).problem, self.solver)
 
         def one(members: Array, start: Iterate) -> tuple[Array, Iterate, Array]:
@@ -110,68 +107,18 @@ class _Task(eqx.Module):
             value = score(inputs, self.folds, members, solution.fitted[members], self.metric)
             return value, next_start(solution, start), solution._cause
 
-        scores, starts, causes = jax.lax.map(lambda a: one(*a), (self.folds.members, starts))
+        scores, starts, causes = jax.lax.map(lambda a: one(*a), (self.folds.members, carry))
         value, causes = combine(inputs, self.folds.members, scores, causes, self.aggregate)
         return value, (starts, jnp.max(causes))
 
 
-class _State(NamedTuple):
-    free: Any
-    optimizer: Any
-    starts: Iterate
-    unit: Array  # The first score, by which all are divided so that the units of y do not matter.
-    best: Any
-    best_score: Array
-    cause: Array
-
-
 @compiled
-def _start(task: _Task, params: Any) -> _State:
+def _start(task: _Task, params: Any) -> State:
     free = task.transform(jnp.log, params)
     inputs = task.inputs(free)
     start = first_start(inputs, make_plan(build_problem(inputs).problem, task.solver))
     starts = jax.tree.map(lambda x: jnp.stack([x] * len(task.folds.sizes)), start)
-    zero = jnp.zeros((), inputs.y.dtype)
-    return _State(
-        free, task.optimizer.init(free), starts, zero, free, zero + jnp.inf, jnp.int32(-1)
-    )
-
-
-@compiled
-def _step(task: _Task, state: _State) -> tuple[_State, Array]:
-    (value, (starts, cause)), gradient = jax.value_and_grad(task.evaluate, has_aux=True)(
-        state.free, state.starts
-    )
-    ok = jnp.isfinite(value) & all_finite(gradient)
-    unit = jnp.where(ok & (state.unit == 0), jnp.abs(value), state.unit)
-    gradient = jax.tree.map(lambda g: ratio(g, unit).astype(g.dtype), gradient)
-    updates, optimizer = task.optimizer.update(
-        gradient,
-        state.optimizer,
-        state.free,
-        value=ratio(value, unit),
-        grad=gradient,
-        value_fn=lambda free: ratio(task.evaluate(free, starts)[0], unit),
-    )
-    better = ok & (value < state.best_score)
-    cause = first_failure(cause, (ok, Cause.NO_GRADIENT))
-    best = select(better, state.free, state.best)
-    retreat = jax.tree.map(lambda a, b: (a + b) / 2, state.free, best)
-    new = _State(
-        select(ok, optax.apply_updates(state.free, updates), retreat),
-        select(ok, optimizer, state.optimizer),
-        starts,
-        unit,
-        best,
-        jnp.where(better, value, state.best_score),
-        jnp.where(better | (state.cause < 0), cause, state.cause),
-    )
-    return new, value
-
-
-@compiled
-def _descend(task: _Task, state: _State, steps: int) -> tuple[_State, Array]:
-    return scan(lambda state, _: _step(task, state), state, None, steps)
+    return State.first(task, free, starts, jnp.zeros((), inputs.y.dtype))
 
 
 def _as_callers_integers(leaf: Any) -> Any:
@@ -288,20 +235,13 @@ def tune(
         lambda: copies_in_gram(lambda: _built(build, params)[0], y, weights, mask),
     )
     scoring = splits, metric, aggregate
-    task = _Task(build, fixed, positive, sample, *scoring, solver, optimizer, regularizer, limits)
-    first = state = _start(task, free)
-    if progress and not bars.is_tracing((task, state)):
-        values = []
-        for _ in bars.bar(steps, "step"):
-            state, value = jax.block_until_ready(_step(task, state))
-            values.append(value)
-        history = jnp.stack(values)
-    else:
-        state, history = _descend(task, state, steps)
+    task = _Task(optimizer, build, fixed, positive, sample, *scoring, solver, regularizer, limits)
+    first = _start(task, free)
+    state, history = descend(task, first, steps, progress)
     return raise_if_failed(_conclude(task, first, state, history), throw)
 
 
 @compiled
-def _conclude(task: _Task, first: _State, last: _State, history: Array) -> Tuned:
+def _conclude(task: _Task, first: State, last: State, history: Array) -> Tuned:
     cause = first_failure((all_finite(first.free), Cause.PARAMS), last.cause)
     return Tuned(cause, task.params(last.best), last.best_score, history)

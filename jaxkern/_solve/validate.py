@@ -39,6 +39,7 @@ from jaxkern.grams._regularized import Regularized
 from jaxkern.losses._base import Loss, as_loss, require_no_grid
 from jaxkern.losses._formula import Formula
 from jaxkern.losses._stacked import Stacked
+from jaxkern.losses._thresholds import open_threshold
 from jaxkern.solvers._base import Iterate
 
 # Stand-ins that are in range for every parameter of a built-in loss, and of a built-in regularizer.
@@ -73,7 +74,12 @@ def as_inputs(
     regularizer: Any = None,
     tol: Any = None,
     max_steps: Any = None,
+    is_learned: bool = False,
 ) -> Inputs:
+    if not is_learned and (name := open_threshold(as_loss(loss))):
+        raise TypeError(
+            f"Give the loss its `{name}`, or let `jk.learn` take it from the residuals."
+        )
     if not isinstance(regularizer, ConvexFunction | None):
         raise TypeError(
             f"`regularizer` must be an instance from `jk.regularizers`; got {regularizer!r}."

@@ -1,12 +1,13 @@
 """Losses of the residual."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkern._inputs.checks import parameter
+from jaxkern._inputs.checks import optional_parameter, parameter
 from jaxkern._numerics.arrays import Columns, Scalar, eps, exp
 from jaxkern.convex import Ball, Box, ConvexFunction, Elementwise, InfConv, Norm, SquaredNorm
 from jaxkern.convex._base import Vector, numbers
@@ -15,6 +16,11 @@ from jaxkern.convex._graph import GraphPoint, Scales, graph_point
 from jaxkern.convex._norms import exponent
 from jaxkern.losses._base import Loss, VectorLoss
 from jaxkern.losses._boxed import Boxed
+
+
+def threshold(x: Any) -> Any:
+    """None stands for one that `learn` is to take from the residuals."""
+    return optional_parameter(x)
 
 
 class Square(VectorLoss):
@@ -37,14 +43,15 @@ class Square(VectorLoss):
 class Huber(VectorLoss):
     """‖·‖²/2 □ kappa‖·‖ₚ, for p in [1, ∞]: robust to outliers.
 
-    p = 2 discounts whole rows, and p = 1 single entries. They agree for a scalar target.
+    p = 2 discounts whole rows, and p = 1 single entries. They agree for a scalar target. In
+    `learn` and the estimators `kappa` may be left out, like the `epsilon` of the ε losses.
 
     Examples:
         >>> print(jk.losses.Huber(1.0, p=1)(jnp.array([1.0, -3.0])).round(2))
         3.0
     """
 
-    kappa: Array = eqx.field(converter=parameter)
+    kappa: Array = eqx.field(converter=threshold, default=None)
     p: float = eqx.field(static=True, converter=exponent, default=2.0)
 
     @property
@@ -69,7 +76,7 @@ class SquaredEpsilonInsensitive(VectorLoss):
         8.0
     """
 
-    epsilon: Array = eqx.field(converter=parameter)
+    epsilon: Array = eqx.field(converter=threshold, default=None)
     p: float = eqx.field(static=True, converter=exponent, default=2.0)
 
     @property
@@ -118,7 +125,7 @@ class EpsilonInsensitive(VectorLoss):
         2.0
     """
 
-    epsilon: Array = eqx.field(converter=parameter)
+    epsilon: Array = eqx.field(converter=threshold, default=None)
 
     @property
     def function(self) -> ConvexFunction:

@@ -1,0 +1,355 @@
+"""From a kernel of any parameters to a fitted model, by gradient."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxkern._inputs.by_row import map_rows, row_values, with_row_values
+from jaxkern._inputs.checks import length
+from jaxkern._inputs.entry import entry_point
+from jaxkern._inputs.given import Given
+from jaxkern._inputs.layout import with_layout
+from jaxkern._numerics.arrays import Columns, positive_or_one, ratio
+from jaxkern._numerics.averages import median
+from jaxkern._results.status import first_failure, raise_if_failed
+from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.loops import cond
+from jaxkern._runtime.precision import Precision, coarsest
+from jaxkern._runtime.trees import is_traced, stop_gradient
+from jaxkern._selection.coordinates import free_leaves, moved
+from jaxkern._selection.copies import copies_in_points
+from jaxkern._selection.criteria import Criterion, Rows, points_at, sample_of
+from jaxkern._selection.cross_validation import CrossValidation, summarize
+from jaxkern._selection.descent import State, descend
+from jaxkern._selection.folds import as_given, folds_or_rows
+from jaxkern._selection.mean_curve import with_level, with_smooth_mean
+from jaxkern._selection.search import Scoring, Search, Selection, of_design
+from jaxkern._selection.working import Working, bare_problem, has_labels, relative_lam
+from jaxkern._solve.by_column import is_by_entry, map_columns
+from jaxkern._solve.fit import Design, fit_inputs, read_design
+from jaxkern._solve.validate import Inputs, as_inputs
+from jaxkern.kernels._base import AnyKernel
+from jaxkern.kernels._curves import Separable
+from jaxkern.kernels._storage import Storage
+from jaxkern.losses._base import Loss, require_no_grid
+from jaxkern.losses._regression import Square
+from jaxkern.losses._thresholds import with_any_threshold, with_threshold
+from jaxkern.solvers._base import Solver
+
+_SAMPLE = 512  # Rows of a step. Its cost grows as their cube.
+_SAMPLE_OF_CURVES = 256  # Each fold of theirs takes an eigendecomposition.
+_POOL = 2500  # Rows from which those are drawn, and on which `lam` is chosen.
+_OF_A_CLASS = 20  # The fewest rows that a sample should have of a class.
+_ALL_FOLDS = 600  # Rows up to which every fold is held out in turn, and not the first alone.
+# A rough kernel can take all the noise for signal. That suits the square loss, but under a robust
+# one it would fit the outliers. So there this share of the held-out variance counts as noise at
+# least.
+_LEAST_NOISE = 0.1
+# Decades at which the loss's own `lam` is sought: from the ridge fit's, and for classes from that
+# under which a score would vary as much as a label. It varies from 3 to 60 times as much.
+_DECADES = np.arange(1.5, -2, -0.5)
+_DECADES_OF_LABELS = np.arange(-1, -4, -0.5)
+
+
+class Descended(NamedTuple):
+    """What the descent has found."""
+
+    kernel: AnyKernel
+    ridge: Float[Array, " #m"]  # n · lam, for the square loss.
+    variance: Float[Array, " #m"]  # Of the noise.
+    residual: Columns  # Of the working targets, held out.
+    cause: Int[Array, ""]
+
+
+@functools.cache
+def _optimizer(steps: int) -> Any:
+    """Its `eps` keeps a parameter at rest whose gradient is only rounding."""
+    return optax.adam(optax.cosine_decay_schedule(0.3, steps, 0.03), b1=0.8, b2=0.95, eps=1e-6)
+
+
+def _chance(inputs: Inputs, size: int) -> Float[Array, " n"]:
+    """Higher for the rows of a class that a sample of that `size` might miss."""
+    live = (inputs.live_weights > 0).astype(inputs.y.dtype)
+    if not has_labels(inputs.loss):
+        return jnp.ones_like(live)
+    members = jnp.hstack([inputs.observed > 0.5, inputs.observed < -0.5])
+    expected = jnp.sum(members * live[:, None], 0) * size / jnp.maximum(jnp.sum(live), size)
+    return jnp.max(jnp.where(members, _OF_A_CLASS / positive_or_one(expected), 0), 1, initial=1)
+
+
+@compiled
+def _pool(design: Design, inputs: Inputs) -> tuple[Design, Inputs, Array]:
+    """At most `_POOL` rows, under weights with which they stand for all; and their share."""
+    weights = inputs.live_weights
+    chance = _chance(inputs, _POOL)
+    index = sample_of(Rows(design.x, weights, None, None, chance), _POOL, jax.random.key(1))
+    share = jnp.minimum(_POOL / jnp.sum(weights > 0, dtype=weights.dtype), 1)
+    names = "y", "mask", "offset", "covariates"
+    parts = jax.tree.map(lambda a: a[index], {name: getattr(inputs, name) for name in names})
+    parts["weights"] = (weights / jnp.minimum(chance * share, 1))[index]
+    parts["loss"] = map_rows(lambda values: values[index], inputs.loss)
+    design = design._replace(x=points_at(design.kernel, design.x, index))
+    return design, dataclasses.replace(inputs, **parts), share
+
+
+@compiled
+def _rows(design: Design, inputs: Inputs, is_pooled: bool) -> tuple[Rows, Working, Array]:
+    problem, cause = bare_problem(design.kernel, inputs)
+    basis = problem.span.matrix(problem.target) if problem.intercept else None
+    rows = Rows(design.x, problem.weights, problem.mask, basis, _chance(inputs, _SAMPLE))
+    return rows, Working.of(problem, has_labels(inputs.loss), is_pooled), cause
+
+
+@compiled
+def _begin(criterion: Criterion, is_free: Any) -> tuple[Criterion, State]:
+    rows, working = criterion.rows, criterion.working
+    mass = rows.weights[:, None] * (jnp.ones_like(working.y) if rows.seen is None else rows.seen)
+    started = criterion.start._started(rows.x, rows.weights)
+    start = eqx.combine(eqx.filter(started, is_free), criterion.start)
+    criterion = dataclasses.replace(criterion, start=start)
+    state = criterion.first(is_free)
+    middle = jax.vmap(median, 1)(working.y, mass + ~jnp.any(mass > 0, 0))
+    return criterion, state._replace(carry=state.carry._replace(held_out=middle + 0 * mass))
+
+
+def _descended(criterion: Criterion, is_free: Any, steps: int, progress: bool) -> Descended:
+    criterion, state = _begin(criterion, is_free)
+    return _end(criterion, descend(criterion, state, steps, progress)[0])
+
+
+@compiled
+def _end(criterion: Criterion, state: State) -> Descended:
+    residual = criterion.working.y - state.carry.held_out
+    return Descended(moved(criterion.start, state.best[0]), *state.carry[2:], residual, state.cause)
+
+
+@compiled
+def _without_gross_rows(
+    criterion: Criterion, found: Descended
+) -> tuple[Criterion, Bool[Array, ""]]:
+    """Even clipped, an outlier is noise that favours too smooth a fit."""
+    rows, working = criterion.rows, criterion.working
+    mass = rows.weights[:, None] * (jnp.ones_like(working.y) if rows.seen is None else rows.seen)
+    is_gross = working.is_gross(found.residual, mass, criterion.is_pooled)
+    rows = rows._replace(weights=jnp.where(is_gross, 0, rows.weights))
+    return dataclasses.replace(criterion, rows=rows), jnp.any(is_gross)
+
+
+def _learned_ridge(
+    criterion: Criterion, is_free: Any, may_be_robust: bool, steps: int, progress: bool
+) -> Descended:
+    found = _descended(criterion, is_free, steps, progress)
+    if not may_be_robust:
+        return found
+    criterion, has_gross = _without_gross_rows(criterion, found)
+
+    def again() -> Descended:
+        second = _descended(criterion, is_free, steps, progress)
+        is_kept = criterion.rows.weights[:, None] > 0
+        return second._replace(residual=jnp.where(is_kept, second.residual, found.residual))
+
+    if is_traced(has_gross):
+        return cond(has_gross, again, lambda: found)
+    return again() if has_gross else found
+
+
+@compiled
+def _loss_and_lams(
+    found: Descended, working: Working, inputs: Inputs, loss: Loss, is_separate: bool
+) -> tuple[Loss, Array]:
+    """With its threshold filled in, and the `lam` that suits it on these rows."""
+    problem = bare_problem(found.kernel, inputs)[0]
+    count = jnp.sum(problem.weights > 0, dtype=problem.lam.dtype)
+    lams = found.ridge / count
+    if has_labels(loss):
+        lams /= positive_or_one(found.variance)
+    elif not loss.is_square:
+        residual = problem.observed(found.residual)
+        limit = working.limit(residual, problem.mass, False)
+        squares = jnp.sum(problem.mass * jnp.clip(residual, -limit, limit) ** 2, 0)
+        lams *= jnp.maximum(
+            _LEAST_NOISE * ratio(squares, jnp.sum(problem.mass, 0) * found.variance), 1
+        )
+        measure = problem.operator.quadrature
+        loss = with_threshold(loss, working.unit * residual, problem.mass, measure)
+        problem = bare_problem(found.kernel, dataclasses.replace(inputs, loss=loss))[0]
+        lams *= relative_lam(problem, working, residual)
+    if is_separate:
+        return loss, jnp.broadcast_to(lams, inputs.y.shape[1:])
+    return loss, jnp.exp(jnp.mean(jnp.log(lams)))
+
+
+def _scoring(design: Design, inputs: Inputs) -> Scoring:
+    """Leave-one-out, unless its step would be dense in all the entries of `y`."""
+    n = len(inputs.y)
+    is_coupled = isinstance(design.kernel, Separable) or not (
+        inputs.y.size == n or is_by_entry(inputs.loss, inputs.y)
+    )
+    has_closed_form = inputs.loss.is_square and inputs.mask is None and inputs.covariates is None
+    folds: Any = "leave_one_out"
+    if (is_coupled or n > _ALL_FOLDS) and not has_closed_form:
+        folds = np.random.default_rng(0).permutation(n) % min(4, n)
+        folds = folds if n <= _ALL_FOLDS else np.where(folds == 0, 0, -1)
+    metric = None if inputs.loss.is_square else "loss"
+    return Scoring(folds_or_rows(folds, inputs.y, lambda: None), None, metric, "mean", False)
+
+
+def choose_by_gradient(
+    design: Design,
+    inputs: Inputs,
+    is_free: Any,
+    has_lam: bool = False,
+    steps: int = 60,
+    progress: bool = False,
+) -> Selection:
+    """All of `learn` but its final fit. `is_free` has a flag for each leaf of the kernel."""
+    design, inputs = stop_gradient((design, inputs))
+    given, share = inputs, 1.0
+    pool = design._replace(storage="dense", centres=None)
+    if len(inputs.y) > _POOL:
+        pool, inputs, share = _pool(pool, inputs)
+    loss = inputs.loss
+    inputs = dataclasses.replace(inputs, loss=with_any_threshold(loss), tol=None, max_steps=None)
+    is_curves = isinstance(design.kernel, Separable)
+    is_separate = not (is_curves or has_labels(loss)) and is_by_entry(inputs.loss, inputs.y)
+    is_pooled = inputs.y.size > len(inputs.y) and not is_separate
+    rows, working, cause = _rows(pool, inputs, is_pooled)
+    ridge = None
+    if has_lam and loss.is_square:
+        ridge = jnp.sum(given.live_weights > 0) * jnp.atleast_1d(inputs.lam)
+    size = min(len(inputs.y), _SAMPLE_OF_CURVES if is_curves else _SAMPLE)
+    is_rounded = coarsest(inputs.gram_dtype, inputs.y.dtype) != np.float64
+    static = size, is_pooled, is_rounded
+    criterion = Criterion(_optimizer(steps), design.kernel, rows, working, ridge, *static)
+    may_be_robust = not (loss.is_square or has_labels(loss))
+    found = _learned_ridge(criterion, is_free, may_be_robust, steps, progress)
+    loss, lam = _loss_and_lams(found, working, inputs, loss, is_separate)
+    inputs = dataclasses.replace(inputs, loss=loss)
+    pool = pool._replace(kernel=found.kernel)
+    # The likelihood's own `lam` stands where it has seen all the rows.
+    is_final = loss.is_square and size == len(given.y) and not is_curves
+    is_final &= len(found.ridge) == lam.size
+    decades = _DECADES_OF_LABELS if has_labels(loss) else _DECADES
+    factors = np.ones(1) if has_lam or is_final else 10**decades
+    inputs = dataclasses.replace(inputs, lam=given.lam / share if has_lam else lam)
+    factors = jnp.asarray(factors, lam.dtype)
+    lams = inputs.lam.ravel()[0] * factors
+    if inputs.lam.ndim:
+        validation, failure, lam = _validated_columns(pool, inputs, factors)
+    else:
+        validation, failure = _validated(pool, inputs, factors)
+        lam = validation.best_lam
+    whole = with_row_values(loss, row_values(given.loss))
+    validation = dataclasses.replace(validation, best_loss=whole)
+    best = dataclasses.replace(given, loss=whole, lam=given.lam if has_lam else share * lam)
+    cause = first_failure(cause, found.cause, failure)
+    return Selection(design._replace(kernel=found.kernel), best, validation, lams, cause)
+
+
+def _validated(design: Design, inputs: Inputs, factors: Array) -> tuple[CrossValidation, Array]:
+    """At those multiples of `lam`; and the cause."""
+    scoring = _scoring(design, inputs)
+    grid = dataclasses.replace(inputs, lam=inputs.lam * factors)
+    found = of_design(design, grid, *scoring[:3])
+    return summarize(grid, scoring.folds.members, *found, scoring.aggregate)
+
+
+@compiled
+def _validated_columns(
+    design: Design, inputs: Inputs, factors: Array
+) -> tuple[CrossValidation, Array, Array]:
+    """Each at multiples of its own `lam`. The scores are summed, and come with each one's best."""
+    (each, causes), shares = map_columns(
+        lambda column: _validated(design, column, factors), inputs, inputs.lam, is_stored=True
+    )
+    score = jnp.sum(each.score, 0)
+    index = jnp.argmin(score)
+    parts = jnp.max(each._cause, 0), jnp.sum(each.scores, 0), score, (index,), score[index]
+    validation = CrossValidation(*parts, inputs.lam[0] * factors[index], inputs.loss)
+    return validation, jnp.max(causes), each.best_lam * positive_or_one(shares)
+
+
+def _merged_copies(x: Any, y: Any, inputs: Inputs) -> Inputs:
+    """A row beside its copy would seem to have no noise. So the first takes all their weight."""
+    first = copies_in_points(x, y, inputs.weights, inputs.mask)
+    if first is None or np.array_equal(first, np.arange(len(first))):
+        return inputs
+    weights = jnp.zeros_like(inputs.row_weights).at[first].add(inputs.row_weights)
+    return dataclasses.replace(inputs, weights=weights)
+
+
+@entry_point("x", "y")
+def learn(
+    kernel: AnyKernel,
+    x: ArrayLike,
+    y: ArrayLike,
+    loss: Any = Square(),
+    lam: ArrayLike | None = None,
+    *,
+    fixed: str | Sequence[str] = (),
+    steps: int = 60,
+    progress: bool = False,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    covariates: ArrayLike | None = None,
+    intercept: bool = True,
+    solver: Solver | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    throw: bool = True,
+    gram: Storage = "dense",
+    centres: Any = None,
+    precision: Precision = "float64",
+) -> Search:
+    """Find every parameter of `kernel` by gradient, and `lam`, and fit with them.
+
+    The kernel follows the marginal likelihood, of targets that outliers cannot capture if the loss
+    is robust; or for curves their held-out error. `lam` then follows the loss's own held-out error.
+    Derivatives of the model are those of the final fit, with the choice held fixed.
+
+    Args:
+        kernel: Its shapes say what is learned: `Gaussian()` has one lengthscale, and
+            `Gaussian(np.ones(d))` one for each feature. Lengthscales start from the spread of `x`.
+            A period, and any parameter of your own, starts from the value that it has.
+        loss: A threshold that is left out, as in `Huber()`, is taken from the residuals.
+        lam: Give it to hold it fixed. Several targets otherwise each get their own, unless the
+            loss or the kernel couples them.
+        fixed: The kernel's parameters that keep their values, such as "period" or "left.scale".
+        steps: The number of gradient steps.
+        progress: Show a tqdm bar, unless under a JAX transformation.
+        intercept: As in `fit`, like the other keywords. But for curves with no covariates it is one
+            number, and a constant is added to the input kernel, so the mean curve is smooth too.
+
+    Examples:
+        >>> x = jax.random.normal(jax.random.key(0), (40, 2))
+        >>> best = jk.learn(jk.kernels.Gaussian(jnp.ones(2)), x, jnp.sin(2 * x[:, 0]))
+        >>> used, unused = best.model.kernel.lengthscale
+        >>> print(unused > 10 * used)
+        True
+    """
+    given = Given(y, weights, mask, intercept, offset, covariates)
+    design, sample, layout = read_design(kernel, x, given, gram, centres)
+    inputs = as_inputs(sample, loss, 1.0 if lam is None else lam, None, tol, max_steps, True)
+    require_no_grid(inputs.loss, "`jk.search`")
+    design, inputs, level = with_smooth_mean(design, inputs)
+    names = (fixed,) if isinstance(fixed, str) else tuple(fixed)
+    distinct = _merged_copies(design.x, as_given(y, sample), inputs)
+    options = lam is not None, length(steps, "steps", 1), bool(progress)
+    chosen = choose_by_gradient(design, distinct, free_leaves(design.kernel, names), *options)
+    found = chosen.inputs
+    inputs = dataclasses.replace(
+        inputs, loss=found.loss, lam=inputs.lam if lam is not None else found.lam
+    )
+    design = design._replace(kernel=chosen.design.kernel)
+    model = with_layout(with_level(fit_inputs(design, inputs, solver, None, 0), level), layout)
+    cause = first_failure(chosen.cause, model._cause)
+    return raise_if_failed(Search(cause, model, chosen.validation, chosen.lams, inputs.lam), throw)
