@@ -14,15 +14,16 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxkern._inputs.checks import read_points
 from jaxkern._inputs.entry import computed, dtype_of_data
-from jaxkern._inputs.frames import date_columns, require_same_order
+from jaxkern._inputs.frames import Levels, date_columns, require_same_order
 from jaxkern._inputs.layout import named_covariates
 from jaxkern._inputs.missing import complete, missing_as_nan
 from jaxkern._results.exact import exact, narrowed, safe_from_narrowing
 from jaxkern._runtime.float64 import in_float64
 from jaxkern.losses import Loss
-from jaxkern.sklearn._candidates import as_kernel
+from jaxkern.sklearn._kernels import as_kernel
 from jaxkern.sklearn._padding import padded_call, support
 from jaxkern.sklearn._parameters import named_parameters, with_parameter
+from jaxkern.sklearn._table import as_codes, filled, medians_and_gaps
 
 F = TypeVar("F", bound=Callable[..., Any])
 _PACKING, _ANY_ENTRIES = 100, 2**26  # See `_check_packed_sizes`.
@@ -183,6 +184,9 @@ class Estimator(BaseEstimator):
     offset_column: Any = None
     covariate_columns: Any = None
     n_features_in_: int
+    _levels: dict[int, Levels] | None = None
+    _gaps: tuple[np.ndarray, np.ndarray] | None = None  # See `medians_and_gaps`.
+    _labels: tuple[int, ...] = ()
     _has_offset = False
     _default_kernel = True  # Whether `kernel=None` stands for a Gaussian.
 
@@ -216,10 +220,22 @@ class Estimator(BaseEstimator):
             model = jax.tree.map(_unpacked, self.model_, is_leaf=_is_packed)
             self.model_ = safe_from_narrowing(model)
 
+    @property
+    def _takes_tables(self) -> bool:
+        """Whether `X` may have categories and gaps."""
+        return False
+
+    def _levels_of(self, X: Any) -> dict[int, Levels]:
+        return {}
+
     def _validated(self, X: Any, y: Any = "no_validation", **options: Any) -> Any:
         if not isinstance(y, str):
             require_same_order(X=X, y=y)
         X = self._dates_as_numbers(X, options.get("reset", True))
+        if options.get("reset", True):
+            self._levels = self._levels_of(X)
+        X = as_codes(X, self._levels or {})
+        options["ensure_all_finite"] = "allow-nan" if self._takes_tables else True
         given = missing_as_nan(X), y if isinstance(y, str) else missing_as_nan(y)
         found = validate_data(self, *given, dtype=DTYPES, accept_sparse="csr", **options)
         return jax.tree.map(lambda a: a.toarray() if issparse(a) else np.asarray(a), found)
@@ -252,7 +268,7 @@ class Estimator(BaseEstimator):
     def _split(
         self, X: Any, x: np.ndarray, offset: Any, covariates: Any, weights: Any = None
     ) -> tuple[np.ndarray, Any]:
-        """The kernel's columns of `x`, which was `X`, and the `linear_terms`."""
+        """The kernel's columns of `x` and the `linear_terms`. Only a fit has `weights`."""
         of_offset, of_covariates = map(
             self._positions, (self.offset_column, self.covariate_columns)
         )
@@ -260,7 +276,15 @@ class Estimator(BaseEstimator):
             raise ValueError("Name one `offset_column`, and give the covariates in one way only.")
         offset = x[:, of_offset[0]] if of_offset and offset is None else offset
         covariates = x[:, of_covariates] if of_covariates else covariates
-        rest = np.delete(x, of_offset + of_covariates, 1) if of_offset or of_covariates else x
+        if set(self._levels or ()) & {*of_offset, *of_covariates}:
+            raise ValueError("An offset or a covariate must be a column of numbers.")
+        kept = np.setdiff1d(np.arange(x.shape[1]), of_offset + of_covariates)
+        rest = x if len(kept) == x.shape[1] else x[:, kept]
+        if weights is not None:
+            self._labels = tuple(np.flatnonzero(np.isin(kept, list(self._levels or ()))).tolist())
+            self._gaps = medians_and_gaps(rest, weights) if self._takes_tables else None
+        if self._gaps is not None:
+            rest = filled(rest, *self._gaps)
         return rest, linear_terms(X, x, offset, covariates, weights)
 
     @predicting
@@ -284,6 +308,7 @@ class Estimator(BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self._takes_tables
         tags.input_tags.pairwise = isinstance(self.kernel, str) and self.kernel == "precomputed"
         return tags
 

@@ -1,41 +1,37 @@
-"""Default hyperparameters, from the leave-one-out errors and likelihoods of ridge fits.
+"""What is left to an estimator is learned, as by `jk.learn`.
 
-It runs in NumPy on a sample of the distinct rows, so it compiles next to nothing, and neither the
-scale of the weights nor a repeated row has a say. Under a loss of bounded influence the fits are to
-targets pulled in towards the last fit, so that outliers have none either.
+That runs on the distinct rows in sorted order, so neither the order of the rows, nor a repeated row
+in place of a weight, has a say. Small problems are padded, so that they share their programs.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
 
 from jaxkern._inputs.by_row import row_values
-from jaxkern._runtime.compilation import compiled
-from jaxkern.convex._base import ConvexFunction
-from jaxkern.kernels import Laplace, Linear
-from jaxkern.kernels._base import Precomputed
-from jaxkern.losses import Square
+from jaxkern._inputs.given import Given
+from jaxkern._results.status import raise_if_failed
+from jaxkern._selection.coordinates import free_leaves
+from jaxkern._selection.learn import choose_by_gradient
+from jaxkern._selection.mean_curve import with_smooth_mean
+from jaxkern._solve.fit import read_design
+from jaxkern._solve.validate import as_inputs
+from jaxkern.kernels._base import Precomputed, with_fields
+from jaxkern.kernels._curves import Separable
+from jaxkern.kernels._mapped import Compressed
+from jaxkern.kernels._standard import Laplace
 from jaxkern.losses._base import as_loss, require_no_grid
-from jaxkern.sklearn._candidates import by_relevance, candidates, variation_between_neighbours
-from jaxkern.sklearn._ridge import RidgePath
+from jaxkern.losses._regression import Square
+from jaxkern.losses._thresholds import open_threshold
+from jaxkern.sklearn._kernels import ROUGH, output_kernel, table_kernel
+from jaxkern.sklearn._padding import padded
 from jaxkern.sklearn._rows import distinct, typical, varying, weighted_median
-from jaxkern.sklearn._sample import sample_rows
-from jaxkern.sklearn._working import working_targets
 
-_SAMPLE = 800  # An eigendecomposition of this size takes a tenth of a second.
-_CLIP = 2.5  # Robust standard deviations beyond which a residual is pulled in.
-_GROSS = 2  # Times that, beyond which its row is left out.
-_ROUNDS = 5  # Of pulling the targets in and fitting again.
-# A candidate's error is multiplied by exp(handicap / rows), as in Akaike's criterion, so a handicap
-# decides on few rows and fades on many. These three were set on the data of `benchmarks.defaults`.
-_HANDICAP_PER_ROOT_FREEDOM = 12  # Times the square root of the degrees of freedom.
-_HANDICAP_PER_OCTAVE = 8  # For each factor of two away from the usual lengthscale.
-_HANDICAP_PER_DECADE = 16  # For each factor of ten by which `lam` is below 1 / rows.
-_HIDDEN_NOISE = 0.15  # See `_least_lam`. It was set on casp.csv.
-_STRAYS = 1 / 500  # Misclassifying this share of the rows counts as no mistake.
-_TIE = 1e-3  # A rougher fit must be better by this share.
+_COLUMNS = 8  # A small table is padded to a multiple of so many.
+_FEW_ROWS = 256
+_BULK = 3  # Typical deviations within which `Compressed` is nearly linear.
 
 
 def chosen_loss(loss: Any, default: Any = Square()) -> Any:
@@ -47,266 +43,137 @@ def chosen_loss(loss: Any, default: Any = Square()) -> Any:
 
 
 class Task(NamedTuple):
-    """What is to be fitted. For curves, `outputs` is the Gram of the grid under its `measure`."""
+    """What is to be fitted. `y` is as the loss takes it."""
 
     x: np.ndarray
     y: np.ndarray
     weights: np.ndarray
     loss: Any
     intercept: bool
-    classes: bool = False
-    outputs: np.ndarray | None = None
-    measure: np.ndarray | None = None
+    mask: np.ndarray | None = None
     offset: np.ndarray | None = None
     covariates: np.ndarray | None = None
-    separate: bool = False  # Whether each column of `y` gets a `lam` of its own.
-
-
-class Subsample(NamedTuple):
-    """The distinct rows on which the choice is made."""
-
-    rows: np.ndarray
-    weights: np.ndarray
-    share: float  # Of all the distinct rows.
+    labels: tuple[int, ...] = ()  # The columns of `x` that hold codes.
 
 
 class Choice(NamedTuple):
-    """For separate targets, `lam` and what belongs to it are vectors."""
-
     kernel: Any
     lam: Any
-    slope: Any  # By which the loss's `lam` exceeds that of ridge regression.
-    rows: np.ndarray
-    coef: np.ndarray  # Of the ridge fit on those rows, which are the sample's less any outliers.
-    usual: Any = None  # The `lam` at which the kernel's variance equals the noise's.
-    least: Any = None
-    sample: Subsample | None = None
-    is_safe: bool = False  # Whether the fit already tells the classes apart: see `_pilot`.
+    loss: Any
+    level: np.ndarray | None = None  # Of curves whose mean is in the kernel.
 
 
-@compiled
-def _gradients(loss: Any, residuals: Any, measure: Any) -> Array:
-    function = loss if measure is None or loss.elementwise else loss.under(measure)
-    return jax.vmap(function.gradient)(residuals)
+def _distinct_rows(task: Task, is_given: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Their positions and weights, padded."""
+    points = task.x[:, :: -(-len(task.x) // 64)] if is_given else task.x
+    rest = (task.y, task.mask, task.offset, task.covariates)
+    others = np.hstack([a.reshape(len(a), -1) for a in rest if a is not None])
+    rows, weights, _ = distinct(points, others, task.weights)
+    return padded(rows), padded(weights / weights.mean(), "constant")
 
 
-def _influence(task: Task, residuals: np.ndarray) -> np.ndarray:
-    if not isinstance(task.loss, ConvexFunction) or type(task.loss) is Square:
-        return residuals
-    return np.asarray(_gradients(task.loss, residuals, task.measure))
+class _Columns(NamedTuple):
+    """The kernel to learn and its points; and the way from its leaves to the kernel for `x`."""
 
-
-def _slope(task: Task, residuals: np.ndarray) -> float:
-    """Var ψ / Cov(ψ, r) for the loss's gradient ψ.
-
-    The loss acts as the square loss times the mean of ψ′, on noise of variance Var ψ over that
-    mean squared. A ridge fit's best `lam` is in proportion to the variance of its noise.
-    """
-    for stretch in 2.0 ** np.arange(40):  # A tube may hold every residual.
-        r = stretch * residuals
-        psi = _influence(task, r)
-        if np.mean(psi != 0) >= 0.2:
-            psi = psi - psi.mean(0)
-            return float(np.sum(psi**2) / np.sum(psi * r)) if np.sum(psi * r) > 0 else 1.0
-    return 1.0
-
-
-class _Pilot(NamedTuple):
-    score: float
     kernel: Any
-    lam: np.ndarray  # One, or one for each column.
-    least: float
-    unit: float
-    coef: np.ndarray
-    residuals: np.ndarray
-    is_safe: bool
+    points: np.ndarray
+    finish: Callable[[Any], Any]
 
 
-def _pilot(
-    task: Task, ridges: list[Any], shares: np.ndarray, y: np.ndarray, target: np.ndarray, limit: Any
-) -> _Pilot:
-    """Of the ridge fits to `target`, that of least Huber loss on `y`, with its knee at `limit`."""
-    gains = np.ones(1)
-    forth = None
-    back = None
-    if task.outputs is not None and task.measure is not None:
-        root = np.sqrt(task.measure)
-        gains, basis = np.linalg.eigh(root[:, None] * task.outputs * root)
-        gains = np.maximum(gains, 0)
-        forth = root[:, None] * basis
-        back = basis.T / root
-    # Rounding bounds `lam` from below. A rounded Gram does the more so, the fewer the rows.
-    is_rounded = ridges[0][0]._dtype_of_values(task.x) != np.float64
-    least = 4e-4 / min(len(y), 400) ** 0.5 if is_rounded else 1e-9
-    levels = gains.max() * 10 ** np.arange(0.5, np.log10(least), -1 / 3)
-    best = None
-    # Whatever the fit, an outlier costs about this much, which would drown the rest.
-    excess = np.clip(y - target, -limit, limit)
-    constant_part = (excess * (2 * (y - target) - excess))[:, None]
-    rotated = target if forth is None else target @ forth
-
-    def pooled(by_column: np.ndarray) -> np.ndarray:
-        return by_column if task.separate else by_column.sum(-1, keepdims=True)
-
-    def mean(by_row: np.ndarray) -> np.ndarray:
-        return pooled(np.tensordot(shares, by_row, 1))
-
-    for kernel, octaves, ridge in ridges:
-        lams = ridge.unit * levels
-        coef, left, leverage = ridge.fits(rotated, lams, gains)
-        left = (left if back is None else left @ back) + (y - target)[:, None]
-        if task.classes:  # A score beyond its label is no error.
-            left = np.where(left * (2 * y - 1)[:, None] > 0, left, 0)
-        clipped = np.clip(left, -limit, limit)
-        scores = mean(clipped * (2 * left - clipped) - constant_part)
-        if not task.classes:  # This varies less from sample to sample, but trusts the kernel more.
-            scores += len(gains) * pooled(ridge.evidence(rotated, lams, gains))
-        if np.isfinite(limit).all():  # A lone outlier drags the fit, which no other row notices.
-            odds = 1 / np.maximum(1 - leverage.mean(2, keepdims=True), 1e-12) - 1
-            scores += mean(np.minimum(abs(y - target)[:, None], odds * limit / 2) ** 2)
-        # On few rows one fit among so many wins by luck. Each pays for its degrees of freedom,
-        # and for how far it is from the usual lengthscale and from the usual lam of 1 / rows.
-        freedom = np.abs(leverage.mean(2).sum(0))
-        handicap = _HANDICAP_PER_ROOT_FREEDOM * np.sqrt(freedom) + _HANDICAP_PER_OCTAVE * octaves
-        if type(kernel) is not Linear:  # No lam makes it more flexible than least squares.
-            decades = np.maximum(-np.log10(levels / gains.max() * len(y)), 0)
-            handicap += _HANDICAP_PER_DECADE * decades
-        handicap *= 1 if task.classes else min(12 / len(y), 1)  # Only a few labels decide a score.
-        scores += np.expm1(handicap / len(y))[:, None] * mean(clipped**2)
-        k = np.argmax(scores <= scores.min(0) + _TIE * abs(scores.min(0)), 0)
-        score = np.take_along_axis(scores, k[None], 0).sum()
-        coef, left = (np.take_along_axis(a, k[None, None], 1)[:, 0] for a in (coef, left))
-        mistakes = np.sum((y - left).argmax(1) != y.argmax(1)) if task.classes else np.inf
-        if best is None or score < best.score - _TIE * abs(best.score):
-            is_safe = bool(mistakes <= _STRAYS * len(y) and octaves <= 1)
-            best = _Pilot(score, kernel, lams[k], lams[-1], ridge.unit, coef, left, is_safe)
-        # Separate classes are all classified rightly by many kernels. The roughest then has the
-        # least score, but draws its boundary so tightly around a small class that new members fall
-        # outside. So a kernel that is only an octave too smooth, and all but never errs, stays.
-        if best.is_safe:
-            break
-    assert best is not None
-    return best
+def _side_by_side(x: np.ndarray, groups: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Those groups of columns, padded with zeros on few rows; and their new positions."""
+    unit = _COLUMNS if len(x) <= _FEW_ROWS else 1
+    parts = [np.pad(x[:, group], ((0, 0), (0, -len(group) % unit))) for group in groups]
+    ends = np.cumsum([part.shape[1] for part in parts])
+    return np.hstack(parts), np.split(np.arange(ends[-1]), ends[:-1])
 
 
-def _least_lam(pilot: _Pilot, points: np.ndarray, sampled: float) -> float:
-    """A floor on `lam` for all the rows, of which `points` are the share `sampled`.
+def _of_family(kind: type, x: np.ndarray) -> _Columns:
+    used = np.flatnonzero(varying(x))
+    points, (positions,) = _side_by_side(x, [used if used.size else np.zeros(1, int)])
 
-    A rough kernel varies so much between neighbours that, on a sample, it absorbs any smaller
-    noise, and interpolation scores as well as smoothing. All the rows are closer together, and
-    would have that noise fitted. So it is taken to be a share of that variation. Such a Gram is
-    also far from singular, so rounding allows a `lam` that goes on falling as 1 / √n.
-    """
-    if sampled == 1 or type(pilot.kernel) is not Laplace:
-        return pilot.least
-    noise = _HIDDEN_NOISE * variation_between_neighbours(pilot.kernel, points)
-    return max(noise * sampled / len(points), pilot.least * sampled**0.5)
+    def finish(learned: Any) -> Any:
+        lengthscale = 1e6 * np.maximum(np.abs(x).max(0), 1).astype(float)  # Of a constant column.
+        lengthscale[used] = learned.lengthscale[: len(used)]
+        return kind(lengthscale)
+
+    return _Columns(kind(np.ones(len(positions))), points, finish)
 
 
-def _limit(residuals: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    return _CLIP * 1.4826 * np.array([typical(column, shares) for column in residuals.T])
+def _of_table(x: np.ndarray, weights: np.ndarray, task: Task, for_curves: bool) -> _Columns:
+    used = np.flatnonzero(varying(x)) if varying(x).any() else np.zeros(1, int)
+    groups = [np.setdiff1d(used, task.labels), np.intersect1d(used, task.labels)]
+    groups = [group.astype(int) for group in groups]
+    x = x.astype(float)
+    centre = weighted_median(x[weights > 0], weights[weights > 0])
+    spread = _BULK * np.array([typical(column, weights) for column in (x - centre).T])
+    points, positions = _side_by_side(np.arcsinh((x - centre) / spread), groups)
+    options = np.count_nonzero(weights), for_curves
+
+    def finish(learned: Any) -> Any:
+        leaves, structure = jax.tree.flatten(table_kernel(*groups, *options))
+        pairs = zip(jax.tree.leaves(learned), leaves, strict=True)
+        cut = (leaf[: len(like)] if np.ndim(like) else leaf for leaf, like in pairs)
+        return Compressed(structure.unflatten(cut), centre, spread)
+
+    return _Columns(table_kernel(*positions, *options), points, finish)
 
 
 def choose(
-    kernel: Any, lam: Any, task: Task, robust: bool = False, any_family: bool = False
+    kernel: Any, lam: Any, task: Task, curves: Separable | None = None, progress: bool = False
 ) -> Choice:
-    """`lam` if it is None, and the lengthscales if `kernel` is a class.
+    """`lam` if it is None, an open threshold, and the kernel if it is a class or None.
 
-    With `any_family`, a rough kernel competes with that class wherever the rows are sampled.
+    For curves, `kernel` is that of the inputs. The output kernel of `curves` is learned too if all
+    else is, and it is None.
     """
-    x = task.x
-    y = task.y.reshape(len(task.x), -1).astype(float)
-    if lam is not None and not isinstance(kernel, type):
-        return Choice(kernel, lam, 1.0, np.arange(0), y[:0])
-    curvature = 1.0
-    if not task.classes:
-        given = y, task.weights, task.loss, task.intercept, task.offset, task.covariates
-        y, curvature = working_targets(*given)
-        task = task._replace(y=y)
-    points = x[:, :: -(-len(x) // 64)] if isinstance(kernel, Precomputed) else x
-    rows, weights, _ = distinct(points, y, task.weights)
-    labels = y[rows].argmax(1) if task.classes else None
-    inputs = None if isinstance(kernel, Precomputed) else x[rows]
-    some, weights = sample_rows(inputs, labels, weights, _SAMPLE)
-    if any_family and len(rows) > _SAMPLE:
-        kernel = kernel, Laplace
-    found = _on_rows(kernel, task, rows[some], weights, len(rows), robust)
-    return found._replace(
-        lam=found.lam * curvature if lam is None else lam,
-        usual=found.usual * curvature,
-        least=found.least * curvature,
-        sample=Subsample(rows[some], weights, len(some) / len(rows)),
+    is_open = isinstance(kernel, type | None)
+
+    def whole(inner: Any, outputs: Any) -> Any:
+        return (
+            inner
+            if curves is None
+            else with_fields(curves, {"input_kernel": inner, "output_kernel": outputs})
+        )
+
+    outputs = curves and curves.output_kernel
+    learns_outputs = curves is not None and outputs is None and is_open and lam is None
+    if curves is not None and outputs is None:
+        theta = np.asarray(curves.theta)
+        extent = float(np.ptp(theta, 0).max())
+        outputs = output_kernel(theta) if learns_outputs else Laplace(extent / 10 or 1.0)
+    if lam is not None and not is_open and not open_threshold(as_loss(task.loss)):
+        return Choice(whole(kernel, outputs), lam, task.loss)
+    rows, weights = _distinct_rows(task, isinstance(kernel, Precomputed))
+    x = task.x[np.ix_(rows, rows)] if isinstance(kernel, Precomputed) else task.x[rows]
+    if kernel is None:
+        columns = _of_table(x, weights, task, curves is not None)
+    else:
+        columns = _of_family(kernel, x) if is_open else _Columns(kernel, x, lambda _: kernel)
+    mask, offset, covariates = jax.tree.map(
+        lambda a: a[rows], (task.mask, task.offset, task.covariates)
     )
-
-
-def _choice(pilot: _Pilot, slope: Any, x: np.ndarray, rows: np.ndarray, population: int) -> Choice:
-    """n · lam is the ratio of noise to signal, so more rows want less of a penalty."""
-    sampled = len(rows) / population
-    least = _least_lam(pilot, x[rows], sampled)
-    lams = np.maximum(pilot.lam * sampled, least), pilot.unit / population, least
-    lam, usual, least, slope = (
-        (slope * a).item() if len(pilot.lam) == 1 else slope * a for a in (*lams, 1)
+    given = Given(task.y[rows], weights, mask, task.intercept, offset, covariates)
+    design, sample, _ = read_design(whole(columns.kernel, outputs), columns.points, given)
+    inputs = as_inputs(sample, task.loss, 1.0, is_learned=True)
+    level = None
+    if learns_outputs:
+        design, inputs, level = with_smooth_mean(design, inputs)
+    is_free = free_leaves(
+        design.kernel,
+        (ROUGH,)
+        if learns_outputs
+        else ("output_kernel",) * bool(curves and jax.tree.leaves(outputs)),
     )
-    return Choice(pilot.kernel, lam, slope, rows, pilot.coef, usual, least, None, pilot.is_safe)
-
-
-def _on_rows(
-    kernel: Any,
-    task: Task,
-    rows: np.ndarray,
-    weights: np.ndarray,
-    population: int,
-    robust: bool,
-    without_outliers: bool = False,
-) -> Choice:
-    x = task.x
-    shares = weights / weights.sum()
-    y = task.y.reshape(len(x), -1)[rows].astype(float)
-    ridges = [
-        (k, o, RidgePath(g, shares, task.intercept))
-        for k, o, g in candidates(kernel, x, rows, shares)
-    ]
-    # Rows in proportion to their shares, and always as many, so that one program serves.
-    spaced = np.searchsorted(np.cumsum(shares), (np.arange(512) + 0.4999) / 512)
-    if task.classes:
-        pilot = _pilot(task, ridges, shares, y, y, np.inf)
-        # A loss of classes is flatter than the square, but few rows want its penalty all the same.
-        flatter = np.clip(200 / len(y), 0.1, 1)
-        return _choice(pilot._replace(lam=pilot.lam * flatter), np.ones(1), x, rows, population)
-    centre = weighted_median(y, shares)
-    residuals = y - centre
-    y = y - centre * task.intercept
-    far = np.full((len(spaced), y.shape[1]), 1e6 * typical(residuals, shares))
-    robust = robust or abs(_influence(task, 4 * far)).sum() <= 2 * abs(_influence(task, far)).sum()
-    # Separate targets share the kernel, in whose choice none may count more for its units.
-    units = np.array([typical(each, shares) for each in residuals.T]) if task.separate else 1
-    y = y / units
-    residuals = residuals / units
-    pilot = None
-    target = y
-    limit = of_targets = _limit(residuals, shares) if robust else np.inf
-    for turn in range(_ROUNDS if robust else 1):
-        limit = _limit(residuals, shares) if turn else limit
-        target = y - (residuals - np.clip(residuals, -limit, limit))
-        pilot = _pilot(task, ridges, shares, y, target, limit)
-        residuals = pilot.residuals
-    assert pilot is not None
-    # Even pulled in, an outlier is noise that favours too smooth a fit. A row is surely one if it
-    # is far from the fit on the scale of the targets too, so start again without those.
-    kept = np.mean(abs(residuals) > np.maximum(_GROSS * limit, of_targets), 1) <= 0.5
-    if not without_outliers and 0.5 < kept.mean() < 1:
-        return _on_rows(kernel, task, rows[kept], weights[kept], population, robust, True)
-    features = varying(x[rows]).sum()
-    by_feature = isinstance(kernel, type | tuple) and y.shape[1] == 1 and len(y) >= 10 * features
-    for margin in (features / len(y), 0) if by_feature else ():
-        more = by_relevance(pilot.kernel, x[rows], shares, pilot.coef)
-        ridges = [(k, o, RidgePath(g, shares, task.intercept)) for k, o, g in more]
-        other = _pilot(task, ridges, shares, y, target, limit) if ridges else pilot
-        # These lengthscales have seen the rows that score them, so they must first win by a margin.
-        if other.score >= pilot.score - margin * abs(pilot.score):
-            break
-        pilot = other
-        residuals = other.residuals
-    residuals = units * np.clip(residuals, -limit, limit)[spaced]
-    slopes = np.array([_slope(task, each) for each in np.hsplit(residuals, len(pilot.lam))])
-    return _choice(pilot, slopes, x, rows, population)
+    is_free = jax.tree.map(lambda flag: flag and is_open, is_free)
+    found = choose_by_gradient(design, inputs, is_free, progress=progress)
+    raise_if_failed(None, True, found.cause)
+    learned, best, loss, level = jax.device_get(
+        (found.design.kernel, found.inputs.lam, found.inputs.loss, level)
+    )
+    inner = learned if curves is None else learned.input_kernel
+    inner = columns.finish(inner) if level is None else columns.finish(inner.left) + inner.right
+    kernel = whole(inner, learned.output_kernel if learns_outputs else outputs)
+    best = best if best.ndim else float(best)
+    loss = loss if open_threshold(as_loss(task.loss)) else task.loss
+    return Choice(kernel, best if lam is None else lam, loss, level)

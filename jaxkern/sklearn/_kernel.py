@@ -1,6 +1,5 @@
 """Estimators for `fit`."""
 
-import math
 from typing import Any, Self
 
 import numpy as np
@@ -15,27 +14,26 @@ from sklearn.utils.multiclass import check_classification_targets
 from jaxkern import grams, kernels, losses
 from jaxkern._inputs.frames import row_labels
 from jaxkern._inputs.missing import complete, missing_as_nan
-from jaxkern._solve.by_column import is_by_entry
 from jaxkern.grams._kernel_protocols import as_pair_kernel
-from jaxkern.grams._operator import with_channels
-from jaxkern.kernels._base import Precomputed
-from jaxkern.losses._base import VectorLoss, as_loss
+from jaxkern.losses._base import VectorLoss
 from jaxkern.losses._formula import Formula
 from jaxkern.sklearn._base import Regressor, fitting, predicting, row_weights
-from jaxkern.sklearn._candidates import as_kernel
-from jaxkern.sklearn._defaults import Task, choose, chosen_loss
+from jaxkern.sklearn._defaults import Task, chosen_loss
 from jaxkern.sklearn._solved import Solved, Spread
 
 
-def _with_medians(y: Any) -> tuple[Any, np.ndarray | None]:
-    """Several targets with their medians in any gaps, and where they are observed."""
-    if np.asarray(y).ndim != 2 or np.asarray(y).shape[1] < 2:
+def _with_mask(y: Any, least_columns: int = 2) -> tuple[Any, np.ndarray | None]:
+    """Targets of several columns with zeros in any gaps, and where they are observed."""
+    values = np.asarray(missing_as_nan(y))
+    if (
+        values.ndim < 2
+        or values.shape[1] < least_columns
+        or not np.isnan(values.astype(float)).any()
+    ):
         return y, None
-    values = np.ma.masked_array(y, np.isnan(np.asarray(y, float)), float)
-    if not values.mask.any():
-        return y, None
-    filled = np.where(values.mask, np.ma.median(values, 0).filled(0), values.data)
-    return (type(y)(filled, y.index) if row_labels(y) is not None else filled), ~values.mask
+    mask = ~np.isnan(values.astype(float))
+    values = np.where(mask, values.astype(float), 0)
+    return (values if row_labels(y) is None else type(y)(values, y.index)), mask
 
 
 def _r2(y: Any, predicted: np.ndarray, sample_weight: Any) -> float:
@@ -57,9 +55,10 @@ class KernelRegressor(Regressor, Solved):
     Args:
         kernel: From `jk.kernels`; "linear"; "precomputed"; or one of "gaussian" (also "rbf"),
             "laplace", "matern32", "matern52" and "cauchy", whose lengthscales are chosen. The
-            default is Gaussian, or on over 800 rows the better of that and Laplace.
-        loss: The default is `Square()`.
-        lam: The default is chosen by the loss's leave-one-out error, for each target unless the
+            default is a learned sum of kernels, for which `X` may have categories and gaps. Beside
+            a `lam` of your own it is "gaussian".
+        loss: The default is `Square()`. A threshold may be left out, as in `Huber()`.
+        lam: The default is chosen as by `jk.learn`, for each target unless the
             loss couples them. For the linear kernel it then applies to the columns over `scale_`,
             which is one unless their sizes differ widely.
         gram: As in `jk.fit`. The choice of "auto" is kept in `gram_`. If it is not "dense", the
@@ -81,15 +80,11 @@ class KernelRegressor(Regressor, Solved):
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, covariates: Any = None
     ) -> Self:
         """Fit, and keep `model_`, `lam_`, `gram_` and `loss_`. See `jk.fit` for the keywords."""
-        y, mask = _with_medians(missing_as_nan(y))
+        y, mask = _with_mask(y)
         x, y, weights = self._training(X, y, sample_weight)
         x, terms = self._split(X, x, offset, covariates, weights)
-        loss = chosen_loss(self.loss)
-        kernel = as_kernel(self.kernel)
-        is_plain = isinstance(kernel, type | kernels.Kernel | Precomputed)
-        separate = is_plain and is_by_entry(as_loss(loss), y)
-        task = Task(x, y, weights, loss, bool(self.intercept), separate=separate, **terms)
-        return self._choose_and_solve(task, y, mask)._named(covariates)
+        task = Task(x, y, weights, chosen_loss(self.loss), bool(self.intercept), mask, **terms)
+        return self._choose_and_solve(task)._named(covariates)
 
     def predict(
         self, X: Any, offset: Any = None, covariates: Any = None, *, return_std: Spread = False
@@ -187,13 +182,13 @@ class KernelClassifier(ClassifierMixin, Solved):
             raise ValueError("`y` needs at least two classes; got 1 class.")
         labels = np.eye(len(self.classes_))[index]
         binary = len(self.classes_) == 2
-        self.loss_ = chosen_loss(self.loss, losses.Logistic() if binary else losses.Softmax())
+        loss = chosen_loss(self.loss, losses.Logistic() if binary else losses.Softmax())
         x, terms = self._split(X, x, offset, covariates, weights)
-        task = Task(x, labels, weights, self.loss_, bool(self.intercept), classes=True, **terms)
-        is_of_entries = isinstance(self.loss_, Formula) and self.loss_._is_by_entry
-        if isinstance(self.loss_, VectorLoss) or is_of_entries:
+        is_of_entries = isinstance(loss, Formula) and loss._is_by_entry
+        if isinstance(loss, VectorLoss) or is_of_entries:
             labels = 2 * (labels[:, 1] if binary else labels) - 1
-        return self._choose_and_solve(task, labels)._named(covariates)
+        task = Task(x, labels, weights, loss, bool(self.intercept), **terms)
+        return self._choose_and_solve(task)._named(covariates)
 
     def decision_function(
         self, X: Any, offset: Any = None, covariates: Any = None, *, return_std: bool = False
@@ -242,20 +237,6 @@ class KernelClassifier(ClassifierMixin, Solved):
         return values
 
 
-def _without_gaps(y: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """For choosing the defaults: the median curve, plus each curve's interpolated deviation."""
-    if not seen.any():
-        return y
-    grid = np.arange(y.shape[1])
-    used = seen.any(0)
-    middle = np.interp(grid, grid[used], np.nanmedian(y[:, used], 0))
-    filled = [
-        np.interp(grid, grid[s], (row - middle)[s]) if s.any() else 0 * middle
-        for row, s in zip(y, seen, strict=True)
-    ]
-    return np.where(seen, y, middle + np.stack(filled))
-
-
 class CurveRegressor(Regressor, Solved):
     """`jk.fit` with a separable kernel: each row of `y` is a curve, with NaN where unobserved.
 
@@ -264,7 +245,8 @@ class CurveRegressor(Regressor, Solved):
     The arguments are those of `KernelRegressor`, and:
 
     Args:
-        output_kernel: The default is Laplace, with a tenth of the grid's extent as lengthscale.
+        output_kernel: By default it is learned, and the mean curve is as smooth as the rest. Beside
+            a `lam` or a kernel object of your own it is Laplace, with a tenth of the grid's extent.
         theta: The grid. The default is even on [0, 1]. A 1-D grid gets trapezoid weights.
         rank: As in `jk.grams.Separable`.
 
@@ -316,19 +298,13 @@ class CurveRegressor(Regressor, Solved):
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, covariates: Any = None
     ) -> Self:
         """Fit, and keep `model_`, `lam_`, `gram_` and `loss_`."""
-        seen = None
-        y = missing_as_nan(y)
+        y, mask = _with_mask(y, 1)
         shape = () if y is None else np.asarray(y).shape
-        if len(shape) in (2, 3):
-            y = np.atleast_3d(np.asarray(y, float))
-            seen = ~np.isnan(y)
-            each = [_without_gaps(y[..., k], seen[..., k]) for k in range(y.shape[2])]
-            y = np.stack(each, 2).reshape(len(y), -1)
-        x, y, weights = self._training(X, y, sample_weight)
+        flat = np.asarray(y).reshape(shape[0], -1) if len(shape) == 3 else y
+        x, y, weights = self._training(X, flat, sample_weight)
         self._row_shape = shape[1:]
         y = y.reshape(len(y), -1, *shape[2:])
         m = y.shape[1]
-        channels = math.prod(shape[2:])
         theta = np.linspace(0, 1, m) if self.theta is None else complete(self.theta, "theta")
         theta = np.asarray(theta, float)
         if len(theta) != m:
@@ -337,17 +313,12 @@ class CurveRegressor(Regressor, Solved):
         measure = np.asarray(grams.trapezoid(theta)) if uneven else np.full(m, 1 / m)
         if not np.all(measure > 0):
             raise ValueError("The points of `theta` must be distinct.")
-        output = self.output_kernel or kernels.Laplace(float(np.ptp(theta, 0).max()) / 10 or 1.0)
-        outputs: Any = np.asarray(as_pair_kernel(output, "output_kernel")(theta))
-        loss = chosen_loss(self.loss)
-        grid = np.asarray(with_channels(outputs, channels)), np.repeat(measure, channels) / channels
+        if self.output_kernel is not None:
+            as_pair_kernel(self.output_kernel, "output_kernel")
         x, terms = self._split(X, x, offset, covariates, weights)
-        task = Task(x, y, weights, loss, bool(self.intercept), False, *grid, **terms)
-        inner = as_kernel(self.kernel)
-        inner, self.lam_, *_ = choose(inner, self.lam, task, any_family=self.kernel is None)
-        kernel = kernels.Separable(inner, output, theta, measure, self.rank)
-        mask = None if seen is None or seen.all() else seen.reshape(y.shape)
-        return self._solve(kernel, task, y, mask)._named(covariates)
+        task = Task(x, y, weights, chosen_loss(self.loss), bool(self.intercept), mask, **terms)
+        curves = kernels.Separable(kernels.Linear(), self.output_kernel, theta, measure, self.rank)
+        return self._choose_and_solve(task, curves)._named(covariates)
 
     def predict(
         self,

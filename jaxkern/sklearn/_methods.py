@@ -10,14 +10,17 @@ from jaxkern import flows, grams, kernels, losses, regularizers, robust
 from jaxkern._inputs.missing import complete
 from jaxkern._results.status import SolveError
 from jaxkern._selection.cross_validation import cross_validate
+from jaxkern.convex._base import ConvexFunction
 from jaxkern.kernels._tensor import TensorKernel
+from jaxkern.losses._base import as_loss
+from jaxkern.losses._thresholds import open_threshold
 from jaxkern.sklearn._base import Regressor, fitting
-from jaxkern.sklearn._candidates import as_kernel
 from jaxkern.sklearn._defaults import (
     Task,
     choose,
     chosen_loss,
 )
+from jaxkern.sklearn._kernels import as_kernel
 from jaxkern.sklearn._linear import Scaling
 from jaxkern.sklearn._padding import padded_fit, padded_rows, support
 from jaxkern.sklearn._rows import distinct, spreads, typical, weighted_median
@@ -174,11 +177,15 @@ class LpRegressor(Regressor):
         )
         x = x if scaling is None else scaling.apply(x)
         task = Task(x, y, weights, chosen_loss(self.loss), bool(self.intercept))
+        self.lam_ = self.lam
+        if (self.lam is None and linear) or open_threshold(as_loss(task.loss)):
+            ridge = choose(kernels.Linear(), None, task)
+            task = task._replace(loss=ridge.loss)
+            if self.lam is None and linear:
+                self.lam_ = _matching_lam(task, ridge.lam, self.p)
+        if self.lam_ is None:
+            self.lam_ = _validated_lam(task, kernel)
         self.loss_ = task.loss
-        if self.lam is None:
-            self.lam_ = _matching_lam(task, self.p) if linear else _validated_lam(task, kernel)
-        else:
-            self.lam_ = self.lam
         penalty = regularizers.Lp(self.p) if linear else None
         options: Any = {"intercept": self.intercept, "tol": self.tol, "regularizer": penalty}
         self.model_ = padded_fit(kernel, x, y, task.loss, self.lam_, weights, **options)
@@ -193,17 +200,21 @@ class LpRegressor(Regressor):
         return self
 
 
-def _matching_lam(task: Task, p: float) -> float:
-    ridge = choose(kernels.Linear(), None, task)
-    w = np.abs(task.x[ridge.rows].T @ ridge.coef)
-    return float(ridge.lam * np.sum(w**2) / np.sum(w**p)) if w.any() else ridge.lam
+def _matching_lam(task: Task, lam: Any, p: float) -> float:
+    lam = float(np.exp(np.mean(np.log(lam))))
+    given = kernels.Linear(), task.x, task.y, task.loss, lam, task.weights
+    w = np.abs(np.asarray(padded_fit(*given, intercept=task.intercept).solution.primal))
+    return float(lam * np.sum(w**2) / np.sum(w**p)) if w.any() else lam
 
 
 def _validated_lam(task: Task, kernel: Any) -> float:
     rows, weights, _ = distinct(task.x, task.y, task.weights)
     y = task.y[rows]
-    unit = typical(y - np.median(y, 0), weights) ** (2 - kernel.q / (kernel.q - 1))
-    lams = choose(kernels.Linear(), None, task).slope * unit * np.logspace(0, -5, 11)
+    size = typical(y - np.median(y, 0), weights)
+    slope = size
+    if isinstance(task.loss, ConvexFunction):
+        slope = float(np.mean(np.abs([task.loss.gradient(np.array([s])) for s in (size, -size)])))
+    lams = (slope or size) * size ** (1 - kernel.q / (kernel.q - 1)) * np.logspace(0, -5, 11)
     options: Any = {"weights": weights, "intercept": task.intercept, "metric": "loss"}
     gram = grams.Tensor(kernel, task.x[rows])
     folds = np.arange(len(rows)) % 5
@@ -251,8 +262,10 @@ class FRLMRegressor(Regressor):
             self.coef_ = self.model_.coef.T
             self.intercept_ = self.model_.intercept
         else:
-            task = Task(x, y, weights, losses.Square(), bool(self.intercept))
-            kernel, lam, *_ = choose(as_kernel(self.kernel), self.lam, task, robust=True)
+            task = Task(x, y, weights, losses.Huber(), bool(self.intercept))
+            kernel, lam = as_kernel(self.kernel), self.lam
+            if lam is None or isinstance(kernel, type):
+                kernel, lam, *_ = choose(kernel, lam, task)
             self.model_ = jax.device_get(robust.fit(kernel, x, y, lam, **options))
         self.weights_ = self.model_.weights
         return self

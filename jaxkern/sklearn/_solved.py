@@ -6,33 +6,36 @@ from typing import Any, Literal, Self
 
 import jax
 import numpy as np
+from sklearn.base import is_classifier
 
 from jaxkern import kernels
 from jaxkern._diagnostics.diagnose import diagnose
+from jaxkern._inputs.frames import Levels
 from jaxkern._inputs.given import Given
 from jaxkern._inputs.layout import named_covariates
 from jaxkern._results.exact import exact
+from jaxkern._selection.mean_curve import with_level
 from jaxkern.grams._centres import EligibleCentres
-from jaxkern.kernels._base import Precomputed, resolved_storage
+from jaxkern.kernels._base import AnyKernel, Precomputed, resolved_storage
 from jaxkern.losses import Loss
 from jaxkern.sklearn._base import Estimator, predicting
-from jaxkern.sklearn._candidates import as_kernel
-from jaxkern.sklearn._defaults import Task, choose
-from jaxkern.sklearn._held_out import refined
+from jaxkern.sklearn._defaults import Choice, Task, choose
+from jaxkern.sklearn._kernels import as_kernel
 from jaxkern.sklearn._linear import Scaling
 from jaxkern.sklearn._padding import padded, padded_call, padded_fit, support
+from jaxkern.sklearn._table import frame_levels
 
 Spread = bool | Literal["posterior"]
 
 # The default `tol` where "auto" has found the Gram too large to hold. Each further digit would take
 # as many products as the first, and change no test error.
 _TOL_OF_MANY_ROWS = 1e-4
-_WHOLE_ROWS = 20  # With so many rows that have no gap, the defaults are chosen on those alone.
 
 
 class Solved(Estimator):
     progress: bool = False  # For pickles that have none.
     _fitted_on: dict[str, Any] | None = None  # The arguments of the fit, for `diagnose`.
+    _framed_kernel: Any = None  # A kernel of the user's, as it reads the training frame.
     _scaling: tuple[np.ndarray, np.ndarray] | None = None
 
     def __init__(
@@ -62,11 +65,21 @@ class Solved(Estimator):
         self.offset_column = offset_column
         self.covariate_columns = covariate_columns
 
-    def _solve(self, kernel: Any, task: Task, y: np.ndarray, mask: Any = None) -> Self:
-        """`y` is `task.y` as the loss takes it."""
+    @property
+    def _takes_tables(self) -> bool:
+        return self.kernel is None and self.lam is None
+
+    def _levels_of(self, X: Any) -> dict[int, Levels]:
+        if isinstance(self.kernel, AnyKernel) and hasattr(X, "columns"):
+            self._framed_kernel = self.kernel._for_frame(X)
+            return self._framed_kernel._levels()
+        self._framed_kernel = None
+        return frame_levels(X) if self._takes_tables else {}
+
+    def _solve(self, choice: Choice, task: Task) -> None:
+        kernel, self.lam_, self.loss_, level = choice
         x = task.x
         weights = task.weights
-        self.loss_ = task.loss
         self._has_offset = task.offset is not None
         self.gram_, centres = resolved_storage(kernel, x, self.gram, self.centres)
         names = "intercept", "solver", "tol", "progress"
@@ -74,39 +87,45 @@ class Solved(Estimator):
         options |= {"gram": self.gram_, "centres": centres}
         if self.tol is None and self.gram == "auto" and self.gram_ != "dense":
             options["tol"] = _TOL_OF_MANY_ROWS
-        if task.classes and isinstance(centres, Integral):
-            classes = task.y.argmax(1)
+        if is_classifier(self) and isinstance(centres, Integral):
+            classes = task.y.argmax(1) if task.y.ndim == 2 else task.y
             live = np.flatnonzero(weights)  # One centre for each class, however few its rows.
             first = live[np.unique(classes[live], return_index=True)[1]].astype(np.int32)
             options["centres"] = EligibleCentres(int(centres), weights > 0, first)
         data: Any = dict(
-            x=x, y=y, weights=weights, mask=mask, offset=task.offset, covariates=task.covariates
+            x=x,
+            y=task.y,
+            weights=weights,
+            mask=task.mask,
+            offset=task.offset,
+            covariates=task.covariates,
         )
-        self.model_ = padded_fit(kernel, loss=task.loss, lam=self.lam_, **data, **options)
+        if level is not None:
+            data["y"], options["intercept"] = task.y - level, False
+        model = padded_fit(kernel, loss=self.loss_, lam=self.lam_, **data, **options)
+        if level is not None:
+            solution = dataclasses.replace(model.solution, fitted=model.solution.fitted + level)
+            model = with_level(dataclasses.replace(model, solution=solution), level)
+        self.model_ = model
         del options["progress"]
         options["centres"] = self.model_.x if self.gram_ == "nystrom" else None
         is_given = isinstance(getattr(kernel, "input_kernel", kernel), Precomputed)
         self._fitted_on = None if is_given else jax.tree.map(np.array, data) | options
-        return self
 
     def _named(self, covariates: Any) -> Self:
         layout = Given(None, covariates=covariates).layout(None)
         self.model_ = dataclasses.replace(self.model_, _layout=layout)
         return self
 
-    def _choose_and_solve(self, task: Task, y: np.ndarray, mask: Any = None) -> Self:
-        kernel = as_kernel(self.kernel)
+    def _choose_and_solve(self, task: Task, curves: Any = None) -> Self:
+        kernel = None if self._takes_tables else as_kernel(self._framed_kernel or self.kernel)
+        task = task._replace(labels=self._labels)
         scaling = None
-        if self.lam is None and type(kernel) is kernels.Linear and not self._has_centres:
+        is_linear = type(kernel) is kernels.Linear and curves is None
+        if self.lam is None and is_linear and not self._has_centres:
             scaling = Scaling.of(task.x, task.weights, task.intercept)
             task = task._replace(x=scaling.apply(task.x))
-        whole = task
-        if mask is not None and np.count_nonzero(task.weights * mask.all(1)) >= _WHOLE_ROWS:
-            whole = task._replace(weights=task.weights * mask.all(1))
-        choice = choose(kernel, self.lam, whole, any_family=self.kernel is None)
-        choice = refined(choice, whole, y, isinstance(kernel, type), self.lam is None)
-        self.lam_ = choice.lam
-        self._solve(choice.kernel, task, y, mask)
+        self._solve(choose(kernel, self.lam, task, curves, self.progress), task)
         self._scaling = None
         if scaling is not None:
             self.model_ = scaling.undo(self.model_)
@@ -132,7 +151,8 @@ class Solved(Estimator):
         given = self._fitted_on | dict(
             loss=self.loss_, lam=self.lam_, new=new, new_covariates=slopes
         )
-        found = diagnose(model.kernel, init=model.solution, **given)
+        has_level = not given["intercept"] and np.any(model.solution.intercept)
+        found = diagnose(model.kernel, init=None if has_level else model.solution, **given)
         std = found.std if kind is True else found.posterior_std
         if std is None:
             raise ValueError(

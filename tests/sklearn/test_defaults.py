@@ -1,6 +1,8 @@
 """What is chosen when nothing is given."""
 
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_wine
@@ -50,8 +52,9 @@ def test_outliers_do_not_capture_the_choice(loss, size):
     assert spoilt > 0.9 * clean > 0.75
 
 
+@pytest.mark.sweeps
 def test_gross_outliers_have_no_say_in_the_lengthscale():
-    dirty, estimator = Y + 1e3 * (np.arange(60) < 3), KernelRegressor(loss=L.Huber(0.2))
+    dirty, estimator = Y + 1e3 * (np.arange(60) < 3), KernelRegressor("rbf", L.Huber(0.2))
     expected = estimator.fit(X[3:], Y[3:]).model_.kernel.lengthscale
     assert_allclose(estimator.fit(X, dirty).model_.kernel.lengthscale, expected)
 
@@ -80,12 +83,34 @@ def test_a_few_far_values_may_be_the_signal():
 
 
 @pytest.mark.sweeps
-def test_many_rows_get_a_rough_kernel_only_for_a_rough_function():
+def test_many_rows_are_fitted_as_roughly_as_the_function_is():
     rng = np.random.default_rng(0)
     x = rng.uniform(size=(1200, 2))
     rough = np.linalg.cholesky(np.asarray(jk.kernels.Laplace(0.5)(x))) @ rng.normal(size=1200)
-    for y, family in (rough, jk.kernels.Laplace), (np.sin(5 * x[:, 0]), jk.kernels.Gaussian):
+    for y, is_rough in (rough, True), (np.sin(5 * x[:, 0]), False):
         y = y + 0.05 * rng.normal(size=1200)
-        assert type(jk.sklearn.KernelRegressor().fit(x, y).model_.kernel) is family
-    named = jk.sklearn.KernelRegressor("gaussian").fit(x, rough)
-    assert type(named.model_.kernel) is jk.kernels.Gaussian
+        model = KernelRegressor().fit(x[:1000], y[:1000])
+        peer = jk.kernels.Laplace(0.5) if is_rough else jk.kernels.Gaussian([0.4, 100])
+        best = KernelRegressor(peer).fit(x[:1000], y[:1000])
+        assert 1 - model.score(x[1000:], y[1000:]) < 1.2 * (1 - best.score(x[1000:], y[1000:]))
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame], ids=["pandas", "polars"])
+def test_a_frame_with_categories_and_gaps(frame, tmp_path):
+    sites, gaps = np.array(["north", "south", "east"])[np.arange(60) % 3], np.arange(60) % 7 == 0
+
+    def table(x, sites):
+        return frame({"site": sites.tolist(), "a": x[:, 0], "b": np.where(gaps, np.nan, x[:, 1])})
+
+    effects = 3.0 * (sites == "north")
+    jk.save(tmp_path / "model.jk", KernelRegressor().fit(table(X, sites), Y + effects))
+    model = jk.load(tmp_path / "model.jk")
+    assert model.score(table(NEW, sites), TRUTH + effects) > 0.9
+    unseen = model.predict(table(NEW, np.full(60, "west")))
+    assert 0.5 < np.mean(unseen - TRUTH) < 2.5  # Between the sites.
+
+
+@pytest.mark.sweeps
+def test_a_threshold_that_is_left_out_follows_the_noise():
+    model = KernelRegressor(loss=L.Huber()).fit(X, 100 * Y + 1e5 * (np.arange(60) < 3))
+    assert 15 < model.loss_.kappa < 60 and model.score(NEW, 100 * TRUTH) > 0.85

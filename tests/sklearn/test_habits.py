@@ -85,7 +85,7 @@ def test_estimators_are_saved_whole(tmp_path, float32):
 
 def test_missing_values_are_refused():
     with pytest.raises(ValueError, match="Input X contains NaN"):
-        KernelRegressor().fit(np.ma.masked_greater(X, 2), Y)
+        KernelRegressor("rbf").fit(np.ma.masked_greater(X, 2), Y)
     hidden, names = np.ma.masked_greater(Y, Y.max() - 1e-9), np.where(Y.mean() < Y, "a", "b")
     for name, call in {
         "y": lambda: KernelRegressor().score(X, hidden),

@@ -12,18 +12,9 @@ from sklearn.preprocessing import StandardScaler
 
 import jaxkern as jk
 from jaxkern.sklearn import KernelClassifier, KernelRegressor
-from jaxkern.sklearn._held_out import _FIRST, _MOVES, _walk
 
 L = jk.losses
 sweeps = pytest.mark.sweeps
-
-
-def test_the_walk_finds_a_shared_lengthscale_and_each_lam():
-    def score(point):
-        return (point.lengthscale - 1) ** 2 + (point.lam - np.array([-1, 1])) ** 2
-
-    _, i, steps = _walk(score, [_FIRST], _MOVES)
-    assert (i, *steps) == (1, -1, 1)
 
 
 @sweeps
@@ -41,8 +32,9 @@ def test_a_quantile_follows_the_spread_where_the_mean_is_flat():
 
 
 @sweeps
-def test_the_median_of_an_exact_line():
-    x = np.arange(5.0)[:, None]
+@pytest.mark.parametrize("rows", [5, 20])
+def test_the_median_of_an_exact_line(rows):
+    x = np.linspace(0, 4, rows)[:, None]
     model = KernelRegressor("linear", L.Absolute()).fit(x, 3 - 0.5 * x[:, 0])
     assert_allclose(model.predict([[0.0], [20.0]]), [3, -7], atol=0.02)
 
@@ -55,7 +47,8 @@ def test_probabilities_are_about_as_sharp_as_logistic_regression():
     assert ours < 1.3 * peer
 
 
-@pytest.mark.parametrize("loss", [None, pytest.param(L.Absolute(), marks=sweeps)], ids=repr)
+@sweeps
+@pytest.mark.parametrize("loss", [None, L.Absolute()], ids=repr)
 def test_a_target_in_small_units_is_not_given_up(loss):
     rng = np.random.default_rng(0)
     x = rng.uniform(-3, 3, (200, 1))

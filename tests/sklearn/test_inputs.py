@@ -15,7 +15,6 @@ from jaxkern.sklearn import (
     KernelRegressor,
     LpRegressor,
 )
-from jaxkern.sklearn._sample import sample_rows
 from tests.longley import LONGLEY
 from tests.reference import problem
 
@@ -29,14 +28,6 @@ def test_a_rare_class_is_predicted(options):
     x[labels] = 0.5 * x[labels] + [4, 4, 0, 0]
     model = KernelClassifier(**options).fit(x, labels)
     assert model.predict(new).mean() > 0.9 and model.predict(x[~labels]).mean() < 0.002
-
-
-def test_a_sample_keeps_every_class_and_region():
-    x = np.random.default_rng(0).normal(size=(20_000, 2))
-    x[7] = 30
-    labels = np.arange(20_000) == 11
-    rows, weights = sample_rows(x, labels, np.ones(20_000), 400)
-    assert {7, 11} <= set(rows) and weights.sum() == pytest.approx(400, rel=0.02)
 
 
 @pytest.mark.parametrize("model", [LpRegressor(), KernelRegressor("linear")], ids=repr)
