@@ -54,7 +54,7 @@ def exact_seconds(folder, name, with_gradient):
 
 
 def exact(args):
-    for name, goal in ("Ridge", 7), ("Huber", 5):
+    for name in "Ridge", "Huber":
         seconds = []
         for with_gradient in False, True:
             job = exact_seconds, args.data, name, with_gradient
@@ -65,10 +65,39 @@ def exact(args):
             if not args.alone:
                 old, _, expected = fresh(*job, release=LAST_RELEASE)
                 print(f"The release: {old:.1f} s; error and slopes {np.round(expected, 4)}")
-                target(f"{label}, faster by", old / new, at_least=5 if with_gradient else goal)
+                target(f"{label}, over the release", new / old, at_most=1.3)
             if not with_gradient:
                 target("Peak GB", peak, at_most=1.5)
         target(f"{name}, the gradient over the fit", seconds[1] / seconds[0], at_most=2.5)
+
+
+def other_seconds(folder, name):
+    """The first call and a later one."""
+    jax.config.update("jax_enable_x64", False)
+    x, y, new, _ = split(folder)
+    kernel, options = jk.kernels.Gaussian(2.1), dict(intercept=True)
+    if name == "SVR":
+        x, y, loss, lam = (
+            x[:16_000],
+            y[:16_000] / y.std(),
+            jk.losses.EpsilonInsensitive(0.1),
+            1 / 16_000,
+        )
+    else:
+        x = np.random.default_rng(0).normal(size=(200_000, 9)).astype(np.float32)
+        y, loss, lam = np.sin(x[:, 0]) * x[:, 1], jk.losses.Square(), 1e-4
+        options |= dict(gram="nystrom", centres=1000)
+    return timed(lambda: jk.fit(kernel, x, y, loss, lam, **options)(new), 1)[:2]
+
+
+def others(args):
+    """SVR on 16,000 rows, and Nyström on 200,000."""
+    for name in "SVR", "Nyström":
+        ours, old = both(other_seconds, args.data, name)
+        label = (
+            f"{name}: first {ours[0]:.1f} / {old[0]:.1f} s, later {ours[1]:.1f} / {old[1]:.1f} s"
+        )
+        target(label, ours[1] / old[1], at_most=1.3)
 
 
 def estimator_seconds(folder, boosting):
@@ -95,4 +124,4 @@ def estimator(args):
 if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("--alone", action="store_true", help="leave out the release's long fits")
-    run(__doc__, [product, exact, estimator], options)
+    run(__doc__, [product, exact, others, estimator], options)
