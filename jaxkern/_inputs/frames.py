@@ -115,7 +115,9 @@ def levels_of(column: Any) -> Levels | None:
     if all(isinstance(label, Number) for label in labels):
         return None
     is_ordered = getattr(column.dtype, "ordered", hasattr(declared, "dtype"))  # pandas, or polars.
-    return tuple(declared.to_list() if is_ordered else sorted(labels, key=str))
+    return tuple(
+        declared.to_list() if declared is not None and is_ordered else sorted(labels, key=str)
+    )
 
 
 def with_codes(x: Any, levels: dict[int, Levels]) -> Any:

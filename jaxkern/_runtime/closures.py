@@ -91,8 +91,8 @@ def _values(node: Any, names: tuple[str, ...], path: tuple[int, ...]) -> Iterato
         yield repr(node)
     elif isinstance(node, jax.Array):
         yield _Same(node)
-    elif isinstance(node, np.ndarray) or (hasattr(node, "to_numpy") and hasattr(node, "__len__")):
-        array = np.asarray(node) if not isinstance(node, type) else np.zeros(0)
+    elif isinstance(node, np.ndarray) or hasattr(type(node), "to_numpy"):
+        array = np.asarray(node)
         content = repr(array.tolist()).encode() if array.dtype.hasobject else array.tobytes()
         yield array.shape, array.dtype, hashlib.blake2b(content).digest()
     elif isinstance(node, dict | list | tuple):

@@ -22,6 +22,8 @@ from jaxkern.kernels._base import AnyKernel, Precomputed
 
 _FIRST_NOISE = 0.1  # Its variance, over the kernel's.
 _LEAST_NOISE = 1e-11, 1e-3  # Likewise, for a float64 Gram and a rounded one.
+# Curves with gaps are solved by conjugate gradients, which may stall at a far smaller `lam`.
+_LEAST_NOISE_WITH_GAPS = 1e-5
 _NOISE_PACE = 3.0  # Its logarithm has further to go than any other.
 _OWN_NOISE = 8  # Targets up to which each has its own noise, and so its own factorisation.
 _FOLDS = 4
@@ -117,7 +119,9 @@ class Criterion(Objective):
             return jnp.broadcast_to(self.ridge, noise.shape)
         size = positive_or_one(mean(jnp.mean(gram.diagonal(), 1), weights))
         size *= 1 if gram.measure is None else jnp.mean(gram.measure)
-        return size * (_FIRST_NOISE * jnp.exp(_NOISE_PACE * noise) + _LEAST_NOISE[self.is_rounded])
+        has_gaps = gram.outputs is not None and self.rows.seen is not None
+        least = max(_LEAST_NOISE[self.is_rounded], has_gaps * _LEAST_NOISE_WITH_GAPS)
+        return size * (_FIRST_NOISE * jnp.exp(_NOISE_PACE * noise) + least)
 
 
 def _logarithm(energy: Array, count: Array) -> Array:

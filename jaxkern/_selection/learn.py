@@ -17,6 +17,7 @@ from jaxkern._inputs.checks import length
 from jaxkern._inputs.entry import entry_point
 from jaxkern._inputs.given import Given
 from jaxkern._inputs.layout import with_layout
+from jaxkern._linear.span import whitened
 from jaxkern._numerics.arrays import Columns, positive_or_one, ratio
 from jaxkern._numerics.averages import median
 from jaxkern._results.status import first_failure, raise_if_failed
@@ -41,13 +42,13 @@ from jaxkern.kernels._curves import Separable
 from jaxkern.kernels._storage import Storage
 from jaxkern.losses._base import Loss, require_no_grid
 from jaxkern.losses._regression import Square
-from jaxkern.losses._thresholds import with_any_threshold, with_threshold
+from jaxkern.losses._thresholds import open_threshold, with_any_threshold, with_threshold
 from jaxkern.solvers._base import Solver
 
 _SAMPLE = 512  # Rows of a step. Its cost grows as their cube.
 _SAMPLE_OF_CURVES = 256  # Each fold of theirs takes an eigendecomposition.
 _POOL = 2500  # Rows from which those are drawn, and on which `lam` is chosen.
-_OF_A_CLASS = 20  # The fewest rows that a sample should have of a class.
+_OF_A_GROUP = 20  # The fewest rows that a sample should have of a class or a level.
 _ALL_FOLDS = 600  # Rows up to which every fold is held out in turn, and not the first alone.
 # A rough kernel can take all the noise for signal. That suits the square loss, but under a robust
 # one it would fit the outliers. So there this share of the held-out variance counts as noise at
@@ -76,13 +77,16 @@ def _optimizer(steps: int) -> Any:
 
 
 def _chance(inputs: Inputs, size: int) -> Float[Array, " n"]:
-    """Higher for the rows of a class that a sample of that `size` might miss."""
+    """Higher for the rows of a class, or of a covariate's level, that such a sample might miss."""
     live = (inputs.live_weights > 0).astype(inputs.y.dtype)
-    if not has_labels(inputs.loss):
-        return jnp.ones_like(live)
-    members = jnp.hstack([inputs.observed > 0.5, inputs.observed < -0.5])
-    expected = jnp.sum(members * live[:, None], 0) * size / jnp.maximum(jnp.sum(live), size)
-    return jnp.max(jnp.where(members, _OF_A_CLASS / positive_or_one(expected), 0), 1, initial=1)
+    shares = jnp.zeros_like(live)  # Each row's, of the smallest group that it is in.
+    if has_labels(inputs.loss):
+        members = jnp.hstack([inputs.observed > 0.5, inputs.observed < -0.5])
+        shares = jnp.max(ratio(members, jnp.sum(members * live[:, None], 0)), 1)
+    if inputs.covariates is not None:  # That is its leverage.
+        basis = whitened(inputs.covariates, inputs.intercept)[0].matrix(inputs.observed)
+        shares = jnp.maximum(shares, jnp.sum(basis**2, 1) / len(basis))
+    return jnp.maximum(_OF_A_GROUP * shares * jnp.maximum(jnp.sum(live) / size, 1), 1)
 
 
 @compiled
@@ -128,7 +132,8 @@ def _descended(criterion: Criterion, is_free: Any, steps: int, progress: bool) -
 @compiled
 def _end(criterion: Criterion, state: State) -> Descended:
     residual = criterion.working.y - state.carry.held_out
-    return Descended(moved(criterion.start, state.best[0]), *state.carry[2:], residual, state.cause)
+    kernel = moved(criterion.start, state.best[0])
+    return Descended(kernel, state.carry.ridge, state.carry.variance, residual, state.cause)
 
 
 @compiled
@@ -209,8 +214,13 @@ def choose_by_gradient(
     has_lam: bool = False,
     steps: int = 60,
     progress: bool = False,
+    is_scored: bool = True,
 ) -> Selection:
-    """All of `learn` but its final fit. `is_free` has a flag for each leaf of the kernel."""
+    """All of `learn` but its final fit.
+
+    `is_free` has a flag for each leaf of the kernel. Unless it `is_scored`, a `lam` that needs no
+    validation gets none.
+    """
     design, inputs = stop_gradient((design, inputs))
     given, share = inputs, 1.0
     pool = design._replace(storage="dense", centres=None)
@@ -242,39 +252,42 @@ def choose_by_gradient(
     inputs = dataclasses.replace(inputs, lam=given.lam / share if has_lam else lam)
     factors = jnp.asarray(factors, lam.dtype)
     lams = inputs.lam.ravel()[0] * factors
-    if inputs.lam.ndim:
-        validation, failure, lam = _validated_columns(pool, inputs, factors)
-    else:
-        validation, failure = _validated(pool, inputs, factors)
-        lam = validation.best_lam
     whole = with_row_values(loss, row_values(given.loss))
-    validation = dataclasses.replace(validation, best_loss=whole)
+    validation: Any = None
+    if is_scored or len(factors) > 1:
+        validation, lam = (_validated_columns if inputs.lam.ndim else _validated)(
+            pool, inputs, factors
+        )
+        validation = dataclasses.replace(validation, best_loss=whole)
     best = dataclasses.replace(given, loss=whole, lam=given.lam if has_lam else share * lam)
-    cause = first_failure(cause, found.cause, failure)
+    cause = first_failure(cause, found.cause)
     return Selection(design._replace(kernel=found.kernel), best, validation, lams, cause)
 
 
+@compiled
 def _validated(design: Design, inputs: Inputs, factors: Array) -> tuple[CrossValidation, Array]:
-    """At those multiples of `lam`; and the cause."""
+    """At those multiples of `lam`; and the best, or the middle one if none has a score."""
     scoring = _scoring(design, inputs)
     grid = dataclasses.replace(inputs, lam=inputs.lam * factors)
     found = of_design(design, grid, *scoring[:3])
-    return summarize(grid, scoring.folds.members, *found, scoring.aggregate)
+    validation = summarize(grid, scoring.folds.members, *found, scoring.aggregate)[0]
+    middle = grid.lam[len(factors) // 2]
+    return validation, jnp.where(jnp.isfinite(validation.best_score), validation.best_lam, middle)
 
 
 @compiled
 def _validated_columns(
     design: Design, inputs: Inputs, factors: Array
-) -> tuple[CrossValidation, Array, Array]:
-    """Each at multiples of its own `lam`. The scores are summed, and come with each one's best."""
-    (each, causes), shares = map_columns(
+) -> tuple[CrossValidation, Array]:
+    """Each at multiples of its own `lam`. The scores are summed."""
+    (each, lams), shares = map_columns(
         lambda column: _validated(design, column, factors), inputs, inputs.lam, is_stored=True
     )
     score = jnp.sum(each.score, 0)
     index = jnp.argmin(score)
     parts = jnp.max(each._cause, 0), jnp.sum(each.scores, 0), score, (index,), score[index]
     validation = CrossValidation(*parts, inputs.lam[0] * factors[index], inputs.loss)
-    return validation, jnp.max(causes), each.best_lam * positive_or_one(shares)
+    return validation, lams * positive_or_one(shares)
 
 
 def _merged_copies(x: Any, y: Any, inputs: Inputs) -> Inputs:
@@ -343,13 +356,17 @@ def learn(
     design, inputs, level = with_smooth_mean(design, inputs)
     names = (fixed,) if isinstance(fixed, str) else tuple(fixed)
     distinct = _merged_copies(design.x, as_given(y, sample), inputs)
+    is_free = free_leaves(design.kernel, names)
     options = lam is not None, length(steps, "steps", 1), bool(progress)
-    chosen = choose_by_gradient(design, distinct, free_leaves(design.kernel, names), *options)
-    found = chosen.inputs
-    inputs = dataclasses.replace(
-        inputs, loss=found.loss, lam=inputs.lam if lam is not None else found.lam
+    chosen = choose_by_gradient(design, distinct, is_free, *options)
+    # What the user has given keeps its derivatives.
+    design = design._replace(
+        kernel=eqx.combine(eqx.filter(chosen.design.kernel, is_free), design.kernel)
     )
-    design = design._replace(kernel=chosen.design.kernel)
+    if open_threshold(inputs.loss):
+        inputs = dataclasses.replace(inputs, loss=chosen.inputs.loss)
+    if lam is None:
+        inputs = dataclasses.replace(inputs, lam=chosen.inputs.lam)
     model = with_layout(with_level(fit_inputs(design, inputs, solver, None, 0), level), layout)
     cause = first_failure(chosen.cause, model._cause)
     return raise_if_failed(Search(cause, model, chosen.validation, chosen.lams, inputs.lam), throw)

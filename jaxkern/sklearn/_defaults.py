@@ -108,15 +108,15 @@ def _of_table(x: np.ndarray, weights: np.ndarray, task: Task, for_curves: bool) 
     centre = weighted_median(x[weights > 0], weights[weights > 0])
     spread = _BULK * np.array([typical(column, weights) for column in (x - centre).T])
     points, positions = _side_by_side(np.arcsinh((x - centre) / spread), groups)
-    options = np.count_nonzero(weights), for_curves
+    rows = int(np.count_nonzero(weights))
 
     def finish(learned: Any) -> Any:
-        leaves, structure = jax.tree.flatten(table_kernel(*groups, *options))
+        leaves, structure = jax.tree.flatten(table_kernel(groups, rows, for_curves))
         pairs = zip(jax.tree.leaves(learned), leaves, strict=True)
         cut = (leaf[: len(like)] if np.ndim(like) else leaf for leaf, like in pairs)
         return Compressed(structure.unflatten(cut), centre, spread)
 
-    return _Columns(table_kernel(*positions, *options), points, finish)
+    return _Columns(table_kernel(positions, rows, for_curves), points, finish)
 
 
 def choose(
@@ -148,8 +148,10 @@ def choose(
     x = task.x[np.ix_(rows, rows)] if isinstance(kernel, Precomputed) else task.x[rows]
     if kernel is None:
         columns = _of_table(x, weights, task, curves is not None)
+    elif isinstance(kernel, type):
+        columns = _of_family(kernel, x)
     else:
-        columns = _of_family(kernel, x) if is_open else _Columns(kernel, x, lambda _: kernel)
+        columns = _Columns(kernel, x, lambda _: kernel)
     mask, offset, covariates = jax.tree.map(
         lambda a: a[rows], (task.mask, task.offset, task.covariates)
     )
@@ -166,7 +168,7 @@ def choose(
         else ("output_kernel",) * bool(curves and jax.tree.leaves(outputs)),
     )
     is_free = jax.tree.map(lambda flag: flag and is_open, is_free)
-    found = choose_by_gradient(design, inputs, is_free, progress=progress)
+    found = choose_by_gradient(design, inputs, is_free, progress=progress, is_scored=False)
     raise_if_failed(None, True, found.cause)
     learned, best, loss, level = jax.device_get(
         (found.design.kernel, found.inputs.lam, found.inputs.loss, level)

@@ -317,7 +317,8 @@ class CurveRegressor(Regressor, Solved):
             as_pair_kernel(self.output_kernel, "output_kernel")
         x, terms = self._split(X, x, offset, covariates, weights)
         task = Task(x, y, weights, chosen_loss(self.loss), bool(self.intercept), mask, **terms)
-        curves = kernels.Separable(kernels.Linear(), self.output_kernel, theta, measure, self.rank)
+        outputs: Any = self.output_kernel
+        curves = kernels.Separable(kernels.Linear(), outputs, theta, measure, self.rank)
         return self._choose_and_solve(task, curves)._named(covariates)
 
     def predict(

@@ -32,12 +32,13 @@ def as_kernel(kernel: Any) -> Any:
     return known[kernel]
 
 
-def table_kernel(numbers: Any, labels: Any, rows: int, for_curves: bool) -> Kernel:
-    """For the columns at those positions: a rough term, a smooth one and an additive one.
+def table_kernel(groups: list[np.ndarray], rows: int, for_curves: bool) -> Kernel:
+    """For the positions of numbers and of labels: a rough term, a smooth one and an additive one.
 
     The first follows steps along an axis, as trees do. Curves have few rows, and get a linear term
     in its place.
     """
+    numbers, labels = groups
 
     def on(positions: Any, make: Callable[[np.ndarray], Kernel]) -> list[Kernel]:
         return [OnColumns(make(np.ones(len(positions))), positions)] if len(positions) else []

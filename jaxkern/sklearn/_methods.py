@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxkern import flows, grams, kernels, losses, regularizers, robust
@@ -213,7 +214,7 @@ def _validated_lam(task: Task, kernel: Any) -> float:
     size = typical(y - np.median(y, 0), weights)
     slope = size
     if isinstance(task.loss, ConvexFunction):
-        slope = float(np.mean(np.abs([task.loss.gradient(np.array([s])) for s in (size, -size)])))
+        slope = float(np.mean(np.abs([task.loss.gradient(jnp.array([s])) for s in (size, -size)])))
     lams = (slope or size) * size ** (1 - kernel.q / (kernel.q - 1)) * np.logspace(0, -5, 11)
     options: Any = {"weights": weights, "intercept": task.intercept, "metric": "loss"}
     gram = grams.Tensor(kernel, task.x[rows])

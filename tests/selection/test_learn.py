@@ -9,6 +9,10 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
 import jaxkern as jk
+from jaxkern._inputs.given import Given
+from jaxkern._selection.learn import _pool
+from jaxkern._solve.fit import read_design
+from jaxkern._solve.validate import as_inputs
 
 K, L = jk.kernels, jk.losses
 pytestmark = pytest.mark.sweeps
@@ -73,3 +77,12 @@ def test_the_mean_of_curves_is_smooth():
     assert error(best, np.zeros(1), mean) < 0.7 * np.std(
         y.mean(0) - mean - X[:12, 0].mean() * theta
     )
+
+
+def test_the_pool_of_many_rows_keeps_a_rare_class_and_a_rare_level():
+    rows = np.arange(50_000)
+    given = Given(np.where(rows == 11, 1.0, -1.0), covariates=np.isin(rows, (7, 9)), intercept=True)
+    design, sample, _ = read_design(KERNEL, np.c_[rows, rows], given)
+    pool, inputs, share = _pool(design, as_inputs(sample, L.Logistic(), 1.0))
+    assert {7, 9, 11} <= set(pool.x[:, 0].tolist())
+    assert share == 0.05 and inputs.weights.sum() == pytest.approx(50_000, rel=0.01)
