@@ -53,7 +53,7 @@ nav:
       - Heavy tails: notebooks/robust.md
       - Sparse weights: notebooks/tensor.md
   - Manual:
-      - Losses and solvers: choosing.md
+      - Losses, kernels and solvers: choosing.md
       - Errors and bands: bands.md
       - Hyperparameters: selection.md
       - scikit-learn: sklearn.md
