@@ -48,7 +48,10 @@ def test_outliers_do_not_capture_a_robust_loss():
     is_clean = np.arange(100) % 12 > 0
     best = jk.learn(KERNEL, X, Y + 1e3 * ~is_clean, L.Huber())
     assert 0.1 < best.validation.best_loss.kappa < 0.3
-    assert error(best) < 1.3 * error(jk.learn(KERNEL, X, Y, mask=is_clean))
+    clean = jk.learn(KERNEL, X, Y, mask=is_clean).model.kernel
+    assert_allclose(best.model.kernel.lengthscale, clean.lengthscale, rtol=0.1)
+    given = clean, X, Y + 1e3 * ~is_clean, best.validation.best_loss
+    assert error(best) < 1.1 * min(error(jk.fit(*given, lam, intercept=True)) for lam in best.lam)
     with pytest.raises(TypeError, match="Give the loss its `kappa`"):
         jk.fit(KERNEL, X, Y, L.Huber(), 0.1)
 
