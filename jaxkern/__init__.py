@@ -22,6 +22,10 @@ from jaxkern._applications.long_table import fit_curves, search_curves
 from jaxkern._applications.quantiles import Quantiles, fit_quantiles, search_quantiles
 from jaxkern._applications.ranking import rank_features
 from jaxkern._diagnostics.diagnose import Diagnostics, diagnose
+from jaxkern._observations.blocks import Constraint, Observations
+from jaxkern._observations.fit import fit_observations
+from jaxkern._observations.model import ObservationModel
+from jaxkern._observations.shapes import Bounded, Convex, Monotone
 from jaxkern._results.status import SolveError, Status
 from jaxkern._saving.file import load, save
 from jaxkern._selection.cross_validation import CrossValidation, cross_validate
@@ -39,10 +43,16 @@ from jaxkern._solve.solution import Solution
 
 __all__ = [
     "Bands",
+    "Bounded",
+    "Constraint",
+    "Convex",
     "CrossBands",
     "CrossValidation",
     "Diagnostics",
     "Model",
+    "Monotone",
+    "ObservationModel",
+    "Observations",
     "Quantiles",
     "Search",
     "Solution",
@@ -59,6 +69,7 @@ __all__ = [
     "diagnose",
     "fit",
     "fit_curves",
+    "fit_observations",
     "fit_quantiles",
     "flows",
     "grams",

@@ -43,7 +43,7 @@ LAYERS = [
     {"_linear"},
     {"_problem"},
     {"solvers"},
-    {"_solve"},
+    {"_solve", "_observations"},
     {"flows", "robust", "_selection", "_saving", "grids"},
     {"_applications", "_diagnostics"},
     {"sklearn", "plot"},

@@ -13,12 +13,12 @@ from jaxkern._runtime.compilation import compiled
 from jaxkern._runtime.precision import float_dtype
 
 
-def as_offset(offset: Any, shape: tuple[int, ...], dtype: Any) -> Array:
+def as_offset(offset: Any, shape: tuple[int, ...], dtype: Any, name: str = "offset") -> Array:
     """In that `shape`, from a number, a value for each row, or one for each entry."""
-    offset = as_array(offset, "offset", dtype)
+    offset = as_array(offset, name, dtype)
     if offset.shape != shape[: offset.ndim]:
         raise ValueError(
-            f"`offset` must be a number, one for each of the {shape[0]} rows, or shaped {shape}; "
+            f"`{name}` must be a number, one for each of the {shape[0]} rows, or shaped {shape}; "
             f"got {offset.shape}."
         )
     return jnp.broadcast_to(jnp.expand_dims(offset, tuple(range(offset.ndim, len(shape)))), shape)

@@ -126,6 +126,48 @@ class Laplacians(Blocks):
         return mm(vectors / jnp.maximum(values, 16 * eps(matrix)), vectors.T)
 
 
+class Rotated(Curvature):
+    """Q diag(entries) Qᵀ on one column, whose entries come in groups that Q rotates one by one."""
+
+    bases: tuple[Float[Array, "groups k k"], ...]
+    entries: Float[Array, "n 1"]
+
+    @staticmethod
+    def of(
+        product: Callable[[Columns], Columns], shapes: tuple[tuple[int, int], ...], like: Columns
+    ) -> "Rotated":
+        """From the symmetric `product`, for so many groups of each size."""
+        position = np.concatenate([np.tile(np.arange(k), n) for n, k in shapes])
+        units = jnp.asarray(position == np.arange(position.max() + 1)[:, None], like.dtype)
+        images = jax.vmap(product)(units[..., None])[..., 0].T
+        bases, values = [], []
+        for (n, k), rows in zip(shapes, _runs(images, shapes), strict=True):
+            blocks = rows[:, :k].reshape(n, k, k)
+            found = jax.vmap(eigh)(blocks) if k > 1 else (blocks, jnp.ones_like(blocks))
+            values.append(jnp.maximum(found[0], 0).reshape(-1, 1))
+            bases.append(found[1])
+        return Rotated(tuple(bases), jnp.concatenate(values))
+
+    def rotated(self, u: Columns, back: bool = False) -> Columns:
+        """Qᵀu, or Qu."""
+        runs = _runs(u, tuple(basis.shape[:2] for basis in self.bases))
+        each = (
+            run if q.shape[1] == 1 else mm(q if back else q.mT, run.reshape(*q.shape[:2], -1))
+            for q, run in zip(self.bases, runs, strict=True)
+        )
+        return jnp.concatenate([run.reshape(-1, u.shape[1]) for run in each])
+
+    def zeros(self) -> Columns:
+        return jnp.zeros_like(self.entries)
+
+    def __call__(self, u: Columns) -> Columns:
+        return self.rotated(self.entries * self.rotated(u), back=True)
+
+
+def _runs(x: Array, shapes: tuple[tuple[int, ...], ...]) -> list[Array]:
+    return jnp.split(x, np.cumsum([n * k for n, k in shapes])[:-1])
+
+
 class Products(Curvature):
     """Rows too long for explicit blocks."""
 
@@ -146,9 +188,9 @@ class Products(Curvature):
         return self.product(u)
 
 
-def with_entries(curvature: Curvature) -> Diagonal | Blocks:
+def with_entries(curvature: Curvature) -> Diagonal | Blocks | Rotated:
     """`curvature`, in blocks if it was known only by its products."""
-    if isinstance(curvature, Diagonal | Blocks):
+    if isinstance(curvature, Diagonal | Blocks | Rotated):
         return curvature
     assert isinstance(curvature, Products)
     like = curvature.like

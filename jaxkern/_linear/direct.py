@@ -11,7 +11,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxkern._linear.border import Border, Response, bordered, make_border
 from jaxkern._linear.cholesky import Cholesky, each_column, factors_by_column
-from jaxkern._linear.curvature import Blocks, Curvature, Diagonal, couples_columns, with_entries
+from jaxkern._linear.curvature import (
+    Blocks,
+    Curvature,
+    Diagonal,
+    Rotated,
+    couples_columns,
+    with_entries,
+)
 from jaxkern._linear.joint import Joint
 from jaxkern._linear.span import Span
 from jaxkern._linear.system import (
@@ -68,8 +75,24 @@ class OnRows(NamedTuple):
         return g.at[self.rows].set(self.cholesky.transposed(force))
 
 
+class InBases(NamedTuple):
+    """The same for a `Rotated` H, in whose bases it is diagonal."""
+
+    cholesky: Cholesky
+
+    def respond(self, gram: Quadratic, curvature: Any, c: Columns) -> Response:
+        misfit = self.cholesky(curvature.rotated(c))
+        return Response(*(curvature.rotated(x, True) for x in (misfit, curvature.entries * misfit)))
+
+    def coef(self, gram: Quadratic, curvature: Any, g: Columns) -> Columns:
+        return curvature.rotated(self.cholesky.transposed(curvature.rotated(g)), True)
+
+
+Factor = ByColumn | OnRows | InBases | Joint
+
+
 class DirectSystem(System):
-    factor: ByColumn | OnRows | Joint
+    factor: Factor
     border: Border | None
 
     def _respond(self, c: Columns) -> Response:
@@ -164,13 +187,16 @@ class Direct(Form):
         border = make_border(system._respond, curvature, span, couples_columns(gram, curvature))
         return dataclasses.replace(system, border=border)
 
-    def _factor(self, gram: Quadratic, curvature: Diagonal | Blocks) -> ByColumn | OnRows | Joint:
+    def _factor(self, gram: Quadratic, curvature: Diagonal | Blocks | Rotated) -> Factor:
         if self.rows is not None:
             assert isinstance(curvature, Diagonal)
             entries = curvature.entries[:, 0]
             rows = jax.lax.top_k((entries > 0).astype(jnp.float32), self.rows)[1]
             return OnRows(Cholesky.of(gram.inputs.submatrix(rows), take_rows(entries, rows)), rows)
         matrix = gram.inputs.dense() if self.matrix is None else self.matrix
+        if isinstance(curvature, Rotated):
+            matrix = curvature.rotated(curvature.rotated(matrix).T)
+            return InBases(Cholesky.of(matrix, curvature.entries[:, 0], self.retries))
         if couples_columns(gram, curvature):
             return Joint.of(matrix, gram, curvature)
         assert isinstance(curvature, Diagonal)

@@ -23,6 +23,7 @@ from jaxkern._numerics.arrays import Columns, eps, ratio
 from jaxkern._numerics.reductions import constant_dot, totals
 from jaxkern._numerics.roots import Probe, find_root
 from jaxkern._problem.problem import Problem
+from jaxkern._results.rounding import noise_of_product
 from jaxkern._runtime.loops import Count, cond, while_loop
 from jaxkern._runtime.meshes import varying_like
 
@@ -115,8 +116,14 @@ def proximal_step(problem: Problem, dual: Columns, residual: Columns, step: Arra
 
     def searched(moved: Columns) -> list[Columns]:
         """The prox, and the witness with which the search has found it."""
-        given = dual + step * moved, step, moved
-        found = problem.terms.map(lambda f, x, t, guess: f._graph_point(x, t[0], guess), *given)
+
+        def of_term(f: Any, old: Array, t: Array, guess: Array) -> tuple[Array, Array]:
+            if f._is_solved:
+                return tuple(f._graph_point(old + t * guess, t[0], guess))
+            new = f.conjugate().prox(old + t * guess, t[0])
+            return new, guess + (old - new) / t
+
+        found = problem.terms.map(of_term, dual, step, moved)
         return [problem.terms.join(each) for each in found]
 
     def shifted(shift: Intercept) -> Columns:
@@ -251,15 +258,15 @@ def make_candidate_if(
     return found._replace(intercept=intercept, merit=merit)
 
 
-def _written(problem: Problem, dual: Columns) -> Float[Array, " terms"]:
-    if problem._first_term._is_solved:  # It would take a second search.
+def _written(function: Any, dual: Array) -> Float[Array, ""]:
+    if function._is_solved:  # It would take a second search.
         raise NotImplementedError
-    return problem.terms.map(lambda f, dual: f.conjugate()(dual), dual)
+    return function.conjugate()(dual)
 
 
 def has_conjugate(problem: Problem) -> bool:
     try:
-        jax.eval_shape(lambda: _written(problem, problem.target))
+        jax.eval_shape(lambda: problem.terms.map(_written, problem.target))
     except NotImplementedError:
         return False
     return True
@@ -267,10 +274,14 @@ def has_conjugate(problem: Problem) -> bool:
 
 def conjugates(problem: Problem, dual: Columns, witness: Columns) -> Float[Array, " terms"]:
     """The loss's conjugate at `dual`, which is a subgradient of the loss at `witness`."""
-    try:
-        return _written(problem, dual)
-    except NotImplementedError:  # Fenchel-Young is an equality here.
-        return problem.terms.integrals(dual * witness) - problem.terms.losses(witness)
+
+    def of_term(function: Any, dual: Array, witness: Array) -> Array:
+        try:
+            return _written(function, dual)
+        except NotImplementedError:  # Fenchel-Young is an equality here.
+            return problem.terms.integral(dual * witness) - function(witness)
+
+    return problem.terms.map(of_term, dual, witness)
 
 
 def term_gaps(
@@ -283,6 +294,34 @@ def term_gaps(
         return losses, problem.terms.integrals((residual - dual) ** 2) / 2
     products = problem.terms.integrals(dual * residual)
     return losses, losses + conjugates(problem, dual, candidate.witness) - products
+
+
+def fitted_noise(problem: Problem, coef: Columns, fitted: Columns) -> Columns:
+    """About the largest error that rounding gives each residual."""
+    noise = noise_of_product(problem.quadratic.diagonal(), coef)
+    return 8 * noise + 4 * eps(coef) * (jnp.abs(problem.target) + jnp.abs(fitted))
+
+
+def relative_violation(problem: Problem, violations: Columns, fitted: Columns) -> Float[Array, ""]:
+    """The worst, over the largest target or prediction."""
+    sizes = jnp.where(problem.mass > 0, jnp.abs(problem.target) + jnp.abs(fitted), 0)
+    return ratio(*totals(maxima=(violations, sizes)))
+
+
+def _cost_of_violations(
+    problem: Problem, candidate: Candidate, violations: Columns, objective: Array
+) -> Float[Array, ""]:
+    """The objective leaves the constraints out, and the dual value still bounds its optimum.
+
+    So their difference bounds the excess of any point, but may be small because the point cheats.
+    This makes each constraint's part of the gap positive. It also keeps the relative gap above the
+    relative violation, even at an objective of zero, unless that is only rounding.
+    """
+    noise = fitted_noise(problem, problem.coef(candidate.dual), candidate.fitted)
+    beyond = jnp.maximum(violations - noise, 0)
+    saved, worst = totals(problem.mass * jnp.abs(candidate.dual) * violations, maxima=[beyond])
+    share = relative_violation(problem, beyond, candidate.fitted)
+    return 2 * saved + jnp.abs(objective) * share + problem.lam * worst**2
 
 
 def certify(problem: Problem, candidate: Candidate) -> Certified:
@@ -304,5 +343,7 @@ def certify(problem: Problem, candidate: Candidate) -> Certified:
         candidate = candidate._replace(penalty_gap=own)
         gap = gap + jnp.sum(own)
     objective = risk + problem.lam * candidate.penalty
+    if (violations := problem.terms.violations(residual)) is not None:
+        gap = gap + _cost_of_violations(problem, candidate, violations, objective)
     gap = jnp.where(jnp.isfinite(objective), jnp.maximum(gap, 0), jnp.inf)
     return Certified(candidate, objective, gap)

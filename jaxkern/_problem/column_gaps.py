@@ -17,7 +17,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkern._numerics.arrays import Columns, eps, ratio
-from jaxkern._numerics.reductions import totals
 from jaxkern._problem.certificate import Candidate, term_gaps
 from jaxkern._problem.problem import Problem
 
@@ -55,7 +54,8 @@ def column_gaps(problem: Problem, point: Candidate) -> ColumnGaps:
         gaps = (gradient - point.dual) ** 2 / (2 * problem.smoothness)
         reach = pull / problem.smoothness
     parts = gaps, pull * (jnp.abs(point.fitted) + reach), pull
-    sums = totals(*(jnp.where(problem.mass > 0, problem.mass * x, 0) for x in parts), axis=0)
+    weighted = (jnp.where(problem.mass > 0, problem.mass * x, 0) for x in parts)
+    sums = problem.terms.column_totals(*weighted)
     if point.penalty_gap is not None:
         sums[0] += point.penalty_gap
     is_by_entry = problem.elementwise or problem.smoothness is not None

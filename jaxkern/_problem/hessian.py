@@ -5,9 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from jaxkern._linear.curvature import BLOCK_RANGE, Curvature, Diagonal, Products
+from jaxkern._linear.curvature import BLOCK_RANGE, Curvature, Diagonal, Products, Rotated
 from jaxkern._numerics.arrays import Columns, eps, positive_or_one, pseudorandom, ratio
 from jaxkern._numerics.reductions import totals
 from jaxkern._problem.problem import Problem
@@ -29,7 +29,7 @@ def largest_curvature(problem: Problem) -> float:
 
 def linearize(problem: Problem, residual: Columns) -> tuple[Columns, Callable[[Columns], Columns]]:
     """The gradient of a smooth loss, and the product with its Hessian."""
-    if problem.elementwise:
+    if problem.elementwise and problem.terms.coupled_shapes is None:
         gradient, slopes = jax.jvp(problem.gradient, (residual,), (jnp.ones_like(residual),))
         if problem.smoothness is None:  # That of |r|^1.5 is infinite at zero.
             slopes = jnp.where((slopes > 0) & (slopes < jnp.inf), slopes, 0)
@@ -60,6 +60,14 @@ def local_smoothness(problem: Problem, residual: Columns) -> Any:
     return jnp.where(found > 0, found, positive_or_one(least))
 
 
+def mean_secant(problem: Problem) -> Float[Array, ""]:
+    """The loss's mean curvature between a residual of zero and the prediction of zero."""
+    residual = problem.residual(jnp.zeros_like(problem.target))
+    return ratio(
+        *totals(*(problem.mass * jnp.abs(x) for x in (problem.gradient(residual), residual)))
+    )
+
+
 def has_one_curvature(problem: Problem) -> bool:
     """Whether all columns have the same, so that one factor serves them all."""
     is_alike = problem.loss.is_square and problem.mask is None
@@ -73,6 +81,8 @@ def curvature_at(problem: Problem, residual: Columns) -> Curvature:
 
 def curvature_of(problem: Problem, hessian: Callable[[Columns], Columns]) -> Curvature:
     """A Hessian of the loss, as the derivative of the coefficients."""
+    if shapes := problem.terms.coupled_shapes:
+        return Rotated.of(lambda u: problem.coef(hessian(u)), shapes, problem.target)
     if problem.elementwise:
         entries = problem.coef(hessian(jnp.ones_like(problem.target)))
         return Diagonal(entries[:, :1] if has_one_curvature(problem) else entries)

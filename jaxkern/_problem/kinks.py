@@ -10,13 +10,14 @@ changes by ξ = (I − J)δ + JSf. Put H = (I − J)⁻¹JS. Then
 which is the system of `_linear`. The derivative solves it, and so does each step of `ActiveSet`.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._linear.curvature import Blocks, Curvature, Diagonal, Laplacians
+from jaxkern._linear.curvature import Blocks, Curvature, Diagonal, Laplacians, Rotated
 from jaxkern._linear.system import LinearSolution, LinearTolerance, RightHandSide, System
 from jaxkern._numerics.arrays import Columns, by_precision, eps, ratio
 from jaxkern._numerics.lapack import eigh
@@ -46,6 +47,12 @@ def kink_curvature(problem: Problem, x: Columns, step: Array) -> Curvature:
     jitter = 1 / largest_curvature(problem)
     jacobian = jax.linearize(lambda x: problem.dual_prox(x, step), x)[1]
     scale = problem.mass * step / problem.lam
+    if shapes := problem.terms.coupled_shapes:
+        root = jnp.sqrt(scale)  # As for the rows below.
+        found = Rotated.of(lambda u: root * jacobian(ratio(u, root)), shapes, x)
+        values = jnp.clip(found.entries, 0, 1)
+        inner = dataclasses.replace(found, entries=values / (1 - values + jitter * values))
+        return Rotated.of(lambda u: root * inner(root * u), shapes, x)
     if problem.elementwise:
         slopes = jnp.clip(jacobian(jnp.ones_like(x)), 0, 1)
         return Diagonal(scale * slopes / (1 - slopes + jitter * slopes))

@@ -9,11 +9,13 @@ from jaxtyping import Array, Bool, Float
 from jaxkern._linear.span import Intercept, Span
 from jaxkern._numerics.arrays import Columns, eps, positive_or_one, ratio
 from jaxkern._numerics.reductions import constant_dot
+from jaxkern._problem.block_terms import BlockTerms
 from jaxkern._problem.terms import Terms, is_piecewise_linear
 from jaxkern._runtime.precision import result_dtype
 from jaxkern.convex import ConvexFunction
 from jaxkern.grams._operator import Operator, Quadratic
 from jaxkern.losses._base import Loss
+from jaxkern.losses._mixed import Mixed
 from jaxkern.losses._stacked import Stacked
 
 # A row's step is inversely proportional to its weight. This share of the mean weight keeps the step
@@ -100,6 +102,11 @@ class Problem(eqx.Module):
         return jnp.max(self.terms.map(lambda f: f.smoothness))
 
     @property
+    def _is_mixed(self) -> bool:
+        """Whether it is made of blocks of observations."""
+        return isinstance(self.loss, Mixed)
+
+    @property
     def _first_term(self) -> ConvexFunction:
         """For what all the terms have in common."""
         return self.loss.term(self.terms.split(self.labels)[0])
@@ -150,12 +157,12 @@ class Problem(eqx.Module):
         weights = jnp.maximum(self.weights, _LEAST_WEIGHT / len(self.weights))
         measure = self.operator.quadrature
         weights = weights if measure is None else weights / len(measure)
-        return self.lam / (weights[:, None] * positive_or_one(norm))
+        return self.terms.levelled(self.lam / (weights[:, None] * positive_or_one(norm)))
 
     @property
     def terms(self) -> Terms:
         measure = self.operator.quadrature
-        return Terms(
+        return (BlockTerms if self._is_mixed else Terms)(  # pyright: ignore[reportArgumentType]
             self.loss, self.labels, self.weights, self.mass, self.mask, measure, self.elementwise
         )
 

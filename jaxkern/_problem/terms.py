@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkern._numerics.arrays import Columns
 from jaxkern._numerics.reductions import totals
-from jaxkern.convex._base import ConvexFunction
+from jaxkern.convex._base import ConvexFunction, integral
 from jaxkern.convex._piecewise import PiecewiseLinear, conjugate_inside
 from jaxkern.losses._base import Loss
 
@@ -96,6 +96,27 @@ class Terms:
         if self.elementwise:
             return x.ravel()
         return jnp.sum(x if self.measure is None else x * self.measure, 1)
+
+    def integral(self, x: Array) -> Float[Array, ""]:
+        """The same for the entries of one term, inside `map`."""
+        return integral(x, None if self.elementwise else self.measure)
+
+    @property
+    def coupled_shapes(self) -> tuple[tuple[int, int], ...] | None:
+        """If a loss couples some entries of one column: how many terms follow, and of what size."""
+        return None
+
+    def levelled(self, step: Array) -> Array:
+        """A step for each row, made constant along each term."""
+        return step
+
+    def column_totals(self, *values: Columns) -> list[Array]:
+        """With no derivative. Each block of observations counts as a column."""
+        return totals(*values, axis=0)
+
+    def violations(self, residual: Columns) -> Columns | None:
+        """By how much each entry breaks its constraint, or None if there is none."""
+        return None
 
     def weighted(self, values: PerTerm) -> PerTerm:
         """`values` times `weights`. A term of weight zero may be infinite, and then counts as 0."""

@@ -16,6 +16,7 @@ _SOLVERS = {
     "BlockCoordinate": "BlockCoordinate",
     "DualGradient": "DualGradient",
     "ActiveSet": "an active-set method",
+    "Multipliers": "the method of multipliers",
 }
 _FORMS = {
     "object": "",

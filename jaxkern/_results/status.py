@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     INDEFINITE_GRAM = 5
     UNBOUNDED = 6
     DIVERGED = 7
+    INFEASIBLE = 8
 
 
 class SolveError(RuntimeError):
@@ -111,6 +112,7 @@ class Cause(enum.IntEnum):
         "`offset` has non-finite values (NaN or infinity). Give a row of no exposure the weight 0."
     )
     COVARIATES = 308, "`covariates` has non-finite values (NaN or infinity). Drop or impute them."
+    OPERATOR = 309, "An `operator` or its `arguments` have non-finite values (NaN or infinity)."
     SAVED_Y = 340, "`y` has non-finite values (NaN or infinity)."  # Only in files of a060cad.
     VALIDATION = 341, "`validation` has non-finite values (NaN or infinity)."
     CROSS_GRAM = 342, "`cross_gram` has non-finite values (NaN or infinity)."
@@ -172,6 +174,13 @@ class Cause(enum.IntEnum):
         "leave out `precision='float32'`."
     )
     NOISE = 425, "`noise` must be positive."
+    NOT_LINEAR = 426, (
+        "An `operator` is not linear in the function. Move any term without the function to `y`, "
+        "and linearise the rest about your last fit."
+    )
+    BLOCK_WEIGHT = 427, "The `weight` of a block must be finite and not negative."
+    FREE_INTERCEPT = 428, "No block depends on the intercept. Pass `intercept=False`."
+    BOUNDS = 429, "A bound is NaN, or infinite on the side that it is to hold."
     STEP_SIZE = 440, "`step_size` must be positive and finite."
     MOMENTUM = 441, "`momentum` must be at least 0 and below 1."
     COUNTS = 442, "`max_steps` must not be negative, and `patience` at least 1."
@@ -194,6 +203,11 @@ class Cause(enum.IntEnum):
         "that has never been rounded to float32."
     )
     ASYMMETRIC = 501, "`gram` is not symmetric. Pass `kernel(x, x)`."
+    NOT_SMOOTH = 502, (
+        "The kernel is not smooth enough for an `operator`. `Matern32` has one derivative, "
+        "`Matern52` two, and `Gaussian` all. A formula of your own must have them where its two "
+        "points coincide."
+    )
     NO_MINIMUM = 600, (
         "No minimum exists: the loss goes on falling as an unpenalised coefficient grows. That is "
         "so if a covariate separates the classes, or picks out counts that are all zero. Drop it, "
@@ -212,6 +226,10 @@ class Cause(enum.IntEnum):
         "need less than 2 / (largest eigenvalue of the Gram), and a positive semi-definite Gram."
     )
     ESTIMATE_OVERFLOW = 760, "The estimate overflowed. Rescale the values."
+    INFEASIBLE = 800, (
+        "The constraints contradict each other, or no function of this kernel meets them. Loosen "
+        "them, shorten the lengthscale, or add an intercept."
+    )
     # fmt: on
 
 

@@ -13,6 +13,7 @@ from jax.core import Tracer
 from jaxtyping import Array
 
 from jaxkern._inputs.missing import split_missing
+from jaxkern._inputs.pytrees import is_tree, packed, without_rows
 from jaxkern._numerics.arrays import columns, eps, pseudorandom
 from jaxkern._runtime.compilation import compiled
 from jaxkern._runtime.precision import float_dtype
@@ -63,7 +64,7 @@ def _equal_targets(y: Any, weights: Any, mask: Any) -> np.ndarray | None:
 def copies_in_points(x: Any, y: Any, weights: Any, mask: Any) -> np.ndarray | None:
     """For each row, the position of the first with the same inputs and targets; or None."""
     targets = _equal_targets(y, weights, mask)
-    points = None if targets is None else _on_host(x)
+    points = None if targets is None else _on_host(packed(x, without_rows(x)) if is_tree(x) else x)
     if targets is None or points is None:
         return None
     return _first_of_equal(np.column_stack([targets, points]))

@@ -3,34 +3,41 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike
 
 from jaxkern._inputs.by_row import map_rows, row_values, with_row_values
 from jaxkern._inputs.checks import length
 from jaxkern._inputs.entry import entry_point
 from jaxkern._inputs.given import Given
 from jaxkern._inputs.layout import with_layout
-from jaxkern._linear.span import whitened
-from jaxkern._numerics.arrays import Columns, positive_or_one, ratio
-from jaxkern._numerics.averages import median
+from jaxkern._numerics.arrays import positive_or_one, ratio
+from jaxkern._observations.fit import as_blocks, read_blocks
 from jaxkern._results.status import first_failure, raise_if_failed
 from jaxkern._runtime.compilation import compiled
-from jaxkern._runtime.loops import cond
 from jaxkern._runtime.precision import Precision, coarsest
-from jaxkern._runtime.trees import is_traced, stop_gradient
-from jaxkern._selection.coordinates import free_leaves, moved
+from jaxkern._runtime.trees import stop_gradient
+from jaxkern._selection.coordinates import free_leaves
 from jaxkern._selection.copies import copies_in_points
 from jaxkern._selection.criteria import Criterion, Rows, points_at, sample_of
 from jaxkern._selection.cross_validation import CrossValidation, summarize
-from jaxkern._selection.descent import State, descend
 from jaxkern._selection.folds import as_given, folds_or_rows
+from jaxkern._selection.learn_blocks import learn_blocks
+from jaxkern._selection.learn_kernel import (
+    ALL_FOLDS,
+    DECADES,
+    SAMPLE,
+    Descended,
+    adam,
+    chances,
+    learned_ridge,
+    rows_of,
+)
 from jaxkern._selection.mean_curve import with_level, with_smooth_mean
 from jaxkern._selection.search import Scoring, Search, Selection, of_design
 from jaxkern._selection.working import Working, bare_problem, has_labels, relative_lam
@@ -45,55 +52,22 @@ from jaxkern.losses._regression import Square
 from jaxkern.losses._thresholds import open_threshold, with_any_threshold, with_threshold
 from jaxkern.solvers._base import Solver
 
-_SAMPLE = 512  # Rows of a step. Its cost grows as their cube.
 _SAMPLE_OF_CURVES = 256  # Each fold of theirs takes an eigendecomposition.
 _POOL = 2500  # Rows from which those are drawn, and on which `lam` is chosen.
-_OF_A_GROUP = 20  # The fewest rows that a sample should have of a class or a level.
-_ALL_FOLDS = 600  # Rows up to which every fold is held out in turn, and not the first alone.
 # A rough kernel can take all the noise for signal. That suits the square loss, but under a robust
 # one it would fit the outliers. So there this share of the held-out variance counts as noise at
 # least.
 _LEAST_NOISE = 0.1
-# Decades at which the loss's own `lam` is sought: from the ridge fit's, and for classes from that
-# under which a score would vary as much as a label. It varies from 3 to 60 times as much.
-_DECADES = np.arange(1.5, -2, -0.5)
+# For classes, the decades count from the `lam` under which a score would vary as much as a label.
+# It varies from 3 to 60 times as much.
 _DECADES_OF_LABELS = np.arange(-1, -4, -0.5)
-
-
-class Descended(NamedTuple):
-    """What the descent has found."""
-
-    kernel: AnyKernel
-    ridge: Float[Array, " #m"]  # n · lam, for the square loss.
-    variance: Float[Array, " #m"]  # Of the noise.
-    residual: Columns  # Of the working targets, held out.
-    cause: Int[Array, ""]
-
-
-@functools.cache
-def _optimizer(steps: int) -> Any:
-    """Its `eps` keeps a parameter at rest whose gradient is only rounding."""
-    return optax.adam(optax.cosine_decay_schedule(0.3, steps, 0.03), b1=0.8, b2=0.95, eps=1e-6)
-
-
-def _chance(inputs: Inputs, size: int) -> Float[Array, " n"]:
-    """Higher for the rows of a class, or of a covariate's level, that such a sample might miss."""
-    live = (inputs.live_weights > 0).astype(inputs.y.dtype)
-    shares = jnp.zeros_like(live)  # Each row's, of the smallest group that it is in.
-    if has_labels(inputs.loss):
-        members = jnp.hstack([inputs.observed > 0.5, inputs.observed < -0.5])
-        shares = jnp.max(ratio(members, jnp.sum(members * live[:, None], 0)), 1)
-    if inputs.covariates is not None:  # That is its leverage.
-        basis = whitened(inputs.covariates, inputs.intercept)[0].matrix(inputs.observed)
-        shares = jnp.maximum(shares, jnp.sum(basis**2, 1) / len(basis))
-    return jnp.maximum(_OF_A_GROUP * shares * jnp.maximum(jnp.sum(live) / size, 1), 1)
 
 
 @compiled
 def _pool(design: Design, inputs: Inputs) -> tuple[Design, Inputs, Array]:
     """At most `_POOL` rows, under weights with which they stand for all; and their share."""
     weights = inputs.live_weights
-    chance = _chance(inputs, _POOL)
+    chance = chances(inputs, _POOL)
     index = sample_of(Rows(design.x, weights, None, None, chance), _POOL, jax.random.key(1))
     share = jnp.minimum(_POOL / jnp.sum(weights > 0, dtype=weights.dtype), 1)
     names = "y", "mask", "offset", "covariates"
@@ -102,68 +76,6 @@ def _pool(design: Design, inputs: Inputs) -> tuple[Design, Inputs, Array]:
     parts["loss"] = map_rows(lambda values: values[index], inputs.loss)
     design = design._replace(x=points_at(design.kernel, design.x, index))
     return design, dataclasses.replace(inputs, **parts), share
-
-
-@compiled
-def _rows(design: Design, inputs: Inputs, is_pooled: bool) -> tuple[Rows, Working, Array]:
-    problem, cause = bare_problem(design.kernel, inputs)
-    basis = problem.span.matrix(problem.target) if problem.intercept else None
-    rows = Rows(design.x, problem.weights, problem.mask, basis, _chance(inputs, _SAMPLE))
-    return rows, Working.of(problem, has_labels(inputs.loss), is_pooled), cause
-
-
-@compiled
-def _begin(criterion: Criterion, is_free: Any) -> tuple[Criterion, State]:
-    rows, working = criterion.rows, criterion.working
-    mass = rows.weights[:, None] * (jnp.ones_like(working.y) if rows.seen is None else rows.seen)
-    started = criterion.start._started(rows.x, rows.weights)
-    start = eqx.combine(eqx.filter(started, is_free), criterion.start)
-    criterion = dataclasses.replace(criterion, start=start)
-    state = criterion.first(is_free)
-    middle = jax.vmap(median, 1)(working.y, mass + ~jnp.any(mass > 0, 0))
-    return criterion, state._replace(carry=state.carry._replace(held_out=middle + 0 * mass))
-
-
-def _descended(criterion: Criterion, is_free: Any, steps: int, progress: bool) -> Descended:
-    criterion, state = _begin(criterion, is_free)
-    return _end(criterion, descend(criterion, state, steps, progress)[0])
-
-
-@compiled
-def _end(criterion: Criterion, state: State) -> Descended:
-    residual = criterion.working.y - state.carry.held_out
-    kernel = moved(criterion.start, state.best[0])
-    return Descended(kernel, state.carry.ridge, state.carry.variance, residual, state.cause)
-
-
-@compiled
-def _without_gross_rows(
-    criterion: Criterion, found: Descended
-) -> tuple[Criterion, Bool[Array, ""]]:
-    """Even clipped, an outlier is noise that favours too smooth a fit."""
-    rows, working = criterion.rows, criterion.working
-    mass = rows.weights[:, None] * (jnp.ones_like(working.y) if rows.seen is None else rows.seen)
-    is_gross = working.is_gross(found.residual, mass, criterion.is_pooled)
-    rows = rows._replace(weights=jnp.where(is_gross, 0, rows.weights))
-    return dataclasses.replace(criterion, rows=rows), jnp.any(is_gross)
-
-
-def _learned_ridge(
-    criterion: Criterion, is_free: Any, may_be_robust: bool, steps: int, progress: bool
-) -> Descended:
-    found = _descended(criterion, is_free, steps, progress)
-    if not may_be_robust:
-        return found
-    criterion, has_gross = _without_gross_rows(criterion, found)
-
-    def again() -> Descended:
-        second = _descended(criterion, is_free, steps, progress)
-        is_kept = criterion.rows.weights[:, None] > 0
-        return second._replace(residual=jnp.where(is_kept, second.residual, found.residual))
-
-    if is_traced(has_gross):
-        return cond(has_gross, again, lambda: found)
-    return again() if has_gross else found
 
 
 @compiled
@@ -200,9 +112,9 @@ def _scoring(design: Design, inputs: Inputs) -> Scoring:
     )
     has_closed_form = inputs.loss.is_square and inputs.mask is None and inputs.covariates is None
     folds: Any = "leave_one_out"
-    if (is_coupled or n > _ALL_FOLDS) and not has_closed_form:
+    if (is_coupled or n > ALL_FOLDS) and not has_closed_form:
         folds = np.random.default_rng(0).permutation(n) % min(4, n)
-        folds = folds if n <= _ALL_FOLDS else np.where(folds == 0, 0, -1)
+        folds = folds if n <= ALL_FOLDS else np.where(folds == 0, 0, -1)
     metric = None if inputs.loss.is_square else "loss"
     return Scoring(folds_or_rows(folds, inputs.y, lambda: None), None, metric, "mean", False)
 
@@ -231,23 +143,23 @@ def choose_by_gradient(
     is_curves = isinstance(design.kernel, Separable)
     is_separate = not (is_curves or has_labels(loss)) and is_by_entry(inputs.loss, inputs.y)
     is_pooled = inputs.y.size > len(inputs.y) and not is_separate
-    rows, working, cause = _rows(pool, inputs, is_pooled)
+    rows, working, cause = rows_of(pool, inputs, is_pooled)
     ridge = None
     if has_lam and loss.is_square:
         ridge = jnp.sum(given.live_weights > 0) * jnp.atleast_1d(inputs.lam)
-    size = min(len(inputs.y), _SAMPLE_OF_CURVES if is_curves else _SAMPLE)
+    size = min(len(inputs.y), _SAMPLE_OF_CURVES if is_curves else SAMPLE)
     is_rounded = coarsest(inputs.gram_dtype, inputs.y.dtype) != np.float64
     static = size, is_pooled, is_rounded
-    criterion = Criterion(_optimizer(steps), design.kernel, rows, working, ridge, *static)
+    criterion = Criterion(adam(steps), design.kernel, rows, working, ridge, *static)
     may_be_robust = not (loss.is_square or has_labels(loss))
-    found = _learned_ridge(criterion, is_free, may_be_robust, steps, progress)
+    found = learned_ridge(criterion, is_free, may_be_robust, steps, progress)
     loss, lam = _loss_and_lams(found, working, inputs, loss, is_separate)
     inputs = dataclasses.replace(inputs, loss=loss)
     pool = pool._replace(kernel=found.kernel)
     # The likelihood's own `lam` stands where it has seen all the rows.
     is_final = loss.is_square and size == len(given.y) and not is_curves
     is_final &= len(found.ridge) == lam.size
-    decades = _DECADES_OF_LABELS if has_labels(loss) else _DECADES
+    decades = _DECADES_OF_LABELS if has_labels(loss) else DECADES
     factors = np.ones(1) if has_lam or is_final else 10**decades
     inputs = dataclasses.replace(inputs, lam=given.lam / share if has_lam else lam)
     factors = jnp.asarray(factors, lam.dtype)
@@ -303,8 +215,8 @@ def _merged_copies(x: Any, y: Any, inputs: Inputs) -> Inputs:
 def learn(
     kernel: AnyKernel,
     x: ArrayLike,
-    y: ArrayLike,
-    loss: Any = Square(),
+    y: ArrayLike | None = None,
+    loss: Any = None,
     lam: ArrayLike | None = None,
     *,
     fixed: str | Sequence[str] = (),
@@ -333,7 +245,9 @@ def learn(
         kernel: Its shapes say what is learned: `Gaussian()` has one lengthscale, and
             `Gaussian(np.ones(d))` one for each feature. Lengthscales start from the spread of `x`.
             A period, and any parameter of your own, starts from the value that it has.
-        loss: A threshold that is left out, as in `Huber()`, is taken from the residuals.
+        x: The inputs. Or a list of blocks as in `fit_observations`, and then no `y` or `loss`.
+        loss: The default is `Square()`. A threshold that is left out, as in `Huber()`, is taken
+            from the residuals.
         lam: Give it to hold it fixed. Several targets otherwise each get their own, unless the
             loss or the kernel couples them.
         fixed: The kernel's parameters that keep their values, such as "period" or "left.scale".
@@ -350,15 +264,20 @@ def learn(
         True
     """
     given = Given(y, weights, mask, intercept, offset, covariates)
+    names = (fixed,) if isinstance(fixed, str) else tuple(fixed)
+    descent = length(steps, "steps", 1), bool(progress)
+    if blocks := as_blocks(kernel, x, loss, given, centres=centres):
+        options: Any = dict(intercept=intercept, holding=gram, tol=tol, max_steps=max_steps)
+        read_with = functools.partial(read_blocks, kernel, **options)
+        return raise_if_failed(learn_blocks(read_with, blocks, lam, names, solver, *descent), throw)
+    loss = Square() if loss is None else loss
     design, sample, layout = read_design(kernel, x, given, gram, centres)
     inputs = as_inputs(sample, loss, 1.0 if lam is None else lam, None, tol, max_steps, True)
     require_no_grid(inputs.loss, "`jk.search`")
     design, inputs, level = with_smooth_mean(design, inputs)
-    names = (fixed,) if isinstance(fixed, str) else tuple(fixed)
     distinct = _merged_copies(design.x, as_given(y, sample), inputs)
     is_free = free_leaves(design.kernel, names)
-    options = lam is not None, length(steps, "steps", 1), bool(progress)
-    chosen = choose_by_gradient(design, distinct, is_free, *options)
+    chosen = choose_by_gradient(design, distinct, is_free, lam is not None, *descent)
     # What the user has given keeps its derivatives.
     design = design._replace(
         kernel=eqx.combine(eqx.filter(chosen.design.kernel, is_free), design.kernel)

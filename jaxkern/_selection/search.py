@@ -10,10 +10,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxkern import grids
+from jaxkern._inputs.checks import as_float
 from jaxkern._inputs.entry import entry_point
 from jaxkern._inputs.given import Given
 from jaxkern._inputs.layout import Layout, with_layout
 from jaxkern._numerics.averages import median
+from jaxkern._observations.fit import Read, as_blocks, fit_read, read_blocks
+from jaxkern._observations.problem import Statement
 from jaxkern._results.grid_leaves import GridLeaf, at_grid_point, grid_leaves
 from jaxkern._results.printing import figure, summary
 from jaxkern._results.status import Outcome, first_failure, raise_if_failed
@@ -23,6 +26,7 @@ from jaxkern._runtime.groups import map_lanes
 from jaxkern._runtime.platforms import on_accelerator
 from jaxkern._runtime.precision import Precision
 from jaxkern._runtime.trees import stop_gradient
+from jaxkern._selection.blocks import best_cell, fold_losses, held_out_rows, usual_lam
 from jaxkern._selection.copies import copies_in_points
 from jaxkern._selection.cross_validation import (
     CrossValidation,
@@ -93,7 +97,8 @@ class Search(Outcome):
         covariates: ArrayLike | None = None,
     ) -> Float[Array, "new ..."]:
         """Predictions at the rows of `x`; for curves, on the grid `theta` or the training grid."""
-        return self.model(x, theta, offset=offset, covariates=covariates)
+        named = {} if covariates is None else {"covariates": covariates}
+        return self.model(x, theta, offset=offset, **named)
 
 
 def _axes(design: Design) -> list[GridLeaf]:
@@ -271,12 +276,39 @@ def search_sample(
     return Search(cause, model, chosen.validation, chosen.lams, lams)
 
 
+def _search_blocks(read: Read, lam: Any, folds: Any, solver: Any, *scoring: Any) -> Search:
+    statement = stop_gradient(read.statement)
+    design = Design(read.statement.kernel, statement.stencils[0].sites, "dense", None)
+    axes = _axes(design)
+    shape = tuple(len(axis.value) for axis in axes)
+
+    def at(index: Any) -> Statement:
+        return statement._replace(kernel=stop_gradient(_best_kernel(design, index)))
+
+    if lam is None:
+        lams = usual_lam(at([size // 2 for size in shape])) * np.logspace(-1, -12, 12)
+    else:
+        lams = jnp.atleast_1d(as_float(lam, "lam"))
+    held_out = held_out_rows(statement.blocks, folds)
+    found = [
+        fold_losses(at(index), held_out, stop_gradient(lams), solver) for index in all_cells(shape)
+    ]
+    found = (jnp.stack(each).reshape(*shape, len(lams), -1) for each in zip(*found, strict=True))
+    validation, cause = best_cell(*found, lams, *scoring)
+    names = [(axis.path[-1], axis.value) for axis in axes]
+    warn_of_edges(validation, [*names, ("lam", None if lam is None else lams)])
+    warn_of_failures(validation)
+    best = read.statement._replace(kernel=_best_kernel(design, validation.best_index))
+    model = fit_read(read._replace(statement=best), validation.best_lam, solver)
+    return Search(first_failure(cause, model._cause), model, validation, lams)
+
+
 @entry_point("x", "y")
 def search(
     kernel: AnyKernel,
     x: ArrayLike,
-    y: ArrayLike,
-    loss: Any,
+    y: ArrayLike | None = None,
+    loss: Any = None,
     lam: ArrayLike | None = None,
     *,
     folds: Any = "shuffled",
@@ -306,6 +338,8 @@ def search(
         kernel: The first axis of each of its `grid_parameters` is a grid. By default those are
             `lengthscale`, `period`, `offset` and `scale`. So candidates with one lengthscale a
             feature have shape (candidates, features).
+        x: The inputs. Or a list of blocks as in `fit_observations`, and then no `y` or `loss`. They
+            are scored by their own losses, with whole rows held out, and every constraint kept.
         loss: Each of its `grid_parameters` may be a vector, as in `path`.
         lam: A number or a vector. The default is ten values that suit the Gram and the loss.
             It grows while the best is on its edge, unless under a JAX transformation. Several
@@ -324,6 +358,12 @@ def search(
         Gaussian(lengthscale=0.3)
     """
     given = Given(y, weights, mask, intercept, offset, covariates)
+    unused = dict(regularizer=regularizer, centres=centres, metric=metric)
+    if blocks := as_blocks(kernel, x, loss, given, **unused):
+        check_scoring(None, aggregate)
+        read = read_blocks(kernel, blocks, intercept, gram, tol, max_steps)
+        losses = tuple(getattr(block, "loss", None) for block in blocks)
+        return raise_if_failed(_search_blocks(read, lam, folds, solver, losses, aggregate), throw)
     design, sample, layout = read_design(kernel, x, given, gram, centres)
     splits = folds_or_rows(
         folds, as_given(y, sample), lambda: copies_in_points(x, y, weights, mask)

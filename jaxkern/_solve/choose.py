@@ -31,9 +31,7 @@ from jaxkern._linear.single import single_gram
 from jaxkern._linear.system import Form, System
 from jaxkern._linear.weights import Weights, features_of, shared_moment
 from jaxkern._linear.woodbury import woodbury
-from jaxkern._numerics.arrays import ratio
-from jaxkern._numerics.reductions import totals
-from jaxkern._problem.hessian import has_one_curvature
+from jaxkern._problem.hessian import has_one_curvature, mean_secant
 from jaxkern._problem.problem import Problem
 from jaxkern._runtime.compilation import compiled
 from jaxkern._runtime.loops import cond, largest_in_batch, zeros_as
@@ -50,6 +48,7 @@ from jaxkern.solvers._coordinate import BlockCoordinate
 from jaxkern.solvers._douglas_rachford import DouglasRachford
 from jaxkern.solvers._dual_gradient import DualGradient
 from jaxkern.solvers._interior import InteriorPoint
+from jaxkern.solvers._multipliers import Multipliers
 from jaxkern.solvers._newton import Newton
 from jaxkern.solvers._proximal_newton import ProximalNewton
 from jaxkern.solvers._ridge import Ridge
@@ -98,6 +97,7 @@ _LARGEST_RANK = 3072
 _FACTOR_COPIES = 12  # So many copies of that preconditioner's factor must fit in memory.
 _EXACT_STATISTICS = 12_000  # The side of the largest matrix for those: 1.2 GB in float64.
 _FEATURE_ENTRIES = 2**27  # Rows times features that statistics hold at once.
+_ON_KINKS = InteriorPoint, ActiveSet, Multipliers  # Their forms take any curvature.
 _SOLVERS = (
     Newton,
     DouglasRachford,
@@ -163,7 +163,7 @@ def form_for_derivative(problem: Problem, plan: Plan) -> Form | None:
     form = plan.form
     if is_in_weights(problem):
         return form if isinstance(form, Weights) else _weights(stop_gradient(problem))
-    return form if problem.smooth or isinstance(plan.solver, InteriorPoint | ActiveSet) else None
+    return form if problem.smooth or isinstance(plan.solver, _ON_KINKS) else None
 
 
 def runs_in_lockstep(problem: Problem, form: Form | None) -> bool:
@@ -184,6 +184,8 @@ def _default(problem: Problem, solves: int) -> Plan:
     features = inputs.as_low_rank()
     if problem.loss.is_square or is_in_weights(problem):
         return second_order
+    if _needs_multipliers(problem):
+        return Plan(Multipliers())
     if problem._may_be_smooth:
         for_kinks = DouglasRachford() if _affords_eigenbasis(problem) else APGD()
         return Plan(Newton(), None, Plan(for_kinks))
@@ -209,6 +211,11 @@ def _default(problem: Problem, solves: int) -> Plan:
             Plan(DouglasRachford()) if is_smooth_on_curves and n * m <= _SMALL_CURVES else splitting
         )
     return second_order
+
+
+def _needs_multipliers(problem: Problem) -> bool:
+    is_for_newton = problem.smooth and problem.terms.coupled_shapes is None
+    return problem._is_mixed and not is_for_newton
 
 
 def _second_order(problem: Problem) -> Solver:
@@ -248,15 +255,7 @@ def _working_set(problem: Problem, fallback: Plan, solves: int) -> Plan:
 @compiled
 def _lam_at_bound(problem: Problem) -> Float[Array, ""]:
     """At which C is one, for a kernel and residuals of unit size."""
-    return _secant(problem) * jnp.mean(problem.quadratic.diagonal()) / len(problem.target)
-
-
-def _secant(problem: Problem) -> Float[Array, ""]:
-    """The loss's mean curvature between a residual of zero and the prediction of zero."""
-    residual = problem.residual(jnp.zeros_like(problem.target))
-    return ratio(
-        *totals(*(problem.mass * jnp.abs(x) for x in (problem.gradient(residual), residual)))
-    )
+    return mean_secant(problem) * jnp.mean(problem.quadratic.diagonal()) / len(problem.target)
 
 
 def _suits_active_set(problem: Problem) -> bool:
@@ -269,6 +268,8 @@ def _suits_active_set(problem: Problem) -> bool:
 def _objection(solver: Solver, problem: Problem) -> str | None:
     if problem.has_covariates and not solver.takes_covariates:
         return "takes no `covariates`"
+    if _needs_multipliers(problem):
+        return "takes no constraint, and among blocks only smooth losses of single entries"
     return solver.objection(problem)
 
 
@@ -281,8 +282,8 @@ def _fitting(problem: Problem, solver: Solver) -> Solver:
     if objection is not None:
         fitting = [f"`{each.__name__}()`" for each in _SOLVERS if not _objection(each(), problem)]
         raise ValueError(
-            f"`{type(solver).__name__}` {objection}. For this problem pass `solver=None`, or "
-            f"one of {', '.join(fitting)}."
+            f"`{type(solver).__name__}` {objection}. For this problem pass `solver=None`"
+            + (f", or one of {', '.join(fitting)}." if fitting else ".")
         )
     is_plain_newton = type(solver) is Newton and problem.loss.is_square
     return Ridge(solver.rank, solver.direct) if is_plain_newton else solver  # pyright: ignore
@@ -311,6 +312,13 @@ def _dual_form(
     problem: Problem, rank: int | None = None, solves: int = 1, by_value: bool = True
 ) -> Form:
     """`rank` forces a low-rank preconditioner of that rank on a Gram that has no factor."""
+    if _needs_multipliers(problem) and problem.quadratic.inputs.is_in_memory:
+        return Direct()
+    if problem.terms.coupled_shapes is not None:
+        raise ValueError(
+            "A loss that couples the entries of a row needs `gram='dense'`. `Huber(kappa, p=1)` "
+            "takes them one by one."
+        )
     is_free = rank is None or problem.quadratic.inputs.as_low_rank() is not None
     if is_free and _suits_direct(problem, solves):
         return _direct(problem)
@@ -365,7 +373,7 @@ def _least_lam(problem: Problem) -> Float[Array, ""]:
 def _condition(problem: Problem, rank: int) -> Float[Array, ""]:
     """That which a preconditioner of this `rank` would leave, less one."""
     curvature = problem.smoothness if problem.smooth else None
-    curvature = _secant(problem) if curvature is None else curvature
+    curvature = mean_secant(problem) if curvature is None else curvature
     return curvature * mean_remainder(problem.quadratic, rank) / (rank * problem.lam)
 
 

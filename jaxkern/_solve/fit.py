@@ -15,6 +15,7 @@ from jaxkern._inputs.given import Given
 from jaxkern._inputs.layout import Layout, with_layout
 from jaxkern._inputs.sample import Sample, with_usable_points
 from jaxkern._numerics.reductions import all_finite
+from jaxkern._observations.fit import as_blocks, fit_observations
 from jaxkern._results.status import Cause, first_failure, raise_if_failed
 from jaxkern._runtime.compilation import compiled, staged
 from jaxkern._runtime.precision import Precision, float_dtype
@@ -132,8 +133,10 @@ def fit(
     The arguments are those of `solve`, and:
 
     Args:
-        kernel: From `jk.kernels`. A `regularizer` needs `Linear()`.
-        x: One input a row. A 1-D array is n scalar inputs.
+        kernel: From `jk.kernels`. A `regularizer` needs `Linear()`. One that gives a block for
+            two points is fitted as by `fit_observations`, with a row of `y` for each point.
+        x: One input a row. A 1-D array is n scalar inputs. For a kernel of your own it may be a
+            dict or another pytree whose leaves have those rows.
         gram: "dense", "matrix_free" (exact, in memory linear in n) or "nystrom" (approximate).
             "auto" chooses from the size of `x` and of memory, and is exact up to 60,000 rows.
         centres: For "nystrom": the centres, or how many to choose from the rows that count. The
@@ -147,6 +150,10 @@ def fit(
         1.0
     """
     given = Given(y, weights, mask, intercept, offset, covariates)
+    if blocks := as_blocks(kernel, x, loss, given, regularizer=regularizer, centres=centres):
+        options: Any = dict(intercept=intercept, solver=solver, init=init, tol=tol, throw=throw)
+        options |= dict(max_steps=max_steps, history=history, gram=gram, progress=progress)
+        return fit_observations(kernel, blocks, lam, **options)  # pyright: ignore
     design, sample, layout = read_design(kernel, x, given, gram, centres)
     inputs = as_inputs(sample, loss, lam, regularizer, tol, max_steps)
     parts = design, inputs, solver, as_start(init, sample), length(history, "history")

@@ -75,6 +75,7 @@ def _mean(target: Columns, mass: Columns, used: Array) -> Intercept:
 def clipped_and_ordinary(problem: Problem) -> tuple[Columns | None, Intercept | None]:
     """`_clipped_target` where it applies, and `Problem.ordinary_size` where that is needed."""
     is_clipped = problem.elementwise and problem.ridge and not problem.loss.is_square
+    is_clipped &= not problem._is_mixed  # A constraint's multiplier has no bound.
     is_sized = problem.smoothness is None and can_hide_errors(problem)
     if not (is_clipped or is_sized):
         return None, None

@@ -38,6 +38,7 @@ from jaxkern.grams._operator import Operator, Quadratic, as_operator
 from jaxkern.grams._regularized import Regularized
 from jaxkern.losses._base import Loss, as_loss, require_no_grid
 from jaxkern.losses._formula import Formula
+from jaxkern.losses._mixed import Mixed
 from jaxkern.losses._stacked import Stacked
 from jaxkern.losses._thresholds import open_threshold
 from jaxkern.solvers._base import Iterate
@@ -165,6 +166,8 @@ def _validate_regularizer(
 def validate_loss(inputs: Inputs) -> tuple[Inputs, Int[Array, ""]]:
     """`inputs` with the loss in its canonical form and `y` as its labels, and the cause."""
     require_number(inputs.lam, "lam", "`jax.vmap` or `jk.path`")
+    if isinstance(inputs.loss, Mixed):  # Each of its parts has been through here.
+        return inputs, first_failure()
     require_no_grid(inputs.loss, "`jax.vmap` or `jk.path`")
     loss, labels, cause = _validate_loss(inputs.loss, inputs.y, inputs.mask, inputs.weights)
     return dataclasses.replace(inputs, loss=loss, y=labels), cause

@@ -2,7 +2,8 @@
 
 from jaxkern.kernels._base import FromFunction, Kernel
 from jaxkern.kernels._curves import Integral, Longitudinal, Separable
-from jaxkern.kernels._mapped import Metric, OnColumns, OnCurves
+from jaxkern.kernels._fields import CurlFree, DivergenceFree, Invariant
+from jaxkern.kernels._mapped import Metric, OnColumns, OnCurves, OnFeatures
 from jaxkern.kernels._standard import (
     Cauchy,
     Gaussian,
@@ -27,10 +28,13 @@ __all__ = [
     "Additive",
     "Categorical",
     "Cauchy",
+    "CurlFree",
+    "DivergenceFree",
     "ExponentialTensor",
     "FromFunction",
     "Gaussian",
     "Integral",
+    "Invariant",
     "Kernel",
     "Laplace",
     "Linear",
@@ -42,6 +46,7 @@ __all__ = [
     "Metric",
     "OnColumns",
     "OnCurves",
+    "OnFeatures",
     "Periodic",
     "Polynomial",
     "PolynomialTensor",

@@ -2,8 +2,9 @@
 
 import abc
 import functools
+import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -27,13 +28,14 @@ from jaxkern._inputs.entry import computed, dtype_of_data
 from jaxkern._inputs.frames import Levels, Names, column_names, with_codes, with_columns
 from jaxkern._inputs.layout import Layout, new_points
 from jaxkern._inputs.missing import missing_as_nan
+from jaxkern._inputs.pytrees import is_tree, packed, unpacked, without_rows
 from jaxkern._numerics.arrays import Columns, columns, eps, positive_or_one
 from jaxkern._numerics.averages import mean
 from jaxkern._numerics.blocks import map_blocks
 from jaxkern._numerics.products import mm, product
 from jaxkern._numerics.reductions import all_finite
 from jaxkern._numerics.rows import without_nan_rows
-from jaxkern._results.parameters import Parametrised
+from jaxkern._results.parameters import DATA, Parametrised
 from jaxkern._runtime.compilation import compiled
 from jaxkern._runtime.memory import require_room, with_room_for_lanes
 from jaxkern._runtime.overrides import drop_outdated, is_outdated
@@ -106,8 +108,20 @@ class AnyKernel(Parametrised):
 
     def _numbers(self, x: Any) -> Any:
         """`x` with codes for labels, and with the gaps filled that the kernel can fill."""
+        if is_tree(x):
+            return packed(x, without_rows(x) if self._tree is None else self._tree)
         x = with_codes(x, self._levels())
         return self._without_gaps(float_points(missing_as_nan(x))) if self._fills_gaps else x
+
+    @property
+    def _tree(self) -> Any:
+        """If its points are pytrees, those of the training inputs `without_rows`."""
+        trees = (v._tree for v in vars(self).values() if isinstance(v, AnyKernel))
+        return next((tree for tree in trees if tree is not None), None)
+
+    def _outputs(self, x: Any) -> int | None:
+        """The side of the block that it gives for two points, or None if that is a number."""
+        return None
 
     @property
     def _fills_gaps(self) -> bool:
@@ -177,7 +191,7 @@ def resolved_storage(kernel: AnyKernel, x: Any, gram: Any, centres: Any) -> tupl
 
 def as_centres(kernel: AnyKernel, centres: Any, x: Any) -> Any:
     """Points in the columns of `x`. A count stays as it is."""
-    if isinstance(centres, EligibleCentres) or not np.ndim(centres):
+    if isinstance(centres, EligibleCentres) or not (is_tree(centres) or np.ndim(centres)):
         return centres
     return kernel._points(
         kernel._numbers(with_columns(centres, column_names(x), "centres")), "centres"
@@ -200,6 +214,11 @@ def makes_gram(method: F) -> F:
         return computed(make, keywords.get("precision", "float64"), dtype)
 
     return wrapped  # pyright: ignore[reportReturnType]
+
+
+def _one_row(x: Any) -> jax.ShapeDtypeStruct:
+    dtype = x.dtype if x.dtype.kind in "iu" else float_dtype()
+    return jax.ShapeDtypeStruct((1, *np.shape(x)[1:]), dtype)
 
 
 def _pair_by_pair(pair: Callable[..., Array]) -> Callable[..., Matrix]:
@@ -231,8 +250,20 @@ def _evaluate(kernel: "Kernel", x: Points, z: Points, dtype: np.dtype) -> Matrix
         require_room(entries, dtype, what, "Take fewer, or use `jk.grams.MatrixFree`.", x)
     x, bad_rows = without_nan_rows(x)
     z, bad_columns = without_nan_rows(z)
-    matrix = cast(kernel, float_dtype(x))._block(x, z).astype(dtype)
-    return jnp.where(bad_rows[:, None] | bad_columns, jnp.nan, matrix)
+    kernel = cast(kernel, float_dtype(x))
+    is_bad = bad_rows[:, None] | bad_columns
+    if kernel._outputs(x) is None:
+        return jnp.where(is_bad, jnp.nan, kernel._block(x, z).astype(dtype))
+    blocks = _pair_by_pair(type(kernel)._pair)(kernel, *kernel._arguments(x, z)).astype(dtype)
+    return jnp.where(is_bad[..., None, None], jnp.nan, blocks).swapaxes(1, 2)
+
+
+class OnDescriptor(NamedTuple):
+    """A kernel as the mean of `profile` at the squared distances from `left` to each of `right`."""
+
+    profile: Callable[[Array], Array]
+    left: Callable[[Array], Float[Array, "1 d"]]
+    right: Callable[[Array], Float[Array, "copies d"]]
 
 
 class Kernel(AnyKernel):
@@ -261,18 +292,42 @@ class Kernel(AnyKernel):
         elif is_outdated(cls, "pair", ["gram_block"]):
             cls.pair = _single_entry(cls.gram_block)
         drop_outdated(cls, Kernel, shortcuts, formulas)
-        drop_outdated(cls, Kernel, ["_needs_floats"], ["pair", "gram_block"])
+        private = "_needs_floats", "_pair", "_on_descriptor"
+        drop_outdated(cls, Kernel, private, ["pair", "gram_block"])
 
     @abc.abstractmethod
     def pair(self, x: Float[Array, "..."], z: Float[Array, "..."]) -> Float[Array, ""]:
-        """The kernel between two single points."""
+        """The kernel between two single points: a number, or a square block for a vector field."""
+
+    def _pair(self, x: Any, z: Any) -> Array:
+        """`pair`, in a form that is cheap to differentiate several times."""
+        return self.pair(x, z)
+
+    def _on_descriptor(self) -> OnDescriptor | None:
+        return None
+
+    def _outputs(self, x: Any) -> int | None:
+        if self._needs_floats:  # It is made of built-in kernels of numbers.
+            return None
+        row = _one_row(x)
+        kernel = cast(self, float_dtype())
+        shape = jax.eval_shape(lambda x: kernel._pair(*kernel._arguments(x[0], x[0])), row).shape
+        if math.prod(shape) > 1 and shape != shape[:1] * 2:
+            raise ValueError(f"A kernel must give a number or a square block; got shape {shape}.")
+        return shape[0] if math.prod(shape) > 1 else None
+
+    def _for_frame(self, x: Any) -> Any:
+        if is_tree(x) and self._tree is None:
+            return OnTrees(self, without_rows(x))
+        return super()._for_frame(x)
 
     def __call__(
         self, x: ArrayLike, z: ArrayLike | None = None, *, precision: Precision = "float64"
     ) -> Matrix:
         """The Gram matrix between the rows of `x` and those of `z`, which defaults to `x`.
 
-        It is rounded to the dtype of the answer. To solve at a small `lam`, use `make_gram`.
+        It is rounded to the dtype of the answer. To solve at a small `lam`, use `make_gram`. A
+        kernel that gives blocks has the shape (n, outputs, k, outputs).
         """
         call = present_call()
         dtype = dtype_of_data(x, z) if call is None else call.working
@@ -331,6 +386,11 @@ class Kernel(AnyKernel):
         check_storage(gram, centres)
         centres = as_centres(self, centres, x)
         x = self._points(x)
+        if self._outputs(x) is not None:
+            raise ValueError(
+                "This kernel gives a block for two points. Pass it to `fit`, `learn`, `search` or "
+                "`fit_observations`."
+            )
         gram, centres = resolved_storage(self, x, gram, centres)
         if gram == "nystrom":
             return grams.Nystrom(self, x, centres).prepare()
@@ -368,10 +428,8 @@ class Kernel(AnyKernel):
         """A formula of the user's may round its value, as `jnp.mean` of flags does to float32."""
         if self._needs_floats:
             return np.dtype(float)
-        dtype = x.dtype if x.dtype.kind in "iu" else float_dtype()
-        row = jax.ShapeDtypeStruct((1, *np.shape(x)[1:]), dtype)
         kernel = cast(self, float_dtype())
-        found = jax.eval_shape(lambda row: kernel.gram_block(*kernel._arguments(row, row)), row)
+        found = jax.eval_shape(lambda x: kernel.gram_block(*kernel._arguments(x, x)), _one_row(x))
         return coarsest(found.dtype)
 
     def _resolves(self, x: Points) -> Bool[Array, ""] | bool:
@@ -422,7 +480,35 @@ class FromFunction(Kernel):
         )
 
     def pair(self, x: Array, z: Array) -> Float[Array, ""]:
-        return jnp.reshape(self.function(x, z, *self.parameters), ())
+        value = jnp.asarray(self.function(x, z, *self.parameters))
+        return value.reshape(()) if value.size == 1 else value
+
+
+class OnTrees(Kernel):
+    """`kernel` on pytrees that are shaped as the rows of `like`, and have been `packed`."""
+
+    kernel: Kernel
+    like: Any = eqx.field(metadata=DATA, repr=False)
+
+    def pair(self, x: Array, z: Array) -> Array:
+        return self.kernel._pair(unpacked(x, self.like), unpacked(z, self.like))
+
+    @property
+    def _tree(self) -> Any:
+        return self.like
+
+    def _for_frame(self, x: Any) -> Self:
+        return self
+
+    def _parts(self, x: Points) -> dict[str, Points]:
+        return {"kernel": unpacked(x, self.like)}
+
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        return self.kernel.has_valid_parameters()
+
+    @property
+    def known_definite(self) -> bool:
+        return self.kernel.known_definite
 
 
 class _Binary(MatrixKernel):
@@ -454,6 +540,9 @@ class _Sum(_Binary):
     def gram_block(self, x: Points, z: Points) -> Matrix:
         return self.left._block(x, z) + self.right._block(x, z)
 
+    def _pair(self, x: Any, z: Any) -> Array:
+        return self.left._pair(x, z) + self.right._pair(x, z)
+
 
 class _Product(_Binary):
     known_definite = _Binary.known_definite
@@ -461,6 +550,9 @@ class _Product(_Binary):
 
     def gram_block(self, x: Points, z: Points) -> Matrix:
         return self.left._block(x, z) * self.right._block(x, z)
+
+    def _pair(self, x: Any, z: Any) -> Array:
+        return self.left._pair(x, z) * self.right._pair(x, z)
 
 
 class _Scaled(MatrixKernel):
@@ -470,12 +562,20 @@ class _Scaled(MatrixKernel):
     def gram_block(self, x: Points, z: Points) -> Matrix:
         return self.scale * self.kernel._block(x, z)
 
+    def _pair(self, x: Any, z: Any) -> Array:
+        return self.scale * self.kernel._pair(x, z)
+
+    def _on_descriptor(self) -> OnDescriptor | None:
+        form = self.kernel._on_descriptor()
+        return form and form._replace(profile=lambda squared: self.scale * form.profile(squared))
+
     def _parts(self, x: Points) -> dict[str, Points]:
         return {"kernel": x}
 
     def _started(self, x: Points, weights: Float[Array, " n"]) -> Self:
         kernel = self.kernel._started(x, weights)
-        size = positive_or_one(mean(kernel._diagonal(x), weights))
+        diagonal = jax.vmap(lambda a: jnp.max(kernel._pair(a, a)))(x).astype(weights.dtype)
+        size = positive_or_one(mean(diagonal, weights))
         return with_fields(self, {"kernel": kernel, "scale": self.scale / size})
 
     def has_valid_parameters(self) -> Bool[Array, ""]:
@@ -501,6 +601,9 @@ class _Constant(MatrixKernel):
     def gram_block(self, x: Points, z: Points) -> Matrix:
         require_number(self.offset, "kernel + constant", "`jk.search`")
         return jnp.broadcast_to(self.offset, (x.shape[0], z.shape[0]))
+
+    def _pair(self, x: Any, z: Any) -> Array:
+        return self.offset
 
     def has_valid_parameters(self) -> Bool[Array, ""]:
         return jnp.all((self.offset >= 0) & jnp.isfinite(self.offset))

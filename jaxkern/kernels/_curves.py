@@ -1,5 +1,6 @@
 """Kernels for curves as inputs and as outputs."""
 
+import functools
 import math
 from typing import Any, Self
 
@@ -24,10 +25,11 @@ from jaxkern._inputs.layout import Layout, new_points
 from jaxkern._numerics.arrays import Columns, columns, safe_sqrt
 from jaxkern._numerics.lapack import inverse
 from jaxkern._numerics.products import mm
-from jaxkern._numerics.reductions import all_finite
+from jaxkern._numerics.reductions import all_finite, every
 from jaxkern._results.parameters import DATA
 from jaxkern._runtime.loops import scan
 from jaxkern._runtime.precision import Precision, float_dtype
+from jaxkern._runtime.trees import is_traced
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._kernel_protocols import as_pair_kernel
 from jaxkern.grams._operator import with_channels
@@ -132,6 +134,12 @@ class Separable(AnyKernel):
             )
         return self.input_kernel(x, z, precision=precision)
 
+    def __add__(self, other: "Separable | SeparableSum | int") -> "Separable | SeparableSum":
+        """Two on one grid make a kernel of blocks, which is fitted as by `jk.fit_observations`."""
+        return self if type(other) is int and other == 0 else SeparableSum((self,)) + other
+
+    __radd__ = __add__
+
     def has_valid_parameters(self) -> Bool[Array, ""]:
         valid = (
             as_pair_kernel(self.input_kernel).has_valid_parameters()
@@ -194,6 +202,48 @@ class Separable(AnyKernel):
         outputs = with_channels(self.output_kernel(grid, theta), math.prod(intercept.shape[1:]))
         values = self._at_points(new, points, mm(coef, outputs))
         return values.reshape(new.shape[0], *intercept.shape) + intercept
+
+
+class SeparableSum(Kernel):
+    """Of separable kernels on one grid. A block has an entry for each two points of that grid."""
+
+    terms: tuple[Separable, ...]
+
+    def __add__(self, other: Any) -> Any:
+        if not isinstance(other, Separable | SeparableSum):
+            return NotImplemented
+        terms = *self.terms, *getattr(other, "terms", (other,))
+        grids = [(term.theta, term.measure) for term in terms]
+        if any(term.rank is not None for term in terms) or not (
+            is_traced(grids) or all(map(np.array_equal, grids[0], grids[-1]))
+        ):
+            raise ValueError(
+                "Separable kernels add if they share `theta` and `measure`, and have no `rank`."
+            )
+        return SeparableSum(terms)
+
+    def pair(self, x: Array, z: Array) -> Float[Array, "m m"]:
+        each = (
+            term.input_kernel._pair(x, z) * term.output_kernel(term.theta) for term in self.terms
+        )
+        return functools.reduce(jnp.add, each)
+
+    @property
+    def _measure(self) -> Float[Array, " m"]:
+        measure, m = self.terms[0].measure, len(self.terms[0].theta)
+        return jnp.full(m, 1 / m, float_dtype()) if measure is None else measure / jnp.sum(measure)
+
+    def _started(self, x: Points, weights: Float[Array, " n"]) -> Self:
+        """Terms that start alike would stay alike, so each starts at another lengthscale."""
+        each = (term._started(x / 3.0**k, weights) for k, term in enumerate(self.terms))
+        return with_fields(self, {"terms": tuple(each)})
+
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        return every([*(term.has_valid_parameters() for term in self.terms), self._measure > 0])
+
+    @property
+    def known_definite(self) -> bool:
+        return all(term.known_definite for term in self.terms)
 
 
 class Longitudinal(MatrixKernel):

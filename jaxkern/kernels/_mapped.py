@@ -2,6 +2,7 @@
 
 import abc
 import operator
+from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkern._inputs.checks import Points, length, optional_parameter, parameter
 from jaxkern._inputs.frames import Levels, Names, column_names
+from jaxkern._inputs.pytrees import is_tree
 from jaxkern._numerics.arrays import columns, ratio
 from jaxkern._numerics.products import mm
 from jaxkern._numerics.reductions import all_finite
@@ -20,7 +22,8 @@ from jaxkern._runtime.compilation import compiled
 from jaxkern._runtime.precision import float_dtype
 from jaxkern._runtime.trees import is_traced
 from jaxkern.grams._kernel_protocols import as_pair_kernel
-from jaxkern.kernels._base import Kernel, Matrix, MatrixKernel, with_fields
+from jaxkern.kernels._base import Kernel, Matrix, MatrixKernel, OnDescriptor, with_fields
+from jaxkern.kernels._standard import Radial
 
 
 class _Mapped(MatrixKernel):
@@ -36,6 +39,12 @@ class _Mapped(MatrixKernel):
 
     def gram_block(self, x: Points, z: Points) -> Matrix:
         return self.kernel._block(self._of(x), self._of(z))
+
+    def _pair(self, x: Any, z: Any) -> Array:
+        return self.kernel._pair(self._of_point(x), self._of_point(z))
+
+    def _of_point(self, x: Any) -> Array:
+        return self._of(jax.tree.map(lambda leaf: leaf[None], x))[0]
 
     def explicit_features(self, x: Points) -> Float[Array, "n d"] | None:
         return self.kernel._features(self._of(x))
@@ -123,6 +132,52 @@ class Metric(_Mapped):
                 f"{self.matrix.shape}."
             )
         return mm(x, self.matrix)
+
+
+class OnFeatures(_Mapped):
+    """`kernel` on `function(x, *parameters)` of each point: a descriptor, or a network.
+
+    The parameters are traced, so they can be learned and differentiated. So are the arrays of a
+    `function` that is an Equinox module.
+
+    Examples:
+        >>> print(jk.kernels.OnFeatures(jk.kernels.Linear(), jnp.square)([3.0]))
+        [[81.]]
+    """
+
+    function: Callable[..., Array] | None = eqx.field(static=True)  # Or it is the first parameter.
+    parameters: tuple[Any, ...]
+
+    def __init__(self, kernel: Kernel, function: Callable[..., Array], *parameters: Any) -> None:
+        self.kernel = kernel
+        is_module = isinstance(function, eqx.Module)
+        self.function = None if is_module else function
+        parameters = (function, *parameters) if is_module else parameters
+        self.parameters = jax.tree.map(
+            lambda p: parameter(p) if isinstance(p, float) else p, parameters
+        )
+
+    def _of(self, x: Points) -> Points:
+        function, *rest = (self.function,) * (self.function is not None) + self.parameters
+        features = jax.vmap(lambda point: jnp.atleast_1d(function(point, *rest)))(x)
+        return features.astype(float_dtype(self, x))
+
+    def _on_descriptor(self) -> OnDescriptor | None:
+        radial = self.kernel
+        if not (isinstance(radial, Radial) and radial._needs_floats):  # Or it has its own `pair`.
+            return None
+
+        def descriptor(point: Array) -> Array:
+            return (self._of_point(point) / radial.lengthscale).reshape(1, -1)
+
+        return OnDescriptor(radial.radial_profile, descriptor, descriptor)
+
+    def _for_frame(self, x: Any) -> Any:
+        return super()._for_frame(x) if is_tree(x) else self
+
+    @property
+    def _needs_floats(self) -> bool:
+        return False
 
 
 class OnCurves(_Mapped):

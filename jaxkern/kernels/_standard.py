@@ -1,9 +1,11 @@
 """Kernels of a distance or of an inner product."""
 
 import abc
+import functools
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -11,6 +13,7 @@ from jaxkern._inputs.checks import Points, parameter
 from jaxkern._numerics.arrays import columns, exp, positive_or_one, safe_sqrt
 from jaxkern._numerics.averages import mean
 from jaxkern._numerics.products import mm
+from jaxkern._runtime.precision import float_dtype
 from jaxkern._runtime.trees import stop_gradient
 from jaxkern.kernels._base import Matrix, MatrixKernel, with_fields
 from jaxkern.kernels._distance import squared_distances
@@ -37,6 +40,12 @@ def check_features(value: Array, name: str, x: Points) -> None:
         )
 
 
+def difference(x: Array, z: Array) -> Array:
+    """In floats, since that of integers may wrap around."""
+    dtype = float_dtype(x, z)
+    return x.astype(dtype) - z.astype(dtype)
+
+
 class Radial(MatrixKernel):
     """A kernel of the distance, in units of `lengthscale`. A subclass writes `radial_profile`.
 
@@ -57,6 +66,10 @@ class Radial(MatrixKernel):
     def gram_block(self, x: Points, z: Points) -> Matrix:
         check_features(self.lengthscale, "lengthscale", x)
         return self.radial_profile(squared_distances(x, z, self.has_cusp, self.lengthscale))
+
+    def _pair(self, x: Array, z: Array) -> Array:
+        check_features(self.lengthscale, "lengthscale", x[None])
+        return self.radial_profile(jnp.sum((difference(x, z) / self.lengthscale) ** 2))
 
     def _started(self, x: Points, weights: Float[Array, " n"]) -> Self:
         lengthscale = usual_lengthscale(self.lengthscale, spreads(x, weights), 2)
@@ -97,6 +110,23 @@ class Laplace(Radial):
         return exp(-safe_sqrt(squared))
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _matern(order: int, squared: Array) -> Array:
+    """Of smoothness `order` + ½. The derivative of each is a multiple of the one before.
+
+    Through the square root, derivatives would cancel between points that nearly coincide.
+    """
+    d = safe_sqrt(squared)
+    return (1 + d if order == 1 else 1 + d + squared / 3) * exp(-d)
+
+
+@_matern.defjvp
+def _matern_jvp(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (squared,) = primals
+    slope = -exp(-safe_sqrt(squared)) / 2 if order == 1 else -_matern(1, squared) / 6
+    return _matern(order, squared), slope * tangents[0]
+
+
 class Matern32(Radial):
     """(1 + √3 d) exp(−√3 d).
 
@@ -108,9 +138,7 @@ class Matern32(Radial):
     known_definite = ALWAYS
 
     def radial_profile(self, squared: Array) -> Array:
-        d = safe_sqrt(3 * jnp.minimum(squared, _FAR))
-        # The series at zero supplies the derivatives that the square root hides.
-        return jnp.where(squared == 0, 1 - 1.5 * squared, (1 + d) * exp(-d))
+        return _matern(1, 3 * jnp.minimum(squared, _FAR))
 
 
 class Matern52(Radial):
@@ -124,10 +152,7 @@ class Matern52(Radial):
     known_definite = ALWAYS
 
     def radial_profile(self, squared: Array) -> Array:
-        squared = jnp.minimum(squared, _FAR)
-        d = safe_sqrt(5 * squared)
-        series = 1 - 5 / 6 * squared + 25 / 24 * squared**2
-        return jnp.where(squared == 0, series, (1 + d + d**2 / 3) * exp(-d))
+        return _matern(2, 5 * jnp.minimum(squared, _FAR))
 
 
 class Cauchy(Radial):
@@ -174,6 +199,10 @@ class Periodic(MatrixKernel):
             return jnp.hstack([columns(f(angles) / self.lengthscale) for f in (jnp.cos, jnp.sin)])
 
         return exp(-squared_distances(on_circles(x), on_circles(z), False) / 2)
+
+    def _pair(self, x: Array, z: Array) -> Array:
+        angles = jnp.pi * difference(x, z) / self.period
+        return exp(-2 * jnp.sum((jnp.sin(angles) / self.lengthscale) ** 2))
 
     def has_valid_parameters(self) -> Bool[Array, ""]:
         return (

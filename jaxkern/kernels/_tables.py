@@ -18,11 +18,10 @@ from jaxkern._numerics.products import mm
 from jaxkern._runtime.loops import scan
 from jaxkern.kernels._base import Matrix, MatrixKernel, with_fields
 from jaxkern.kernels._spread import spreads, usual_lengthscale
-from jaxkern.kernels._standard import ALWAYS, Radial, check_features
+from jaxkern.kernels._standard import ALWAYS, Radial, check_features, difference
 
-_TOGETHER = (
-    2  # Features in one pass over the pairs. More take longer to compile, and run no faster.
-)
+# Features in one pass over the pairs. More take longer to compile, and run no faster.
+_TOGETHER = 2
 Term = Callable[..., Matrix]
 
 
@@ -68,6 +67,10 @@ class Manhattan(_ByFeature):
         check_features(self.lengthscale, "lengthscale", x)
         return exp(-_sum_over_features(lambda d: jnp.sign(d) * d, x, z, 1 / self.lengthscale))
 
+    def _pair(self, x: Array, z: Array) -> Array:
+        change = difference(x, z)
+        return exp(-jnp.sum(jnp.sign(change) * change / self.lengthscale))
+
     def _started(self, x: Points, weights: Float[Array, " n"]) -> Self:
         lengthscale = usual_lengthscale(self.lengthscale, 2 * spreads(x, weights), 1)
         return with_fields(self, {"lengthscale": lengthscale})
@@ -100,8 +103,11 @@ class Categorical(_ByFeature):
         check_features(self.lengthscale, "lengthscale", x)
         return exp(-_sum_over_features(self._distance, x, z, 1 / self.lengthscale))
 
-    def _distance(self, difference: Array) -> Array:
-        return jnp.abs(difference) if self.ordered else (difference != 0).astype(difference.dtype)
+    def _pair(self, x: Array, z: Array) -> Array:
+        return exp(-jnp.sum(self._distance(difference(x, z)) / self.lengthscale))
+
+    def _distance(self, change: Array) -> Array:
+        return jnp.abs(change) if self.ordered else (change != 0).astype(change.dtype)
 
     def _started(self, x: Points, weights: Float[Array, " n"]) -> Self:
         sizes = spreads(x, weights)
@@ -145,15 +151,17 @@ class Additive(MatrixKernel):
     def gram_block(self, x: Points, z: Points) -> Matrix:
         check_features(self.scale, "scale", x)
         check_features(self.kernel.lengthscale, "lengthscale", x)
+        return _sum_over_features(self._term, x, z, self.scale, 1 / self.kernel.lengthscale)
 
-        def term(difference: Array, inverse: Array) -> Matrix:
-            if not isinstance(self.kernel, Categorical):
-                return self.kernel.radial_profile((difference * inverse) ** 2)
-            if self.kernel.ordered:
-                return exp(-inverse * jnp.abs(difference))
-            return jnp.where(difference == 0, 1, exp(-inverse))
+    def _pair(self, x: Array, z: Array) -> Array:
+        return jnp.sum(self.scale * self._term(difference(x, z), 1 / self.kernel.lengthscale))
 
-        return _sum_over_features(term, x, z, self.scale, 1 / self.kernel.lengthscale)
+    def _term(self, change: Array, inverse: Array) -> Array:
+        if not isinstance(self.kernel, Categorical):
+            return self.kernel.radial_profile((change * inverse) ** 2)
+        if self.kernel.ordered:
+            return exp(-inverse * jnp.abs(change))
+        return jnp.where(change == 0, 1, exp(-inverse))
 
     @property
     def known_definite(self) -> bool:

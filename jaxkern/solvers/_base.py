@@ -96,6 +96,10 @@ class Solver(eqx.Module):
         """If not, it takes no step, and its fallback has the problem to itself."""
         return True
 
+    def _cause(self, problem: Problem, state: Any, cause: Array) -> Array:
+        """Why it has stopped, if its last `state` tells more than the driver's `cause`."""
+        return cause
+
     def _last_system(self, state: Any) -> System | None:
         """The last one that it has factorised, `detached`, if that may serve the derivative."""
         return None

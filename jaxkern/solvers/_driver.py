@@ -71,7 +71,7 @@ class Driver(NamedTuple):
     def end(self, loop: Loop) -> Run:
         solver, problem, _, accuracy = self
         state, progress, gaps = loop
-        cause = accuracy.cause_of_stop(progress)
+        cause = solver._cause(problem, state, accuracy.cause_of_stop(progress))
         resume = _resume(solver.iterate(problem, state), problem, progress.best, cause)
         steps = jnp.maximum(progress.count - 1, 0)
         system = solver._last_system(state) if problem.smooth else None

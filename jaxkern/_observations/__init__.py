@@ -1,0 +1,1 @@
+"""Linear functionals as observations and constraints: their stencils, their Gram and their fit."""
