@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -90,6 +91,16 @@ def _search_quantiles(f, x, y, p, **k):
     return f(KERNEL, x, y, [0.3, 0.7], jnp.stack([p, 100 * p]), folds=FOLDS, **k)
 
 
+def _fit_observations(f, x, y, p, weights=None, mask=None, **k):
+    observed = jk.Observations(x, y, L.Huber(0.2), weights=weights, mask=mask)
+    return f(KERNEL, [observed, jk.Constraint(NEW, jax.grad, upper=0.1)], p, **k)
+
+
+def _learn(f, x, y, p, **k):
+    """Its derivatives hold the choice fixed, so there is nothing to choose."""
+    return f(KERNEL, x, y, L.Square(), p, fixed="lengthscale", steps=1, **k)
+
+
 ENTRIES = {
     "fit": _fit(L.Huber(0.2)),
     "fit with kinks": _fit(L.Pinball(0.3)),
@@ -114,6 +125,8 @@ ENTRIES = {
     ),
     "tune": Entry(jk.tune, _tune, lambda result, x: result.score, shifts=False),
     "search": Entry(jk.search, _search, _called),
+    "learn": Entry(jk.learn, _learn, _called),
+    "fit_observations": Entry(jk.fit_observations, _fit_observations, _called),
     "fit_curves": Entry(jk.fit_curves, _fit_curves, _called),
     "fit_quantiles": Entry(
         jk.fit_quantiles, lambda f, x, y, p, **k: f(KERNEL, x, y, [0.3, 0.7], p, **k), _called

@@ -37,6 +37,7 @@ def test_every_function_that_can_fail_is_an_entry():
     failing = {
         f for f in functions if inspect.isfunction(f) and "throw" in inspect.signature(f).parameters
     }
+    failing.remove(jk.marginal_likelihood)  # It gives a number, which has no status.
     assert failing - {entry.function for entry in ENTRIES.values()} == set()
 
 

@@ -14,6 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxkern as jk
+from jaxkern._observations.blocks import AnyBlock
 from tests.formats import write
 from tests.test_package import MODULES
 
@@ -42,7 +43,8 @@ def test_the_files_hold_every_public_class():
     public = [getattr(module, name) for module in modules for name in module.__all__]
     classes = {c for c in public if inspect.isclass(c) and issubclass(c, eqx.Module)}
     pinned = {c for path in FILES + ADDITIONS for c in modules_in(read(path)["objects"])}
-    classes.remove(jk.solvers.Problem)  # It lasts only as long as a solve.
+    # These state a problem, and last only as long as its solve.
+    classes = {c for c in classes if not issubclass(c, jk.solvers.Problem | AnyBlock)}
     assert {c for c in classes - pinned if not inspect.isabstract(c)} == set()
 
 
@@ -147,3 +149,9 @@ def test_added_diagnostics_and_bands_compute_what_they_did():
         scaled(write.ROW, scale=write.ROW)[1],
     )
     assert_allclose(values, saved["computed"], rtol=1e-9)
+
+
+def test_an_added_model_of_observations_computes_what_it_did():
+    saved = read(FORMATS / "additions-8.jk")
+    for each, expected in zip(saved["objects"], saved["computed"], strict=True):
+        assert_allclose(each(write.NEW), expected, atol=1e-9)

@@ -56,7 +56,7 @@ class Reader(NamedTuple):
         kernel = as_pair_kernel(kernel)._for_frame(x)
         names = column_names(x)
         outputs = kernel._outputs(Given(None, 1).points(kernel._numbers(x)))
-        return Reader(cast(kernel, float_dtype()), names and Layout(names), outputs)
+        return Reader(cast(kernel, float_dtype()), Layout(names) if names else None, outputs)
 
     def points(self, x: Any, given: Given) -> Points:
         x = with_columns(x, self.layout and self.layout.columns)
@@ -198,11 +198,12 @@ class Constraint(AnyBlock):
         return bounded(stencil, *read_bounds(*bounds, (len(x), *shape)), is_linear, shape)
 
 
-def read_bounds(lower: Any, upper: Any, shape: tuple[int, ...]) -> list[Array]:
+def read_bounds(lower: Any, upper: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
     pairs = ("lower", lower, -np.inf), ("upper", upper, np.inf)
-    return [
+    low, high = (
         as_offset(none if x is None else x, shape, float_dtype(), name) for name, x, none in pairs
-    ]
+    )
+    return low, high
 
 
 @compiled

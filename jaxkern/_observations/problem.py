@@ -149,7 +149,7 @@ def in_given_units(solution: Solution, column: Column) -> Solution:
         covariate_coef=None,
         objective=total * solution.objective,
         gap=total * solution.gap,
-        prediction_error=jnp.max(units) * solution.prediction_error,
+        prediction_error=jax.tree.map(lambda x: jnp.max(units) * x, solution.prediction_error),
         history=None if solution.history is None else total * solution.history,
     )
 

@@ -268,6 +268,6 @@ def exchanged(
     idle = jnp.argsort(-slack)[:count]
     is_swapped = (excess[order] > 0) & (slack[idle] > -jnp.inf)
     knots = knots.at[idle].set(jnp.where(is_swapped[:, None], found[order], knots[idle]))
-    violation = jnp.maximum(jnp.max(excess), model.violations[position])
+    violation = jnp.maximum(jnp.max(excess), jnp.asarray(model.violations[position]))
     size = jnp.maximum(size, jnp.mean(jnp.abs(values - jnp.mean(values))))
     return Exchange(knots, violation, ~(violation > NEGLIGIBLE * size))

@@ -162,7 +162,8 @@ class Problem(eqx.Module):
     @property
     def terms(self) -> Terms:
         measure = self.operator.quadrature
-        return (BlockTerms if self._is_mixed else Terms)(  # pyright: ignore[reportArgumentType]
+        kind: Any = BlockTerms if self._is_mixed else Terms
+        return kind(
             self.loss, self.labels, self.weights, self.mass, self.mask, measure, self.elementwise
         )
 

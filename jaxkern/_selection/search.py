@@ -293,8 +293,8 @@ def _search_blocks(read: Read, lam: Any, folds: Any, solver: Any, *scoring: Any)
     found = [
         fold_losses(at(index), held_out, stop_gradient(lams), solver) for index in all_cells(shape)
     ]
-    found = (jnp.stack(each).reshape(*shape, len(lams), -1) for each in zip(*found, strict=True))
-    validation, cause = best_cell(*found, lams, *scoring)
+    scores, causes = jax.tree.map(lambda *x: jnp.stack(x).reshape(*shape, len(lams), -1), *found)
+    validation, cause = best_cell(scores, causes, lams, *scoring)
     names = [(axis.path[-1], axis.value) for axis in axes]
     warn_of_edges(validation, [*names, ("lam", None if lam is None else lams)])
     warn_of_failures(validation)

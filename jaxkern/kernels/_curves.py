@@ -212,8 +212,8 @@ class SeparableSum(Kernel):
     def __add__(self, other: Any) -> Any:
         if not isinstance(other, Separable | SeparableSum):
             return NotImplemented
-        terms = *self.terms, *getattr(other, "terms", (other,))
-        grids = [(term.theta, term.measure) for term in terms]
+        terms = self.terms + (other.terms if isinstance(other, SeparableSum) else (other,))
+        grids: Any = [(term.theta, term.measure) for term in terms]
         if any(term.rank is not None for term in terms) or not (
             is_traced(grids) or all(map(np.array_equal, grids[0], grids[-1]))
         ):

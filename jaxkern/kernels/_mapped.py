@@ -158,7 +158,9 @@ class OnFeatures(_Mapped):
         )
 
     def _of(self, x: Points) -> Points:
-        function, *rest = (self.function,) * (self.function is not None) + self.parameters
+        function, *rest = (
+            self.parameters if self.function is None else (self.function, *self.parameters)
+        )
         features = jax.vmap(lambda point: jnp.atleast_1d(function(point, *rest)))(x)
         return features.astype(float_dtype(self, x))
 
