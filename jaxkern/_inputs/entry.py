@@ -35,6 +35,8 @@ def dtype_of_data(*data: Any) -> np.dtype:
         return np.dtype(np.float32)
 
     def arrays(given: Any) -> Any:
+        if isinstance(given, list | tuple) and given and hasattr(given[0], "_values_of_dtype"):
+            return [arrays(part) for block in given for part in block._values_of_dtype]
         given = getattr(given, "_values_of_dtype", given)
         if isinstance(given, list) and any(type(x) is float for x in jax.tree.leaves(given)):
             return np.zeros(0)

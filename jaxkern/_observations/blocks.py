@@ -87,6 +87,10 @@ def as_operator_tree(operator: Any) -> Any:
 class AnyBlock(eqx.Module):
     """Base of what `fit_observations` takes."""
 
+    @property
+    def _values_of_dtype(self) -> Any:
+        return getattr(self, "x", None), getattr(self, "y", None)
+
 
 class Observations(AnyBlock):
     """Targets `y` for `operator(h)` at the rows of `x`, under a `loss`.

@@ -125,7 +125,7 @@ def build(
     diagonals, are_smooth = zip(*(diagonal_of(kernel, each) for each in stencils), strict=True)
     # A power of two divides without rounding.
     sizes = positive_or_one(stop_gradient(jnp.stack([jnp.mean(x) for x in diagonals])))
-    units = jnp.ldexp(jnp.ones_like(sizes), jnp.frexp(sizes)[1] // 2)
+    units = 2 ** jnp.round(jnp.log2(sizes) / 2)
     entries = jnp.concatenate([(x / units[k] ** 2).ravel() for k, x in enumerate(diagonals)])
     gram: Gram = Functionals(kernel, in_units(stencils, units), entries)
     cause = first_failure(cause, (every(are_smooth), Cause.NOT_SMOOTH))

@@ -19,7 +19,7 @@ from jaxkern._inputs.layout import with_layout
 from jaxkern._numerics.arrays import positive_or_one, ratio
 from jaxkern._observations.fit import as_blocks, read_blocks
 from jaxkern._results.status import first_failure, raise_if_failed
-from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.compilation import compiled, numpy_rules
 from jaxkern._runtime.precision import Precision, coarsest
 from jaxkern._runtime.trees import stop_gradient
 from jaxkern._selection.coordinates import free_leaves
@@ -119,6 +119,7 @@ def _scoring(design: Design, inputs: Inputs) -> Scoring:
     return Scoring(folds_or_rows(folds, inputs.y, lambda: None), None, metric, "mean", False)
 
 
+@numpy_rules()
 def choose_by_gradient(
     design: Design,
     inputs: Inputs,
@@ -146,7 +147,7 @@ def choose_by_gradient(
     rows, working, cause = rows_of(pool, inputs, is_pooled)
     ridge = None
     if has_lam and loss.is_square:
-        ridge = jnp.sum(given.live_weights > 0) * jnp.atleast_1d(inputs.lam)
+        ridge = jnp.sum(given.live_weights > 0, dtype=inputs.lam.dtype) * jnp.atleast_1d(inputs.lam)
     size = min(len(inputs.y), _SAMPLE_OF_CURVES if is_curves else SAMPLE)
     is_rounded = coarsest(inputs.gram_dtype, inputs.y.dtype) != np.float64
     static = size, is_pooled, is_rounded

@@ -25,7 +25,7 @@ from jaxkern._observations.problem import Column, Statement, as_column
 from jaxkern._observations.stencil import Stencil, picked
 from jaxkern._results.parameters import DATA
 from jaxkern._results.status import first_failure
-from jaxkern._runtime.compilation import compiled
+from jaxkern._runtime.compilation import compiled, numpy_rules
 from jaxkern._runtime.precision import coarsest
 from jaxkern._runtime.trees import stop_gradient
 from jaxkern._selection.blocks import best_cell, fold_losses, held_out_rows
@@ -123,6 +123,7 @@ def _with_thresholds(blocks: list[Any], observed: Statement, residual: Array) ->
     return [filled(x, *next(each)) if isinstance(x, Observations) else x for x in blocks]
 
 
+@numpy_rules()
 def learn_blocks(
     read_with: Callable[[list[Any]], Read],
     blocks: list[Any],
