@@ -64,16 +64,16 @@ class Bands(Outcome):
         row = self.radius.shape
         if row and values.shape[1:] != row:
             raise ValueError(f"`predictions` must have rows of shape {row}; got {values.shape}.")
-        high = values if upper is None else _like(upper, "upper", values)
+        high = values if upper is None else like_predictions(upper, "upper", values)
         return _edges(
             values,
             high,
             self.radius.astype(values.dtype),
-            None if scale is None else _like(scale, "scale", values),
+            None if scale is None else like_predictions(scale, "scale", values),
         )
 
 
-def _like(x: Any, name: str, values: Array) -> Array:
+def like_predictions(x: Any, name: str, values: Array) -> Array:
     x = as_float(x, name)
     if x.ndim != values.ndim or any(
         a not in (1, b) for a, b in zip(x.shape, values.shape, strict=True)

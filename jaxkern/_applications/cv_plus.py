@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxkern._applications.bands import Level, worst_of_rows
+from jaxkern._applications.bands import Level, like_predictions, worst_of_rows
 from jaxkern._inputs.checks import require_number, traced
 from jaxkern._inputs.entry import entry_point, prediction
-from jaxkern._inputs.frames import column_names, with_columns
+from jaxkern._inputs.frames import column_names, require_same_order, with_columns
 from jaxkern._inputs.given import Given
 from jaxkern._inputs.layout import with_layout
 from jaxkern._numerics.arrays import columns
@@ -45,13 +45,13 @@ class CrossBands(Outcome):
     Attributes:
         models: A `Model` whose solutions are stacked over the folds.
         errors: The held-out error of each row of each fold, over `scale`; or infinity for padding.
-        scale: As given.
+        scale: As given, or None if there was one for each row.
         coverage: As given.
     """
 
     models: Model
     errors: Float[Array, "folds longest"]
-    scale: Float[Array, "..."]
+    scale: Float[Array, "..."] | None
     coverage: Float[Array, ""]
     _position: Int[Array, ""] = eqx.field(repr=False)
     _link: Loss | None = eqx.field(repr=False)  # The loss, if it has a link.
@@ -62,13 +62,25 @@ class CrossBands(Outcome):
 
     @prediction("x")
     def __call__(
-        self, x: ArrayLike, *, offset: ArrayLike | None = None, covariates: ArrayLike | None = None
+        self,
+        x: ArrayLike,
+        *,
+        scale: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
     ) -> tuple[Array, Array]:
-        """The edges at the rows of `x`, on the scale of `y`; for curves, on the training grid."""
+        """The edges at the rows of `x`, on the scale of `y`; for curves, on the training grid.
+
+        `scale` is that of the new rows, if `cv_plus` had one for each row.
+        """
         require_single(self)
+        if (scale is None) == (self.scale is None):
+            verb = "need" if scale is None else "take no"
+            raise ValueError(f"These bands were calibrated so that they {verb} `scale`.")
         values = call_many(self.models, x, offset=offset, covariates=covariates)
         values = values if self._link is None else self._link.inverse_link(values)
-        return _edges(values, *cast((self.errors, self.scale), values.dtype), self._position)
+        widths = self.scale if scale is None else like_predictions(scale, "scale", values[0])
+        return _edges(values, *cast((self.errors, widths), values.dtype), self._position)
 
 
 @compiled
@@ -85,13 +97,16 @@ def _edges(values: Array, errors: Array, scale: Array, position: Array) -> tuple
         return jnp.where(jnp.isnan(errors[0, 0]), jnp.nan, edge)
 
     def both(of_folds: Array) -> tuple[Array, Array]:
-        return -scale * upper(-of_folds / scale), scale * upper(of_folds / scale)
+        return -upper(-of_folds), upper(of_folds)
 
-    by_point = jnp.moveaxis(values, 1, 0)
+    scale = jnp.where(scale > 0, scale, jnp.nan)
+    by_point = jnp.moveaxis(values / scale, 1, 0)
     size = min(errors.size, len(errors) ** 2) * columns(by_point[:, 0]).shape[1]
     if not isinstance(by_point.shape[0], int) or len(by_point) * size <= _SORTED:
-        return jax.vmap(both)(by_point)
-    return jax.lax.map(both, by_point, batch_size=max(_SORTED // size, 1))
+        low, high = jax.vmap(both)(by_point)
+    else:
+        low, high = jax.lax.map(both, by_point, batch_size=max(_SORTED // size, 1))
+    return scale * low, scale * high
 
 
 @compiled
@@ -114,10 +129,11 @@ def _fit(
     errors = jax.vmap(errors_of)(folds.members, solutions.fitted)
     position, cause = level.rank(jnp.sum(errors != jnp.inf), scale)
     cause = first_failure(jnp.max(solutions._cause), cause)
-    link = None if type(inputs.loss).inverse_link is Loss.inverse_link else inputs.loss
+    link = inputs.loss if inputs.loss._has_link else None
     models = assemble_many(design, gram, solutions)
     errors = replace_unless(cause == 0, errors, jnp.nan)
-    return CrossBands(cause, models, errors, scale, level.coverage, position, link)
+    shared = None if scale.ndim == y.ndim else scale
+    return CrossBands(cause, models, errors, shared, level.coverage, position, link)
 
 
 @entry_point("x", "y")
@@ -153,7 +169,8 @@ def cv_plus(
     Args:
         coverage: Between 0 and 1.
         folds: As in `cross_validate`. The default deals the rows into ten.
-        scale: For each column, the relative width.
+        scale: The relative width: for each column, or with as many axes as `y` for each row. It
+            must not have been fitted to these targets.
         weights: As in `fit`, like the other keywords. Each row that counts calibrates once.
 
     Examples:
@@ -169,8 +186,12 @@ def cv_plus(
     require_number(inputs.lam, "lam")
     require_no_grid(inputs.loss, "`jax.vmap`")
     widths = traced(with_columns(scale, column_names(y), "scale"), "scale", sample.y.dtype)
-    if widths.shape not in ((), sample.y.shape[1:]):
-        raise ValueError(f"`scale` must be a number or one for each column; got {widths.shape}.")
+    shape = sample.y.shape
+    if widths.shape not in ((), shape[1:], shape, shape[:1] + (1,) * (len(shape) - 1)):
+        raise ValueError(
+            f"`scale` must be a number, or one for each column, row or entry; got {widths.shape}."
+        )
+    require_same_order(y=y, scale=scale)
     copies = copies_in_points(x, y, weights, mask) if keeps_copies(folds) else None
     count = min(_FOLDS, len(sample.y)) if folds is None else folds
     splits = make_folds(count, as_given(y, sample), folds is None, copies)

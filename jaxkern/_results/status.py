@@ -123,7 +123,10 @@ class Cause(enum.IntEnum):
         "A parameter of `loss` is invalid: need kappa > 0, scale > 0, epsilon >= 0, 0 < tau < 1 "
         "and 1 <= power <= 2, all finite."
     )
-    BINARY_LABELS = 403, "The labels in `y` must be -1 or +1. For 0/1 labels pass `2 * y - 1`."
+    BINARY_LABELS = 403, (
+        "The labels in `y` must be -1 or +1. For 0/1 labels pass `2 * y - 1`, and for shares use "
+        "`Binomial`."
+    )
     CLASS_LABELS = 404, (
         "The labels in `y` must be one-hot rows, observed or masked as a whole. Use "
         "`jax.nn.one_hot(labels, classes)`."

@@ -1,8 +1,8 @@
 """Losses. Each with a closed form carries its value, `conjugate` and `prox`.
 
 Regression losses are convex functions of the residual `y − prediction`, and `Hinge` and
-`Logistic` of the margin. Multiclass losses take a row of scores and its label. `Poisson`,
-`Tweedie` and `FromFunction` are formulas in `y` and the prediction.
+`Logistic` of the margin. Multiclass losses take a row of scores and its label. Those of
+counts and shares, and `FromFunction`, are formulas in `y` and the prediction.
 """
 
 from jaxkern._inputs.by_row import ByRow
@@ -16,7 +16,7 @@ from jaxkern.losses._classification import (
     Softmax,
     Sparsemax,
 )
-from jaxkern.losses._counts import Poisson, Tweedie
+from jaxkern.losses._counts import Binomial, NegativeBinomial, Poisson, Tweedie
 from jaxkern.losses._formula import FromFunction
 from jaxkern.losses._regression import (
     Absolute,
@@ -31,6 +31,7 @@ from jaxkern.losses._regression import (
 
 __all__ = [
     "Absolute",
+    "Binomial",
     "ByRow",
     "EpsilonInsensitive",
     "Expectile",
@@ -42,6 +43,7 @@ __all__ = [
     "Logistic",
     "Loss",
     "MulticlassHinge",
+    "NegativeBinomial",
     "Perceptron",
     "Pinball",
     "Poisson",

@@ -107,6 +107,10 @@ class Loss(Parametrised):
         """Predictions on the scale of `y`. The estimators and the squared error use it."""
         return prediction
 
+    @property
+    def _has_link(self) -> bool:
+        return type(self).inverse_link is not Loss.inverse_link
+
     def _solver_form(self, y: Columns, counts: Array | None) -> tuple["Loss", Int[Array, ""] | int]:
         """`canonical_form`, and a cause if making it shows a fault in an entry that `counts`."""
         return self.canonical_form(y), 0

@@ -61,6 +61,8 @@ class Hinge(MarginLoss):
 class Logistic(MarginLoss):
     """log(1 + exp(−margin)), where the margin is the ±1 label times the score.
 
+    For shares, or labels of 0 and 1, use `Binomial`.
+
     Examples:
         >>> print(f"{jk.losses.Logistic().probabilities(2.0):.2f}")
         0.88

@@ -1,6 +1,7 @@
-"""Half the deviances of counts and amounts, under the log link."""
+"""Half the deviances of counts and amounts under the log link, and of shares under the logit."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
@@ -82,3 +83,58 @@ class Tweedie(_LogLink):
 
     def has_valid_labels(self, y: Columns) -> Bool[Array, ""]:
         return jnp.all((y > 0) | ((y == 0) & jnp.all(self.power < 2)))
+
+
+class NegativeBinomial(_LogLink):
+    """Half the deviance of counts y ≥ 0 of mean exp(prediction), and variance mean + mean² / size.
+
+    Examples:
+        >>> print(f"{jk.losses.NegativeBinomial(2.0)(prediction=0.0, y=2.0):.3f}")
+        0.236
+    """
+
+    size: Array = eqx.field(converter=parameter)
+    grid_parameters = ("size",)  # pyright: ignore[reportAssignmentType]
+
+    def _formula(self, y: Array, prediction: Array) -> Array:
+        excess = prediction - jnp.log(positive_or_one(y))
+        # Both are log((mean + size) / (y + size)). The first has no cancellation at a large count,
+        # and the second no overflow.
+        is_near = (y > 0) & (jnp.abs(excess) < 1)
+        near = jnp.log1p(y * jnp.expm1(jnp.where(is_near, excess, 0)) / (y + self.size))
+        far = jax.nn.softplus(prediction - jnp.log(self.size)) - jnp.log1p(y / self.size)
+        return (y + self.size) * jnp.where(is_near, near, far) - y * excess
+
+    def has_valid_parameters(self) -> Bool[Array, ""]:
+        return jnp.all((self.size > 0) & jnp.isfinite(self.size))
+
+
+class Binomial(Formula):
+    """`Logistic` for shares y from 0 to 1, less its least value. The prediction is their logit.
+
+    Pass each row's number of trials as `weights`.
+
+    Examples:
+        >>> print(f"{jk.losses.Binomial()(prediction=0.0, y=0.25):.3f}")
+        0.131
+    """
+
+    @property
+    def _is_vetted(self) -> bool:
+        return True
+
+    def _formula(self, y: Array, prediction: Array) -> Array:
+        sides = (y, -prediction), (1 - y, prediction)
+        a, b = (p * (jax.nn.softplus(x) + jnp.log(positive_or_one(p))) for p, x in sides)
+        return a + b
+
+    def _anchors(self, y: Columns) -> Columns:
+        nearest = jnp.minimum(y, 1 - y)
+        edge = jnp.min(jnp.where(nearest > 0, nearest, 0.25)) / 2
+        return jax.scipy.special.logit(jnp.clip(y, edge, 1 - edge))
+
+    def inverse_link(self, prediction: Array) -> Array:
+        return jax.nn.sigmoid(as_float(prediction, "prediction"))
+
+    def has_valid_labels(self, y: Columns) -> Bool[Array, ""]:
+        return jnp.all((y >= 0) & (y <= 1))

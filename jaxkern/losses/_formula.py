@@ -75,6 +75,9 @@ class FromFunction(Formula):
     A `ByRow` has a value for each row.
     Define `function` once: a new one compiles anew.
 
+    `inverse_link` takes a prediction to the scale of `y`, as `jnp.exp` does for a log link. The
+    estimators then predict on that scale, and selections score on it.
+
     Examples:
         >>> def pinball(y, prediction, tau):
         ...     return jnp.maximum(tau * (y - prediction), (tau - 1) * (y - prediction))
@@ -84,13 +87,27 @@ class FromFunction(Formula):
 
     function: Callable[..., Array] = eqx.field(static=True)
     parameters: tuple[Array, ...]
+    _link: Callable[[Array], Array] | None = eqx.field(static=True, default=None, repr=False)
     grid_parameters = ("parameters",)  # pyright: ignore[reportAssignmentType]
 
-    def __init__(self, function: Callable[..., Array], *parameters: Any) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Array],
+        *parameters: Any,
+        inverse_link: Callable[[Array], Array] | None = None,
+    ) -> None:
         if not callable(function):
             raise TypeError(f"`function` must be a function; got {function!r}.")
         self.function = function
         self.parameters = tuple(map(parameter, parameters))
+        self._link = inverse_link
+
+    def inverse_link(self, prediction: Array) -> Array:
+        return prediction if self._link is None else self._link(as_float(prediction, "prediction"))
+
+    @property
+    def _has_link(self) -> bool:
+        return self._link is not None
 
     def _formula(self, y: Array, prediction: Array) -> Array:
         return self.function(y, prediction, *self.parameters)

@@ -36,3 +36,18 @@ def test_whole_curves_with_gaps():
         upper.extend(model(NEW) + errors * scale)
     bands = jk.cv_plus(kernel, X, y, loss, 0.01, 0.8, folds=folds, scale=scale, mask=seen)
     assert_allclose(bands(NEW), [np.sort(lower, 0)[3], np.sort(upper, 0)[16]], atol=1e-6)
+
+
+@pytest.mark.sweeps
+def test_a_scale_for_each_row():
+    rng = np.random.default_rng(0)
+    x, kernel, loss = rng.uniform(0.1, 1, 19), jk.kernels.Gaussian(), jk.losses.Square()
+    y, new = x * rng.normal(size=19), np.array([0.1, 1.0])
+    bands = jk.cv_plus(kernel, x, y, loss, 0.1, folds=19, scale=x)
+    edges = []
+    for k in range(19):
+        model = jk.fit(kernel, x, y, loss, 0.1, weights=np.arange(19) != k, intercept=True)
+        edges.append(model(new) + new * abs(y[k] - model(x)[k]) / x[k])
+    np.testing.assert_allclose(bands(new, scale=new)[1], np.sort(edges, 0)[17])
+    with pytest.raises(ValueError, match="need `scale`"):
+        bands(new)
