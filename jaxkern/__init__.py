@@ -21,7 +21,11 @@ from jaxkern._applications.cv_plus import CrossBands, cv_plus
 from jaxkern._applications.long_table import fit_curves, search_curves
 from jaxkern._applications.quantiles import Quantiles, fit_quantiles, search_quantiles
 from jaxkern._applications.ranking import rank_features
-from jaxkern._diagnostics.diagnose import Diagnostics, diagnose
+from jaxkern._applications.refit import refit
+from jaxkern._diagnostics.diagnose import diagnose
+from jaxkern._diagnostics.effect import Effect
+from jaxkern._diagnostics.result import Diagnostics
+from jaxkern._diagnostics.summary import Summary
 from jaxkern._observations.blocks import Constraint, Observations
 from jaxkern._observations.fit import fit_observations
 from jaxkern._observations.model import ObservationModel
@@ -49,6 +53,7 @@ __all__ = [
     "CrossBands",
     "CrossValidation",
     "Diagnostics",
+    "Effect",
     "Model",
     "Monotone",
     "ObservationModel",
@@ -58,6 +63,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "Status",
+    "Summary",
     "Tuned",
     "cold_start",
     "conformal",
@@ -82,6 +88,7 @@ __all__ = [
     "marginal_likelihood",
     "path",
     "rank_features",
+    "refit",
     "regularizers",
     "robust",
     "save",

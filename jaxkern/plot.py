@@ -1,4 +1,4 @@
-"""Plots, with the `plot` extra. Each draws on `ax`, or on a new figure, and returns the axes."""
+"""Plots, with the `plot` extra. Most draw on `ax`, or on a new figure, and return the axes."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxkern._diagnostics.diagnose import Diagnostics
+from jaxkern._diagnostics.diagnose import diagnose
+from jaxkern._diagnostics.effect import Effect
+from jaxkern._diagnostics.result import Diagnostics
 from jaxkern._selection.cross_validation import CrossValidation
 from jaxkern._selection.search import Search
 from jaxkern._solve.model import Model
@@ -25,6 +27,7 @@ __all__ = [
     "cross_validation",
     "curves",
     "discounted",
+    "effects",
     "influence",
     "path",
     "sparsity",
@@ -320,3 +323,71 @@ def discounted(
     ax.figure.colorbar(dots, ax=ax, label="weight")
     ax.set(xlabel="x" if values.ndim == 1 else "theta", ylabel="y")
     return ax
+
+
+def _panel(ax: Axes, effect: Effect, level: float, simultaneous: bool) -> None:
+    (name, along), *others = effect.at.items()
+    value = effect.value.reshape(len(along), -1)
+    is_label = along.dtype.kind not in "fiu"
+    places = np.arange(len(along)) if is_label else along
+    if is_label and len(along) <= 20:
+        ax.set_xticks(places, list(map(str, along)), rotation=45 * (len(along) > 4))
+    ax.set(xlabel=name)
+    if value.shape[1] > 1:  # A surface, in a second input or along the rows of `y`.
+        is_pair = bool(others) and effect.value.ndim == 2
+        second, across = others[0] if is_pair else ("column of y", np.arange(value.shape[1]))
+        across = across if across.dtype.kind in "fiu" else np.arange(len(across))
+        limit = np.abs(value).max() or 1
+        mesh = ax.pcolormesh(places, across, value.T, cmap="coolwarm", vmin=-limit, vmax=limit)
+        ax.figure.colorbar(mesh, ax=ax)
+        ax.set(ylabel=second)
+        return
+    edges = np.reshape(effect.band(level, simultaneous), (2, -1))
+    if name == "row":
+        places = np.argsort(np.argsort(value[:, 0]))
+        ax.set(xlabel="rows, in the order of this term")
+    if is_label or name == "row" or len(along) <= 5:
+        ax.errorbar(places, value[:, 0], np.abs(edges - value[:, 0]), fmt=".", elinewidth=0.7)
+    else:
+        band(places, edges[0], edges[1], value[:, 0], ax=ax)
+
+
+def effects(
+    fitted: Any, *, level: float = 0.95, simultaneous: bool = False, below: float = 0.5
+) -> list[Axes]:
+    """A new figure with a panel for each term: its band, or its surface.
+
+    Ticks show the rows. They are red where the loss's weight is `below` that share of the largest.
+
+    Args:
+        fitted: `Diagnostics`, or a fit that `jk.diagnose` takes.
+        level: As in `Effect.band`, like `simultaneous`.
+
+    Examples:
+        >>> x = jax.random.normal(jax.random.key(0), (30, 2))
+        >>> kernel = jk.kernels.Additive(jk.kernels.Gaussian())
+        >>> model = jk.fit(kernel, x, x[:, 0], jk.losses.Square(), 0.01)
+        >>> print([ax.get_title() for ax in jk.plot.effects(model)])
+        ['x0', 'x1']
+    """
+    found = fitted if isinstance(fitted, Diagnostics) else diagnose(fitted)
+    terms, inputs = found.terms(), found._columns()
+    weights = np.reshape(found.loss_weights, (len(found.loss_weights), -1)).max(1)
+    is_marked = (weights > 0) & (weights < below * weights.max())
+    across = min(len(terms), 3)
+    down = -(-len(terms) // across)
+    figure = pyplot.figure(figsize=(3.4 * across, 2.8 * down), layout="constrained")
+    for k, (title, effect) in enumerate(terms.items(), 1):
+        ax = figure.add_subplot(down, across, k, title=title)
+        _panel(ax, effect, level, simultaneous)
+        name, along = next(iter(effect.at.items()))
+        if name not in inputs:
+            continue
+        places = inputs[name]
+        if along.dtype.kind not in "fiu":
+            known = {label: k for k, label in enumerate(along)}
+            places = np.array([known.get(label, np.nan) for label in places])
+        for rows, colour in ((weights > 0) & ~is_marked, "0.6"), (is_marked, "C3"):
+            heights = np.full(rows.sum(), 0.03)
+            ax.plot(places[rows], heights, "|", c=colour, transform=ax.get_xaxis_transform())
+    return [ax for ax in figure.axes if ax.get_title()]

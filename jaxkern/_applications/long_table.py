@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxkern._inputs.calls import remembered
 from jaxkern._inputs.checks import as_array, place
 from jaxkern._inputs.entry import entry_point
 from jaxkern._inputs.frames import column_names, row_labels
@@ -22,7 +23,7 @@ from jaxkern._runtime.compilation import compiled
 from jaxkern._runtime.precision import Precision
 from jaxkern._runtime.trees import is_traced
 from jaxkern._selection.scores import Metric
-from jaxkern._selection.search import Search, search
+from jaxkern._selection.search import Search, at_best, search
 from jaxkern._solve.fit import fit
 from jaxkern._solve.model import Model
 from jaxkern.kernels._curves import Longitudinal
@@ -86,7 +87,7 @@ class _Table(NamedTuple):
         return with_layout(dataclasses.replace(model, solution=solution), self.layout)
 
 
-def _read(kernel: Any, x: Any, ids: Any, times: Any, given: Given) -> _Table:
+def read_table(kernel: Any, x: Any, ids: Any, times: Any, given: Given) -> _Table:
     if not isinstance(kernel, Longitudinal):
         raise TypeError(
             "`kernel` must be `jk.kernels.Longitudinal(input_kernel, output_kernel)`; got "
@@ -109,6 +110,7 @@ def _read(kernel: Any, x: Any, ids: Any, times: Any, given: Given) -> _Table:
     return _Table(kernel, points, sample, shares, given.layout(names), cause)
 
 
+@remembered()
 @entry_point("x", "times", "y")
 def fit_curves(
     kernel: Longitudinal,
@@ -156,7 +158,9 @@ def fit_curves(
         >>> print(model([0.5], theta=[0.3, 0.6]).round(1))
         [[0.3 0.6]]
     """
-    table = _read(kernel, x, ids, times, Given(y, weights, mask, intercept, offset, covariates))
+    table = read_table(
+        kernel, x, ids, times, Given(y, weights, mask, intercept, offset, covariates)
+    )
     model = fit(
         table.kernel,
         table.points,
@@ -179,6 +183,7 @@ def fit_curves(
     return raise_if_failed(table.finished(model), throw)
 
 
+@remembered(lambda best, call: at_best(best, call, fit_curves))
 @entry_point("x", "times", "y")
 def search_curves(
     kernel: Longitudinal,
@@ -220,7 +225,9 @@ def search_curves(
         >>> print(best.model.kernel.output_kernel)
         Gaussian(lengthscale=1.0)
     """
-    table = _read(kernel, x, ids, times, Given(y, weights, mask, intercept, offset, covariates))
+    table = read_table(
+        kernel, x, ids, times, Given(y, weights, mask, intercept, offset, covariates)
+    )
     if isinstance(folds, Integral):
         if is_traced(ids):
             raise TypeError("A count of `folds` reads `ids`, which then cannot be traced.")

@@ -6,10 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxkern._inputs.calls import Call, remembered
 from jaxkern._inputs.checks import as_array, require_number
 from jaxkern._inputs.entry import entry_point, prediction
 from jaxkern._inputs.given import Given
 from jaxkern._inputs.layout import Layout, with_layout
+from jaxkern._results.exact import exact
 from jaxkern._results.status import Cause, Outcome, first_failure, raise_if_failed, require_single
 from jaxkern._runtime.compilation import compiled
 from jaxkern._runtime.precision import Precision
@@ -85,6 +87,7 @@ def _laid_out(found: Quantiles, layout: Layout | None) -> Quantiles:
     return dataclasses.replace(found, models=with_layout(found.models, layout))
 
 
+@remembered()
 @entry_point("x", "y")
 def fit_quantiles(
     kernel: AnyKernel,
@@ -129,6 +132,11 @@ def fit_quantiles(
     return raise_if_failed(_laid_out(_fit(design, inputs, solver), layout), throw)
 
 
+def _at_best(best: Search, call: Call) -> Call:
+    return call.turned(fit_quantiles, kernel=exact(best.model.models).kernel, lam=best.best_lam)
+
+
+@remembered(_at_best)
 @entry_point("x", "y")
 def search_quantiles(
     kernel: AnyKernel,

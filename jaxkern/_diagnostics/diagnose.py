@@ -1,177 +1,149 @@
-"""`diagnose`, and its result."""
+"""`diagnose`: from a fit, or from its arguments, to its diagnostics."""
 
-import dataclasses
-from typing import Any
+import inspect
+from typing import Any, Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike
 
-from jaxkern._diagnostics.analysis import Fit, NewRows, analyse, loss_weights
-from jaxkern._inputs.entry import entry_point
+from jaxkern._applications.quantiles import Quantiles
+from jaxkern._diagnostics.analysis import NewRows
+from jaxkern._diagnostics.of_blocks import statistics_of_blocks
+from jaxkern._diagnostics.result import Diagnostics
+from jaxkern._diagnostics.setting import Notes, Setting, read_setting
+from jaxkern._diagnostics.statistics import statistics
+from jaxkern._inputs.calls import Call, call_of, remember
+from jaxkern._inputs.entry import answered, dtype_of_data
 from jaxkern._inputs.frames import require_same_order
 from jaxkern._inputs.given import Given
-from jaxkern._inputs.layout import named_covariates, with_layout
+from jaxkern._inputs.layout import named_covariates
 from jaxkern._inputs.linear_terms import new_covariates as read_new_covariates
-from jaxkern._linear.curvature import Diagonal
-from jaxkern._numerics.arrays import columns, ratio, safe_sqrt
-from jaxkern._numerics.rows import nan_rows, without_nan_rows
-from jaxkern._problem.expected import expected_hessian
-from jaxkern._problem.hessian import curvature_of
-from jaxkern._results.printing import figure, summary
-from jaxkern._results.status import Cause, Outcome, first_failure, has_point, raise_if_failed
-from jaxkern._runtime.compilation import compiled, staged
+from jaxkern._observations.fit import are_blocks, as_blocks, fit_observations
+from jaxkern._observations.model import ObservationModel
+from jaxkern._results.exact import exact
+from jaxkern._results.status import (
+    Reporter,
+    raise_if_failed,
+)
 from jaxkern._runtime.memory import require_room
-from jaxkern._runtime.precision import Precision
-from jaxkern._runtime.trees import cast, replace_unless, stop_gradient
-from jaxkern._solve.fit import Design, assemble, build_gram, read_design
+from jaxkern._runtime.precision import Precision, present_call
+from jaxkern._runtime.trees import cast, stop_gradient
+from jaxkern._selection.search import Search
+from jaxkern._solve.fit import fit
 from jaxkern._solve.model import Model
-from jaxkern._solve.pipeline import solve_whole_or_by_column
 from jaxkern._solve.solution import Solution
-from jaxkern._solve.transform import build_problem
-from jaxkern._solve.validate import Inputs, as_inputs, as_start, with_gram
-from jaxkern.grams._base import AnyGram
-from jaxkern.kernels._base import AnyKernel, Precomputed
 from jaxkern.kernels._storage import Storage
-from jaxkern.solvers._base import Iterate, Solver
+from jaxkern.losses._regression import Pinball
+from jaxkern.robust._fit import KernelFit
+from jaxkern.solvers._base import Solver
 
 
-class Diagnostics(Outcome):
-    """The result of `diagnose`. Only its `model` has derivatives; those of the rest are zero.
-
-    The standard errors are of the sandwich form, which holds for independent rows with any noise.
-    They leave out the bias of smoothing, the choice of `lam`, and the noise of a new observation.
-
-    Attributes:
-        model: The fit.
-        leverage: Shaped like `y`: how much of a small change of a target its own fit follows.
-        degrees_of_freedom: The sum of the leverages.
-        loss_weights: Shaped like `y`: the weight under which least squares would pull as the loss
-            does. It is one for `Square`, and for `Huber` falls from one as kappa / |residual|.
-        intercept_std: The standard error of the intercept.
-        covariate_std: Those of `covariate_coef`, or None.
-        std: Those of the predictions at `new`, or None without it.
-        posterior_std: For `Square`, the standard deviation at `new` of the Gaussian process whose
-            mean the fit is. Its covariance is `amplitude` times the kernel. Otherwise None.
-        amplitude: The most likely one for this kernel and `lam`, or None.
-        influence: If asked for, shaped (new, n, ...): the derivative of each prediction in the
-            logarithm of each row's weight. Dropping the row moves it by about minus that.
-    """
-
-    model: Model
-    leverage: Float[Array, "n ..."]
-    degrees_of_freedom: Float[Array, ""]
-    loss_weights: Float[Array, "n ..."]
-    intercept_std: Float[Array, "..."]
-    covariate_std: Float[Array, "covariates ..."] | None
-    std: Float[Array, "new ..."] | None
-    posterior_std: Float[Array, "new ..."] | None
-    amplitude: Float[Array, "..."] | None
-    influence: Float[Array, "new n ..."] | None
-
-    def __repr__(self) -> str:
-        return summary(
-            self,
-            lambda: {
-                "degrees_of_freedom": figure(self.degrees_of_freedom),
-                "largest leverage": figure(self.leverage.max(), 2),
-                "model": repr(self.model),
-            },
-        )
+class Asked(NamedTuple):
+    new: Any
+    new_covariates: Any
+    operator: Any = None
+    influence: bool = False
+    throw: bool = True
 
 
-@compiled
-def _statistics(
-    design: Design,
-    gram: AnyGram,
-    inputs: Inputs,
-    solution: Solution,
-    new: NewRows | None,
-    influence: bool,
-) -> tuple[dict[str, Any], Array]:
-    lam = jnp.where(has_point(solution._cause), inputs.lam, 1)
-    transformed = build_problem(dataclasses.replace(inputs, lam=jnp.max(lam)))
-    problem = transformed.problem
-    if not problem.ridge:
-        raise ValueError("`diagnose` needs an ordinary kernel, not a tensor kernel.")
-    arrays = solution.fitted, solution.coef, solution.dual
-    fitted, coef, dual = map(columns, replace_unless(has_point(solution._cause), arrays, 0))
-    residual = problem.observed(problem.loss.target(problem.labels) - fitted)
-    hessian = expected_hessian(problem, residual, dual, of_new_rows=True)
-    curvature = curvature_of(problem, hessian)
-    if lam.ndim:
-        curvature = Diagonal(curvature(problem.lam / lam))
-    row_shape = inputs.y.shape[1:]
-    posterior = problem.loss.is_square and not isinstance(design.kernel, Precomputed)
-    is_nan: Any = False
-    if new is not None:  # Such a row must not spoil the others.
-        x, is_nan = without_nan_rows(new.x)
-        slopes, more = (None, False) if new.covariates is None else without_nan_rows(new.covariates)
-        new, is_nan = NewRows(x, slopes), is_nan | more
-    found = analyse(
-        Fit(design, gram, transformed, row_shape), curvature, coef, new, influence, posterior
+def _new_rows(setting: Setting, asked: Asked, read: Any) -> NewRows | None:
+    new, covariates, _, influence, _ = asked
+    if asked.operator is not None:
+        raise ValueError("`operator` is for a model of `fit_observations`.")
+    if new is None:
+        if influence or covariates is not None:
+            raise ValueError(
+                "`influence` and `new_covariates` belong to points. Pass those as `new`."
+            )
+        return None
+    require_same_order(new=new, new_covariates=covariates)
+    new, covariates = (new, covariates) if read is None else read(new, covariates)
+    design, _, inputs, _ = setting.solved
+    points = design.kernel._read_new(setting.layout, new, None)[0]
+    slopes = None if inputs.covariates is None else inputs.covariates[0]
+    named = named_covariates(setting.layout, covariates)
+    entries = influence * len(points) * inputs.y.size
+    require_room(entries, inputs.y.dtype, "The `influence`", "Pass fewer rows of `new` at a time.")
+    return cast(NewRows(points, read_new_covariates(named, slopes, len(points))), inputs.y.dtype)
+
+
+def _of_rows(call: Call, init: Any, asked: Asked) -> Diagnostics:
+    setting = read_setting(call, init)
+    rows = _new_rows(setting, asked, call.notes.read)
+    fields, cause = statistics(
+        setting.solved, setting.sandwich, stop_gradient(rows), asked.influence
     )
+    if call.notes.discounts is not None:
+        weights = fields["loss_weights"]
+        discounts = stop_gradient(jnp.asarray(call.notes.discounts, weights.dtype))
+        fields["loss_weights"] = weights * discounts.reshape(-1, *[1] * (weights.ndim - 1))
+        fields |= dict.fromkeys(("posterior_std", "amplitude"))
+    return Diagnostics(cause, setting.model, **fields)
 
-    of_new = {name: getattr(found, name) for name in ("std", "influence")}
-    found = found._replace(**jax.tree.map(lambda x: nan_rows(x, is_nan), of_new))
 
-    def shaped(x: Array | None) -> Any:
-        return None if x is None else x.reshape((*x.shape[:-1], *row_shape))
+def _of_blocks(call: Call, blocks: list[Any], model: Any, asked: Asked) -> Diagnostics:
+    notes: Notes = call.notes
+    if asked.influence or notes.repeats or not (notes.clusters is asked.new_covariates is None):
+        raise ValueError("Blocks take `new`, `operator` and `correction`, and no other option.")
+    model = exact(call.function(**call.arguments, throw=False) if model is None else model)
+    given = call.arguments, asked.new, asked.operator, notes.correction
+    fields, cause = statistics_of_blocks(model, blocks, *given)
+    return Diagnostics(cause, model, **fields)
 
-    amplitude = None
-    posterior_std = None
-    if found.variance_left is not None:
-        # The restricted likelihood's: yᵀ(G + H⁻¹)⁻¹y over the count of what the intercept leaves.
-        free = problem.intercept * problem.zero_intercept.size // coef.shape[1]
-        counts = jnp.maximum(jnp.sum(problem.mass > 0, 0) - free, 0).astype(coef.dtype)
-        energies = jnp.sum(coef * problem.target, 0)
-        is_shared = problem.quadratic.outputs is not None
-        amplitude = (
-            ratio(jnp.sum(energies), jnp.sum(counts)) if is_shared else ratio(energies, counts)
+
+def diagnose_call(call: Call, init: Any, asked: Asked) -> Diagnostics:
+    get: Any = call.arguments.get
+    x = get("x", get("blocks"))
+
+    def run() -> Diagnostics:
+        given = Given(*map(get, Given._fields))
+        blocks = (
+            None if "ids" in call.arguments else as_blocks(get("kernel"), x, get("loss"), given)
         )
-        posterior_std = nan_rows(safe_sqrt(amplitude * found.variance_left), is_nan)
-    fields = dict(
-        leverage=shaped(jnp.clip(found.leverage, 0, 1) if problem.elementwise else found.leverage),
-        degrees_of_freedom=jnp.sum(found.leverage),
-        loss_weights=shaped(loss_weights(problem, residual, dual, hessian)),
-        intercept_std=shaped(found.unpenalised_std[0]),
-        covariate_std=shaped(found.unpenalised_std[1:]) if problem.has_covariates else None,
-        std=shaped(found.std),
-        posterior_std=shaped(posterior_std),
-        amplitude=amplitude if amplitude is None or not amplitude.ndim else shaped(amplitude),
-        influence=shaped(found.influence),
-    )
-    cause = first_failure(solution._cause, (jnp.all(found.is_precise), Cause.IMPRECISE_ERRORS))
-    return replace_unless(has_point(cause), fields, jnp.nan), cause
+        found = _of_blocks(call, blocks, init, asked) if blocks else _of_rows(call, init, asked)
+        return raise_if_failed(found, asked.throw)
+
+    found = answered(run, get("precision"), dtype_of_data(x, get("y"), get("times")))
+    if present_call() is None:
+        remember(found, call)
+        remember(found.model, call)
+    return found
 
 
-@staged
-def _diagnose(
-    design: Design,
-    inputs: Inputs,
-    solver: Solver | None,
-    start: Iterate | None,
-    new: NewRows | None,
-    influence: bool,
-) -> Diagnostics:
-    gram, cause = build_gram(design)
-    inputs = with_gram(inputs, gram, cause)
-    solution = solve_whole_or_by_column(inputs, solver, start, 0)
-    fields, cause = _statistics(*stop_gradient((design, gram, inputs, solution, new)), influence)
-    return Diagnostics(cause, assemble(design, gram, solution), **fields)
+def _of_fitted(fitted: Any, notes: dict[str, Any], asked: Asked) -> Any:
+    while isinstance(fitted, Search | Diagnostics):
+        fitted = fitted.model
+    if hasattr(fitted, "_fit_call"):
+        call, fitted = fitted._fit_call(), None
+    elif isinstance(fitted, Model | ObservationModel | Quantiles | KernelFit):
+        call = call_of(fitted)
+    else:
+        raise TypeError(
+            "Pass `diagnose` a kernel with `x`, `y`, `loss` and `lam`; or a model, a search, or an "
+            f"estimator for `fit`. Got {type(fitted).__name__} alone."
+        )
+    notes |= {"discounts": fitted.weights} if isinstance(fitted, KernelFit) else {}
+    call = call._replace(notes=(call.notes or Notes())._replace(**notes))
+    if not isinstance(fitted, Quantiles):
+        return diagnose_call(call, fitted, asked)
+    levels = call.arguments["levels"]
+    return tuple(diagnose_call(call.turned(fit, loss=Pinball(tau)), None, asked) for tau in levels)
 
 
-@entry_point("x", "y")
 def diagnose(
-    kernel: AnyKernel,
-    x: ArrayLike,
-    y: ArrayLike,
-    loss: Any,
-    lam: ArrayLike,
+    kernel: Any,
+    x: Any = None,
+    y: ArrayLike | None = None,
+    loss: Any = None,
+    lam: ArrayLike | None = None,
     *,
     new: ArrayLike | None = None,
     new_covariates: ArrayLike | None = None,
+    operator: Any = None,
     influence: bool = False,
+    clusters: Any = None,
+    correction: Literal["HC3"] | None = None,
+    repeats: bool = False,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     offset: ArrayLike | None = None,
@@ -185,47 +157,47 @@ def diagnose(
     gram: Storage = "dense",
     centres: Any = None,
     precision: Precision = "float64",
-) -> Diagnostics:
-    """`fit`, with its leverages, the weights that the loss gave, influences and standard errors.
-
-    For a model that you have, pass its arguments again, and itself as `init`.
+) -> Any:
+    """The `Diagnostics` of a fit: leverages, influences, standard errors, effects and a summary.
 
     All is exact on a dense Gram of up to 12,000 rows, or entries if the loss or the kernel couples
     the columns, and on a few features. Beyond that the leverages are randomised estimates. So are
     the standard errors at over 128 entries of `new`, unless `influence` is asked for.
 
     Args:
+        kernel: A result of `fit`, `learn`, `search`, `fit_curves`, `fit_observations` or
+            `robust.fit`, or a fitted estimator, and then no argument of that fit. `Quantiles` give
+            a tuple, with an entry for each level. Or a kernel, and the arguments of `fit`.
         new: Points at which to give standard errors. Curves have them on the training grid.
         new_covariates: The covariates of those points.
+        operator: For blocks, what is read at those points.
         influence: Whether to keep each training row's influence on each of them.
-        weights: As in `fit`, like the other keywords. Each row counts as one observation.
+        clusters: A label for each row. Rows of one label may err together, as a subject's do. A
+            long table's default is its `ids`.
+        correction: "HC3" allows for high leverage. With `clusters` it is that of whole clusters.
+        repeats: Whether the weights count repeats. Otherwise each row is one observation.
+        weights: As in `fit`, like the other keywords.
 
     Examples:
         >>> x = jnp.linspace(0, 1, 20)
         >>> kernel, y = jk.kernels.Gaussian(0.2), jnp.sin(6 * x).at[5].set(9)
-        >>> found = jk.diagnose(kernel, x, y, jk.losses.Huber(0.1), 0.001, new=[0.3, 0.7])
+        >>> found = jk.diagnose(jk.fit(kernel, x, y, jk.losses.Huber(0.1), 0.001), new=[0.3, 0.7])
         >>> print(found.loss_weights.argmin(), found.std.shape)
         5 (2,)
     """
-    given = Given(y, weights, mask, intercept, offset, covariates)
-    design, sample, layout = read_design(kernel, x, given, gram, centres)
-    inputs = as_inputs(sample, loss, lam, None, tol, max_steps)
-    rows = None
-    if new is not None:
-        require_same_order(new=new, new_covariates=new_covariates)
-        points = design.kernel._read_new(layout, new, None)[0]
-        slopes = None if sample.covariates is None else sample.covariates[0]
-        named = named_covariates(layout, new_covariates)
-        rows = cast(
-            NewRows(points, read_new_covariates(named, slopes, len(points))), sample.y.dtype
-        )
-        entries = influence * len(points) * sample.y.size
-        require_room(
-            entries, sample.y.dtype, "The `influence`", "Pass fewer rows of `new` at a time."
-        )
-    elif influence or new_covariates is not None:
-        raise ValueError("`influence` and `new_covariates` belong to points. Pass those as `new`.")
-    found = _diagnose(design, inputs, solver, as_start(init, sample), rows, bool(influence))
-    return raise_if_failed(
-        dataclasses.replace(found, model=with_layout(found.model, layout)), throw
-    )
+    given = dict(locals())
+    asked = Asked(new, new_covariates, operator, bool(influence), throw)
+    notes = dict(clusters=clusters, correction=correction, repeats=bool(repeats))
+    if x is not None and isinstance(kernel, Reporter):
+        raise TypeError("A fit knows its own rows. Pass other points as `new`.")
+    if x is not None:
+        if lam is None:
+            raise TypeError("With a kernel, `diagnose` needs `lam` too.")
+        function = fit_observations if are_blocks(x) else fit
+        call = Call.of(function, given | {"blocks": x})._replace(notes=Notes(**notes))  # pyright: ignore
+        return diagnose_call(call, None if are_blocks(x) else init, asked)
+    defaults = inspect.signature(diagnose).parameters
+    own = "kernel", *notes, *Asked._fields
+    if again := [k for k, v in given.items() if k not in own and v is not defaults[k].default]:
+        raise TypeError(f"A fit knows its own {again}. To change them, use `jk.refit`.")
+    return _of_fitted(kernel, notes, asked)

@@ -97,7 +97,7 @@ def frame_column(x: Any, position: int) -> Any:
     return x.iloc[:, position] if hasattr(x, "iloc") else x[:, position]
 
 
-def _labels(column: Any) -> list[Any]:
+def labels_of(column: Any) -> list[Any]:
     """With None for a missing one."""
     column = (
         column.astype(object).where(column.notna(), None) if hasattr(column, "notna") else column
@@ -111,7 +111,7 @@ def levels_of(column: Any) -> Levels | None:
     declared: Any = getattr(column.dtype, "categories", None)
     if declared is None and np.asarray(column).dtype.kind not in "OUST":
         return None
-    labels = set(_labels(column)) - {None}
+    labels = set(labels_of(column)) - {None}
     if all(isinstance(label, Number) for label in labels):
         return None
     is_ordered = getattr(column.dtype, "ordered", hasattr(declared, "dtype"))  # pandas, or polars.
@@ -131,7 +131,7 @@ def with_codes(x: Any, levels: dict[int, Levels]) -> Any:
     for k, column in enumerate(each):
         if k in levels:
             codes = {label: code for code, label in enumerate(levels[k])} | {None: -1}
-            each[k] = [codes.get(label, -2) for label in _labels(column)]
+            each[k] = [codes.get(label, -2) for label in labels_of(column)]
         else:
             refuse_dates(column, "x")
             each[k] = missing_as_nan(column)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxkern._inputs.checks import as_array, place, read, read_points
+from jaxkern._inputs.factors import factors_of, with_dummies
 from jaxkern._inputs.frames import (
     Names,
     column_names,
@@ -53,8 +54,8 @@ class Given(NamedTuple):
 
     def layout(self, columns: Names | None) -> Layout | None:
         """For a model whose inputs have those `columns`."""
-        covariates = column_names(self.covariates)
-        return None if columns is None and covariates is None else Layout(columns, covariates)
+        parts = columns, column_names(self.covariates), factors_of(self.covariates) or None
+        return Layout(*parts) if any(parts) else None
 
     def sample(
         self, n: int | None = None, name: str = "y", channels: bool = True, **others: Any
@@ -89,6 +90,7 @@ class Given(NamedTuple):
                 missing_as_nan(with_columns(offset, names, "offset")), y.shape, y.dtype
             )
         if covariates is not None:
+            covariates = with_dummies(covariates, factors_of(covariates))
             covariates = as_covariates(missing_as_nan(covariates), len(y), y.dtype)
         sample = Sample(y, weights, mask, bool(intercept), 0, offset=offset, covariates=covariates)
         return sample if offset is None and covariates is None else _with_finite_terms(sample)

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxkern._inputs.checks import Points, as_points
+from jaxkern._inputs.factors import Factors, with_dummies
 from jaxkern._inputs.frames import Names, with_columns
 
 
@@ -16,21 +17,26 @@ class Layout(eqx.Module):
     Attributes:
         columns: The names of a data frame's columns.
         covariates: The names of the columns of a data frame of covariates.
+        factors: Which of the covariates have levels.
     """
 
     columns: Names | None = eqx.field(static=True)
     covariates: Names | None = eqx.field(static=True, default=None)
+    factors: Factors | None = eqx.field(static=True, default=None)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An old `origin` and `points` stay until `upgrade_centred_points` takes them."""
         is_centred = state.get("points") is not None
-        names = "columns", "covariates", *(("origin", "points") if is_centred else ())
+        names = "columns", "covariates", "factors", *(("origin", "points") if is_centred else ())
         vars(self).update({name: state.get(name) for name in names})
 
 
 def named_covariates(layout: Layout | None, covariates: Any) -> Any:
     """Those of new rows, with their columns in the order of the fit."""
-    return with_columns(covariates, layout and layout.covariates, "covariates")
+    if layout is None:
+        return covariates
+    ordered = with_columns(covariates, layout.covariates, "covariates")
+    return with_dummies(ordered, layout.factors or ())
 
 
 def with_layout(model: Any, layout: Layout | None) -> Any:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from jaxkern._inputs.calls import remembered
 from jaxkern._inputs.checks import as_float, count, length, number, require_alike
 from jaxkern._inputs.entry import entry_point
 from jaxkern._inputs.given import Given
@@ -189,6 +190,7 @@ def _as_start(init: Any, statement: Statement) -> Iterate | None:
     return cast(init.solution._resume, float_dtype())
 
 
+@remembered()
 @entry_point("blocks")
 def fit_observations(
     kernel: Kernel,

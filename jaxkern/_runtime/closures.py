@@ -123,3 +123,8 @@ def outside_values(tree: Any) -> tuple[Hashable, ...]:
     leaves, structure = jax.tree.flatten(tree)
     functions = *_functions_of(structure), *filter(callable, leaves)
     return tuple(value for function in functions for value in _values(function, (), ()))
+
+
+def fingerprint(data: Any) -> tuple[Hashable, ...]:
+    """A key that changes with the contents of these arrays, frames and lists."""
+    return tuple(_values(data, (), ()))

@@ -52,6 +52,8 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
     5: {
         **{name: {"_exact": None} for name in ("Model", "flows.Selection", "robust.LinearFit")},
         **{name: {"_rounding": None, "_exact": None} for name in _EXPANSIONS},
+        "Layout": {"factors": None},
+        "losses.FromFunction": {"_link": None},
         "Solution": {"prediction_error": None, "_rounding": None, "_exact": None, "_method": None},
         **{f"solvers.{name}": {"direct": False} for name in ("InteriorPoint", "Newton")},
     },

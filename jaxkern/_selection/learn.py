@@ -12,12 +12,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxkern._inputs.by_row import map_rows, row_values, with_row_values
+from jaxkern._inputs.calls import Call, remembered
 from jaxkern._inputs.checks import length
 from jaxkern._inputs.entry import entry_point
 from jaxkern._inputs.given import Given
 from jaxkern._inputs.layout import with_layout
 from jaxkern._numerics.arrays import positive_or_one, ratio
 from jaxkern._observations.fit import as_blocks, read_blocks
+from jaxkern._results.exact import exact
 from jaxkern._results.status import first_failure, raise_if_failed
 from jaxkern._runtime.compilation import compiled, numpy_rules
 from jaxkern._runtime.precision import Precision, coarsest
@@ -38,11 +40,11 @@ from jaxkern._selection.learn_kernel import (
     learned_ridge,
     rows_of,
 )
-from jaxkern._selection.mean_curve import with_level, with_smooth_mean
-from jaxkern._selection.search import Scoring, Search, Selection, of_design
+from jaxkern._selection.mean_curve import fit_about, has_smooth_mean, with_level, with_smooth_mean
+from jaxkern._selection.search import Scoring, Search, Selection, at_best, of_design
 from jaxkern._selection.working import Working, bare_problem, has_labels, relative_lam
 from jaxkern._solve.by_column import is_by_entry, map_columns
-from jaxkern._solve.fit import Design, fit_inputs, read_design
+from jaxkern._solve.fit import Design, fit, fit_inputs, read_design
 from jaxkern._solve.validate import Inputs, as_inputs
 from jaxkern.kernels._base import AnyKernel
 from jaxkern.kernels._curves import Separable
@@ -212,6 +214,17 @@ def _merged_copies(x: Any, y: Any, inputs: Inputs) -> Inputs:
     return dataclasses.replace(inputs, weights=weights)
 
 
+def _at_best(best: Search, call: Call) -> Call:
+    call = at_best(best, call)
+    given = call.arguments
+    if call.function is fit and has_smooth_mean(
+        given["kernel"], given["loss"], given["intercept"], given["covariates"]
+    ):
+        return call.turned(fit_about, level=exact(best.model.solution).intercept)
+    return call
+
+
+@remembered(_at_best)
 @entry_point("x", "y")
 def learn(
     kernel: AnyKernel,

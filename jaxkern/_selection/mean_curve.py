@@ -9,36 +9,47 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
+from jaxkern._inputs.calls import remembered
+from jaxkern._inputs.checks import read
+from jaxkern._inputs.entry import entry_point
+from jaxkern._inputs.missing import split_missing
 from jaxkern._numerics.arrays import ratio
 from jaxkern._numerics.averages import median
 from jaxkern._runtime.compilation import compiled
-from jaxkern._runtime.trees import stop_gradient
+from jaxkern._runtime.trees import is_traced, stop_gradient
 from jaxkern._selection.working import bare_problem, has_labels
-from jaxkern._solve.fit import Design
+from jaxkern._solve.fit import Design, fit
 from jaxkern._solve.model import Model
 from jaxkern._solve.validate import Inputs
 from jaxkern.kernels._base import AnyKernel, Precomputed, with_fields
 from jaxkern.kernels._curves import Separable
 from jaxkern.kernels._spread import typical
 from jaxkern.kernels._tables import Tasks
+from jaxkern.losses._base import as_loss
 from jaxkern.losses._formula import Formula
 from jaxkern.losses._regression import Square
 
 _MOST_VARIANCE = 1e4  # Of the mean curve over the rest's, from which the constant starts.
 
 
+def has_smooth_mean(kernel: Any, loss: Any, intercept: bool, covariates: Any) -> bool:
+    return (
+        isinstance(kernel, Separable)
+        and intercept
+        and covariates is None
+        and not isinstance(kernel.output_kernel, Tasks)
+        and not isinstance(kernel.input_kernel, Precomputed)
+        and not (isinstance(loss, Formula) or has_labels(as_loss(loss)))
+    )
+
+
 def with_smooth_mean(design: Design, inputs: Inputs) -> tuple[Design, Inputs, Array | None]:
     """With the level, or None if these are no such curves."""
-    kernel = design.kernel
-    if (
-        not (isinstance(kernel, Separable) and inputs.intercept and inputs.covariates is None)
-        or isinstance(kernel.output_kernel, Tasks)
-        or isinstance(kernel.input_kernel, Precomputed)
-        or isinstance(inputs.loss, Formula)
-        or has_labels(inputs.loss)
-    ):
+    kernel: Any = design.kernel
+    if not has_smooth_mean(kernel, inputs.loss, inputs.intercept, inputs.covariates):
         return design, inputs, None
     bare = dataclasses.replace(inputs, loss=Square(), intercept=False)
     constant, level = _constant_and_level(*stop_gradient((kernel, bare)))
@@ -67,3 +78,37 @@ def with_level(model: Model, level: Any) -> Model:
         return model
     solution = dataclasses.replace(model.solution, intercept=model.solution.intercept + level)
     return dataclasses.replace(model, solution=solution)
+
+
+def about(level: Any, y: Any) -> Any:
+    """`y` less the level, with any gaps that it has."""
+    values, missing = split_missing(y)
+    values = read(values, "y") - (level if is_traced((level, values)) else np.asarray(level))
+    return values if missing is None else np.ma.array(values, mask=missing)
+
+
+@remembered()
+@entry_point("x", "y")
+def fit_about(
+    level: Any,
+    kernel: Any,
+    x: Any,
+    y: Any,
+    loss: Any,
+    lam: Any,
+    *,
+    weights: Any = None,
+    mask: Any = None,
+    offset: Any = None,
+    solver: Any = None,
+    tol: Any = None,
+    max_steps: Any = None,
+    throw: bool = True,
+    gram: Any = "dense",
+    centres: Any = None,
+    precision: Any = "float64",
+) -> Model:
+    """The last fit of `learn` on such curves, for `refit`."""
+    options: Any = dict(weights=weights, mask=mask, offset=offset, solver=solver, tol=tol)
+    options |= dict(max_steps=max_steps, throw=throw, gram=gram, centres=centres)
+    return with_level(fit(kernel, x, about(level, y), loss, lam, **options), level)

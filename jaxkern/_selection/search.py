@@ -10,13 +10,22 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxkern import grids
+from jaxkern._inputs.calls import Call, remembered
 from jaxkern._inputs.checks import as_float
 from jaxkern._inputs.entry import entry_point
 from jaxkern._inputs.given import Given
 from jaxkern._inputs.layout import Layout, with_layout
 from jaxkern._numerics.averages import median
-from jaxkern._observations.fit import Read, as_blocks, fit_read, read_blocks
+from jaxkern._observations.fit import (
+    Read,
+    are_blocks,
+    as_blocks,
+    fit_observations,
+    fit_read,
+    read_blocks,
+)
 from jaxkern._observations.problem import Statement
+from jaxkern._results.exact import exact
 from jaxkern._results.grid_leaves import GridLeaf, at_grid_point, grid_leaves
 from jaxkern._results.printing import figure, summary
 from jaxkern._results.status import Outcome, first_failure, raise_if_failed
@@ -40,7 +49,7 @@ from jaxkern._selection.grid import all_cells, first_cell, loss_axes, loss_has_g
 from jaxkern._selection.leave_one_out import row_scores
 from jaxkern._selection.scores import Metric, absolute_error, check_scoring, combine
 from jaxkern._solve.by_column import is_by_entry, map_columns
-from jaxkern._solve.fit import Design, build_gram, fit_inputs, read_design
+from jaxkern._solve.fit import Design, build_gram, fit, fit_inputs, read_design
 from jaxkern._solve.transform import build_problem
 from jaxkern._solve.validate import Inputs, as_inputs, with_gram
 from jaxkern.convex._base import ConvexFunction
@@ -303,6 +312,18 @@ def _search_blocks(read: Read, lam: Any, folds: Any, solver: Any, *scoring: Any)
     return Search(first_failure(cause, model._cause), model, validation, lams)
 
 
+def at_best(best: Search, call: Call, function: Any = fit) -> Call:
+    """The call of `function` that gives the model of this search."""
+    chosen = dict(kernel=exact(best.model).kernel, lam=best.best_lam)
+    loss, x = best.validation.best_loss, call.arguments["x"]
+    if are_blocks(x):
+        pairs = zip(x if isinstance(x, list | tuple) else [x], loss, strict=True)
+        blocks = [b if each is None else dataclasses.replace(b, loss=each) for b, each in pairs]
+        return Call.of(fit_observations, call.arguments | chosen | {"blocks": blocks})
+    return call.turned(function, loss=loss[0] if isinstance(loss, tuple) else loss, **chosen)
+
+
+@remembered(at_best)
 @entry_point("x", "y")
 def search(
     kernel: AnyKernel,

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
+from jaxkern._inputs.calls import remembered
 from jaxkern._inputs.checks import Points, length
 from jaxkern._inputs.entry import entry_point
 from jaxkern._inputs.frames import column_names
@@ -103,6 +104,7 @@ def assemble_many(design: Design, gram: AnyGram, solutions: Solution) -> Model:
     return Model(design.kernel, points, solutions, coef)
 
 
+@remembered()
 @entry_point("x", "y")
 def fit(
     kernel: AnyKernel,

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxkern import kernels
+from jaxkern._inputs.calls import remembered
 from jaxkern._inputs.checks import number
 from jaxkern._inputs.entry import entry_point
 from jaxkern._inputs.given import Given
@@ -114,6 +115,7 @@ def _fit(
     return KernelFit(cause, weights, history, stop.steps, model)
 
 
+@remembered()
 @entry_point("x", "y")
 def fit(
     kernel: kernels.Kernel | kernels.Separable,

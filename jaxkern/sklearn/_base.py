@@ -14,7 +14,15 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxkern._inputs.checks import read_points
 from jaxkern._inputs.entry import computed, dtype_of_data
-from jaxkern._inputs.frames import Levels, date_columns, require_same_order
+from jaxkern._inputs.factors import (
+    Factors,
+    covariate_names,
+    dummies,
+    dummy_names,
+    factors_of,
+    with_dummies,
+)
+from jaxkern._inputs.frames import Levels, Names, date_columns, require_same_order
 from jaxkern._inputs.layout import named_covariates
 from jaxkern._inputs.missing import complete, missing_as_nan
 from jaxkern._results.exact import exact, narrowed, safe_from_narrowing
@@ -91,13 +99,12 @@ def row_weights(sample_weight: Any, n: int) -> np.ndarray:
 
 
 def linear_terms(
-    X: Any, x: np.ndarray, offset: Any, covariates: Any, weights: np.ndarray | None = None
+    x: np.ndarray, offset: Any, covariates: Any, weights: np.ndarray | None = None
 ) -> dict[str, np.ndarray]:
-    """Those of the two that are given, as arrays with a row for each of `x`, which was `X`.
+    """Those of the two that are given, as arrays with a row for each of `x`.
 
     A row of weight zero may hold anything, such as the logarithm of an exposure of zero.
     """
-    require_same_order(X=X, offset=offset, covariates=covariates)
     found = {}
     if offset is not None:
         found["offset"] = np.full(len(x), offset) if np.ndim(offset) == 0 else offset
@@ -188,6 +195,9 @@ class Estimator(BaseEstimator):
     _gaps: tuple[np.ndarray, np.ndarray] | None = None  # See `medians_and_gaps`.
     _labels: tuple[int, ...] = ()
     _has_offset = False
+    _box: tuple[np.ndarray, np.ndarray] | None = None  # On which a shape holds.
+    _factors: Factors = ()  # Among the covariates.
+    _covariate_names: Names | None = None
     _default_kernel = True  # Whether `kernel=None` stands for a Gaussian.
 
     def __getstate__(self) -> dict[str, Any]:
@@ -228,12 +238,40 @@ class Estimator(BaseEstimator):
     def _levels_of(self, X: Any) -> dict[int, Levels]:
         return {}
 
+    def _levels_of_covariates(self, X: Any) -> dict[int, Levels]:
+        if self.covariate_columns is None or not hasattr(X, "columns"):
+            return {}
+        named, names = np.ravel(np.array(self.covariate_columns, object)).tolist(), list(X.columns)
+        return {k: x for k, x in factors_of(X) if {k, k - len(names), names[k]} & set(named)}
+
+    def _names(self, positions: Any) -> Names:
+        names = getattr(self, "feature_names_in_", None)
+        return tuple(f"x{k}" if names is None else str(names[k]) for k in positions)
+
+    @property
+    def _kernel_columns(self) -> np.ndarray:
+        others = self._positions(self.offset_column) + self._positions(self.covariate_columns)
+        return np.setdiff1d(np.arange(self.n_features_in_), others)
+
+    def _covariates(self, x: np.ndarray, given: Any, positions: list[int], reset: bool) -> Any:
+        """With a column for each level of a category."""
+        if reset and positions:
+            levels = self._levels or {}
+            self._factors = tuple((i, levels[k]) for i, k in enumerate(positions) if k in levels)
+            self._covariate_names = dummy_names(self._names(positions), self._factors)
+        elif reset:
+            self._factors = factors_of(given)
+            self._covariate_names = None if given is None else covariate_names(given)
+        if positions:
+            return dummies(x[:, positions], self._factors)
+        return with_dummies(given, self._factors)
+
     def _validated(self, X: Any, y: Any = "no_validation", **options: Any) -> Any:
         if not isinstance(y, str):
             require_same_order(X=X, y=y)
         X = self._dates_as_numbers(X, options.get("reset", True))
         if options.get("reset", True):
-            self._levels = self._levels_of(X)
+            self._levels = self._levels_of(X) | self._levels_of_covariates(X)
         X = as_codes(X, self._levels or {})
         options["ensure_all_finite"] = "allow-nan" if self._takes_tables else True
         given = missing_as_nan(X), y if isinstance(y, str) else missing_as_nan(y)
@@ -275,17 +313,20 @@ class Estimator(BaseEstimator):
         if len(of_offset) > 1 or (of_covariates and covariates is not None):
             raise ValueError("Name one `offset_column`, and give the covariates in one way only.")
         offset = x[:, of_offset[0]] if of_offset and offset is None else offset
-        covariates = x[:, of_covariates] if of_covariates else covariates
-        if set(self._levels or ()) & {*of_offset, *of_covariates}:
-            raise ValueError("An offset or a covariate must be a column of numbers.")
-        kept = np.setdiff1d(np.arange(x.shape[1]), of_offset + of_covariates)
+        require_same_order(X=X, offset=offset, covariates=covariates)
+        covariates = self._covariates(x, covariates, of_covariates, weights is not None)
+        if set(self._levels or ()) & set(of_offset):
+            raise ValueError("An offset must be a column of numbers.")
+        kept = self._kernel_columns
         rest = x if len(kept) == x.shape[1] else x[:, kept]
         if weights is not None:
             self._labels = tuple(np.flatnonzero(np.isin(kept, list(self._levels or ()))).tolist())
             self._gaps = medians_and_gaps(rest, weights) if self._takes_tables else None
         if self._gaps is not None:
             rest = filled(rest, *self._gaps)
-        return rest, linear_terms(X, x, offset, covariates, weights)
+        if self._box is not None and weights is None:
+            rest = np.clip(rest, *self._box)
+        return rest, linear_terms(x, offset, covariates, weights)
 
     @predicting
     def _evaluate(

@@ -21,7 +21,7 @@ from jaxkern._solve.validate import as_inputs
 from jaxkern.kernels._base import Precomputed, with_fields
 from jaxkern.kernels._curves import Separable
 from jaxkern.kernels._mapped import Compressed
-from jaxkern.kernels._standard import Laplace
+from jaxkern.kernels._standard import Laplace, Radial
 from jaxkern.losses._base import as_loss, require_no_grid
 from jaxkern.losses._regression import Square
 from jaxkern.losses._thresholds import open_threshold
@@ -32,6 +32,9 @@ from jaxkern.sklearn._rows import distinct, typical, varying, weighted_median
 _COLUMNS = 8  # A small table is padded to a multiple of so many.
 _FEW_ROWS = 256
 _BULK = 3  # Typical deviations within which `Compressed` is nearly linear.
+# The least lengthscale of a monotone column, over its range. The kernel is learned without the
+# shape, and a shorter one would follow wiggles that then slip between the knots.
+_MONOTONE_SHARE = 0.1
 
 
 def chosen_loss(loss: Any, default: Any = Square()) -> Any:
@@ -54,6 +57,7 @@ class Task(NamedTuple):
     offset: np.ndarray | None = None
     covariates: np.ndarray | None = None
     labels: tuple[int, ...] = ()  # The columns of `x` that hold codes.
+    signs: np.ndarray | None = None  # Of a monotone fit.
 
 
 class Choice(NamedTuple):
@@ -88,14 +92,28 @@ def _side_by_side(x: np.ndarray, groups: list[np.ndarray]) -> tuple[np.ndarray, 
     return np.hstack(parts), np.split(np.arange(ends[-1]), ends[:-1])
 
 
-def _of_family(kind: type, x: np.ndarray) -> _Columns:
+def _smoothed(kernel: Any, points: np.ndarray, signs: np.ndarray | None, columns: Any) -> Any:
+    """`kernel`, whose radial parts read those `columns`, as smooth as a monotone fit needs."""
+    if signs is None:
+        return kernel
+    least = (_MONOTONE_SHARE * np.abs(signs) * np.ptp(points, 0))[columns]
+
+    def of_part(part: Any) -> Any:
+        if not isinstance(part, Radial):
+            return part
+        return with_fields(part, {"lengthscale": np.maximum(part.lengthscale, least)})
+
+    return jax.tree.map(of_part, kernel, is_leaf=lambda part: isinstance(part, Radial))
+
+
+def _of_family(kind: type, x: np.ndarray, signs: np.ndarray | None) -> _Columns:
     used = np.flatnonzero(varying(x))
     points, (positions,) = _side_by_side(x, [used if used.size else np.zeros(1, int)])
 
     def finish(learned: Any) -> Any:
         lengthscale = 1e6 * np.maximum(np.abs(x).max(0), 1).astype(float)  # Of a constant column.
         lengthscale[used] = learned.lengthscale[: len(used)]
-        return kind(lengthscale)
+        return _smoothed(kind(lengthscale), x, signs, slice(None))
 
     return _Columns(kind(np.ones(len(positions))), points, finish)
 
@@ -107,16 +125,22 @@ def _of_table(x: np.ndarray, weights: np.ndarray, task: Task, for_curves: bool) 
     x = x.astype(float)
     centre = weighted_median(x[weights > 0], weights[weights > 0])
     spread = _BULK * np.array([typical(column, weights) for column in (x - centre).T])
-    points, positions = _side_by_side(np.arcsinh((x - centre) / spread), groups)
+    drawn_in = np.arcsinh((x - centre) / spread)
+    points, positions = _side_by_side(drawn_in, groups)
     rows = int(np.count_nonzero(weights))
 
     def finish(learned: Any) -> Any:
-        leaves, structure = jax.tree.flatten(table_kernel(groups, rows, for_curves))
+        leaves, structure = jax.tree.flatten(
+            table_kernel(groups, rows, for_curves, task.signs is not None)
+        )
         pairs = zip(jax.tree.leaves(learned), leaves, strict=True)
         cut = (leaf[: len(like)] if np.ndim(like) else leaf for leaf, like in pairs)
-        return Compressed(structure.unflatten(cut), centre, spread)
+        kernel = _smoothed(structure.unflatten(cut), drawn_in, task.signs, groups[0])
+        return Compressed(kernel, centre, spread)
 
-    return _Columns(table_kernel(positions, rows, for_curves), points, finish)
+    return _Columns(
+        table_kernel(positions, rows, for_curves, task.signs is not None), points, finish
+    )
 
 
 def choose(
@@ -149,7 +173,7 @@ def choose(
     if kernel is None:
         columns = _of_table(x, weights, task, curves is not None)
     elif isinstance(kernel, type):
-        columns = _of_family(kernel, x)
+        columns = _of_family(kernel, x, task.signs)
     else:
         columns = _Columns(kernel, x, lambda _: kernel)
     mask, offset, covariates = jax.tree.map(

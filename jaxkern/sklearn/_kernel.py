@@ -65,7 +65,11 @@ class KernelRegressor(Regressor, Solved):
             default `tol` is 1e-4.
         intercept: As in `jk.fit`, like `solver`, `tol`, `centres` and `progress`.
         offset_column: The name or position of a column of `X` that is the offset.
-        covariate_columns: Those of the covariates. The kernel sees the remaining columns.
+        covariate_columns: Those of the covariates, which may be categories. The kernel sees the
+            remaining columns.
+        monotonic_cst: For each column of `X`, 1 if the prediction must rise in it, −1 if it must
+            fall, or 0; or a dict from the names of some. See `jk.Monotone`. Beyond the range of the
+            training rows the prediction is then constant.
 
     Examples:
         >>> import numpy as np
@@ -144,6 +148,7 @@ class KernelClassifier(ClassifierMixin, Solved):
         progress: bool = False,
         offset_column: str | int | None = None,
         covariate_columns: Any = None,
+        monotonic_cst: Any = None,
     ) -> None:
         super().__init__(
             kernel,
@@ -157,6 +162,7 @@ class KernelClassifier(ClassifierMixin, Solved):
             progress=progress,
             offset_column=offset_column,
             covariate_columns=covariate_columns,
+            monotonic_cst=monotonic_cst,
         )
         self.class_weight = class_weight
 
@@ -242,7 +248,7 @@ class CurveRegressor(Regressor, Solved):
 
     For several curves a row, `y` has shape (n, m, channels).
 
-    The arguments are those of `KernelRegressor`, and:
+    The arguments are those of `KernelRegressor` but `monotonic_cst`, and:
 
     Args:
         output_kernel: By default it is learned, and the mean curve is as smooth as the rest. Beside

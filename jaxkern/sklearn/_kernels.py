@@ -32,11 +32,11 @@ def as_kernel(kernel: Any) -> Any:
     return known[kernel]
 
 
-def table_kernel(groups: list[np.ndarray], rows: int, for_curves: bool) -> Kernel:
+def table_kernel(groups: list[np.ndarray], rows: int, for_curves: bool, is_smooth: bool) -> Kernel:
     """For the positions of numbers and of labels: a rough term, a smooth one and an additive one.
 
     The first follows steps along an axis, as trees do. Curves have few rows, and get a linear term
-    in its place.
+    in its place. A fit whose slopes are constrained must be smooth, and goes without.
     """
     numbers, labels = groups
 
@@ -49,7 +49,7 @@ def table_kernel(groups: list[np.ndarray], rows: int, for_curves: bool) -> Kerne
     if for_curves:
         terms = [of_all(Matern52), *on(numbers, lambda _: 1.0 * Linear())]
     else:
-        terms = [of_all(Manhattan), of_all(Matern52)]
+        terms = [of_all(Manhattan)] * (not is_smooth) + [of_all(Matern52)]
     if rows <= _ADDITIVE_ROWS and not for_curves:
         terms += on(numbers, lambda ones: Additive(kernels.Cauchy(ones), ones))
         terms += on(labels, lambda ones: Additive(Categorical(), ones))

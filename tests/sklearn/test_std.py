@@ -71,7 +71,7 @@ def test_curves_with_gaps(gram):
 
 @sweeps
 def test_what_cannot_be_had_is_named():
-    with pytest.raises(ValueError, match="needs the training data"):
+    with pytest.raises(ValueError, match="need the training data"):
         KernelRegressor("precomputed", lam=0.1).fit(GRAM, Y).predict(GRAM, return_std=True)
     model = KernelRegressor(K.Gaussian(), L.Huber(0.3), 0.1).fit(X, Y)
     with pytest.raises(ValueError, match="needs the square loss"):
