@@ -3,13 +3,23 @@
 After Holland and Ikeda, "Robust regression using biased objectives".
 """
 
-from jaxkern.robust._chi import Chi, Geman, LogPsi, Sign, SquaredPsi, Tukey
+from jaxkern.robust._chi import Chi, Geman, LogPsi, Quadratic, Sign, SquaredPsi, Tukey
 from jaxkern.robust._estimates import Estimate, location, objective, scale
 from jaxkern.robust._fit import KernelFit, fit
 from jaxkern.robust._frlm import LinearFit, frlm
-from jaxkern.robust._rho import Algebraic, Gudermannian, Huber, LogCosh, ModifiedHuber, Rho
+from jaxkern.robust._rho import (
+    Absolute,
+    Algebraic,
+    Gudermannian,
+    Huber,
+    LogCosh,
+    ModifiedHuber,
+    Rho,
+    Square,
+)
 
 __all__ = [
+    "Absolute",
     "Algebraic",
     "Chi",
     "Estimate",
@@ -21,8 +31,10 @@ __all__ = [
     "LogCosh",
     "LogPsi",
     "ModifiedHuber",
+    "Quadratic",
     "Rho",
     "Sign",
+    "Square",
     "SquaredPsi",
     "Tukey",
     "fit",

@@ -146,3 +146,13 @@ class Tukey(Chi):
 
     def has_valid_parameters(self) -> Bool[Array, ""] | bool:
         return super().has_valid_parameters() & jnp.isfinite(self.c) & (self.c > 0)
+
+
+class Quadratic(Chi):
+    """χ(u) = u² − β. With the default β = 1, its scale is the root mean square about the pivot."""
+
+    def __init__(self, beta: Scalar | None = None) -> None:
+        self._beta = optional_parameter(beta)
+
+    def rise(self, u: Float[Array, "..."]) -> Float[Array, "..."]:
+        return u**2

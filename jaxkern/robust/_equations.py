@@ -15,7 +15,7 @@ from jaxkern._runtime.loops import while_loop
 from jaxkern._runtime.meshes import varying_like
 from jaxkern._runtime.trees import stop_gradient
 from jaxkern.robust._chi import Chi, Sign
-from jaxkern.robust._rho import Rho
+from jaxkern.robust._rho import Absolute, Rho
 
 
 class RootFinder(eqx.Module):
@@ -100,6 +100,8 @@ def locate(
     search: RootFinder = RootFinder(),
 ) -> Root:
     """The θ with Σ ψ((values − θ)/scale) = 0, for a positive `scale`."""
+    if isinstance(rho, Absolute):
+        return Root(median(values, counts), jnp.zeros((), jnp.int32), jnp.array(True))
     fixed_values, unit, fixed_rho, fixed = stop_gradient((values, scale, rho, counts))
 
     def equation(theta: Array) -> tuple[Array, Array]:

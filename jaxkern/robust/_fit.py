@@ -12,6 +12,7 @@ from jaxkern._inputs.checks import number
 from jaxkern._inputs.entry import entry_point
 from jaxkern._inputs.given import Given
 from jaxkern._inputs.layout import with_layout
+from jaxkern._inputs.linear_terms import plus_linear_terms
 from jaxkern._numerics.arrays import Columns, Scalar, eps
 from jaxkern._results.status import first_failure, has_point, raise_if_failed
 from jaxkern._runtime.compilation import compiled
@@ -60,9 +61,16 @@ class KernelFit(Reweighted):
     def _values_of_dtype(self) -> Any:
         return self.weights
 
-    def __call__(self, x: ArrayLike, theta: ArrayLike | None = None) -> Float[Array, "new ..."]:
+    def __call__(
+        self,
+        x: ArrayLike,
+        theta: ArrayLike | None = None,
+        *,
+        offset: ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
+    ) -> Float[Array, "new ..."]:
         """Predictions at the rows of `x`; for curves, on the grid `theta` or the training grid."""
-        return self.model(x, theta)
+        return self.model(x, theta, offset=offset, covariates=covariates)
 
 
 class _Ridge(WeightedLeastSquares):
@@ -80,7 +88,9 @@ class _Ridge(WeightedLeastSquares):
         squares = self.residuals(fit) ** 2
         measure = self.inputs.operator.quadrature
         if fit.primal is None or measure is not None:
-            penalty = jnp.sum(self.inputs.lam * fit.coef * (fit.fitted - fit.intercept))
+            terms = fit.covariate_coef, self.inputs.offset, self.inputs.covariates
+            unpenalised = plus_linear_terms(0 * fit.fitted + fit.intercept, *terms)
+            penalty = jnp.sum(self.inputs.lam * fit.coef * (fit.fitted - unpenalised))
         else:  # The same, without the cancellation that badly scaled features cause.
             penalty = self.inputs.lam * jnp.sum(fit.primal**2)
         return jnp.sum(squares if measure is None else squares * measure, 1), penalty
@@ -125,6 +135,8 @@ def fit(
     *,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    covariates: ArrayLike | None = None,
     intercept: bool = False,
     rho: Rho = Gudermannian(),
     chi: Chi = Sign(),
@@ -153,6 +165,7 @@ def fit(
         lam: The positive weight of the penalty, as in `jaxkern.fit`.
         weights: One for each row. Weight 2 repeats a row, and weight 0 drops it.
         mask: True where `y` is observed. Other entries have no effect, even if NaN.
+        offset: As in `jaxkern.fit`, like `covariates`.
         intercept: Fit an unpenalised intercept too.
         rho: The function that defines the location and the weights.
         chi: The function that defines the scale.
@@ -178,7 +191,7 @@ def fit(
             f"{type(kernel).__name__}."
         )
     design, sample, layout = read_design(
-        kernel, x, Given(y, weights, mask, intercept), gram, centres
+        kernel, x, Given(y, weights, mask, intercept, offset, covariates), gram, centres
     )
     inputs = as_inputs(sample, Square(), lam)
     least = number(tol, "tol", sample.y.dtype)

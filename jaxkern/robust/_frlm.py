@@ -15,6 +15,7 @@ from jaxkern._inputs.entry import entry_point, prediction
 from jaxkern._inputs.frames import column_names
 from jaxkern._inputs.given import Given
 from jaxkern._inputs.layout import Layout, new_points
+from jaxkern._inputs.linear_terms import plus_linear_terms
 from jaxkern._inputs.sample import Sample, with_usable_points
 from jaxkern._numerics.arrays import Scalar, columns, eps, positive_or_one
 from jaxkern._numerics.averages import kept, mean
@@ -69,15 +70,15 @@ class LinearFit(Reweighted):
         return summary(self, lambda: {name: figure(getattr(self, name)) for name in names})
 
     @prediction("x")
-    def __call__(self, x: ArrayLike) -> Float[Array, " n_new *m"]:
-        """Predictions for the rows of `x`."""
+    def __call__(self, x: ArrayLike, *, offset: Any = None) -> Float[Array, " n_new *m"]:
+        """Predictions for the rows of `x`. No `offset` means zero."""
         rows = _design(new_points(self._layout, x))
         if rows.shape[1] != self.coef.shape[0]:
             raise ValueError(
                 f"`x` must have {self.coef.shape[0]} columns, as in training; got shape "
                 f"{rows.shape}. For a single row pass `x[None]`."
             )
-        return affine(rows, self.coef, self.intercept)
+        return plus_linear_terms(affine(rows, self.coef, self.intercept), None, offset, None)
 
 
 class _LeastSquares(WeightedLeastSquares):
@@ -137,6 +138,8 @@ def _frlm(
     outputs = sample.y.shape[1:]
     intercept = sample.intercept
     rule = cast(rule, dtype)
+    if sample.offset is not None:
+        sample = dataclasses.replace(sample, y=sample.y - sample.offset)
     mask = None if sample.mask is None else columns(sample.mask).T
     weights, cause = first_weights(init, sample, rule, tol)
     cause = first_failure((all_finite(x), Cause.X), cause)
@@ -184,6 +187,7 @@ def frlm(
     *,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
     intercept: bool = False,
     rho: Rho = Gudermannian(),
     chi: Chi = Sign(),
@@ -208,6 +212,7 @@ def frlm(
         y: Targets, `(n,)` or `(n, m)`. The loss of a row is its sum of squared residuals.
         weights: One for each row. Weight 2 repeats a row, and weight 0 drops it.
         mask: True where `y` is observed. Other entries have no effect, even if NaN.
+        offset: A known part of the prediction. Covariates go in `x`, since nothing is penalised.
         intercept: Fit a constant too.
         rho: The function that defines the location and the weights.
         chi: The function that defines the scale.
@@ -225,7 +230,7 @@ def frlm(
         >>> print(fit.coef.round(1), fit.weights.argmin())
         [2.] 5
     """
-    given = Given(y, weights, mask, intercept)
+    given = Given(y, weights, mask, intercept, offset)
     layout = given.layout(column_names(x))
     points = _design(given.points(x))
     x, sample = with_usable_points(points, given.sample(len(points), channels=False, x=x))

@@ -17,7 +17,7 @@ _CATALAN = 0.915965594177219015
 
 
 class Rho(eqx.Module):
-    """An even, convex function that is u²/2 near zero and grows linearly.
+    """An even, convex function. But for the two extremes, it is u²/2 near zero and grows linearly.
 
     Every method acts entry by entry. A subclass defines `__call__`, `psi`, `curvature` and `knee`.
     """
@@ -232,3 +232,43 @@ class ModifiedHuber(Rho):
 
     def has_valid_parameters(self) -> Bool[Array, ""]:
         return jnp.isfinite(self.c) & (self.c > 0)
+
+
+class Square(Rho):
+    """ρ(u) = u²/2, whose location is the mean. It is one extreme, and discounts nothing."""
+
+    def __call__(self, u: ArrayLike) -> Float[Array, "..."]:
+        return as_float(u, "u") ** 2 / 2
+
+    def psi(self, u: ArrayLike) -> Float[Array, "..."]:
+        return as_float(u, "u")
+
+    def curvature(self, u: ArrayLike) -> Float[Array, "..."]:
+        return jnp.ones_like(as_float(u, "u"))
+
+    @property
+    def knee(self) -> float:
+        """It has none, and the scale has no effect."""
+        return 1.0
+
+
+class Absolute(Rho):
+    """ρ(u) = |u|, whose location is the median. It is the other extreme."""
+
+    def __call__(self, u: ArrayLike) -> Float[Array, "..."]:
+        return jnp.abs(as_float(u, "u"))
+
+    def psi(self, u: ArrayLike) -> Float[Array, "..."]:
+        return jnp.sign(as_float(u, "u"))
+
+    def curvature(self, u: ArrayLike) -> Float[Array, "..."]:
+        return jnp.zeros_like(as_float(u, "u"))
+
+    def weight(self, u: ArrayLike) -> Float[Array, "..."]:
+        """1/|u|, but at most 1, since a row at the pivot would otherwise take all the weight."""
+        return 1 / jnp.maximum(self(u), 1)
+
+    @property
+    def knee(self) -> float:
+        """It has none. This is where `weight` starts to fall."""
+        return 1.0

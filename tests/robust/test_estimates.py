@@ -195,3 +195,10 @@ def test_only_a_flat_psi_gives_the_median(float32):
 def test_the_median_distance_has_no_use_for_a_search():
     with pytest.raises(ValueError, match="`tol` has no effect"):
         robust.scale(NORMAL, tol=0.1)
+
+
+def test_the_extremes_give_the_mean_the_median_and_the_standard_deviation():
+    values = np.array([1.0, 2, 4, 8, 100, 3])
+    assert robust.location(values, rho=robust.Square()) == pytest.approx(values.mean())
+    assert robust.location(values, rho=robust.Absolute()) == np.median(values)
+    assert robust.scale(values, chi=robust.Quadratic()) == pytest.approx(values.std())

@@ -114,3 +114,23 @@ def test_curves_with_gaps_in_float32(float32):
     assert fit(X, theta=np.linspace(0, 1, 9)).shape == (24, 9)
     with pytest.raises(jk.SolveError, match="`lam`"):
         robust.fit(kernel, X, y, 0, mask=mask)
+
+
+@pytest.mark.sweeps
+def test_an_offset_and_covariates():
+    rng = np.random.default_rng(0)
+    x, z, offset = rng.normal(size=(3, 60))
+    y = np.sin(x) + 0.1 * rng.standard_t(1.5, 60)
+
+    def fitted(y, **terms):
+        return jk.robust.fit(
+            jk.kernels.Gaussian(), x, y, 1e-3, covariates=z, pivot="median", **terms
+        )
+
+    plain, moved = fitted(y), fitted(y + 2 * z + offset, offset=offset)
+    np.testing.assert_allclose(moved.weights, plain.weights, atol=1e-6)
+    expected = plain(x, covariates=z) + 2 * z + offset
+    np.testing.assert_allclose(moved(x, offset=offset, covariates=z), expected, atol=1e-6)
+    assert abs(plain.solution.covariate_coef) < 0.1 and plain.weights.min() < 0.1
+    line = jk.robust.frlm(x, y + offset, offset=offset)
+    np.testing.assert_allclose(line(x, offset=offset), jk.robust.frlm(x, y)(x) + offset)
