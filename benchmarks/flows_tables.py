@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.spatial import Delaunay
 
-from benchmarks._common import parser, read, run
+from benchmarks._common import once, parser, read, run
 from jaxkern import flows, kernels, losses, solve
 
 KERNELS = [kernels.Laplace, kernels.Matern32, kernels.Matern52, kernels.Gaussian, kernels.Cauchy]
@@ -100,9 +100,11 @@ def r_squared(draw, kernel, coef):
     return 1 - np.mean((draw.y_test - predicted) ** 2) / np.var(draw.y_test)
 
 
-def descent(rule, table, kernel, draw):
+def descent(rule, table, kernel, draw, **options):
     grid = np.geomspace(*LENGTHSCALES[table], 30)
-    model = flows.select(kernel(), draw.x, draw.y, rule, lengthscales=grid, mask=draw.mask)
+    model = flows.select(
+        kernel(), draw.x, draw.y, rule, lengthscales=grid, mask=draw.mask, **options
+    )
     return model.kernel, model.coef
 
 
@@ -156,15 +158,6 @@ def by_loss(loss):
     return fit
 
 
-def by_penalty(norm):
-    def fit(gram, y, mask, level):
-        lam = level * jnp.linalg.norm(y * mask, np.inf if norm == 1 else 1)
-        gram = gram * mask * mask[:, None]
-        return flows.penalized(gram, y * mask, norm, lam, ridge=1e-2, throw=False).coef
-
-    return fit
-
-
 def on_grid(fit, table, levels):
     """A method that picks among 8 lengthscales and `levels` by the error over 5 folds."""
     grid = [(s, v) for s in np.geomspace(*LENGTHSCALES[table], 8) for v in levels]
@@ -190,12 +183,39 @@ def alternatives(args):
         sample = draws(table, args.slow_draws if table < 5 else args.slow_days, args.data)
         rule, paper = RULE[table], PAPER[table][3]
         report(rule, functools.partial(descent, rule, table, kernels.Gaussian), sample, paper[0])
-        norm = 1 if rule == "coordinate" else np.inf
-        twin = on_grid(by_penalty(norm), table, np.geomspace(0.03, 0.6, 4))
-        report(f"penalized, norm {norm}", twin, sample, paper[1])
         if rule == "sign":
             for name, loss in ("Huber(0.3)", losses.Huber(0.3)), ("Absolute", losses.Absolute()):
                 report(name, on_grid(by_loss(loss), table, np.geomspace(1e-2, 10, 4)), sample)
+
+
+# The paper's seconds for the Gaussian kernel: the table's descent, and its penalised twin.
+SECONDS = {3: (4.06, 162.73), 4: (2.43, 750.24), 5: (25.72, 88.04), 6: (3.89, 824.79)}
+
+
+def penalized(args):
+    """The penalised rows on the paper's grid, and their time beside the descent's."""
+    for table in args.tables:
+        sample = draws(table, args.penalized_draws, args.data)
+        kernel, paper = kernels.Gaussian, PAPER[table][3]
+        seconds = []
+        for column, lams in enumerate([False, np.geomspace(*RIDGES[table], 30)]):
+            method, times = (
+                functools.partial(descent, RULE[table], table, kernel, penalized=lams),
+                [],
+            )
+
+            def timed_method(draw, method=method, times=times):
+                times.append(once(lambda: method(draw)))
+                return times[-1].result
+
+            report(
+                f"Table {table}, {('descent', 'penalized')[column]}",
+                timed_method,
+                sample,
+                paper[column],
+            )
+            seconds.append(np.median([each.first for each in times]))
+        print("Seconds: {:.2f} and {:.1f}; the paper's {} and {}".format(*seconds, *SECONDS[table]))
 
 
 if __name__ == "__main__":
@@ -205,4 +225,5 @@ if __name__ == "__main__":
     options.add_argument("--days", type=int, default=37, help="the same, of the 366 days")
     options.add_argument("--slow-draws", type=int, default=25, help="for the other methods")
     options.add_argument("--slow-days", type=int, default=11, help="the same, of the 366 days")
-    run(__doc__, [tables, alternatives], options)
+    options.add_argument("--penalized-draws", type=int, default=5, help="draws, or days")
+    run(__doc__, [tables, alternatives, penalized], options)

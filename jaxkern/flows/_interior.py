@@ -23,6 +23,11 @@ from jaxkern._runtime.trees import select
 from jaxkern.grams._dense import Dense
 from jaxkern.grams._operator import Quadratic
 
+# On a quadratic objective Mehrotra's corrector can cycle. A run that outlasts nearly all others
+# goes on without it, and aims at no less than this share of its complementarity.
+_BOLD_STEPS = 30
+_CENTRING = 0.2
+
 
 class _Iterate(NamedTuple):
     x: Float[Array, " n"]
@@ -115,6 +120,9 @@ def interior_point(
         now = complementarity(s)
         guess = direction(jnp.zeros_like(s.slack), 0 * one)
         centre = (complementarity(move(guess, 1.0)[0]) / now) ** 3 * now / (2 * n + ball)
+        is_cautious = steps >= _BOLD_STEPS
+        centre = jnp.maximum(centre, is_cautious * _CENTRING * now / (2 * n + ball))
+        guess = jax.tree.map(lambda x: jnp.where(is_cautious, 0, x), guess)
         step = direction(centre - guess.slack * guess.dual, centre - guess.spare * guess.price)
         new, length = move(step, 0.99)
         finite = all_finite(new)

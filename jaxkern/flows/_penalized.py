@@ -113,7 +113,7 @@ def penalized(
         else Norm(p, number(lam, "lam", dtype))
     )
     return raise_if_failed(
-        _penalized(gram, sample, g, *limits(ridge, tol, max_steps, sample)), throw
+        minimised(gram, sample, g, *limits(ridge, tol, max_steps, sample)), throw
     )
 
 
@@ -206,7 +206,7 @@ def check(
 
 
 @compiled
-def _penalized(
+def minimised(
     gram: Gram, sample: Sample, g: Norm | Ball, ridge: Array, tol: Array, max_steps: Array
 ) -> Penalized:
     inputs = check(gram, sample, g, ridge, tol, max_steps)

@@ -36,7 +36,9 @@ from jaxkern._solve.fit import read_design
 from jaxkern._solve.model import predict
 from jaxkern.flows._descend import Descent, RuleName, descent
 from jaxkern.flows._loop import Settings, run, settings
+from jaxkern.flows._penalized import Penalized
 from jaxkern.flows._rules import DescentTask, Matrix, Spectrum
+from jaxkern.flows._select_penalty import Penalties
 from jaxkern.flows._shared import Centred, centred, level
 from jaxkern.grams._dense import Dense
 from jaxkern.grams._kernel_protocols import as_pair_kernel
@@ -53,21 +55,24 @@ class Selection(Outcome):
     Attributes:
         kernel: The kernel with the chosen lengthscale.
         x: The training points.
-        solution: The descent on all the data.
+        solution: The descent on all the data, or the `Penalized` fit.
         index: The position of the choice in `lengthscales`.
         scores: The least validation error, (lengthscales, folds); infinite after divergence, and
             NaN for a fold with no row that counts, which has no say.
-        best_steps: The number of steps at which each score was reached.
+        best_steps: The number of steps at which each score was reached. Under `penalized`, the
+            position of each lengthscale's best `lam`, to which its scores belong.
+        lam: The chosen penalty, or None for a descent.
     """
 
     kernel: Kernel
     x: Float[Array, "n ..."]
-    solution: Descent
+    solution: Descent | Penalized
     index: Int[Array, ""]
     scores: Float[Array, "lengthscales folds"]
     best_steps: Int[Array, "lengthscales folds"]
     _layout: Layout | None = eqx.field(repr=False, default=None)
     _exact: dict[str, Any] | None = eqx.field(repr=False, default=None)
+    lam: Float[Array, ""] | None = None
 
     _predicts_from = "kernel", "x"
     _upgrade = upgrade_centred_points
@@ -77,8 +82,9 @@ class Selection(Outcome):
         return self.scores
 
     def __repr__(self) -> str:
+        name = "steps" if self.lam is None else "lam"
         return summary(
-            self, lambda: {"kernel": repr(self.kernel), "steps": figure(self.solution.steps)}
+            self, lambda: {"kernel": repr(self.kernel), name: figure(getattr(self, name))}
         )
 
     @property
@@ -117,6 +123,8 @@ def select(
     rule: RuleName | optax.GradientTransformation = "gradient",
     *,
     lengthscales: ArrayLike,
+    penalized: bool | ArrayLike = False,
+    ridge: Scalar = 1e-3,
     folds: Any = None,
     metric: Literal["squared", "absolute"] = "squared",
     key: PRNGKeyArray | None = None,
@@ -143,6 +151,9 @@ def select(
         y: Targets, (n,) or (n, m).
         rule: As in `descend`.
         lengthscales: The candidates, (k,) or (k, features).
+        penalized: Candidates for `lam`, or True for a default grid. It then selects the exact fit
+            that the rule tracks: `penalized` under ℓ1 for "coordinate", and under ℓ∞ for "sign".
+        ridge: That of `penalized`, as a share of the Gram's diagonal.
         folds: The number of folds, or anything else that `jk.cross_validate` takes. The default is
             ten, which keep the copies of a row together unless there is a `key`.
         metric: The validation error. With gross outliers in `y`, use "absolute", which also takes
@@ -191,7 +202,9 @@ def select(
         isinstance(folds, int | float) or getattr(folds, "shape", None) == ()
     ):
         raise ValueError("`key` has no effect when `folds` says which rows go together.")
-    found = _select(design.kernel, design.x, sample, lengthscales, members, key, options, alike)
+    penalties = None if penalized is False else Penalties.of(rule, penalized, ridge, dtype)
+    given = design.kernel, design.x, sample, lengthscales, members, key, options
+    found = _select(*given, alike, penalties)
     return raise_if_failed(with_layout(found, layout), throw)
 
 
@@ -247,6 +260,26 @@ def _search(
     return map_lanes(candidate, _lengthscale(kernels))
 
 
+def _search_penalties(
+    kernels: Kernel,
+    x: Array,
+    sample: Sample,
+    members: Array,
+    held: Array,
+    penalties: Penalties,
+    absolute: bool,
+) -> tuple[Array, Array]:
+    """As `_search`, with the position of a `lam` in place of each number of steps."""
+
+    def candidate(lengthscale: Array) -> tuple[Array, Array]:
+        matrix = eqx.tree_at(_lengthscale, kernels, lengthscale)._block(x, x)
+        errors = jax.lax.map(lambda rows: penalties.errors(matrix, sample, rows, absolute), members)
+        best = jnp.argmin(jax.vmap(mean, (1, None))(errors, held))
+        return errors[:, best], jnp.full(len(members), best, jnp.int32)
+
+    return jax.lax.map(candidate, _lengthscale(kernels))
+
+
 def _choice(
     scores: Array, steps: Array, held: Array, lengthscales: Array, robust: bool
 ) -> tuple[Array, Array]:
@@ -277,6 +310,7 @@ def _select(
     key: Array | None,
     options: Settings,
     alike: bool,
+    penalties: Penalties | None,
 ) -> Selection:
     n = len(x)
     data = centred(sample, robust=options.rule == "sign")
@@ -305,13 +339,22 @@ def _select(
         return eqx.tree_at(lambda o: o.max_steps, options, jnp.where(valid, steps, 0))
 
     kernels = eqx.tree_at(_lengthscale, kernel, lengthscales)
-    search = stop_gradient((kernels, x, sample, data, members, limited(options.max_steps), alike))
-    scores, best_steps = lane_by_lane(_search, *search)
+    if penalties is None:
+        search = kernels, x, sample, data, members, limited(options.max_steps), alike
+        scores, best_steps = lane_by_lane(_search, *stop_gradient(search))
+    else:
+        penalties = penalties.filled(data)
+        search = kernels, x, sample, members, held, penalties, options.absolute
+        scores, best_steps = lane_by_lane(_search_penalties, *stop_gradient(search))
     index, steps = _choice(scores, best_steps, held, lengthscales, options.absolute)
     kernel = eqx.tree_at(_lengthscale, kernel, lengthscales[index])
-    refit = limited(steps)
-    solution = descent(Dense(kernel._block(x, x)), sample, refit)
-    cause = first_failure(cause, solution._cause, (all_finite(scores), Cause.DIVERGED))
+    if penalties is None:
+        lam, solution = None, descent(Dense(kernel._block(x, x)), sample, limited(steps))
+        cause = first_failure(cause, solution._cause, (all_finite(scores), Cause.DIVERGED))
+    else:
+        level = jnp.asarray(penalties.lams)[steps]
+        solution, lam = penalties.fit(kernel._block(x, x), sample, level)
+        cause = first_failure(cause, solution._cause, (all_finite(scores[index]), Cause.UNBOUNDED))
     scores = jnp.where(held > 0, scores, jnp.nan)
     solution, scores = replace_unless(valid, (solution, scores), jnp.nan)
-    return Selection(cause, kernel, x, solution, index, scores, best_steps)
+    return Selection(cause, kernel, x, solution, index, scores, best_steps, lam=lam)

@@ -38,7 +38,7 @@ class DescentRegressor(Regressor):
         folds: The number of folds.
         step_size: The default is 1/n for "gradient", and otherwise a hundredth of the typical
             deviation of `y`, less for "sign" beyond 100 rows.
-        max_steps: As in `jk.flows.select`, like `patience`.
+        max_steps: As in `jk.flows.select`, like `patience` and `penalized`.
 
     Examples:
         >>> import numpy as np
@@ -46,6 +46,8 @@ class DescentRegressor(Regressor):
         >>> print(jk.sklearn.DescentRegressor().fit(x, x[:, 0]).predict([[0.3]]).round(1))
         [0.3]
     """
+
+    penalized: Any = False  # For pickles that have none.
 
     def __init__(
         self,
@@ -57,7 +59,9 @@ class DescentRegressor(Regressor):
         step_size: float | None = None,
         max_steps: int = 100_000,
         patience: int = 100,
+        penalized: Any = False,
     ) -> None:
+        self.penalized = penalized
         self.rule = rule
         self.kernel = kernel
         self.lengthscales = lengthscales
@@ -104,6 +108,7 @@ class DescentRegressor(Regressor):
             step_size=float(step_size if self.step_size is None else self.step_size),
             max_steps=self.max_steps,
             patience=self.patience,
+            penalized=self.penalized,
         )
         model = jax.device_get(model)
         # Back to the rows of `X`, of which the model keeps those that have a coefficient.
