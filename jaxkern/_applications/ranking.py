@@ -43,6 +43,9 @@ def rank_features(
     if solution.coef.size != len(solution.coef):
         raise ValueError(f"`rank_features` needs one output; `y` had shape {solution.coef.shape}.")
     x, kernel = (model.x, model.kernel) if isinstance(model, Model) else (None, None)
+    columns = None if x is None else x.shape[1]
+    if isinstance(kernel, TensorKernel):
+        kernel, x = kernel._homogeneous(jnp.asarray(x))
     if isinstance(kernel, TensorKernel) and kernel.monomial_degree and x is not None:
         d = x.shape[1]
         degree = kernel.monomial_degree
@@ -69,13 +72,14 @@ def rank_features(
         )
     if names is None and isinstance(model, Model) and model._layout is not None:
         names = model._layout.columns
+    d = columns or d  # A further one is the constant of a polynomial's `offset`.
     labels = [f"x{j}" for j in range(d)] if names is None else [str(name) for name in names]
     if len(labels) != d:
         raise ValueError(f"`names` must name the {d} input columns; got {len(labels)}.")
 
     def name(monomial: np.ndarray) -> str:
         powers = collections.Counter(monomial.tolist()).items()
-        return "*".join(labels[j] + (f"^{k}" if k > 1 else "") for j, k in powers)
+        return "*".join(labels[j] + (f"^{k}" if k > 1 else "") for j, k in powers if j < d) or "1"
 
     order = np.argsort(-np.abs(weights), kind="stable")[:top]
     return [(name(monomials[i]), float(weights[i])) for i in order]

@@ -38,6 +38,8 @@ class SeriesKernel(Protocol):
 
     def series(self, t: Array) -> Array: ...
 
+    def _homogeneous(self, x: Any) -> tuple[Any, Any]: ...
+
 
 def as_pair_kernel(kernel: Any, name: str = "kernel") -> Any:
     if isinstance(kernel, type):

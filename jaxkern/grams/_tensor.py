@@ -82,6 +82,8 @@ def _quadratic_form(x: Vectors, coef: Float[Array, " n"], q: int) -> Float[Array
 @compiled
 def tensor_predict(kernel: SeriesKernel, x: Vectors, coef: Columns, new: Vectors) -> Columns:
     """The model at `new`, a block of points at a time."""
+    new = kernel._homogeneous(new)[1]
+    kernel, x = kernel._homogeneous(x)
     half = kernel.q // 2
     n, d = x.shape
     coef = columns(coef)
@@ -228,7 +230,8 @@ class Tensor(WithOperator):
         if self.x.ndim != 2:
             raise ValueError(f"`x` must have shape (n, d); got {self.x.shape}.")
         self.kernel = kernel
-        costs = _costs(kernel, *self.x.shape)
+        plain, points = eqx.filter_eval_shape(kernel._homogeneous, self.x)
+        costs = _costs(plain, *points.shape)
         self.route = min(costs, key=lambda name: costs[name][0]) if route is None else route
         if self.route not in costs:
             raise ValueError(
@@ -242,6 +245,7 @@ class Tensor(WithOperator):
 
         def values(x: Vectors, route: str) -> Array | None:
             own, x = cast((kernel, x), float_dtype())
+            own, x = own._homogeneous(jnp.asarray(x))
             require_room(entries, x.dtype, what, remedy)
             x = with_room_for_lanes(x, own, entries, what)
             return None if route == "matrix" else _build(own, x, route)
@@ -272,7 +276,8 @@ class Tensor(WithOperator):
         q = self.kernel.q
         values = self._values
         if values is None:
-            return Quadratic(Dense(mm(self.x, self.x.T) ** 2)) if q == 2 else Bilinear(self.x, q)
+            x = self.kernel._homogeneous(self.x)[1]
+            return Quadratic(Dense(mm(x, x.T) ** 2)) if q == 2 else Bilinear(x, q)
         if self.route == "tensor":
             return Quadratic(Dense(values)) if q == 2 else Packed(values, q)
         penalty = Power(np.asarray(q / (q - 1), values.dtype))

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import math
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -29,6 +30,12 @@ def _order(q: int) -> int:
             "`jk.regularizers.Lp` on `jk.grams.Features`."
         )
     return int(q)
+
+
+def _offset(offset: float) -> float:
+    if not 0 <= offset < math.inf:
+        raise ValueError(f"`offset` must be finite and not negative; got {offset}.")
+    return float(offset)
 
 
 class TensorKernel(AnyKernel):
@@ -71,6 +78,10 @@ class TensorKernel(AnyKernel):
         """s if g(t) = tˢ, which opens the routes of `jk.grams.Tensor` that store no tensor."""
         return None
 
+    def _homogeneous(self, x: Any) -> tuple[Any, Any]:
+        """A kernel and points that give the same values, with a `monomial_degree` if any can."""
+        return self, x
+
     @makes_gram
     def make_gram(
         self,
@@ -104,7 +115,9 @@ class LinearTensor(TensorKernel):
 
 
 class PolynomialTensor(TensorKernel):
-    """g(t) = t^degree: the features are the monomials of exactly that degree.
+    """g(t) = (offset + t)^degree.
+
+    The features are the monomials of that degree, and under a positive `offset` the lower ones too.
 
     Examples:
         >>> print(jk.kernels.PolynomialTensor(2)([1.0], [1.0], [2.0], [3.0]).ravel())
@@ -113,13 +126,20 @@ class PolynomialTensor(TensorKernel):
 
     degree: int = eqx.field(static=True, converter=check_degree)
     q: int = eqx.field(static=True, converter=_order, default=4)
+    offset: float = eqx.field(static=True, converter=_offset, default=0.0)
 
     def series(self, t: Array) -> Array:
-        return t**self.degree
+        return (self.offset + t) ** self.degree
 
     @property
-    def monomial_degree(self) -> int:
-        return self.degree
+    def monomial_degree(self) -> int | None:
+        return None if self.offset else self.degree
+
+    def _homogeneous(self, x: Any) -> tuple[Any, Any]:
+        if not self.offset or type(self) is not PolynomialTensor:
+            return self, x
+        column = jnp.full_like(x[:, :1], self.offset ** (1 / self.q))
+        return PolynomialTensor(self.degree, self.q), jnp.hstack([x, column])
 
 
 class ExponentialTensor(TensorKernel):

@@ -100,3 +100,16 @@ def test_large_exponents_in_float32(solver, float32):
         phi, 100 * y, L.Square(), 1e-2, penalty=lambda w: cp.sum(cp.power(cp.abs(w), 1.05)) / 1.05
     )
     assert solution.objective == pytest.approx(value, rel=1e-3)
+
+
+@pytest.mark.sweeps
+@pytest.mark.parametrize("route", ["tensor", "features", "matrix"])
+def test_a_polynomial_with_its_lower_degrees(route):
+    x = np.random.default_rng(0).normal(size=(14, 3))
+    y, kernel = 3 * x[:, 1] + x[:, 0] * x[:, 2], jk.kernels.PolynomialTensor(2, offset=2.0)
+    series = jk.fit(jk.kernels.PowerSeriesTensor([4, 4, 1]), x, y, jk.losses.Square(), 0.01)
+    gram = jk.grams.Tensor(kernel, x, route)
+    found = jk.solve(gram, y, jk.losses.Square(), 0.01).predict(gram.cross(x + 1))
+    np.testing.assert_allclose(found, series(x + 1), rtol=1e-5)
+    ranked = jk.rank_features(jk.fit(kernel, x, y, jk.losses.Square(), 0.01), 2)
+    assert [name for name, _ in ranked] == ["x1", "x0*x2"]
