@@ -263,7 +263,14 @@ SPEECH = {  # Table 3: square, Huber 2, Huber 1, eps 2, eps inf. Table 4: the fi
     "LA": ([4.65, 4.65, 4.66, 4.64, 4.64], [5.72, 5.63, 5.52], [5.06, 5.11, 5.09]),
     "TBCL": ([4.26, 4.26, 4.27, 4.26, 4.26], [6.71, 6.14, 5.98], [5.06, 5.16, 4.72]),
     "TBCD": ([4.67, 4.68, 4.7, 4.67, 4.67], [5.8, 5.86, 5.83], [5.18, 5.26, 5.08]),
+    "VEL": ([2.94, 2.94, 2.95, 2.94, 2.94], [4.37, 3.76, 3.76], [3.52, 3.54, 3.41]),
+    "GLO": ([7.25, 7.26, 7.25, 7.25, 7.25], [9.61, 9.51, 9.53], [7.94, 8.02, 7.76]),
+    "TTCL": ([3.76, 3.76, 3.74, 3.73, 3.73], [15.06, 9.51, 9.48], [5.89, 5.91, 6.62]),
+    "TTCD": ([5.93, 5.94, 5.93, 5.92, 5.92], [8.15, 7.96, 8.02], [6.63, 6.74, 6.36]),
 }
+# Of the file's ten rows. The fifth is the jaw: only the sixth and the seventh have the ranges of an
+# opening of the velum and of the glottis, and the next two those of the tongue's tip.
+SPEECH_ROWS = [0, 1, 2, 3, 5, 6, 7, 8]
 
 
 def speech_data(folder):
@@ -272,7 +279,10 @@ def speech_data(folder):
 
     data = np.load(Path(folder) / "speech.npz")
     sounds = np.split(data["audio"] / 32768, np.cumsum(data["audio_len"])[:-1])
-    words, m = np.split(data["vt"][:4], np.cumsum(data["vt_len"])[:-1], 1), data["vt_len"].max()
+    words, m = (
+        np.split(data["vt"][SPEECH_ROWS], np.cumsum(data["vt_len"])[:-1], 1),
+        data["vt_len"].max(),
+    )
     frames = [
         librosa.feature.mfcc(y=s, sr=10_000, n_mfcc=13, n_fft=256, hop_length=50, n_mels=26).T[:m]
         for s in sounds

@@ -1,15 +1,24 @@
-"""Penalties on the weights of a model on `jk.grams.Features`. The weights are `sol.primal`."""
+"""Penalties on the weights of a model on `jk.grams.Features`. The weights are `sol.primal`.
+
+Any strongly convex `jk.convex` function of the flattened weights serves too, as `AddSquare` does.
+"""
+
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+import numpy as np
+from jaxtyping import Array, Bool, Int
 
 from jaxkern._inputs.checks import parameter
+from jaxkern._inputs.missing import as_labels
 from jaxkern._numerics.arrays import Scalar
+from jaxkern._results.parameters import DATA
 from jaxkern.convex import AddSquare, ConvexFunction, Norm, Power
 from jaxkern.convex._base import Value, Vector, Wrapper
+from jaxkern.convex._groups import GroupNorm
 
-__all__ = ["ElasticNet", "Lp"]
+__all__ = ["ElasticNet", "GroupElasticNet", "Lp"]
 
 
 class _Regularizer(Wrapper):
@@ -24,7 +33,7 @@ class _Regularizer(Wrapper):
 
 
 class Lp(_Regularizer):
-    """‖w‖ₚᵖ / p for 1 < p ≤ 2: nearly sparse weights as p approaches 1.
+    """‖w‖ₚᵖ / p for p > 1: nearly sparse weights as p approaches 1.
 
     Examples:
         >>> print(f"{jk.regularizers.Lp(1.5)(jnp.array([4.0])):.2f}")
@@ -38,7 +47,7 @@ class Lp(_Regularizer):
         return Power(self.p)
 
     def has_valid_parameters(self) -> Bool[Array, ""]:
-        return jnp.all((self.p > 1) & (self.p <= 2))
+        return jnp.all((self.p > 1) & jnp.isfinite(self.p))
 
 
 class ElasticNet(_Regularizer):
@@ -54,3 +63,32 @@ class ElasticNet(_Regularizer):
     @property
     def function(self) -> ConvexFunction:
         return AddSquare(Norm(1, self.rho))
+
+
+def _as_groups(groups: Any) -> Array | None:
+    if groups is None:
+        return None
+    if np.ndim(groups) != 1:
+        raise ValueError("`groups` must be a vector with a label for each feature.")
+    return jnp.asarray(np.unique(as_labels(groups, "groups"), return_inverse=True)[1], jnp.int32)
+
+
+class GroupElasticNet(_Regularizer):
+    """‖W‖² / 2 + rho · Σ ‖Wⱼ‖₂: whole groups of weights are exactly zero.
+
+    Args:
+        rho: The larger it is, the fewer groups are kept.
+        groups: A label for each feature. A group has their weights for all the outputs. By default
+            each feature is a group, and so is kept for all the outputs or for none.
+
+    Examples:
+        >>> print(jk.regularizers.GroupElasticNet(1.0, "a a b".split()).prox(jnp.array([3, 4, 1])))
+        [1.2 1.6 0. ]
+    """
+
+    rho: Array = eqx.field(converter=parameter)
+    groups: Int[Array, " d"] | None = eqx.field(metadata=DATA, converter=_as_groups, default=None)
+
+    @property
+    def function(self) -> ConvexFunction:
+        return AddSquare(GroupNorm(self.rho, self.groups))

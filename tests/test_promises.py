@@ -155,3 +155,10 @@ def test_an_added_model_of_observations_computes_what_it_did():
     saved = read(FORMATS / "additions-8.jk")
     for each, expected in zip(saved["objects"], saved["computed"], strict=True):
         assert_allclose(each(write.NEW), expected, atol=1e-9)
+
+
+def test_added_families_and_penalties_compute_what_they_did():
+    saved, row = read(FORMATS / "additions-9.jk"), write.ROW
+    values = [loss(row, row) for loss in saved["objects"]["families"]]
+    values += [np.sum(f(row)) for f in saved["objects"]["functions"]]
+    assert_allclose(values, saved["computed"], rtol=1e-9)

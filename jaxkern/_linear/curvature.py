@@ -200,7 +200,8 @@ def with_entries(curvature: Curvature) -> Diagonal | Blocks | Rotated:
 
 
 def couples_columns(gram: Quadratic, curvature: Curvature) -> bool:
-    return gram.outputs is not None or not isinstance(curvature, Diagonal)
+    is_mixed = gram.outputs is not None or gram.inputs._couples_columns
+    return is_mixed or not isinstance(curvature, Diagonal)
 
 
 def compress(product: Callable[[Columns], Columns], basis: Float[Array, "m q"], n: int) -> Array:

@@ -135,7 +135,7 @@ class Cause(enum.IntEnum):
         "A parameter of `kernel` is invalid: lengthscales and scales must be positive and finite."
     )
     MEASURE = 406, "`measure` must be positive and finite. Leave points out with `mask`."
-    REGULARIZER = 407, "A parameter of `regularizer` is invalid: need 1 < p <= 2 and rho >= 0."
+    REGULARIZER = 407, "A parameter of `regularizer` is invalid: need 1 < p < ∞ and rho >= 0."
     TOL = 408, "`tol` and `max_steps` must not be negative."
     PARAMS = 409, "`params` must be positive and finite, except where `positive` is False."
     METRIC = 410, "`metric` is NaN or infinite on the held-out rows, so there is no best score."

@@ -50,7 +50,10 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "Solution": {"covariate_coef": None},
     },
     5: {
-        **{name: {"_exact": None} for name in ("Model", "flows.Selection", "robust.LinearFit")},
+        **{name: {"_exact": None} for name in ("Model", "robust.LinearFit")},
+        "flows.Selection": {"_exact": None, "lam": None},
+        "kernels.PolynomialTensor": {"offset": 0.0},
+        "solvers.DualGradient": {"delta": None},
         **{name: {"_rounding": None, "_exact": None} for name in _EXPANSIONS},
         "Layout": {"factors": None},
         "losses.FromFunction": {"_link": None},

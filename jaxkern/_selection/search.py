@@ -16,6 +16,7 @@ from jaxkern._inputs.entry import entry_point
 from jaxkern._inputs.given import Given
 from jaxkern._inputs.layout import Layout, with_layout
 from jaxkern._numerics.averages import median
+from jaxkern._numerics.bisection import last_where
 from jaxkern._observations.fit import (
     Read,
     are_blocks,
@@ -25,6 +26,7 @@ from jaxkern._observations.fit import (
     read_blocks,
 )
 from jaxkern._observations.problem import Statement
+from jaxkern._problem.problem import Problem
 from jaxkern._results.exact import exact
 from jaxkern._results.grid_leaves import GridLeaf, at_grid_point, grid_leaves
 from jaxkern._results.printing import figure, summary
@@ -136,14 +138,27 @@ def _best_kernel(design: Design, index: Any) -> AnyKernel:
     return _kernel_at(design, index).kernel
 
 
+def _lams_by_size(problem: Problem, size: Array) -> Array:
+    """Under any penalty. They fall from where a first step of the dual would fit that `size`."""
+    pull = problem.mass * problem.gradient(problem.target)
+    pull -= problem.intercept * problem.weights[:, None] * jnp.sum(pull, 0)
+
+    def is_small(lam: Array) -> Array:
+        fitted = problem.fitted(pull / lam)
+        return jnp.sum(problem.mass * jnp.abs(fitted)) < size * jnp.sum(problem.mass)
+
+    ends = (jnp.full_like(size, x) for x in (1e30, 1e-30, 0))
+    return last_where(is_small, *ends) * jnp.geomspace(3, 3e-4, 9, dtype=size.dtype)
+
+
 @compiled
 def _default_lams(gram: AnyGram, inputs: Inputs) -> Array:
     """`grids.lams`, times the loss's slope over the residual at the typical size of `y`."""
     problem = build_problem(first_cell(with_gram(inputs, gram))).problem
-    if not problem.ridge:
-        raise ValueError("Pass `lam`: there is a default grid only for the ridge penalty.")
     size = median(jnp.abs(problem.target).ravel(), (problem.mass * (problem.target != 0)).ravel())
     size = jnp.where((size > 0) & (size < jnp.inf), size, 1)
+    if not problem.ridge:
+        return _lams_by_size(stop_gradient(problem), stop_gradient(size))
     slopes = [jnp.abs(problem.gradient(jnp.full_like(problem.target, s))) for s in (size, -size)]
     slope = jnp.mean(slopes[0] + slopes[1]) / (2 * size)
     lams = grids.lams_of(problem.quadratic, jnp.any(problem.mass > 0, 1), inputs.gram_dtype)
@@ -249,7 +264,7 @@ def _has_separate_targets(chosen: Selection, metric: Metric | None) -> bool:
     """Classes share a `lam`, since their scores are compared. A user's metric may mix columns."""
     inputs = chosen.inputs
     is_plain = isinstance(chosen.design.kernel, Kernel) and not isinstance(inputs.loss, MarginLoss)
-    is_split = metric is absolute_error or not callable(metric)
+    is_split = inputs.has_separate_weights and (metric is absolute_error or not callable(metric))
     return is_plain and is_split and chosen.lams.size > 1 and is_by_entry(inputs.loss, inputs.y)
 
 

@@ -35,10 +35,11 @@ def is_by_entry(loss: Loss, y: Any) -> bool:
 def has_a_lam_for_each(inputs: Inputs) -> bool:
     if inputs.y.ndim != 2 or inputs.y.shape[1] < 2 or inputs.lam.shape != inputs.y.shape[1:]:
         return False
-    if inputs.operator.quadrature is not None or not is_by_entry(inputs.loss, inputs.y):
+    is_apart = inputs.operator.quadrature is None and inputs.has_separate_weights
+    if not (is_apart and is_by_entry(inputs.loss, inputs.y)):
         raise ValueError(
-            "`lam` must be a number, since the loss or the kernel couples the columns of `y`. "
-            "Each may have its own under a sum over entries, such as `Huber(kappa, p=1)`."
+            "`lam` must be a number, since the loss, the kernel or the penalty couples the columns "
+            "of `y`. Each may have its own under a sum over entries, such as `Huber(kappa, p=1)`."
         )
     return True
 
@@ -85,7 +86,7 @@ def solve_columns(
         inputs,
         inputs.lam,
         start,
-        is_stored=problem.quadratic.inputs.is_in_memory,
+        is_stored=not problem.ridge or problem.quadratic.inputs.is_in_memory,
     )
     each = _with_empty_columns(each, (shares == 0) & jnp.any(shares > 0), inputs)
     names = "dual", "coef", "fitted", "intercept", "primal", "covariate_coef", "_readout"

@@ -30,6 +30,7 @@ from jaxkern._runtime.trees import (
     stop_gradient_if_failed,
 )
 from jaxkern._solve.solution import Solution
+from jaxkern.convex import AddSquare, Sum
 from jaxkern.convex._base import ConvexFunction
 from jaxkern.grams._base import AnyGram
 from jaxkern.grams._dense import as_any_gram
@@ -67,6 +68,10 @@ class Inputs(Sample):
     all_weights: Float[Array, " n"] | None = None
     is_a_column: bool = eqx.field(static=True, default=False)
 
+    @property
+    def has_separate_weights(self) -> bool:
+        return self.regularizer is None or self.regularizer.elementwise
+
 
 def as_inputs(
     sample: Sample,
@@ -85,8 +90,22 @@ def as_inputs(
         raise TypeError(
             f"`regularizer` must be an instance from `jk.regularizers`; got {regularizer!r}."
         )
-    if regularizer is not None and not regularizer.elementwise:
-        raise ValueError("`regularizer` must be a sum over the weights, with scalar parameters.")
+    if isinstance(regularizer, Sum):  # In this form its conjugate needs no search.
+        for square, other in (regularizer.f, regularizer.g), (regularizer.g, regularizer.f):
+            regularizer = (
+                AddSquare(other, square._quadratic)
+                if square._quadratic is not None
+                else regularizer
+            )
+    if (
+        regularizer is not None
+        and not regularizer.elementwise
+        and regularizer.strong_convexity is None
+    ):
+        raise ValueError(
+            "`regularizer` must be strongly convex, or a sum over the weights with scalar "
+            "parameters. Add a square to it with `jk.convex.AddSquare`."
+        )
     dtype = sample.y.dtype
     loss, regularizer = cast((as_loss(loss), regularizer), dtype)
     for values in row_values(loss):

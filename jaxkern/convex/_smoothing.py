@@ -182,7 +182,8 @@ def smooth(
     With the default `omega` this is the Moreau envelope: Huber's function from `Norm(1)`, the
     smoothed ReLU from `Relu()`. An entropy applies to the function whose conjugate is the
     indicator of its domain: `SimplexEntropy()` turns `Max()` into log-sum-exp, and
-    `BinaryEntropy()` turns `Relu()` into the softplus.
+    `BinaryEntropy()` turns `Relu()` into the softplus. Any other `omega` that is strongly convex
+    gives an `InfConv`.
 
     Examples:
         >>> huber = jk.convex.smooth(jk.convex.Norm(1))
@@ -191,9 +192,11 @@ def smooth(
     """
     if omega._quadratic is not None:
         return MoreauEnvelope(function, mu * omega._quadratic)
-    if type(omega._domain) is not type(function.conjugate()):
+    if type(omega._domain) is type(function.conjugate()):
+        return Scale(omega, mu).conjugate()
+    if omega.strong_convexity is None:
         raise ValueError(
-            "`omega` must be `SquaredNorm()`, `SimplexEntropy()` for `Max()`, or "
+            "`omega` must be strongly convex; or `SimplexEntropy()` for `Max()`, or "
             "`BinaryEntropy()` for `Relu()`."
         )
-    return Scale(omega, mu).conjugate()
+    return InfConv(function, Scale(omega, mu).conjugate())

@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -91,6 +91,8 @@ class Gram(AnyGram):
     A subclass writes `size`, `matmul` and `diagonal`, and then serves wherever a Gram does. Its
     arrays are fields, in which solutions are differentiable. Definiteness is not tested.
     """
+
+    _couples_columns: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

@@ -1,5 +1,7 @@
 """Explicit features under a penalty other than the ridge, and the Hessians that it leads to."""
 
+from typing import Any, ClassVar
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -51,6 +53,18 @@ class PerColumn(LowRank):
         raise TypeError("Moments differ between columns: see `column_moment`.")
 
 
+class Coupled(PerColumn):
+    """The Hessian under a regularizer that couples the columns. Its `phi` only preconditions it."""
+
+    operator: "Regularized"
+    scores: Float[Array, "d m"]
+    _couples_columns: ClassVar[bool] = True
+
+    def matmul(self, v: Columns) -> Columns:
+        features = self.operator.features
+        return features.expand(self.operator.bent(self.scores, features.project(v)))
+
+
 def is_shared(factor: LowRank) -> bool:
     """Whether all output columns have the same Φ, so that one eigenbasis serves them all."""
     return not isinstance(factor, PerColumn)
@@ -65,30 +79,62 @@ def column_moment(
     return factor.moment(weights)
 
 
+def _with_slopes(phi: Array, slopes: Float[Array, "d m"]) -> Gram:
+    """Φ diag(slopes) Φᵀ for each column."""
+    scaled = phi * safe_sqrt(slopes).T[:, None]
+    if phi.shape[1] > phi.shape[0]:
+        return PerColumn.of_matrices(jnp.stack([mm(a, a.T) for a in scaled]))
+    return Features(scaled[0]) if len(scaled) == 1 else PerColumn(scaled)
+
+
 class Regularized(Operator):
-    """Explicit features under a regularizer that is a sum over the weights."""
+    """Explicit features under a regularizer.
+
+    Unless it is a sum over entries or groups, it is given the weights flattened.
+    """
 
     features: Features
     regularizer: ConvexFunction
 
+    def _given(self, weights: Array) -> Array:
+        has_rows = self.regularizer.elementwise or hasattr(self.regularizer, "groups")
+        return weights if has_rows else weights.ravel()
+
     def link(self, scores: Array) -> Array:
-        return self.regularizer.conjugate().gradient(scores)
+        return self.regularizer.conjugate().gradient(self._given(scores)).reshape(scores.shape)
+
+    def bent(self, scores: Array, change: Array) -> Array:
+        """The product with the Jacobian of the link."""
+        return jax.jvp(self.link, (scores,), (change,))[1]
 
     def primal(self, coef: Columns) -> Array:
         return self.link(self.features.project(coef))
 
     def evaluate(self, coef: Columns) -> tuple[Columns, Float[Array, ""]]:
         weights = self.primal(coef)
-        return self.features.expand(weights), self.regularizer(weights)
+        return self.features.expand(weights), self.regularizer(self._given(weights))
 
     def local(self, coef: Columns) -> Quadratic:
         phi = self.features.phi
         scores = self.features.project(coef)
-        slopes = jax.jvp(self.link, (scores,), (jnp.ones_like(scores),))[1]
-        scaled = phi * safe_sqrt(slopes).T[:, None]
-        if phi.shape[1] > phi.shape[0]:
-            return Quadratic(PerColumn.of_matrices(jnp.stack([mm(a, a.T) for a in scaled])))
-        return Quadratic(Features(scaled[0]) if len(scaled) == 1 else PerColumn(scaled))
+        n, (d, m) = len(phi), scores.shape
+        if self.regularizer.elementwise:
+            slopes = self.bent(scores, jnp.ones_like(scores))
+            # Under `Lp` with p > 2 the slope at zero is infinite, and would allow no step.
+            slopes = jnp.where(scores == 0, jnp.minimum(slopes, 1), slopes)
+            return Quadratic(_with_slopes(phi, slopes))
+        if m > 1:  # For groups of single rows, this is the Jacobian's diagonal.
+            each = jax.lax.map(
+                lambda e: self.bent(scores, e + 0 * scores), jnp.eye(m, dtype=phi.dtype)
+            )
+            near: Any = _with_slopes(phi, jnp.abs(jnp.diagonal(each, 0, 0, 2)))
+            return Quadratic(Coupled(near.phi, self, scores))
+        rows = phi if d > n else jnp.eye(d, dtype=phi.dtype)
+        bent = jax.vmap(lambda row: self.bent(scores, row[:, None])[:, 0])(rows)
+        if d > n:
+            return Quadratic(Dense(mm(phi, bent.T)))
+        values, vectors = eigh(stop_gradient(bent))
+        return Quadratic(Features(mm(phi, vectors * safe_sqrt(values))))
 
     def linked(self) -> LinkedGram | None:
         slope = self.regularizer.conjugate().smoothness

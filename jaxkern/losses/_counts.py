@@ -10,6 +10,8 @@ from jaxkern._numerics.arrays import Columns, Scalar, exp, positive_or_one, rati
 from jaxkern._results.status import Cause, first_failure
 from jaxkern.losses._formula import Formula
 
+_FAR = 80.0  # Beyond, a softplus is linear, and exp would soon overflow in float32.
+
 
 def _growth(rate: Scalar, x: Array) -> Array:
     """(exp(rate · x) − 1) / rate. At a rate of zero, its series to the second derivative."""
@@ -98,12 +100,16 @@ class NegativeBinomial(_LogLink):
 
     def _formula(self, y: Array, prediction: Array) -> Array:
         excess = prediction - jnp.log(positive_or_one(y))
-        # Both are log((mean + size) / (y + size)). The first has no cancellation at a large count,
-        # and the second no overflow.
-        is_near = (y > 0) & (jnp.abs(excess) < 1)
-        near = jnp.log1p(y * jnp.expm1(jnp.where(is_near, excess, 0)) / (y + self.size))
-        far = jax.nn.softplus(prediction - jnp.log(self.size)) - jnp.log1p(y / self.size)
-        return (y + self.size) * jnp.where(is_near, near, far) - y * excess
+        # It is symmetric in the count and the size. Written from the smaller, nothing cancels.
+        smaller = jnp.where(y < self.size, y, self.size)
+        x = jnp.where(y < self.size, excess, -excess)
+        bounded = jnp.where(x < _FAR, x, _FAR)
+        total = y + self.size
+        value = (
+            total * (jnp.log1p(smaller / total * jnp.expm1(bounded)) + (x - bounded)) - smaller * x
+        )
+        at_zero = total * jax.nn.softplus(prediction - jnp.log(self.size)) - y * prediction
+        return jnp.where(y > 0, value, at_zero)
 
     def has_valid_parameters(self) -> Bool[Array, ""]:
         return jnp.all((self.size > 0) & jnp.isfinite(self.size))

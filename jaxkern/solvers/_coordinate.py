@@ -95,7 +95,9 @@ class BlockCoordinate(Solver):
 
     def objection(self, problem: Problem) -> str | None:
         fits = problem.operator.linked() is not None
-        return None if fits else "needs the ridge or the `ElasticNet` penalty"
+        return (
+            None if fits else "needs a strongly convex penalty, such as the ridge or `ElasticNet`"
+        )
 
     def init(self, problem: Problem, prepared: None, start: Iterate | None) -> _State:
         start = origin(problem) if start is None else start
