@@ -44,7 +44,10 @@ nav:
   - Overview: index.md
   - Tutorials:
       - Regression with outliers: notebooks/regression.md
+      - A table and a figure: notebooks/report.md
       - Curves: notebooks/curves.md
+      - Forces and equations: notebooks/physics.md
+      - Shapes: notebooks/shapes.md
       - Quantiles and classes: notebooks/duality.md
       - A loss of your own: notebooks/formula.md
       - Hypergradients: notebooks/hypergradients.md
@@ -53,8 +56,10 @@ nav:
       - Heavy tails: notebooks/robust.md
       - Sparse weights: notebooks/tensor.md
   - Manual:
+      - Recipes: recipes.md
       - Losses, kernels and solvers: choosing.md
-      - Errors and bands: bands.md
+      - Errors, effects and bands: bands.md
+      - Observations and constraints: observations.md
       - Hyperparameters: selection.md
       - scikit-learn: sklearn.md
       - Derivatives: derivatives.md
