@@ -79,7 +79,7 @@ class CrossBands(Outcome):
             raise ValueError(f"These bands were calibrated so that they {verb} `scale`.")
         values = call_many(self.models, x, offset=offset, covariates=covariates)
         values = values if self._link is None else self._link.inverse_link(values)
-        widths = self.scale if scale is None else like_predictions(scale, "scale", values[0])
+        widths: Any = self.scale if scale is None else like_predictions(scale, "scale", values[0])
         return _edges(values, *cast((self.errors, widths), values.dtype), self._position)
 
 

@@ -142,7 +142,7 @@ def diagnose(
     operator: Any = None,
     influence: bool = False,
     clusters: Any = None,
-    correction: Literal["HC3"] | None = None,
+    correction: Literal["HC0", "HC3"] | None = None,
     repeats: bool = False,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
@@ -174,7 +174,8 @@ def diagnose(
         influence: Whether to keep each training row's influence on each of them.
         clusters: A label for each row. Rows of one label may err together, as a subject's do. A
             long table's default is its `ids`.
-        correction: "HC3" allows for high leverage. With `clusters` it is that of whole clusters.
+        correction: "HC3" allows for the leverage of each row or cluster, and "HC0" does not. By
+            default the result's fields are HC0, and its methods HC3.
         repeats: Whether the weights count repeats. Otherwise each row is one observation.
         weights: As in `fit`, like the other keywords.
 

@@ -55,7 +55,7 @@ def _statistics(
     statement: Statement,
     model: ObservationModel,
     lam: Array,
-    entries: tuple[Array, Array],
+    entries: tuple[Array, ...],
     new: Stencil | None,
     correction: Any,
 ) -> tuple[dict[str, Any], Array]:
@@ -137,7 +137,7 @@ def statistics_of_blocks(
     for name in "leverage", "loss_weights":
         by_block = {kept[k]: values for k, values in fields[name].items()}
         fields[name] = tuple(map(by_block.get, range(len(blocks))))
-    if shape is not None:
+    if shape is not None and is_nan is not None:
         fields["std"] = nan_rows(fields["std"].reshape(-1, *shape), is_nan)
     return fields | dict.fromkeys(
         ("covariate_std", "posterior_std", "amplitude", "influence")

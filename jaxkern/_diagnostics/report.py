@@ -27,6 +27,7 @@ from jaxkern.kernels._terms import Term, terms_of
 _POINTS = (50, 15, 200), (12, 5, 12)
 _DEPENDENCE = 25, 200  # Points of its grid, and the most rows of its mean.
 _AVERAGED = 1000  # The most rows of a mean slope or an importance.
+_HELD_OUT_ENTRIES = 5000  # Up to which clusters get HC3 unasked. It costs their cube.
 _STEP = 0.05  # Of a column's standard deviation, on each side. A rough kernel has no derivative.
 
 
@@ -60,9 +61,12 @@ class Report:
     """A fit that has converged, with its rows and their names on the host."""
 
     def __init__(self, setting: Setting, call: Call, degrees_of_freedom: float) -> None:
-        self.setting, self.call = setting, call
         design, _, inputs, _ = setting.solved
         notes: Notes = call.notes
+        if notes.correction is None:
+            is_hc3 = setting.sandwich.clusters is None or inputs.y.size <= _HELD_OUT_ENTRIES
+            setting = setting._replace(sandwich=setting.sandwich._replace(is_hc3=is_hc3))
+        self.setting, self.call = setting, call
         self.row_shape = inputs.y.shape[1:]
         self.m = math.prod(self.row_shape)
         self.is_live = np.asarray(inputs.live_weights) > 0
@@ -105,7 +109,7 @@ class Report:
         weights = operator.readout(model._coef.reshape(len(model._coef), -1))  # pyright: ignore
         level = np.ravel(model.solution.intercept)
         if covariates is not None:
-            level = level + covariates @ np.reshape(model.solution.covariate_coef, (-1, self.m))
+            level = level + covariates @ np.array(model.solution.covariate_coef).reshape(-1, self.m)
         return np.asarray(sums.cross).T @ np.asarray(weights) + np.outer(sums.total, level)
 
     def _sums(self, probe: Probe) -> Sums:
@@ -301,7 +305,9 @@ class Report:
             corrections(solved, sandwich, instruments(solved))
         )
         _require(is_precise)
-        value = np.reshape(solved.solution.covariate_coef, (-1, self.m)) + np.hstack(list(steps))
+        value = np.array(solved.solution.covariate_coef).reshape(-1, self.m) + np.hstack(
+            list(steps)
+        )
         names = self.call.notes.covariates or covariate_names(self.call.arguments["covariates"])
         found = Measured(value, _variances(matrices, self.m), matrices)
         return self.effect({"covariate": np.array(names)}, found)

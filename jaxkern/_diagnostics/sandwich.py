@@ -31,7 +31,7 @@ class Sandwich(NamedTuple):
     @staticmethod
     def of(counts: Array, clusters: Any, correction: Any) -> "Sandwich":
         if correction is not None:
-            one_of(correction, "correction", ("HC3",))
+            one_of(correction, "correction", ("HC0", "HC3"))
         if clusters is not None:
             if np.shape(clusters) != counts.shape:
                 raise ValueError(f"`clusters` needs a label for each of the {len(counts)} rows.")

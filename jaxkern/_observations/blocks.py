@@ -199,7 +199,8 @@ class Constraint(AnyBlock):
         x = reader.points(self.x, Given(None))
         stencil, is_linear, shape = reader.stencil(x, self.operator, self.arguments)
         bounds = (self.lower, self.upper) if self.equal is None else (self.equal,) * 2
-        return bounded(stencil, *read_bounds(*bounds, (len(x), *shape)), is_linear, shape)
+        lower, upper = read_bounds(bounds[0], bounds[1], (len(x), *shape))
+        return bounded(stencil, lower, upper, is_linear, shape)
 
 
 def read_bounds(lower: Any, upper: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:

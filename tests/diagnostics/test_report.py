@@ -36,7 +36,8 @@ def by_hand(kernel, points, mix):
     coef = inverse[:N, :N] @ Y.to_numpy()
     amplitude = coef @ gram @ coef / np.trace(gram @ inverse[:N, :N])
     miss = mix @ kernel(points) @ mix.T - 2 * smoother @ cross.T + smoother @ gram @ smoother.T
-    variance = np.sum((smoother * 0.01 * N * coef) ** 2, 1) + amplitude * np.diag(miss)
+    held_out = coef / np.diag(inverse)[:N]
+    variance = np.sum((smoother * held_out) ** 2, 1) + 2 * amplitude * np.diag(miss)
     return smoother @ Y, np.sqrt(variance), np.trace(kernel(x) @ inverse[:N, :N])
 
 
@@ -65,7 +66,7 @@ def test_partial_dependence(options):
     value, std, _ = by_hand(KERNEL, points, np.kron(np.eye(3), np.full(N, 1 / N)))
     assert list(found.at["site"]) == ["u", "v", "w"]
     assert_allclose(found.value, value, rtol=1e-4)
-    assert_allclose(found.std, std, rtol=0.05 if options else 1e-6)  # Leverages may be random.
+    assert_allclose(found.std, std, rtol=0.1 if options else 1e-6)  # Leverages may be random.
 
 
 @sweeps
@@ -96,7 +97,7 @@ def test_a_linear_kernel_on_curves_gives_the_coefficient_surface(inputs):
     x, surface = rng.normal(size=(80, 4)), rng.normal(size=(4, 3))
     y = x @ surface + 0.1 * rng.normal(size=(80, 3))
     kernel = K.Separable(inputs, K.Laplace(), [0, 1, 2])
-    found = jk.diagnose(jk.fit(kernel, x, y, L.Square(), 1e-7, intercept=True))
+    found = jk.diagnose(jk.fit(kernel, x, y, L.Square(), 1e-7, intercept=True), correction="HC0")
     (term,) = found.terms().values()
     design, factor = np.c_[np.ones(80), x], 4 if isinstance(inputs, K.Integral) else 1
     residual = y - design @ np.linalg.pinv(design) @ y

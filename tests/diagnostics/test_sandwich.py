@@ -42,7 +42,7 @@ def test_a_linear_model_has_the_errors_of_statsmodels(ours, theirs):
 
 @pytest.mark.sweeps
 def test_the_table_and_slopes_of_a_linear_model_are_those_of_least_squares():
-    found = jk.diagnose(linear(), clusters=IDS)
+    found = jk.diagnose(linear(), clusters=IDS, correction="HC0")
     peer = sm.OLS(Y, np.c_[np.ones(40), Z, X])
     peer = peer.fit(cov_type="cluster", cov_kwds={"groups": IDS}, use_t=True)
     table, slopes = found.summary().to_frame(), found.slopes()
