@@ -268,9 +268,6 @@ SPEECH = {  # Table 3: square, Huber 2, Huber 1, eps 2, eps inf. Table 4: the fi
     "TTCL": ([3.76, 3.76, 3.74, 3.73, 3.73], [15.06, 9.51, 9.48], [5.89, 5.91, 6.62]),
     "TTCD": ([5.93, 5.94, 5.93, 5.92, 5.92], [8.15, 7.96, 8.02], [6.63, 6.74, 6.36]),
 }
-# Of the file's ten rows. The fifth is the jaw: only the sixth and the seventh have the ranges of an
-# opening of the velum and of the glottis, and the next two those of the tongue's tip.
-SPEECH_ROWS = [0, 1, 2, 3, 5, 6, 7, 8]
 
 
 def speech_data(folder):
@@ -280,7 +277,7 @@ def speech_data(folder):
     data = np.load(Path(folder) / "speech.npz")
     sounds = np.split(data["audio"] / 32768, np.cumsum(data["audio_len"])[:-1])
     words, m = (
-        np.split(data["vt"][SPEECH_ROWS], np.cumsum(data["vt_len"])[:-1], 1),
+        np.split(data["vt"][:8], np.cumsum(data["vt_len"])[:-1], 1),
         data["vt_len"].max(),
     )
     frames = [
@@ -299,53 +296,44 @@ def speech_data(folder):
     return (x - x.mean((0, 1))) / x.std((0, 1)), 2 * (y - low) / (high - low) - 1
 
 
+def mirrored(curves):
+    """Each goes on to the longest word's end, as the paper has them for training."""
+    each = (curve[~np.isnan(curve)] for curve in curves)
+    return np.stack([np.pad(c, (0, curves.shape[1] - len(c)), "symmetric") for c in each])
+
+
 def speech(args):
     """Tables 3 and 4. Hyperparameters are chosen on a fifth of the training rows."""
     x, curves = speech_data(args.data)
     outputs, n = jk.kernels.Laplace(0.1)(np.linspace(0, 1, x.shape[1])), 250
     grams = [
         np.asarray(jk.kernels.Integral(jk.kernels.Gaussian((2 * rho) ** -0.5))(x))
-        for rho in (0.01, 0.03, 0.1)
+        for rho in (0.01, 0.03, 0.1, 0.3)
     ]
-    folds = np.where(np.arange(n) < 200, -1, 0)
+    folds, lams = np.where(np.arange(n) < 200, -1, 0), np.geomspace(1e-10, 1e-6, args.grid)
+    levels = np.array([1e-3, 3e-2])
+
+    def best(inputs, y, loss):
+        """The validation score, and the predictions."""
+        gram = jk.grams.Separable(inputs[:n, :n], outputs)
+        found = jk.cross_validate(gram, y, loss, lams, folds=folds, tol=1e-3)
+        solution = jk.solve(gram, y, found.best_loss, found.best_lam, tol=1e-3)
+        return float(found.best_score), solution.predict(inputs[n:, :n])
+
     for (name, paper), y in zip(SPEECH.items(), curves, strict=True):
         results = [[], [], []]
         for seed in range(args.splits):
             order, key = np.random.default_rng(seed).permutation(len(y)), jax.random.key(seed)
-            train, truth = y[order[:n]], y[order[n:]]
-            versions = [
-                train,
-                D.add_swap_outliers(key, train).y,
-                D.add_spike_outliers(key, train).y,
-            ]
-            for k, dirty in enumerate(versions):
-                seen = ~np.isnan(dirty) & ~np.isnan(train)
-                options = dict(mask=seen, tol=1e-3, solver=jk.solvers.DouglasRachford())
-
-                def best(inputs, loss, lams, dirty=dirty, options=options):
-                    gram = jk.grams.Separable(inputs[:n, :n], outputs)
-                    found = jk.cross_validate(gram, dirty, loss, lams, folds=folds, **options)
-                    return float(found.best_score), inputs, gram, found
-
-                lams = np.geomspace(1e-6, 1e-4, 3)
-                if k == 0:
-                    inputs = min(
-                        (best(g[np.ix_(order, order)], L.Square(), lams) for g in grams),
-                        key=lambda b: b[0],
-                    )[1]
-                levels = np.array([0.03, 0.3])
+            train, truth = mirrored(y[order[:n]]), y[order[n:]]
+            each = (gram[np.ix_(order, order)] for gram in grams)
+            inputs = min(each, key=lambda gram: best(gram, train, L.Square())[0])  # noqa: B023
+            spoilt = [add(key, train).y for add in (D.add_swap_outliers, D.add_spike_outliers)]
+            for rows, targets in zip(results, [train, *spoilt], strict=True):
                 losses = [L.Square(), L.Huber(levels), L.Huber(levels, 1)]
-                losses += [L.SquaredEpsilonInsensitive(levels / 10, p) for p in (2, np.inf)] * (
-                    k == 0
-                )
-                row = []
-                for loss in losses:
-                    _, _, gram, found = best(inputs, loss, lams)
-                    solution = jk.solve(gram, dirty, found.best_loss, found.best_lam, **options)
-                    row.append(
-                        np.nansum((solution.predict(inputs[n:, :n]) - truth) ** 2) / len(truth)
-                    )
-                results[k].append(row)
+                if targets is train:
+                    losses += [L.SquaredEpsilonInsensitive(levels, p) for p in (2, np.inf)]
+                misses = (best(inputs, targets, loss)[1] - truth for loss in losses)
+                rows.append([np.nansum(miss**2) / len(truth) for miss in misses])
         for label, ours, theirs in zip(("clean", "type 1", "type 3"), results, paper, strict=True):
             print(
                 f"{name:5}{label:7} ours {np.round(np.mean(ours, 0), 2)} paper {theirs}", flush=True

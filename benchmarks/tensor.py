@@ -95,6 +95,7 @@ def table1(args):
     """Steps to a relative gap of 1e-8, which is stricter than the paper's test and FISTA's."""
     x, y, _ = sparse_problem(200, 100_000, 10)
     gram, lam = jk.grams.Features(x), 1 / (GAMMA * 200)
+    searching = jk.solvers.DualGradient(0.9, 20, 0.3)
     for p, paper in ((4 / 3, 12), (5 / 4, 15), (1.1, 63), (1.05, 258)):
 
         def solve(p=p, **options):
@@ -105,8 +106,12 @@ def table1(args):
         ours = timed(solve, 2)
         gradient = solve(solver=jk.solvers.DualGradient(), throw=False, max_steps=args.limit)
         goal = (ours.result.objective - ours.result.gap) / lam * (1 + TOL)
+        papers = solve(solver=searching, throw=False, max_steps=args.limit)
         counts = {
             "DualGradient": gradient.steps,
+            "with the paper's search": solve(
+                solver=searching, throw=False, max_steps=args.limit
+            ).steps,
             "primal descent": primal_descent(x, y, p, goal, args.limit),
         }
         if p > 1.2:
