@@ -311,13 +311,13 @@ def speech(args):
         for rho in (0.01, 0.03, 0.1, 0.3)
     ]
     folds, lams = np.where(np.arange(n) < 200, -1, 0), np.geomspace(1e-10, 1e-6, args.grid)
-    levels = np.array([1e-3, 3e-2])
+    levels, limits = np.array([1e-3, 3e-2]), dict(tol=1e-3, max_steps=1500)
 
     def best(inputs, y, loss):
         """The validation score, and the predictions."""
         gram = jk.grams.Separable(inputs[:n, :n], outputs)
-        found = jk.cross_validate(gram, y, loss, lams, folds=folds, tol=1e-3)
-        solution = jk.solve(gram, y, found.best_loss, found.best_lam, tol=1e-3)
+        found = jk.cross_validate(gram, y, loss, lams, folds=folds, **limits)
+        solution = jk.solve(gram, y, found.best_loss, found.best_lam, **limits)
         return float(found.best_score), solution.predict(inputs[n:, :n])
 
     for (name, paper), y in zip(SPEECH.items(), curves, strict=True):

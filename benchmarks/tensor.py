@@ -109,9 +109,7 @@ def table1(args):
         papers = solve(solver=searching, throw=False, max_steps=args.limit)
         counts = {
             "DualGradient": gradient.steps,
-            "with the paper's search": solve(
-                solver=searching, throw=False, max_steps=args.limit
-            ).steps,
+            "with the paper's search": papers.steps,
             "primal descent": primal_descent(x, y, p, goal, args.limit),
         }
         if p > 1.2:

@@ -327,11 +327,24 @@ def discounted(
 
 def _panel(ax: Axes, effect: Effect, level: float, simultaneous: bool) -> None:
     (name, along), *others = effect.at.items()
+    if (
+        others and effect.value.ndim == 2 and min(effect.value.shape) <= 5
+    ):  # A curve for each level.
+        few = int(np.argmin(effect.value.shape))
+        (by, levels), (name, along) = list(effect.at.items())[:: 1 - 2 * few]
+        parts = (np.moveaxis(x, few, 0) for x in (*effect.band(level, simultaneous), effect.value))
+        places = along if along.dtype.kind in "fiu" else np.arange(len(along))
+        for label, *curves in zip(levels, *parts, strict=True):
+            band(places, *curves, label=str(label), ax=ax)
+        ax.set(xlabel=name)
+        ax.legend(title=by)
+        return
     value = effect.value.reshape(len(along), -1)
     is_label = along.dtype.kind not in "fiu"
     places = np.arange(len(along)) if is_label else along
-    if is_label and len(along) <= 20:
-        ax.set_xticks(places, list(map(str, along)), rotation=45 * (len(along) > 4))
+    if is_label:
+        every = slice(None, None, -(-len(along) // 12))
+        ax.set_xticks(places[every], list(map(str, along[every])), rotation=90 * (len(along) > 4))
     ax.set(xlabel=name)
     if value.shape[1] > 1:  # A surface, in a second input or along the rows of `y`.
         is_pair = bool(others) and effect.value.ndim == 2
@@ -380,10 +393,9 @@ def effects(
     for k, (title, effect) in enumerate(terms.items(), 1):
         ax = figure.add_subplot(down, across, k, title=title)
         _panel(ax, effect, level, simultaneous)
-        name, along = next(iter(effect.at.items()))
-        if name not in inputs:
+        if (name := ax.get_xlabel()) not in inputs:
             continue
-        places = inputs[name]
+        places, along = inputs[name], effect.at[name]
         if along.dtype.kind not in "fiu":
             known = {label: k for k, label in enumerate(along)}
             places = np.array([known.get(label, np.nan) for label in places])

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxkern._inputs.checks import parameter
-from jaxkern._inputs.missing import as_labels
+from jaxkern._inputs.factors import numbered
 from jaxkern._numerics.arrays import Scalar
 from jaxkern._results.parameters import DATA
 from jaxkern.convex import AddSquare, ConvexFunction, Norm, Power
@@ -70,7 +70,7 @@ def _as_groups(groups: Any) -> Array | None:
         return None
     if np.ndim(groups) != 1:
         raise ValueError("`groups` must be a vector with a label for each feature.")
-    return jnp.asarray(np.unique(as_labels(groups, "groups"), return_inverse=True)[1], jnp.int32)
+    return numbered(groups, "groups")
 
 
 class GroupElasticNet(_Regularizer):

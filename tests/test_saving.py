@@ -203,3 +203,11 @@ def test_overwriting_keeps_permissions_and_links(file):
     link.symlink_to(file)
     jk.save(link, "new")
     assert link.is_symlink() and jk.load(file) == "new" and file.stat().st_mode & 0o777 == 0o640
+
+
+def test_a_kernel_on_a_stock_network(tmp_path):
+    kernel = K.OnFeatures(K.Gaussian(), eqx.nn.MLP(2, 2, 3, 1, jnp.tanh, key=jax.random.key(0)))
+    jk.save(tmp_path / "a", kernel)
+    loaded = jk.load(tmp_path / "a", custom=[eqx.nn.MLP, eqx.nn.Linear, jnp.tanh])
+    np.testing.assert_allclose(loaded(X), kernel(X))
+    jk.save(tmp_path / "a", loaded)

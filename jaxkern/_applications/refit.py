@@ -30,7 +30,7 @@ def refit(fitted: Any, x: Any = None, y: Any = None, *, rows: Any = None, **chan
         fitted: As `jk.diagnose` takes it.
         x: Other inputs, or other blocks. Whatever else had a value for each row must come too.
         y: Other targets.
-        rows: In their place, positions or flags among the rows that it was fitted on.
+        rows: In their place, positions or flags among the rows of its `y`.
         changes: Any other argument of that call.
 
     Examples:

@@ -6,11 +6,15 @@ those at which W is orthogonal to the forces. Their bias is then a product of wh
 miss. See Robinson, "Root-N-consistent semiparametric regression".
 """
 
+import collections
 import dataclasses
+import functools
+import operator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxkern._diagnostics.analysis import PRECISION, Local
@@ -30,33 +34,58 @@ from jaxkern._solve.choose import form_for_statistics
 from jaxkern._solve.fit import fit_inputs
 from jaxkern._solve.transform import build_problem
 from jaxkern._solve.validate import as_inputs
+from jaxkern.kernels._base import Kernel
 from jaxkern.kernels._curves import Separable
+from jaxkern.kernels._terms import Term
 from jaxkern.losses._regression import Square
 from jaxkern.solvers._base import make_system
 
 
-def instruments(solved: Solved) -> Float[Array, "n d"]:
+def _left_by(solved: Solved, kernel: Kernel, z: Array, weights: Array) -> Array:
     """The kernel is learned anew: an input that `y` seems not to need may drive a covariate."""
     design, _, inputs, _ = solved
-    assert inputs.covariates is not None
-    kernel = design.kernel.input_kernel if isinstance(design.kernel, Separable) else design.kernel
 
     def revived(path: Any, leaf: Any) -> Any:
         return jnp.ones_like(leaf) if getattr(path[-1], "name", None) == "scale" else leaf
 
     design = design._replace(kernel=jax.tree.map_with_path(revived, kernel))
-    sample = Sample(
-        inputs.covariates,
-        inputs.live_weights,
-        None,
-        inputs.intercept,
-        0,
-        gram_dtype=inputs.gram_dtype,
-    )
+    sample = Sample(z, weights, None, inputs.intercept, 0, gram_dtype=inputs.gram_dtype)
     given = as_inputs(sample, Square(), 1.0)
     chosen = choose_by_gradient(design, given, free_leaves(design.kernel, ()), is_scored=False)
     model = fit_inputs(chosen.design, chosen.inputs, None, None, 0)
-    return inputs.covariates - raise_if_failed(model, True).solution.fitted
+    return z - raise_if_failed(model, True).solution.fitted
+
+
+def instruments(solved: Solved, sandwich: Sandwich, terms: list[Term]) -> Float[Array, "n d"]:
+    """What `x` leaves of each covariate.
+
+    One that is constant in each cluster, or at each level of a label, would leave nothing: a row's
+    neighbours give it away. So it is fitted on one row of each, without that label's terms.
+    """
+    design, _, inputs, _ = solved
+    z, weights = np.asarray(inputs.covariates), np.asarray(inputs.live_weights)
+    live = np.random.default_rng(0).permutation(np.flatnonzero(weights))
+    x = np.reshape(design.x, (len(z), -1))
+    groupings: dict[int, Any] = {k: x[:, k] for term in terms for k in term.labels}
+    groupings |= {} if sandwich.clusters is None else {-1: np.asarray(sandwich.clusters)}
+    groups = {k: np.unique(labels[live], True, True)[1:] for k, labels in groupings.items()}
+    alike = collections.defaultdict(list)
+    for j, column in enumerate(z[live].T):
+        alike[
+            tuple(k for k, (first, of) in groups.items() if (column[first][of] == column).all())
+        ].append(j)
+    whole: Any = (
+        design.kernel.input_kernel if isinstance(design.kernel, Separable) else design.kernel
+    )
+    found = z - inputs.intercept * np.average(z, 0, weights)
+    for keys, columns in alike.items():
+        kept = [term.kernel for term in terms if not term.labels & set(keys)]
+        chosen = min((groups[k][0] for k in keys), key=len, default=slice(None))
+        shares = jnp.asarray(weights * np.isin(np.arange(len(z)), live[chosen]))
+        if kept:
+            kernel = whole if len(kept) == len(terms) else functools.reduce(operator.add, kept)
+            found[:, columns] = _left_by(solved, kernel, jnp.asarray(z[:, columns]), shares)
+    return jnp.asarray(found)
 
 
 @compiled

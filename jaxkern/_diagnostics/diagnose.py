@@ -175,7 +175,8 @@ def diagnose(
         clusters: A label for each row. Rows of one label may err together, as a subject's do. A
             long table's default is its `ids`.
         correction: "HC3" allows for the leverage of each row or cluster, and "HC0" does not. By
-            default the result's fields are HC0, and its methods HC3.
+            default the result's methods are HC3, and so are its fields for clusters under a kernel
+            that is not linear.
         repeats: Whether the weights count repeats. Otherwise each row is one observation.
         weights: As in `fit`, like the other keywords.
 
@@ -190,7 +191,9 @@ def diagnose(
     asked = Asked(new, new_covariates, operator, bool(influence), throw)
     notes = dict(clusters=clusters, correction=correction, repeats=bool(repeats))
     if x is not None and isinstance(kernel, Reporter):
-        raise TypeError("A fit knows its own rows. Pass other points as `new`.")
+        raise TypeError(
+            "Pass a fit alone, with other points as `new`; or its `kernel`, with `x` and the rest."
+        )
     if x is not None:
         if lam is None:
             raise TypeError("With a kernel, `diagnose` needs `lam` too.")

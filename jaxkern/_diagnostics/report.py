@@ -27,7 +27,6 @@ from jaxkern.kernels._terms import Term, terms_of
 _POINTS = (50, 15, 200), (12, 5, 12)
 _DEPENDENCE = 25, 200  # Points of its grid, and the most rows of its mean.
 _AVERAGED = 1000  # The most rows of a mean slope or an importance.
-_HELD_OUT_ENTRIES = 5000  # Up to which clusters get HC3 unasked. It costs their cube.
 _STEP = 0.05  # Of a column's standard deviation, on each side. A rough kernel has no derivative.
 
 
@@ -64,8 +63,7 @@ class Report:
         design, _, inputs, _ = setting.solved
         notes: Notes = call.notes
         if notes.correction is None:
-            is_hc3 = setting.sandwich.clusters is None or inputs.y.size <= _HELD_OUT_ENTRIES
-            setting = setting._replace(sandwich=setting.sandwich._replace(is_hc3=is_hc3))
+            setting = setting._replace(sandwich=setting.sandwich.with_hc3(inputs.y.size))
         self.setting, self.call = setting, call
         self.row_shape = inputs.y.shape[1:]
         self.m = math.prod(self.row_shape)
@@ -82,6 +80,7 @@ class Report:
         self.all_terms = terms_of(design.kernel, tuple(range(count)), design.x.ndim == 2)
         self.levels = notes.levels or design.kernel._levels()
         self.labels = set(self.levels).union(*(term.labels for term in self.all_terms))
+        self.compared = set(self.labels)
         self.labels |= set(range(count)) if self.x.dtype.kind in "iu" else set()
         times = getattr(design.kernel, "dims", 0) if isinstance(design.kernel, Longitudinal) else 0
         given = notes.names or (setting.layout and setting.layout.columns)
@@ -164,7 +163,7 @@ class Report:
     def shown(self, column: int, values: np.ndarray) -> np.ndarray:
         """With labels in place of codes."""
         if column not in self.levels:
-            return values
+            return values.astype(object) if column in self.compared else values
         return np.array([*self.levels[column], None], object)[values.astype(int)]
 
     def columns(self) -> dict[str, np.ndarray]:
@@ -302,7 +301,7 @@ class Report:
         if solved.inputs.covariates is None:
             raise ValueError("This was fitted without `covariates`. For its inputs, see `slopes`.")
         steps, matrices, is_precise = jax.device_get(
-            corrections(solved, sandwich, instruments(solved))
+            corrections(solved, sandwich, instruments(solved, sandwich, self.all_terms))
         )
         _require(is_precise)
         value = np.array(solved.solution.covariate_coef).reshape(-1, self.m) + np.hstack(

@@ -115,7 +115,8 @@ class Diagnostics(Outcome):
     def importance(self, x: Any = None) -> Effect:
         """The standard deviation that each input gives a prediction while the others are held.
 
-        The input is drawn anew from the rows, which are those of `slopes`.
+        The input is drawn anew from the rows, which are those of `slopes`. Each column of `y` has
+        its own importance.
         """
         return self._reported(lambda report: report.importance(x))
 

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkern._inputs.checks import as_array, one_of
+from jaxkern._inputs.checks import one_of
+from jaxkern._inputs.factors import numbered
 from jaxkern._inputs.missing import as_labels
 from jaxkern._linear.system import STATISTICS, RightHandSide, System, random_signs
 from jaxkern._numerics.arrays import Columns, eps, ratio
@@ -19,6 +20,8 @@ from jaxkern._runtime.batching import lane_by_lane
 from jaxkern._runtime.groups import map_in_groups
 from jaxkern._runtime.memory import require_room
 from jaxkern._runtime.trees import is_traced
+
+_HELD_OUT_ENTRIES = 5000  # Up to which clusters get HC3 unasked. It costs their cube.
 
 
 class Sandwich(NamedTuple):
@@ -35,16 +38,14 @@ class Sandwich(NamedTuple):
         if clusters is not None:
             if np.shape(clusters) != counts.shape:
                 raise ValueError(f"`clusters` needs a label for each of the {len(counts)} rows.")
-            if is_traced(clusters):
-                clusters = jnp.unique(
-                    as_array(clusters, "clusters"), size=len(counts), return_inverse=True
-                )[1]
-            else:
-                clusters = np.unique(as_labels(clusters, "clusters"), return_inverse=True)[1]
-                if not clusters.any():
-                    raise ValueError("`clusters` must have at least two labels.")
-            clusters = jnp.asarray(clusters, jnp.int32)
+            labels, clusters = clusters, numbered(clusters, "clusters")
+            if not is_traced(labels) and len(np.unique(as_labels(labels, "clusters"))) < 2:
+                raise ValueError("`clusters` must have at least two labels.")
         return Sandwich(counts, clusters, correction == "HC3")
+
+    def with_hc3(self, entries: int) -> "Sandwich":
+        """If that is affordable."""
+        return self._replace(is_hc3=self.clusters is None or entries <= _HELD_OUT_ENTRIES)
 
     @property
     def groups(self) -> Float[Array, ""]:

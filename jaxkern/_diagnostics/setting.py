@@ -124,6 +124,9 @@ def read_setting(call: Call, init: Any) -> Setting:
         rule = cast(Reweighting(*map(get, ("rho", "chi", "pivot"))), found.dtype)
         parts = rule, solved.inputs, solved.solution.fitted, sample.row_counts, found
         sandwich = sandwich._replace(factor=_feedback(*stop_gradient(parts)))
+    if notes.correction is None and clusters is not None and model.x is not None:
+        # A kernel can give each cluster a level of its own, which leaves no trace in the residuals.
+        sandwich = sandwich.with_hc3(sample.y.size)
     if table is not None:
         cause = first_failure(table.cause, model._cause)
         solved = solved._replace(solution=dataclasses.replace(solved.solution, _cause=cause))

@@ -63,7 +63,7 @@ def call_of(result: Any, needs_data: bool = True) -> Call:
         raise TypeError(
             f"This {type(result).__name__} does not know the arguments of its fit. Only the object "
             "that a call returns does: not one that was loaded, or has passed through `jit`. Pass "
-            "the arguments themselves."
+            "the arguments themselves, as in `diagnose(model.kernel, x, y, loss, lam)`."
         )
     if needs_data and _data(call.arguments) != call.key:
         raise ValueError("The data of this fit have been changed in place since. Fit again.")

@@ -2,9 +2,12 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Int
 
 from jaxkern._inputs.frames import Levels, column_names, frame_column, labels_of, with_codes
+from jaxkern._inputs.missing import as_labels
 from jaxkern._runtime.trees import is_traced
 
 Factors = tuple[tuple[int, Levels], ...]  # The position and the levels of each.
@@ -67,3 +70,12 @@ def covariate_names(x: Any) -> tuple[str, ...]:
     name = getattr(x, "name", None) if np.ndim(x) == 1 else None
     names = column_names(x) or ([str(name)] if name else [f"z{k}" for k in range(count)])
     return dummy_names(names, factors_of(x))
+
+
+def numbered(labels: Any, name: str) -> Int[Array, " n"]:
+    """From zero up, in their sorted order."""
+    if is_traced(labels):
+        found = jnp.unique(jnp.asarray(labels), size=len(labels), return_inverse=True)
+    else:
+        found = np.unique(as_labels(labels, name), return_inverse=True)
+    return jnp.asarray(found[1], jnp.int32)

@@ -20,13 +20,12 @@ from jaxkern._observations.gram import Holding
 from jaxkern._observations.model import ObservationModel, assemble
 from jaxkern._observations.problem import Statement, solved
 from jaxkern._observations.shapes import Exchange, Knots, Region, Shape, exchanged, spread_knots
-from jaxkern._results.status import raise_if_failed
+from jaxkern._results.status import Cause, first_failure, raise_if_failed
 from jaxkern._runtime.compilation import compiled, staged
 from jaxkern._runtime.loops import as_carry, while_loop
 from jaxkern._runtime.meshes import varying_like
 from jaxkern._runtime.precision import Precision, float_dtype
 from jaxkern._runtime.trees import cast, is_traced, select, stop_gradient
-from jaxkern._runtime.warning import warn
 from jaxkern.kernels._base import Kernel
 from jaxkern.kernels._spread import spreads
 from jaxkern.losses._regression import Square
@@ -145,12 +144,7 @@ def _with_shapes(read: Read, lam: Array, *options: Any) -> ObservationModel:
     for turn in itertools.count(1):
         model = _fitted(read, lam, None, start, *options)
         found = _exchanges(read, model, turn - 1)
-        if is_in_a_loop or _is_settled(model, found):
-            break
-        if turn == _TURNS * (_DOUBLINGS + 1):
-            warn(
-                "A shape is still broken between its knots: see `violations`. Give it more `knots`."
-            )
+        if is_in_a_loop or _is_settled(model, found) or turn == _TURNS * (_DOUBLINGS + 1):
             break
         knots = {k: each.knots for k, each in found.items()}
         start = stop_gradient(model.solution._resume)
@@ -162,8 +156,13 @@ def _with_shapes(read: Read, lam: Array, *options: Any) -> ObservationModel:
     positions = range(len(model.knots))
     points = {k: held.region.points(held.knots) for k, held in read.shapes.items()}
     violations = (found[k].violation if k in found else model.violations[k] for k in positions)  # pyright: ignore
+    is_held = every(~each.is_plain for each in found.values())
+    cause = first_failure(model._cause, (is_held, Cause.BROKEN_SHAPE))
     return dataclasses.replace(
-        model, knots=tuple(map(points.get, positions)), violations=tuple(violations)
+        model,
+        solution=dataclasses.replace(model.solution, _cause=cause),
+        knots=tuple(map(points.get, positions)),
+        violations=tuple(violations),
     )
 
 

@@ -28,6 +28,7 @@ from jaxkern._runtime.trees import stop_gradient
 
 Knots = Float[Array, "knots dims"]
 NEGLIGIBLE = 1e-4  # A violation, over the size of the function.
+_PLAIN = 0.02  # One that would show in a plot, and is a failure.
 _PROBES = 16  # For each start of the search.
 _CLIMBS = 10
 
@@ -101,7 +102,7 @@ class Bounded(Shape):
         region: The least and the largest corner of the box on which it holds. The default is the
             one around the observations.
         knots: At how many points it is held. Outside `jit` they grow, up to eightfold, until the
-            violation between them is negligible.
+            violation between them is negligible. One above 2% of the function's size is a failure.
     """
 
     lower: Any = None
@@ -213,6 +214,7 @@ class Exchange(NamedTuple):
     knots: Knots
     violation: Float[Array, ""]
     is_negligible: Bool[Array, ""]
+    is_plain: Bool[Array, ""]
 
 
 @compiled
@@ -270,4 +272,4 @@ def exchanged(
     knots = knots.at[idle].set(jnp.where(is_swapped[:, None], found[order], knots[idle]))
     violation = jnp.maximum(jnp.max(excess), jnp.asarray(model.violations[position]))
     size = jnp.maximum(size, jnp.mean(jnp.abs(values - jnp.mean(values))))
-    return Exchange(knots, violation, ~(violation > NEGLIGIBLE * size))
+    return Exchange(knots, violation, ~(violation > NEGLIGIBLE * size), violation > _PLAIN * size)

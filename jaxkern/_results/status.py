@@ -62,6 +62,10 @@ class Cause(enum.IntEnum):
         "The step limit was reached before convergence. Raise `max_steps` or `tol`, or pass "
         "`throw=False` and resume with `init`."
     )
+    BROKEN_SHAPE = 101, (
+        "A shape holds at its knots, but is plainly broken between them: see `violations`. Give it "
+        "more `knots`, a smaller `region`, or a smoother kernel."
+    )
     FINAL_STEP_LIMIT = 140, "The step limit was reached before optimality. Raise `max_steps`."
     STALLED = 200, (
         "The solve stalled at the limit of its precision. Standardise the inputs and `y`, or raise "

@@ -22,6 +22,10 @@ class Refusal(ValueError):
     """A sound file that cannot be loaded as asked."""
 
 
+def identity(x: Any) -> Any:  # An Equinox MLP ends in a lambda that does this.
+    return x
+
+
 def custom_name(obj: Any) -> str:
     return f"custom:{obj.__qualname__}"
 
@@ -107,8 +111,10 @@ class Encoder:
             state |= {k: np.asarray(v) for k, v in state.items() if _is_array_like(v)}
             return {"estimator": cls.__name__, "state": self(state)}
         named = "<lambda>" not in getattr(node, "__qualname__", "<lambda>")
-        if callable(node) and named and not inspect.ismethod(node):
+        if callable(node) and named and node is not identity and not inspect.ismethod(node):
             return {"function": self.named(custom_name(node), node)}
+        if inspect.isfunction(node) and node.__code__.co_code == identity.__code__.co_code:
+            return {"function": "identity"}
         if inspect.isfunction(node):
             raise TypeError(
                 "Cannot save a lambda, since a file holds no code. Write the formula with `def`. "
@@ -197,6 +203,8 @@ class Decoder:
             case {"items": pairs}:
                 keys = dataclasses.replace(self, place="static")
                 return {keys(pair["tuple"][0]): self(pair["tuple"][1]) for pair in pairs}
+            case {"function": "identity"}:
+                return identity
             case {"function": name}:
                 return self.lookup(name)
             case {"class": name, "fields": fields}:

@@ -135,8 +135,8 @@ def fit(
     The arguments are those of `solve`, and:
 
     Args:
-        kernel: From `jk.kernels`. A `regularizer` needs `Linear()`. One that gives a block for
-            two points is fitted as by `fit_observations`, with a row of `y` for each point.
+        kernel: From `jk.kernels`. A `regularizer` needs `Linear()`, or `OnFeatures` of it.
+            One that gives a block is fitted as by `fit_observations`, with a row of `y` a point.
         x: One input a row. A 1-D array is n scalar inputs. For a kernel of your own it may be a
             dict or another pytree whose leaves have those rows.
         gram: "dense", "matrix_free" (exact, in memory linear in n) or "nystrom" (approximate).

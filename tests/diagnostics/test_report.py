@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import jaxkern as jk
@@ -144,3 +145,26 @@ def test_an_estimator_reports_by_name(kernel):
     assert_allclose(found.std, estimator.predict(x[:3], return_std=True)[1], rtol=1e-5)
     expected = estimator.predict(x.assign(b=5500)).mean()
     assert found.partial_dependence("b", [5500]).value == pytest.approx(expected, rel=1e-5)
+
+
+@sweeps
+def test_a_subjects_treatment_beside_its_random_effect():
+    rng, ids = np.random.default_rng(4), np.arange(240) % 40
+    x, z = np.c_[rng.uniform(size=240), ids], rng.integers(2, size=40)[ids]
+    y = np.sin(3 * x[:, 0]) + z + rng.normal(size=40)[ids] + 0.3 * rng.normal(size=240)
+    kernel = K.OnColumns(K.Gaussian(0.5), 0) + K.OnColumns(K.Categorical(0.1), 1)
+    fitted = jk.fit(kernel, x, y, L.Square(), 0.09 / 240, covariates=z, intercept=True)
+    found = jk.diagnose(fitted, clusters=ids)
+    means = np.bincount(ids, y - np.sin(3 * x[:, 0])) / 6
+    peer = sm.OLS(means, sm.add_constant(z[:40])).fit(cov_type="HC3")
+    assert found.covariate_std[0] == pytest.approx(peer.bse[1], rel=0.1)
+    effect = found.coefficients()
+    assert abs(effect.value[0] - peer.params[1]) < peer.bse[1] / 4
+    assert 0.9 < effect.std[0] / peer.bse[1] < 1.5
+    assert len(jk.plot.effects(found)[1].containers) == 1  # Bars for the levels, and no ribbon.
+
+
+@sweeps
+def test_a_term_in_a_label_and_a_number_is_a_curve_for_each_level():
+    (ax,) = jk.plot.effects(jk.fit(PARTS[0] * PARTS[2], X, Y, L.Square(), 0.01))
+    assert ax.get_xlabel() == "a" and len(ax.get_legend().texts) == 3

@@ -57,3 +57,16 @@ def test_columns_by_name_and_convexity_in_every_direction():
     )
     assert model(new[["age", "dose"]], jax.grad)[:, 1].max() * 1e3 < 1e-3
     assert np.linalg.eigvalsh(model(new, jax.hessian) * np.outer([1, 1e3], [1, 1e3])).min() > -1e-3
+
+
+@pytest.mark.sweeps
+def test_a_shape_that_is_plainly_broken_has_not_converged():
+    x = np.linspace(0, 1, 40)
+
+    @jax.jit
+    def fitted(y):
+        blocks = [jk.Observations(x, y), jk.Monotone(knots=4)]
+        return jk.fit_observations(jk.kernels.Gaussian(0.05), blocks, 1e-4, throw=False)
+
+    model = fitted(np.sin(30 * x))
+    assert not model.converged and "between them" in model.message and model.violations[1] > 1
