@@ -42,9 +42,10 @@ def moved(start: AnyKernel, moves: Any) -> AnyKernel:
     return jax.tree.map(of_leaf, moves, start, is_leaf=lambda node: node is None)
 
 
-def penalty(moves: Any) -> Float[Array, ""] | int:
-    """Minus the logarithm of the prior."""
+def penalty(moves: Any, trust: Any = 1) -> Float[Array, ""] | int:
+    """Minus the logarithm of the prior. `trust` scales its width for each entry's own move."""
+    own = _OWN * trust
     return sum(
-        (jnp.mean(move) / _SHARED) ** 2 / 2 + jnp.sum((move - jnp.mean(move)) ** 2) / (2 * _OWN**2)
+        (jnp.mean(move) / _SHARED) ** 2 / 2 + jnp.sum((move - jnp.mean(move)) ** 2) / (2 * own**2)
         for move in jax.tree.leaves(moves)
     )

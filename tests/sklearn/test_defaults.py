@@ -6,7 +6,8 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_wine
-from sklearn.model_selection import train_test_split
+from sklearn.metrics import log_loss
+from sklearn.model_selection import StratifiedKFold, cross_val_predict, train_test_split
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
@@ -114,3 +115,11 @@ def test_a_frame_with_categories_and_gaps(frame, tmp_path):
 def test_a_threshold_that_is_left_out_follows_the_noise():
     model = KernelRegressor(loss=L.Huber()).fit(X, 100 * Y + 1e5 * (np.arange(60) < 3))
     assert 15 < model.loss_.kappa < 60 and model.score(NEW, 100 * TRUTH) > 0.85
+
+
+@pytest.mark.sweeps
+def test_few_rows_of_classes_do_not_overfit_the_lengthscales():
+    x, y = (a[:176] for a in load_wine(return_X_y=True))
+    folds = StratifiedKFold(4, shuffle=True, random_state=0)
+    chances = cross_val_predict(KernelClassifier(), x, y, cv=folds, method="predict_proba")
+    assert log_loss(y, chances) < 0.09  # Tuned logistic regression has 0.058.
