@@ -27,10 +27,6 @@ _LEAST_NOISE_WITH_GAPS = 1e-5
 _NOISE_PACE = 3.0  # Its logarithm has further to go than any other.
 _OWN_NOISE = 8  # Targets up to which each has its own noise, and so its own factorisation.
 _FOLDS = 4
-# The criterion of labels, or of curves, is no true likelihood, and on few rows it overfits many
-# lengthscales: the wine data's log loss was 0.13, and is 0.05 with the prior narrowed to match.
-_TRUSTED_ROWS = 400
-_LEAST_TRUST = 0.2
 
 
 class Rows(NamedTuple):
@@ -117,8 +113,7 @@ class Criterion(Objective):
             *stop_gradient((ridge, variance)),
         )
         is_loose = self.working.is_of_labels or gram.outputs is not None
-        trust = jnp.clip(count / _TRUSTED_ROWS, _LEAST_TRUST, 1) if is_loose else 1
-        return (value + penalty(moves, trust)) / count, (carry, cause)
+        return (value + penalty(moves, count if is_loose else None)) / count, (carry, cause)
 
     def _ridge(self, gram: Quadratic, weights: Array, noise: Array) -> Array:
         if self.ridge is not None:

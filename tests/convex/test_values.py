@@ -44,7 +44,7 @@ def test_smoothing():
     assert soft(X) == pytest.approx(0.5 * special.logsumexp(2 * X))
     np.testing.assert_allclose(soft.gradient(X), special.softmax(2 * X))
     with pytest.raises(ValueError, match="omega"):
-        C.smooth(C.Norm(1), 0.5, C.SimplexEntropy())
+        C.smooth(C.Norm(1), 0.5, C.Norm(2))
 
 
 def test_bregman():

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_wine
 from sklearn.metrics import log_loss
-from sklearn.model_selection import StratifiedKFold, cross_val_predict, train_test_split
+from sklearn.model_selection import StratifiedKFold, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
@@ -58,13 +58,6 @@ def test_gross_outliers_have_no_say_in_the_lengthscale():
     dirty, estimator = Y + 1e3 * (np.arange(60) < 3), KernelRegressor("rbf", L.Huber(0.2))
     expected = estimator.fit(X[3:], Y[3:]).model_.kernel.lengthscale
     assert_allclose(estimator.fit(X, dirty).model_.kernel.lengthscale, expected)
-
-
-@pytest.mark.sweeps
-def test_classes_on_unscaled_features():
-    x, new, y, truth = train_test_split(*load_wine(return_X_y=True), random_state=0)
-    ours, peer = KernelClassifier(), make_pipeline(StandardScaler(), SVC())
-    assert ours.fit(x, y).score(new, truth) >= peer.fit(x, y).score(new, truth)
 
 
 @pytest.mark.parametrize("far", [1e3, 1e12])
@@ -118,8 +111,10 @@ def test_a_threshold_that_is_left_out_follows_the_noise():
 
 
 @pytest.mark.sweeps
-def test_few_rows_of_classes_do_not_overfit_the_lengthscales():
+def test_few_rows_of_classes_on_unscaled_features():
     x, y = (a[:176] for a in load_wine(return_X_y=True))
     folds = StratifiedKFold(4, shuffle=True, random_state=0)
     chances = cross_val_predict(KernelClassifier(), x, y, cv=folds, method="predict_proba")
     assert log_loss(y, chances) < 0.09  # Tuned logistic regression has 0.058.
+    peer = cross_val_predict(make_pipeline(StandardScaler(), SVC()), x, y, cv=folds)
+    assert np.sum(chances.argmax(1) != y) <= np.sum(peer != y)
