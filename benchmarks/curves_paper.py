@@ -229,10 +229,10 @@ def table2(args):
         "Huber 1": (L.Huber(np.geomspace(1e-4, 1e-1, size), 1), 0.221, 0.221),
         "eps inf": (
             L.SquaredEpsilonInsensitive(np.geomspace(1e-3, 10**-0.5, size), np.inf),
-            0.241,
-            0.220,
+            0.250,
+            0.218,
         ),
-        "eps 2": (L.SquaredEpsilonInsensitive(np.geomspace(1e-3, 1e-1, size)), 0.250, 0.218),
+        "eps 2": (L.SquaredEpsilonInsensitive(np.geomspace(1e-3, 1e-1, size)), 0.241, 0.220),
     }
     orders = [np.random.default_rng(seed).permutation(100) for seed in range(10)]
     for k, lam in enumerate((1e-5, 1e-3)):

@@ -177,15 +177,14 @@ def on_grid(fit, table, levels):
 
 
 def alternatives(args):
-    """Each descent beside exact fits of its kind: the same draws, and the Gaussian kernel."""
-    for table in args.tables:
+    """Sign descent beside exact robust fits: the same draws, and the Gaussian kernel."""
+    for table in (table for table in args.tables if RULE[table] == "sign"):
         print(f"Table {table}")
         sample = draws(table, args.slow_draws if table < 5 else args.slow_days, args.data)
-        rule, paper = RULE[table], PAPER[table][3]
-        report(rule, functools.partial(descent, rule, table, kernels.Gaussian), sample, paper[0])
-        if rule == "sign":
-            for name, loss in ("Huber(0.3)", losses.Huber(0.3)), ("Absolute", losses.Absolute()):
-                report(name, on_grid(by_loss(loss), table, np.geomspace(1e-2, 10, 4)), sample)
+        method = functools.partial(descent, "sign", table, kernels.Gaussian)
+        report("sign", method, sample, PAPER[table][3][0])
+        for name, loss in ("Huber(0.3)", losses.Huber(0.3)), ("Absolute", losses.Absolute()):
+            report(name, on_grid(by_loss(loss), table, np.geomspace(1e-2, 10, 4)), sample)
 
 
 # The paper's seconds for the Gaussian kernel: the table's descent, and its penalised twin.
