@@ -216,7 +216,9 @@ def _candidate(problem: Problem, state: _State) -> tuple[_State, Candidate]:
     losses = problem.terms.losses(problem.residual(state.fitted, state.intercept))
     if state.weights is None:
         candidate = make_candidate(problem, point, state.intercept)
-        risk, norm = totals(problem.terms.weighted(losses), (state.coef * state.fitted).ravel())
+        products = state.coef * state.fitted
+        by_term = products.ravel() if problem.terms.elementwise else jnp.sum(products, 1)
+        risk, norm = totals(problem.terms.weighted(losses), by_term)
     else:
         (risk,) = problem.terms.totals(losses)
         norm = constant_dot(state.weights, state.weights)
@@ -276,7 +278,14 @@ def _damped(
             damping = jnp.where(is_safe, least, damping)
         secant = ratio(gradient, residual)
         safe = jnp.where(secant > 0, jnp.clip(secant, curvature, safe), safe)
-    return lambda u: (1 - damping) * hessian(u) + damping * safe * u
+    # A factor reads such a curvature as a Laplacian, in which a multiple of the identity is lost.
+    is_centred = form.is_factorised and problem.loss.shift_invariant
+
+    def product(u: Columns) -> Columns:
+        moved = u - jnp.mean(u, 1, keepdims=True) if is_centred else u
+        return (1 - damping) * hessian(u) + damping * safe * moved
+
+    return product
 
 
 def _newton_step(problem: Problem, form: Form, state: _State, tol: Array) -> _State:

@@ -58,3 +58,15 @@ def test_an_interpolating_huber_fit_takes_few_steps(n, seed):
     found = jk.fit(jk.kernels.Laplace(), x, y, L.Huber(np.median(np.abs(y))), 1e-9).solution
     assert found.steps <= 3
     np.testing.assert_allclose(found.fitted, y, atol=1e-3)
+
+
+@pytest.mark.sweeps
+@pytest.mark.parametrize("loss", [jk.losses.Softmax(), jk.losses.Sparsemax()], ids=repr)
+def test_classes_by_the_direct_form(loss):
+    x, y = np.random.default_rng(0).normal(size=(20, 2)), np.eye(3)[np.arange(20) % 3]
+    given, direct = (jk.kernels.Gaussian(), x, y, loss, 4e-4), jk.solvers.Newton(direct=True)
+    found = jk.fit(*given, intercept=True, solver=direct).solution
+    assert found.objective == pytest.approx(
+        float(jk.fit(*given, intercept=True).solution.objective)
+    )
+    assert found.steps < 30
