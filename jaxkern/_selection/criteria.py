@@ -22,8 +22,9 @@ from jaxkern.kernels._base import AnyKernel, Precomputed
 
 _FIRST_NOISE = 0.1  # Its variance, over the kernel's.
 _LEAST_NOISE = 1e-11, 1e-3  # Likewise, for a float64 Gram and a rounded one.
-# Curves with gaps are solved by conjugate gradients, which may stall at a far smaller `lam`.
-_LEAST_NOISE_WITH_GAPS = 1e-5
+# Likewise for whole curves, whose Gram is the product of two nearly singular ones, and for curves
+# with gaps, which conjugate gradients solve. A fit to exact curves may stall far below these.
+_LEAST_NOISE_OF_CURVES = 1e-8, 1e-5
 _NOISE_PACE = 3.0  # Its logarithm has further to go than any other.
 _OWN_NOISE = 8  # Targets up to which each has its own noise, and so its own factorisation.
 _FOLDS = 4
@@ -120,8 +121,9 @@ class Criterion(Objective):
             return jnp.broadcast_to(self.ridge, noise.shape)
         size = positive_or_one(mean(jnp.mean(gram.diagonal(), 1), weights))
         size *= 1 if gram.measure is None else jnp.mean(gram.measure)
-        has_gaps = gram.outputs is not None and self.rows.seen is not None
-        least = max(_LEAST_NOISE[self.is_rounded], has_gaps * _LEAST_NOISE_WITH_GAPS)
+        least = _LEAST_NOISE[self.is_rounded]
+        if gram.outputs is not None:
+            least = max(least, _LEAST_NOISE_OF_CURVES[self.rows.seen is not None])
         return size * (_FIRST_NOISE * jnp.exp(_NOISE_PACE * noise) + least)
 
 

@@ -13,7 +13,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
 import jaxkern as jk
-from jaxkern.sklearn import KernelClassifier, KernelRegressor
+from jaxkern.sklearn import CurveRegressor, KernelClassifier, KernelRegressor
 
 L, RNG = jk.losses, np.random.default_rng(1)
 X, NOISE, NEW = RNG.normal(size=(60, 2)), 0.2 * RNG.normal(size=60), RNG.normal(size=(60, 2))
@@ -118,3 +118,9 @@ def test_few_rows_of_classes_on_unscaled_features():
     assert log_loss(y, chances) < 0.09  # Tuned logistic regression has 0.058.
     peer = cross_val_predict(make_pipeline(StandardScaler(), SVC()), x, y, cv=folds)
     assert np.sum(chances.argmax(1) != y) <= np.sum(peer != y)
+
+
+@pytest.mark.sweeps
+def test_curves_with_no_noise_are_interpolated():
+    x, slopes = np.linspace(0, 1, 70)[:, None], np.arange(1, 13)
+    assert_allclose(CurveRegressor().fit(x, x * slopes).predict([[0.5]])[0], slopes / 2, rtol=1e-3)
