@@ -160,7 +160,7 @@ class Monotone(_Signed):
 
     Examples:
         >>> blocks = [jk.Observations([0, 1, 2], [0.0, 2.0, 1.0]), jk.Monotone()]
-        >>> print(jk.fit_observations(jk.kernels.Matern52(), blocks, 1e-6)([1, 2]).round(1))
+        >>> print(jk.fit_observations(jk.kernels.Matern52(), blocks, 1e-4)([1, 2]).round(1))
         [1.5 1.5]
     """
 
