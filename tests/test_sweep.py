@@ -48,3 +48,9 @@ HARD = {
 def test_hard_problems(case, seeds):
     verdicts = sweep(case, seeds, modes=["default"])
     assert faults(verdicts) == {} and verdicts["default: converged"] == seeds
+
+
+@pytest.mark.parametrize(("index", "seed"), [(10, 196), (15, 135)])
+def test_float32_at_its_edge_is_right_or_refused(index, seed):
+    verdicts = sweep(CASES[index], [seed], modes=["float32"])
+    assert faults(verdicts) == {} and verdicts["float64: converged"] == [seed]

@@ -27,7 +27,7 @@ from jaxkern._runtime.trees import is_traced, stop_gradient
 _LIMIT = 1e-3
 _LIMIT_OF_ROUNDED = 4e-4
 # In float32 arithmetic the solver and the derivative add errors of their own.
-_LIMIT_IN_FLOAT32 = 1e-4
+_LIMIT_IN_FLOAT32 = 4e-5
 # In roundings of the targets' mean. It keeps the allowed noise above that of the targets
 # themselves.
 _LEAST_SPREAD = 2000

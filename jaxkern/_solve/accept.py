@@ -29,8 +29,9 @@ from jaxkern.solvers._driver import Run
 
 _ROUGH_SHARE = 0.02  # See `_noise_of_derivatives`. It is small, since they need fewer digits.
 # In float32 a gap may be all rounding, and yet as large as the objective. With this share of the
-# error that it implies counted as noise, a fit is refused once that error is 3% of the spread.
-_GAP_AS_NOISE = 1 / 300
+# error that it implies counted as noise, a fit is refused once that error is 0.12% of the spread.
+# At new points it has been seven times as large.
+_GAP_AS_NOISE = 1 / 30
 _WORST_OF_NOISE = 4  # The largest error among the predictions is about so many typical ones.
 
 
