@@ -28,6 +28,12 @@ def _parameters(function: Any) -> Any:
     return inspect.signature(function).parameters
 
 
+def _taken_by(function: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """Those of the `given` arguments that the function takes, and its defaults for the rest."""
+    parameters = _parameters(function).items()
+    return {k: given.get(k, p.default) for k, p in parameters if k not in _PASSING}
+
+
 class Call(NamedTuple):
     function: Any
     arguments: dict[str, Any]  # With the defaults filled in.
@@ -36,16 +42,12 @@ class Call(NamedTuple):
 
     @staticmethod
     def of(function: Any, given: dict[str, Any]) -> "Call":
-        """Of the `given` arguments, it keeps those that the function takes."""
-        parameters = _parameters(function).items()
-        arguments = {k: given.get(k, p.default) for k, p in parameters if k not in _PASSING}
+        arguments = _taken_by(function, given)
         return Call(function, arguments, _data(arguments))
 
     def turned(self, function: Any, **changes: Any) -> "Call":
         """On the same data."""
-        known = self.arguments | changes
-        parameters = _parameters(function).items()
-        arguments = {k: known.get(k, p.default) for k, p in parameters if k not in _PASSING}
+        arguments = _taken_by(function, self.arguments | changes)
         return self._replace(function=function, arguments=arguments)
 
 
