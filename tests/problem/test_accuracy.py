@@ -148,7 +148,7 @@ def verdict(gap=0.0, cause=0, tol=None, same=True, gap_error=0.0, noise=0.0, dty
     [
         ((F64, F64), 1e-3, Cause.IMPRECISE),
         ((F64, F32), 4e-4, Cause.FLOAT32_GRAM),
-        ((F32, F32), 1e-4, Cause.FLOAT32_PRECISION),
+        ((F32, F32), 4e-5, Cause.FLOAT32_PRECISION),
     ],
 )
 @pytest.mark.parametrize("tol", [None, 0.1])
