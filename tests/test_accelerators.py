@@ -1,5 +1,7 @@
 """The defaults of a GPU and of a TPU, run on a CPU beside its own."""
 
+from operator import itemgetter
+
 import jax
 import numpy as np
 import optax
@@ -10,6 +12,7 @@ import jaxkern as jk
 from benchmarks import device
 from benchmarks._counting import sequential_iterations
 from jaxkern._runtime.platforms import traced_for
+from jaxkern._solve import choose
 
 pytestmark = pytest.mark.backends
 K, L = jk.kernels, jk.losses
@@ -66,6 +69,46 @@ def test_cells_and_folds_side_by_side(n, loss, memory):
         memory=memory,
     )
     assert_allclose(found.scores, expected.scores, rtol=1e-4)
+
+
+@pytest.mark.parametrize("loss", [L.Square(), L.Huber(0.3), L.Pinball(0.3)], ids=repr)
+def test_each_lane_pays_only_for_the_form_that_suits_it(loss, monkeypatch):
+    monkeypatch.setattr(choose, "_DIRECT_ROWS", [(100, 100, 100)] * 2)
+    x, y = sample(401)
+    lams = np.array([1e-9, 1.0, 1e-8, 0.3, 1e-9])
+
+    def size(lam, lengthscale):
+        gram = K.Laplace(lengthscale).make_gram(x)
+        found = jk.solve(gram, y, loss, lam, intercept=True, throw=False)
+        return (found.fitted**2).mean(), found
+
+    def grid(lams):
+        of_lams = jax.vmap(jax.value_and_grad(size, 1, has_aux=True), (0, None))
+        return jax.vmap(of_lams, (None, 0))(lams, np.array([1.0, 2.0]))
+
+    (steps, found), (_, expected) = on_both(lambda: sequential_iterations(grid, lams), memory=1e9)
+    ((sizes, solutions), slopes), ((right, _), right_slopes) = found, expected
+    assert solutions.converged.all()
+    assert_allclose(sizes, right, rtol=1e-6)
+    assert_allclose(slopes, right_slopes, rtol=1e-3, atol=1e-8)
+    methods = [jax.tree.map(itemgetter((0, k)), solutions).method for k in range(5)]
+    assert ["Cholesky" in method for method in methods] == [True, False, True, False, True]
+    with traced_for("gpu", 1e9):
+        apart = sum(sequential_iterations(grid, lams[k : k + 1])[0] for k in (0, 1))
+    assert steps < 1.5 * apart
+
+
+def test_room_for_a_factor_does_not_part_the_lanes_that_need_none(monkeypatch):
+    monkeypatch.setattr(choose, "_DIRECT_ROWS", [(100, 100, 100)] * 2)
+    x, y = sample(1501)
+    gram = KERNEL.make_gram(x)
+
+    def steps(lanes):
+        lams = np.full(lanes, 0.1)
+        return sequential_iterations(lambda: jk.path(gram, y, L.Huber(0.3), lams, throw=False))[0]
+
+    with traced_for("gpu", 60 * 8 * len(x) ** 2):
+        assert steps(3) < 1.2 * steps(1)
 
 
 def test_a_larger_search_takes_no_more_sequential_steps():

@@ -17,7 +17,7 @@ from jaxkern._linear.curvature import Curvature
 from jaxkern._linear.span import Span
 from jaxkern._linear.system import Form, System
 from jaxkern._numerics.lapack import cholesky
-from jaxkern._runtime.loops import cond
+from jaxkern._runtime.batching import cond_by_lane
 from jaxkern.grams._operator import Quadratic
 
 T = TypeVar("T")
@@ -41,7 +41,9 @@ def by_form(form: Form, lam: Float[Array, ""], use: Callable[[Form], T]) -> T:
     """`use` of the `form`, or of that half of an `Either` which suits `lam`."""
     if not isinstance(form, Either):
         return use(form)
-    return cond(lam >= form.least_lam, lambda: use(form.iterative), lambda: use(form.direct))
+    return cond_by_lane(
+        lam >= form.least_lam, lambda: use(form.iterative), lambda: use(form.direct)
+    )
 
 
 def mean_remainder(gram: Quadratic, rank: int) -> Float[Array, ""]:

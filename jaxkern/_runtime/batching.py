@@ -5,20 +5,22 @@ CPU. The functions given here take all their arrays as arguments and are not dif
 constants, and attach a rule to the result.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.core import eval_jaxpr
 from jaxtyping import Array
 
 from jaxkern._runtime.compilation import numpy_rules
 from jaxkern._runtime.deferred import deferred
 from jaxkern._runtime.groups import map_in_groups
-from jaxkern._runtime.loops import while_loop
+from jaxkern._runtime.loops import cond, while_loop
 from jaxkern._runtime.meshes import varying_like
-from jaxkern._runtime.platforms import by_platform, present_settings
+from jaxkern._runtime.platforms import by_platform, in_lockstep, present_settings
 from jaxkern._runtime.trees import select
 
 T = TypeVar("T")
@@ -59,14 +61,23 @@ def _all_batched(tree: Any) -> Any:
     return jax.tree.map(lambda _: True, tree)
 
 
+def _stacked(like: Any, size: int) -> Any:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), like)
+
+
+def _or_zeros(found: Any, like: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like) if found is None else found
+
+
 def _in_groups(fn: Callable[[Any], T], of_one_lane: Any, arrays: Any, axes: Any, size: int) -> T:
     """`vmap(fn)`, in groups that fit. A further `vmap` forms groups of its own lanes likewise."""
-    like = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), of_one_lane)
+    like = _stacked(of_one_lane, size)
     settings = present_settings()
 
     def of_lanes(arrays: Any) -> T:
         own, shared = _split(arrays, axes)
-        return map_in_groups(lambda lane: fn(eqx.combine(lane, shared)), own)
+        found = map_in_groups(lambda lane: fn(eqx.combine(lane, shared)), own)
+        return jax.tree.map(_or_zeros, found, like, is_leaf=lambda x: x is None)
 
     itself = jax.custom_batching.custom_vmap(lambda arrays: deferred(of_lanes, like, arrays))
 
@@ -85,13 +96,69 @@ def _split(arrays: Any, axes: Any) -> tuple[Any, Any]:
 
 
 def lane_by_lane(fn: Callable[..., T], *args: Any) -> T:
-    """`fn(*args)`, whose lanes run one after another on a CPU."""
+    """`fn(*args)`, whose lanes run one after another on a CPU.
+
+    In lockstep `fn` may give None for a part that is too large to keep for every lane. It is zero.
+    """
     return _batched_as(fn, _in_turn, args)
 
 
 def _in_turn(itself: Any, arrays: Any, axes: Any, size: int) -> Any:
     own, shared = _split(arrays, axes)
     return jax.lax.map(lambda lane: itself(eqx.combine(lane, shared)), own)
+
+
+def cond_by_lane(condition: Array, yes: Callable[[], T], no: Callable[[], T]) -> T:
+    """`cond`, for branches that are costly or endless on the other's lanes. It has no derivative.
+
+    In lockstep each branch takes only its own lanes, and forms its own groups of them. So one that
+    needs a matrix a lane does not keep the other's lanes from sharing their products.
+    """
+    if not in_lockstep():
+        return cond(condition, yes, no)
+
+    def branch(needed: Array, fn: Callable[[], T]) -> T:
+        program, like = jax.make_jaxpr(fn, return_shape=True)()
+        of_arrays = functools.partial(eval_jaxpr, program.jaxpr)
+        found = _if_needed(of_arrays, jax.tree.leaves(like), needed, program.consts)
+        return jax.tree.structure(like).unflatten(found)
+
+    return select(condition, branch(condition, yes), branch(~condition, no))
+
+
+def _if_needed(fn: Callable[[Any], T], like: Any, needed: Array, arrays: Any) -> T:
+    """`fn(arrays)`, or anything if it is not `needed`."""
+    settings = present_settings()
+
+    def unless_idle(needed: Array, run: Callable[[], T]) -> T:
+        return cond(needed, run, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(run)))
+
+    @jax.custom_batching.custom_vmap
+    def itself(needed: Array, arrays: Any) -> T:
+        return unless_idle(needed, lambda: deferred(fn, like, arrays))
+
+    @itself.def_vmap
+    def _(size: int, batched: Any, needed: Array, arrays: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda b: 0 if b else None, batched[1])
+
+        def of_lanes(given: Any) -> T:
+            needed, (own, shared) = given[0], _split(given[1], axes)
+            ends = jnp.cumsum(needed, dtype=jnp.int32)
+
+            def at(place: Array) -> T:  # The needed lanes come first, and then the last one again.
+                lane = jnp.sum(ends <= jnp.minimum(place, ends[-1] - 1), dtype=jnp.int32)
+                arrays = eqx.combine(jax.tree.map(lambda x: x[lane], own), shared)
+                return unless_idle(place < ends[-1], lambda: fn(arrays))
+
+            found = map_in_groups(at, jnp.arange(size, dtype=jnp.int32))
+            return jax.tree.map(lambda x: x[ends - 1], found)
+
+        with settings():
+            needed = jnp.broadcast_to(needed, size)
+            found = _if_needed(of_lanes, _stacked(like, size), jnp.any(needed), (needed, arrays))
+        return found, _all_batched(found)
+
+    return itself(needed, arrays)
 
 
 def sharing_first(fn: Callable[[Array, Array], Array], shared: Array, rows: Array) -> Array:

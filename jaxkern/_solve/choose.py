@@ -10,8 +10,8 @@ r, the forms cost this many operations.
 | `Eigenbasis`     | About 5n³ |                                 | 4 n² · m           |
 | `Preconditioned` | n · r²    | n · r² a column                 | 2 n² · m           |
 
-The constants are where those costs cross. A CPU's were timed on two cores. An accelerator's come
-from counts of operations and of sequential steps, and no timing stands behind them.
+The constants are where those costs cross. A CPU's were timed on two cores, and an accelerator's
+on an H100.
 """
 
 import dataclasses
@@ -56,19 +56,15 @@ from jaxkern.solvers._working_set import WorkingSet
 
 T = TypeVar("T")
 
+# The next two have three values, for ridge regression, for `Newton` and for `InteriorPoint`: first
+# a CPU's, and then an accelerator's, on which a factorisation takes as long as only 50 products.
 # Rows up to which a factorisation at every step beats a low-rank preconditioner, which also takes
-# twice as long to compile. An interior point needs more iterations of the latter.
-_DIRECT_ROWS_SMOOTH = 640
-_DIRECT_ROWS = 768
-# On 1,000 rows, the condition number at which conjugate gradients take as long as factorising: for
-# ridge regression, for `Newton`, whose early solves are loose, and for `InteriorPoint`. It grows as
-# the square of the rows, since a factorisation takes as long as a number of products that is
-# proportional to them.
-_CONDITION = 1.5, 8, 2
-# On an accelerator each iteration of conjugate gradients waits for the host, and is bound by
-# reading the Gram. A factorisation of this size is 2e11 operations, a few milliseconds of a large
-# GPU's peak rate.
-_ACCELERATOR_DIRECT_ROWS = 8192
+# twice as long to compile.
+_DIRECT_ROWS = (1280, 640, 768), (8192, 2048, 4096)
+# On 1,000 rows, the condition number at which conjugate gradients take as long as factorising. The
+# early solves of `Newton` are loose. It grows as the square of the rows, since a factorisation
+# takes as long as a number of products that is proportional to them.
+_CONDITION = (1.5, 8, 2), (0.1, 2, 0.1)
 # Each column has a factorisation of its own, so several columns soon repay an eigenbasis.
 _DIRECT_ROWS_SEVERAL = 512
 _FEW_COLUMNS = 4
@@ -197,9 +193,7 @@ def _default(problem: Problem, solves: int) -> Plan:
         # A working set moves two rows at a time, and an accelerator pays for every such step. But
         # on a Gram that is not stored, an interior point's hundreds of products cost still more.
         if on_accelerator() and inputs.is_in_memory:
-            # A grid's cells share the products of conjugate gradients, but not a factorisation.
-            shares = solves > 1 and features is None and n > _DIRECT_ROWS
-            return Plan(InteriorPoint(rank=_rank(problem))) if shares else second_order
+            return second_order
         if inputs.is_in_memory and 512 < n <= 2048 and solves >= n / 40:  # It repays an eigenbasis.
             return splitting
         # With few features an interior point's steps are cheap and exact.
@@ -334,8 +328,6 @@ def _may_factorise(problem: Problem) -> bool:
     gram = problem.quadratic
     if not (gram.inputs.is_in_memory and problem.elementwise and gram.outputs is None):
         return False
-    if on_accelerator() and gram.inputs.size > _ACCELERATOR_DIRECT_ROWS:
-        return False  # Room for a factor each would keep lanes from sharing their products.
     size = (2 + _factors(problem)) * gram.inputs.size**2 * problem.lam.dtype.itemsize
     return 2 * size <= capacity() and device_count(gram.inputs.stored()) == 1
 
@@ -357,16 +349,18 @@ def _either(problem: Problem, solves: int) -> Form:
     return Either(made, _direct(problem), least_lam)
 
 
+def _of_solver(table: tuple[tuple[T, T, T], ...], problem: Problem) -> T:
+    ridge, smooth, kinks = table[on_accelerator()]
+    return ridge if problem.loss.is_square else smooth if problem.smooth else kinks
+
+
 @compiled
 def _least_lam(problem: Problem) -> Float[Array, ""]:
     """At which `Preconditioned` takes as long as `Direct`: see `_linear/either.py`."""
-    ridge, smooth, kinks = _CONDITION
-    allowed = ridge if problem.loss.is_square else smooth if problem.smooth else kinks
-    allowed *= _factors(problem) * (len(problem.target) / 1000) ** 2
-    return (
-        _condition(dataclasses.replace(problem, lam=jnp.ones_like(problem.lam)), _rank(problem))
-        / allowed
-    )
+    allowed = _of_solver(_CONDITION, problem) * _factors(problem)
+    allowed *= (len(problem.target) / 1000) ** 2
+    at_one = dataclasses.replace(problem, lam=jnp.ones_like(problem.lam))
+    return _condition(at_one, _rank(problem)) / allowed
 
 
 @compiled
@@ -388,12 +382,11 @@ def _suits_direct(problem: Problem, solves: int) -> bool:
     if problem.loss.is_square and has_one_curvature(problem):
         if solves > _SOLVES_PER_EIGENBASIS and _repays_eigenbasis(problem):
             return False
-        return n <= (1280 if m == 1 else 2048 if m <= _FEW_COLUMNS else EIGENBASIS_ROWS)
+        several = 0 if m == 1 else 2048 if m <= _FEW_COLUMNS else EIGENBASIS_ROWS
+        return n <= max(_of_solver(_DIRECT_ROWS, problem), several)
     if m > 1:
         return n <= _DIRECT_ROWS_SEVERAL and not (problem.smooth and _repays_eigenbasis(problem))
-    if problem.smooth:
-        return n <= _DIRECT_ROWS_SMOOTH
-    return n <= (_ACCELERATOR_DIRECT_ROWS if on_accelerator() else _DIRECT_ROWS)
+    return n <= _of_solver(_DIRECT_ROWS, problem)
 
 
 def _direct(problem: Problem) -> Form:
@@ -501,7 +494,7 @@ def with_system(problem: Problem, curvature: Curvature, use: Callable[[System], 
         return by_form(form, problem.lam, lambda form: use(make_system(problem, form, curvature)))
 
     is_plain = m == 1 and gram.outputs is None and gram.inputs.as_low_rank() is None
-    if problem.smooth or not is_plain or n <= _DIRECT_ROWS:
+    if problem.smooth or not is_plain or n <= _of_solver(_DIRECT_ROWS, problem):
         return by(_dual_form(problem))
     # Few rows are on a kink. Factorising so many costs about twenty products with the whole Gram.
     size = min(max(n // 6, 384), 4096)

@@ -25,6 +25,7 @@ from jaxkern._runtime.batching import lane_by_lane
 from jaxkern._runtime.compilation import compiled
 from jaxkern._runtime.deferred import deferred
 from jaxkern._runtime.loops import cond, largest_in_batch, zeros_as
+from jaxkern._runtime.platforms import in_lockstep
 from jaxkern._runtime.trees import is_traced, select
 from jaxkern._solve.choose import Plan, prepare, runs_in_lockstep
 from jaxkern._solve.slices import run_in_slices, wants_slices
@@ -107,8 +108,8 @@ def _is_of_use(transformed: TransformedProblem, start: Iterate) -> Bool[Array, "
     )
 
 
-def _answer(found: Run, method: Array, problem: Problem, plan: Plan, invalid: Array) -> Answer:
-    has_system = jnp.array(True)  # A constant, which XLA can fold.
+def _answer(answer: Answer, problem: Problem, plan: Plan, invalid: Array) -> Answer:
+    found, method, has_system = answer
     if found.system is not None:
         system, has_system = unless_too_many(
             (found.system, has_system), eqx.filter(problem.operator, eqx.is_array)
@@ -129,13 +130,11 @@ def _run_whole(task: Task, plan: Plan, wanted: Bool[Array, ""]) -> Answer:
     given = driver, start, task.history, task.negative_share
     is_in_lockstep = runs_in_lockstep(problem, plan.form)
     found = _run_lane(*given) if is_in_lockstep else lane_by_lane(_run_lane, *given)
-    return _answer(*found, problem, plan, invalid)
+    return _answer(found, problem, plan, invalid)
 
 
-def _run_lane(
-    driver: Driver, start: Iterate | None, history: int, share: float
-) -> tuple[Run, Int[Array, ""]]:
-    def by(prepared: Any) -> tuple[Run, Array]:
+def _run_lane(driver: Driver, start: Iterate | None, history: int, share: float) -> Answer:
+    def by(prepared: Any) -> Answer:
         chosen = driver._replace(prepared=prepared)
         return _tested(chosen, run(chosen, start, history), share)
 
@@ -144,23 +143,24 @@ def _run_lane(
         return by(either)
     direct = jax.jit(lambda: by(either.direct))  # Traced once.
 
-    def of_half(form: Form) -> tuple[Run, Array]:
-        if form is either.direct:
-            return direct()
-        found, method = by(form)
-        return found._replace(system=zeros_as(direct)[0].system), method
+    def of_half(form: Form) -> Answer:
+        found, method, has_system = direct() if form is either.direct else by(form)
+        if in_lockstep():  # Room for a factor each would keep lanes from sharing their products.
+            return Answer(found._replace(system=None), method, ~has_system)
+        system = found.system if form is either.direct else zeros_as(direct).run.system
+        return Answer(found._replace(system=system), method, has_system)
 
     return by_form(either, driver.problem.lam, of_half)
 
 
-def _tested(driver: Driver, found: Run, share: float) -> tuple[Run, Int[Array, ""]]:
-    """`found`, failed if its last factor shows that a given Gram is indefinite; and its method."""
+def _tested(driver: Driver, found: Run, share: float) -> Answer:
+    """`found`, failed if its last factor shows that a given Gram is indefinite."""
     gram = driver.problem.operator
     if found.system is not None and isinstance(gram, Quadratic) and type(gram.inputs) is Dense:
         is_definite = found.system.shows_definite(share * gram.sizes()[0])
         found = found._replace(cause=first_failure((is_definite, Cause.INDEFINITE), found.cause))
     form = driver.prepared if isinstance(driver.prepared, Form) else None
-    return found, jnp.int32(method_number(driver.solver, form))
+    return Answer(found, jnp.int32(method_number(driver.solver, form)), jnp.array(True))
 
 
 def _run_in_slices(task: Task, plan: Plan, wanted: Any, progress: bool) -> Answer:
@@ -168,7 +168,7 @@ def _run_in_slices(task: Task, plan: Plan, wanted: Any, progress: bool) -> Answe
     accuracy, start, invalid = _compiled_setup(task, plan, wanted)
     driver = Driver(plan.solver, problem, plan.prepared, accuracy)
     found = run_in_slices(driver, start, task.history, progress)
-    return _answer(*_tested(driver, found, task.negative_share), problem, plan, invalid)
+    return _answer(_tested(driver, found, task.negative_share), problem, plan, invalid)
 
 
 _compiled_setup = compiled(_setup)

@@ -38,9 +38,9 @@ def test_lanes_that_hold_only_vectors_go_together():
     assert "scan" not in str(program)
 
 
-def grid(n, loss):
+def grid(n, loss, **options):
     def objective(gram, y, lam):
-        return jk.solve(gram, y, loss, lam, intercept=True, throw=False).objective
+        return jk.solve(gram, y, loss, lam, intercept=True, throw=False, **options).objective
 
     shapes = (jax.ShapeDtypeStruct(shape, float) for shape in [(n, n), (n,), (30,)])
     return jax.vmap(objective, (None, None, 0)), *shapes
@@ -48,8 +48,11 @@ def grid(n, loss):
 
 @pytest.mark.backends
 def test_lanes_share_one_gram_in_lockstep():
+    loss, few_grams = jk.losses.Huber(0.5), 10 * 8 * 16_000**2
     with traced_for("gpu", 1e15):
-        assert temporaries(*grid(16_000, jk.losses.Huber(0.5))) < 10 * 8 * 16_000**2
+        assert temporaries(*grid(16_000, loss, solver=jk.solvers.Newton(rank=1000))) < few_grams
+    with traced_for("gpu", 80e9):
+        assert temporaries(*grid(16_000, loss)) < few_grams
 
 
 @pytest.mark.backends
