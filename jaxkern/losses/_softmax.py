@@ -7,7 +7,7 @@ near one. So that probability is never formed: it is one less the sum of the oth
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkern._numerics.arrays import Scalar, exp, tiny
+from jaxkern._numerics.arrays import Scalar, eps, exp, tiny
 from jaxkern._numerics.roots import newton_root
 from jaxkern._runtime.trees import stop_gradient
 from jaxkern.convex import ConvexFunction
@@ -75,6 +75,9 @@ class _Conjugate(ConvexFunction):
             return jnp.where(top, 0, entropy_root(level, step))
 
         unit = stop_gradient(jnp.maximum(jnp.sum(others(jnp.zeros_like(x[0]))), tiny(x) ** 0.5))
+        # The function bends within a `step` of where a probability vanishes. The root must be found
+        # on that scale, as far as rounding allows, or such a probability may come out negative.
+        unit = jnp.minimum(unit, jnp.maximum(stop_gradient(step), 1000 * eps(x) ** 0.5))
         share = newton_root(lambda u: u - jnp.sum(others(u * unit)) / unit, jnp.zeros_like(unit))
         p = others(share * unit)
         # A short step hardly moves the larger probabilities, so write them as x plus their move.
