@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkern._numerics.arrays import Columns
+from jaxkern._numerics.arrays import Columns, eps
 from jaxkern._numerics.products import half_product, mirrored, mm
 from jaxkern._runtime.attach import attach
 from jaxkern._runtime.batching import lane_by_lane, sharing_first
@@ -119,6 +119,10 @@ def _definite_inverse(matrix: Square) -> tuple[Square, Float[Array, ""]]:
 
 
 def _eigh(matrix: Square) -> tuple[Square, Float[Array, " n"]]:
+    if on_accelerator():
+        # A GPU's reflections lose their digits on entries whose squares underflow, as those of a
+        # narrow kernel do: the values were then 1% off. This is far below rounding, and avoids it.
+        matrix += eps(matrix) ** 2 * jnp.max(jnp.abs(matrix))
     return jax.lax.linalg.eigh(matrix.T, symmetrize_input=False)
 
 
