@@ -15,7 +15,6 @@ on an H100.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -24,7 +23,7 @@ from jaxtyping import Array, Float
 
 from jaxkern._linear.curvature import Curvature, couples_columns
 from jaxkern._linear.direct import Direct
-from jaxkern._linear.eigenbasis import eigenbasis, has_eigenbasis
+from jaxkern._linear.eigenbasis import Eigenbasis, eigenbasis, has_eigenbasis
 from jaxkern._linear.either import Either, by_form, mean_remainder
 from jaxkern._linear.preconditioned import Preconditioned
 from jaxkern._linear.single import single_gram
@@ -65,6 +64,10 @@ _DIRECT_ROWS = (1280, 640, 768), (8192, 2048, 4096)
 # early solves of `Newton` are loose. It grows as the square of the rows, since a factorisation
 # takes as long as a number of products that is proportional to them.
 _CONDITION = (1.5, 8, 2), (0.1, 2, 0.1)
+# For two classes on 1,000 rows, the `lam` over the Gram's diagonal at which one joint factorisation
+# a step takes as long as conjugate gradients. Below the next they may stall, so it bounds that.
+_CLASSES_LAM = 5e-6, 1e-1
+_LEAST_CLASSES_LAM = 1e-9
 # Each column has a factorisation of its own, so several columns soon repay an eigenbasis.
 _DIRECT_ROWS_SEVERAL = 512
 _FEW_COLUMNS = 4
@@ -253,10 +256,8 @@ def _lam_at_bound(problem: Problem) -> Float[Array, ""]:
 
 
 def _suits_active_set(problem: Problem) -> bool:
-    is_of_classes = problem.ridge and problem.piecewise_linear and not problem.elementwise
-    return (
-        is_of_classes and problem.target.size <= _ACTIVE_SET_ENTRIES and _suits_direct(problem, 1)
-    )
+    is_joint = problem.ridge and problem.piecewise_linear and not problem.elementwise
+    return is_joint and problem.target.size <= _ACTIVE_SET_ENTRIES and _suits_direct(problem, 1)
 
 
 def _objection(solver: Solver, problem: Problem) -> str | None:
@@ -316,19 +317,33 @@ def _dual_form(
     is_free = rank is None or problem.quadratic.inputs.as_low_rank() is not None
     if is_free and _suits_direct(problem, solves):
         return _direct(problem)
+    has_choice = is_free and by_value and _may_factorise(problem)
     if is_free and problem.smooth and _repays_eigenbasis(problem):
-        return eigenbasis(problem.quadratic, problem._unpenalised, problem.target.dtype)
-    if is_free and by_value and _may_factorise(problem):
-        return _either(problem, solves)
+        basis = eigenbasis(problem.quadratic, problem._unpenalised, problem.target.dtype)
+        if not (has_choice and _is_of_classes(problem)):
+            return basis
+        return _either(problem, solves, lambda: basis, _least_lam_of_classes(problem, basis))
+    if has_choice:
+        least_lam = (_least_lam_of_classes if _is_of_classes(problem) else _least_lam)(problem)
+        return _either(problem, solves, lambda: _preconditioned(problem, None), least_lam)
     return _preconditioned(problem, _rank_by_value(problem) if rank is None else rank)
+
+
+def _is_of_classes(problem: Problem) -> bool:
+    """Whether it is smooth and only the differences within a row count, as under `Softmax`."""
+    is_plain = problem.quadratic.outputs is None and not problem.elementwise
+    return is_plain and problem.smooth and problem.loss.shift_invariant
 
 
 def _may_factorise(problem: Problem) -> bool:
     """Whether the Gram, its factors and their scaled inputs fit in half of one device."""
     gram = problem.quadratic
-    if not (gram.inputs.is_in_memory and problem.elementwise and gram.outputs is None):
+    n, m = problem.target.shape
+    is_by_column = problem.elementwise and gram.outputs is None
+    if not (gram.inputs.is_in_memory and (is_by_column or _is_of_classes(problem))):
         return False
-    size = (2 + _factors(problem)) * gram.inputs.size**2 * problem.lam.dtype.itemsize
+    matrices = 2 + _factors(problem) if is_by_column else 3 * (m - 1) ** 2
+    size = matrices * n**2 * problem.lam.dtype.itemsize
     return 2 * size <= capacity() and device_count(gram.inputs.stored()) == 1
 
 
@@ -336,10 +351,8 @@ def _factors(problem: Problem) -> int:
     return 1 if has_one_curvature(problem) else problem.target.shape[1]
 
 
-def _either(problem: Problem, solves: int) -> Form:
+def _either(problem: Problem, solves: int, iterative: Callable[[], Form], least_lam: Array) -> Form:
     """Outside `jit` a single solve makes its choice now, and compiles only that form."""
-    least_lam = _least_lam(problem)
-    iterative = functools.partial(_preconditioned, problem, None)
     if solves > 1:
         return Either(iterative(), _direct(problem), least_lam)
     if not is_traced((problem.lam, least_lam)):
@@ -364,6 +377,19 @@ def _least_lam(problem: Problem) -> Float[Array, ""]:
 
 
 @compiled
+def _least_lam_of_classes(problem: Problem, basis: Eigenbasis | None = None) -> Float[Array, ""]:
+    """The same for classes, whose curvatures spread as the probabilities near zero and one.
+
+    The iterations then grow as 1 / √lam, until `lam` is below most of the eigenvalues over n. From
+    there on the fit interpolates, and a smaller `lam` changes little.
+    """
+    n, m = problem.target.shape
+    crossing = _CLASSES_LAM[on_accelerator()] * (1000 / n) ** 1.5 / (m - 1) ** 5
+    least_lam = max(crossing, _LEAST_CLASSES_LAM) * jnp.mean(problem.quadratic.diagonal())
+    return least_lam - (0 if basis is None else basis.values[n // 10, 0] / n)
+
+
+@compiled
 def _condition(problem: Problem, rank: int) -> Float[Array, ""]:
     """That which a preconditioner of this `rank` would leave, less one."""
     curvature = problem.smoothness if problem.smooth else None
@@ -376,6 +402,8 @@ def _suits_direct(problem: Problem, solves: int) -> bool:
     n, m = problem.target.shape
     if gram.inputs.as_low_rank() is not None or not can_be_stored(gram.inputs):
         return False
+    if _is_of_classes(problem):
+        return n * (m - 1) <= _of_solver(_DIRECT_ROWS, problem)
     if not problem.elementwise or gram.outputs is not None:
         # The curvature of a smooth loss suits `Eigenbasis`, which is faster.
         return not problem.smooth and n * m <= _JOINT_CORE

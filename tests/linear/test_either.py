@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import softmax
 
 import jaxkern as jk
 from jaxkern._linear.either import mean_remainder
@@ -26,6 +27,7 @@ def closed_form(lam):
 
 
 @pytest.mark.parametrize("lam", FORMS)
+@pytest.mark.usefixtures("cpu")
 def test_lam_chooses_the_form(lam):
     found = jk.solve(GRAM, Y, SQUARE, lam)
     assert found.method.endswith(FORMS[lam])
@@ -33,6 +35,7 @@ def test_lam_chooses_the_form(lam):
 
 
 @pytest.mark.sweeps
+@pytest.mark.usefixtures("cpu")
 def test_each_lane_of_one_program_takes_its_own_form():
     def first(t, gram):
         found = jk.solve(gram, Y, SQUARE, jax.numpy.exp(t))
@@ -68,3 +71,16 @@ def test_products_in_single_precision_leave_no_trace(monkeypatch, origin):
     exact = gaussian(x - origin, x - origin)
     expected = exact @ np.linalg.solve(exact + N * 1e-4 * np.eye(N), Y)
     assert_allclose(jk.solve(gram, Y, SQUARE, 1e-4).fitted, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(("n", "classes", "seed"), [(150, 10, 0), (200, 6, 1)])
+def test_overlapping_classes_at_a_tiny_lam_are_factorised_and_certified(n, classes, seed):
+    """Some probabilities then lie within the certificate's step of zero."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, 2))
+    noisy = x[:, 0] + rng.normal(size=n)
+    y = np.eye(classes)[np.digitize(noisy, np.quantile(noisy, np.arange(1, classes) / classes))]
+    gram = jk.kernels.Gaussian(2.0).make_gram(x)
+    found = jk.solve(gram, y, jk.losses.Softmax(), 1e-10, intercept=True)
+    assert found.method.endswith(FORMS[1e-9]) and found.gap < 1e-11
+    assert_allclose(n * 1e-10 * found.coef, y - softmax(found.fitted, 1), atol=1e-5)
