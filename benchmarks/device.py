@@ -2,12 +2,14 @@
 
 Each job's values and gradient, in each `precision`, are compared with the CPU's in float64. The
 times are of the value and gradient together. With no accelerator, the CPU runs a GPU's programs.
+`--lams` times a fit and its predictions at several sizes and values of `lam` instead.
 """
 
 import argparse
 import contextlib
 import sys
 import time
+from functools import partial
 
 import jax
 import numpy as np
@@ -19,6 +21,13 @@ from jaxkern._runtime.platforms import traced_for
 MAIN = "Ridge, 30", "Huber", "SVR, C = 100", "`leave_one_out`", "Softmax"
 # The largest errors of the values and of the gradient, relative to their sizes.
 LIMITS = {"float32": (1e-2, 1e-1), "float64": (1e-4, 1e-3)}
+LAMS = 1e-2, 1e-4, 1e-6, 1e-8, 1e-10
+SIZES = {
+    "Ridge": (4000, 16_000, 32_000),
+    "Huber": (4000, 16_000),
+    "SVR": (4000, 16_000),
+    "Softmax": (2000,),
+}
 COLUMNS = [
     *("Job", "Rows", "Precision", "Error of values", "Error of gradient", "First call, s"),
     *("Later, ms", "Plain JAX, ms", "CPU, ms", "Check"),
@@ -56,16 +65,40 @@ def rows_of_table(job, rows, device):
         yield [job.name, f"{rows:,}", dtype, *errors, f"{ours.first:.1f}", *times, check]
 
 
+def rows_by_lam(job, rows):
+    x, y = jax.device_put(synthetic(rows))
+    for name, run in [(job.name, job.run), *[("Plain JAX", job.plain)] * (job.name == "Ridge")]:
+        program = jax.jit(run)
+        found = [timed(partial(program, x, y, lam), repeats=3, budget=1.0) for lam in LAMS]
+        times = [f"{1e3 * t.best:,.1f}" if t.result[1] else "refused" for t in found]
+        yield [name.removesuffix(", C = 100"), f"{rows:,}", f"{found[0].first:.0f}", *times]
+
+
+def print_by_lam(most):
+    header("Job", "Rows", "First call, s", *(f"{lam:.0e}, ms" for lam in LAMS))
+    for name, sizes in SIZES.items():
+        for rows in dict.fromkeys(min(size, most or size) for size in sizes):
+            for cells in rows_by_lam(named([name])[0], rows):
+                print("|", " | ".join(cells), "|", flush=True)
+
+
+def header(*columns):
+    print("|", " | ".join(columns), "|\n" + "|---" * len(columns) + "|")
+
+
 def main(arguments=None):
     options = argparse.ArgumentParser(description=__doc__)
     options.add_argument("jobs", nargs="*", help="the first words of their names")
     options.add_argument("--rows", type=int, help="at most; 4,000, or 1,000 with no accelerator")
     options.add_argument("--minutes", type=float, default=7, help="after which no job starts")
+    options.add_argument("--lams", action="store_true", help="the table over `lam`; it needs 40 GB")
     args = options.parse_args(arguments)
     device = jax.devices()[0]
     most = args.rows or (1000 if device.platform == "cpu" else 4000)
     print(f"{device.device_kind}, JAX {jax.__version__}\n")
-    print("|", " | ".join(COLUMNS), "|\n" + "|---" * len(COLUMNS) + "|")
+    if args.lams:
+        return print_by_lam(args.rows)
+    header(*COLUMNS)
     deadline = time.perf_counter() + 60 * args.minutes
     checks = []
     for job in named(args.jobs) if args.jobs else [named([])[0], *named(MAIN)]:

@@ -46,6 +46,13 @@ def float32():
         yield
 
 
+@pytest.fixture
+def cpu():
+    """For a test of what a CPU chooses or compiles, on a machine that has an accelerator."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield
+
+
 @pytest.fixture(scope="session")
 def data():
     folder = Path(__file__).parents[2] / "shared" / "data"

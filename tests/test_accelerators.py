@@ -174,6 +174,14 @@ def test_a_tpu_diagonalises_no_large_gram(loss, columns, monkeypatch):
         assert_allclose(validate(), expected, rtol=1e-5)
 
 
+def test_the_report_over_lam(capsys, monkeypatch):
+    monkeypatch.setattr(device, "SIZES", {"Ridge": (40, 4000)})
+    device.main(["--lams", "--rows", "50"])
+    printed = capsys.readouterr().out
+    assert printed.count("| Ridge |") == printed.count("| Plain JAX |") == 2
+    assert "refused" not in printed
+
+
 def test_the_report_for_a_device(capsys, monkeypatch):
     assert device.main(["`leave", "--rows", "50"]) == 0
     assert capsys.readouterr().out.count("| ok |") == 2

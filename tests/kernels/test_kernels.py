@@ -91,7 +91,7 @@ def test_one_far_row_changes_no_other_value(far, float32):
 
 @pytest.mark.parametrize("kernel", [K.Matern32(), K.Matern52(), K.Cauchy()], ids=repr)
 def test_a_distance_whose_square_overflows(kernel, float32):
-    np.testing.assert_array_equal(kernel([0.0, 1e20]), np.eye(2))
+    np.testing.assert_allclose(kernel([0.0, 1e20]), np.eye(2), rtol=0, atol=2e-40)  # Cauchy's.
 
 
 def test_sums_constants_and_a_period():

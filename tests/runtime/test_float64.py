@@ -125,6 +125,7 @@ def test_a_scan_keeps_no_copies_of_a_constant_operand():
     assert "11x7xf32" in text and "11x7x7" not in text
 
 
+@pytest.mark.usefixtures("cpu")
 def test_symbolic_shapes_and_effects(capsys):
     def mean(x):
         def wide():

@@ -1,6 +1,7 @@
 from types import SimpleNamespace
 
 import jax
+import pytest
 
 from jaxkern._runtime import platforms
 from jaxkern._runtime.deferred import deferred
@@ -17,6 +18,7 @@ def test_the_default_device_sets_the_platform_and_the_memory(monkeypatch):
             assert platforms.platform() == "cpu" and capacity() > 1e6
 
 
+@pytest.mark.usefixtures("cpu")
 def test_another_platform_is_traced_anew():
     fn = jax.jit(lambda x: x + platforms.on_accelerator())
     with platforms.traced_for("gpu"):

@@ -73,6 +73,7 @@ def test_metric_median_and_fold_count():
     np.testing.assert_allclose(result.score, np.median(result.scores, 1))
 
 
+@pytest.mark.usefixtures("cpu")
 def test_failed_cells_never_win_and_progress_shows(capsys):
     def run(lams, steps):
         return jk.cross_validate(

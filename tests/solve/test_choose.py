@@ -21,6 +21,7 @@ X, GRAM, Y = problem()
         (jk.grams.Features(X), L.Absolute(), S.InteriorPoint, type(None)),
     ],
 )
+@pytest.mark.usefixtures("cpu")
 def test_default_plans(gram, loss, first, second):
     plan = make_plan(problem_of(gram, Y, loss), None)
     assert type(plan.solver) is first and type(plan.fallback and plan.fallback.solver) is second

@@ -34,6 +34,7 @@ def test_a_grid_in_two_dimensions_with_a_linear_kernel_and_a_rank():
     np.testing.assert_allclose(model(X, theta[::-1]), model.solution.fitted[:, ::-1], atol=1e-10)
 
 
+@pytest.mark.usefixtures("cpu")
 def test_prediction_holds_no_large_buffer():
     x, _, y = problem(200, d=30)
     model = jk.fit(K.Laplace(5.0), x, y, L.Square(), 0.01)

@@ -65,6 +65,7 @@ def test_a_gradient_in_lam_forms_no_cotangent_of_the_gram():
     assert outer_products(1) == 0 and outer_products(0) > 0
 
 
+@pytest.mark.usefixtures("cpu")
 def test_a_gradient_factorises_no_more_than_the_value():
     _, gram, y = problem(41, 2)
 
