@@ -25,7 +25,7 @@ from jaxkern._runtime.trees import is_traced, stop_gradient
 # The noise that is allowed, as a share of the spread. On the random problems of `benchmarks.sweep`
 # the worst error at new points is up to ten times the noise, so this refuses an error of 1%.
 _LIMIT = 1e-3
-_LIMIT_OF_ROUNDED = 4e-4
+_LIMIT_OF_ROUNDED = 2e-4
 # In float32 arithmetic the solver and the derivative add errors of their own.
 _LIMIT_IN_FLOAT32 = 4e-5
 # In roundings of the targets' mean. It keeps the allowed noise above that of the targets

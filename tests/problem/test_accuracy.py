@@ -147,7 +147,7 @@ def verdict(gap=0.0, cause=0, tol=None, same=True, gap_error=0.0, noise=0.0, dty
     ("dtypes", "limit", "cause"),
     [
         ((F64, F64), 1e-3, Cause.IMPRECISE),
-        ((F64, F32), 4e-4, Cause.FLOAT32_GRAM),
+        ((F64, F32), 2e-4, Cause.FLOAT32_GRAM),
         ((F32, F32), 4e-5, Cause.FLOAT32_PRECISION),
     ],
 )
