@@ -1,7 +1,7 @@
 """Leave-one-out: exact for the square loss, and by one Newton step for any other."""
 
 import dataclasses
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,12 @@ from jaxkern._numerics.arrays import positive_or_one
 from jaxkern._results.status import Cause, first_failure, raise_if_failed
 from jaxkern._runtime.attach import attach, tangent_of
 from jaxkern._runtime.compilation import compiled, staged
+from jaxkern._runtime.deferred import deferred
 from jaxkern._runtime.groups import map_lanes
+from jaxkern._runtime.loops import cond
 from jaxkern._runtime.precision import Precision
 from jaxkern._runtime.trees import is_traced, replace_unless, stop_gradient, stop_gradient_if_failed
-from jaxkern._selection import ridge
+from jaxkern._selection import ridge, spot_check
 from jaxkern._selection.cross_validation import (
     CrossValidation,
     input_causes,
@@ -28,6 +30,7 @@ from jaxkern._selection.folds import Folds, without
 from jaxkern._selection.grid import all_cells, cell, grid_plan, grid_shape, walk
 from jaxkern._selection.one_step import dense_matrix, held_out_predictions
 from jaxkern._selection.scores import Metric, check_scoring, score
+from jaxkern._solve.pipeline import solve_inputs
 from jaxkern._solve.solution import Solution
 from jaxkern._solve.transform import build_problem
 from jaxkern._solve.validate import Inputs, as_inputs, read_gram, with_gram
@@ -89,8 +92,17 @@ def _differentiable_exact(inputs: Inputs) -> tuple[Array, Array]:
     return replace_unless(invalid == 0, predictions, jnp.nan), first_failure(invalid, causes)
 
 
+class _Steps(NamedTuple):
+    """For each cell."""
+
+    predictions: Array
+    causes: Array
+    fitted: Array | None = None  # None if the predictions are exact.
+    is_long: Array | None = None
+
+
 @compiled
-def _from_one_fit(inputs: Inputs) -> tuple[Array, Array]:
+def _from_one_fit(inputs: Inputs) -> _Steps:
     n = len(inputs.y)
     if not inputs.operator.is_quadratic:
         raise ValueError("`leave_one_out` needs the ridge penalty. Use `cross_validate`.")
@@ -98,23 +110,50 @@ def _from_one_fit(inputs: Inputs) -> tuple[Array, Array]:
         raise ValueError("`leave_one_out` needs at least two rows.")
     is_plain = inputs.covariates is None and (inputs.mask is None or inputs.y.size == n)
     if inputs.loss.is_square and is_plain:
-        return _differentiable_exact(inputs)
+        return _Steps(*_differentiable_exact(inputs))
     # A fit without a row divides by less total weight, which amounts to a smaller `lam`.
     weights = inputs.live_weights
     shrink = 1 - jnp.sum(weights**2) / jnp.sum(weights) ** 2
     scaled = dataclasses.replace(inputs, lam=inputs.lam * positive_or_one(shrink))
 
-    def keep(solution: Solution, at: Inputs) -> tuple[Array, Array]:
-        predictions, cause = held_out_predictions(build_problem(at).problem, solution)
-        return predictions, jnp.full(n, cause)
+    def keep(solution: Solution, at: Inputs) -> _Steps:
+        problem = build_problem(at).problem
+        found = _Steps(held_out_predictions(problem, solution), jnp.full(n, solution._cause))
+        if inputs.loss.is_square:
+            return found
+        given = stop_gradient((problem, solution.fitted, found.predictions))
+        is_long = solution.converged & spot_check.is_long(*given)
+        return found._replace(fitted=given[1], is_long=is_long)
 
     return walk(scaled, grid_plan(scaled, None), keep)
+
+
+@compiled
+def _with_spot_checks(inputs: Inputs, steps: _Steps) -> Array:
+    """The causes, with those of the cells whose steps are far from refits."""
+    shape = grid_shape(inputs)
+    plan = grid_plan(inputs, None, spot_check.ROWS)
+
+    def is_far(index: Array) -> Array:
+        at = cell(inputs, index)
+        held_out, _, fitted, is_long = jax.tree.map(lambda x: x[tuple(index)], steps)
+
+        def refit(rows: Array) -> Array:
+            return map_lanes(lambda i: solve_inputs(without(at, i), plan, None).fitted[i], rows)
+
+        given = build_problem(at).problem, fitted, held_out, refit
+        return cond(is_long, lambda: ~spot_check.is_near(*given), lambda: jnp.array(False))
+
+    are_far = jax.lax.map(is_far, all_cells(shape)).reshape(*shape, 1)
+    return first_failure(steps.causes, (~are_far, Cause.FAR_STEP))
 
 
 @staged
 def row_scores(inputs: Inputs, metric: Metric | None) -> tuple[Array, Array, Array]:
     """The score, the cause and the prediction of each cell and row."""
-    predictions, causes = _from_one_fit(inputs)
+    predictions, causes, _, is_long = steps = _from_one_fit(inputs)
+    if is_long is not None and (is_traced(is_long) or is_long.any()):
+        causes = deferred(_with_spot_checks, causes, inputs, steps)
     if not is_traced(causes) and len(inputs.y) <= _REFITTED_ROWS:
         for index in map(tuple, np.argwhere(np.asarray(causes)[..., 0] == Cause.FAR_STEP)):
             refitted, cause = _by_solves(cell(inputs, index))
@@ -164,8 +203,9 @@ def leave_one_out(
     Gram couples the columns. For that step, kinks are spread over a bandwidth that follows the
     residuals, so the score is continuous and has a gradient.
 
-    At a tiny `lam` that step may be far from a refit. Such a cell is refitted for each row, on up
-    to 300 rows and outside `jit` and `vmap`. Otherwise it fails.
+    At a tiny `lam` that step may be far from a refit, which a few refits then test. A cell that
+    is far is refitted for each row, on up to 300 rows and outside `jit` and `vmap`. Otherwise it
+    fails.
 
     Examples:
         >>> x = jnp.linspace(0, 1, 20)

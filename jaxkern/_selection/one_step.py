@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
 from jaxkern._linear.border import Border, Response
 from jaxkern._linear.curvature import (
@@ -31,11 +31,9 @@ from jaxkern._linear.span import Span, pseudo_inverses
 from jaxkern._numerics.arrays import Columns, eps, positive_or_one, ratio
 from jaxkern._numerics.lapack import inverse
 from jaxkern._numerics.products import einsum, mm
-from jaxkern._numerics.reductions import totals
 from jaxkern._problem.expected import expected_hessian
 from jaxkern._problem.hessian import curvature_of
 from jaxkern._problem.problem import Problem
-from jaxkern._results.status import Cause, first_failure
 from jaxkern._runtime.loops import largest_in_batch
 from jaxkern._runtime.memory import require_room
 from jaxkern._runtime.trees import stop_gradient
@@ -48,11 +46,6 @@ from jaxkern.grams._operator import Quadratic
 _MANY_ROWS = 300
 _SHARES = 0.3, 0.55
 _ALONE = 1e3  # Roundings within which a leverage counts as one.
-# At a tiny `lam` a step may move so far that rows which pull with no curvature reach another piece
-# and stop it. If they have this share of the pull, steps beyond that share of the fit's own size
-# have overstated the held-out loss by a half or more.
-_FLAT_PULL = 0.1
-_FAR = 0.7
 
 
 def dense_matrix(gram: Quadratic, dtype: Any) -> Array:
@@ -157,24 +150,8 @@ def _without_own_level(
     return jnp.where(is_alone, others - part, change)
 
 
-def _is_near(
-    problem: Problem, curvature: Curvature, residual: Columns, coef: Columns, change: Columns
-) -> Bool[Array, ""]:
-    mass = problem.mass
-    fitted = problem.target - residual
-    spread = jnp.abs(fitted - ratio(jnp.sum(mass * fitted, 0), jnp.sum(mass, 0)))
-    pull = jnp.abs(coef)
-    is_flat = jnp.abs(curvature(coef)) * problem.quadratic.diagonal() < pull
-    size, move, flat, whole = totals(
-        mass * (spread + jnp.abs(residual)), mass * jnp.abs(change), is_flat * pull, pull
-    )
-    return (move <= _FAR * size) | (flat <= _FLAT_PULL * whole)
-
-
-def held_out_predictions(
-    problem: Problem, solution: Solution, scales: Array | int = 1
-) -> tuple[Array, Int[Array, ""]]:
-    """With the cause. Each column's `lam` is `scales` times that of `problem`."""
+def held_out_predictions(problem: Problem, solution: Solution, scales: Array | int = 1) -> Array:
+    """Each column's `lam` is `scales` times that of `problem`."""
     n, m = problem.target.shape
     fitted, coef, dual = (x.reshape(n, m) for x in (solution.fitted, solution.coef, solution.dual))
     residual = problem.observed(problem.loss.target(problem.labels) - fitted)
@@ -196,8 +173,4 @@ def held_out_predictions(
         change = jax.lax.map(lambda a: of_column(gram, a[0], span, a[1]), columns)[..., 0].T
     if problem.has_covariates:
         change = _without_own_level(problem, residual, coef, change)
-    is_near = problem.loss.is_square or _is_near(
-        *stop_gradient((problem, curvature, residual, coef, change))
-    )
-    cause = first_failure(solution._cause, (is_near, Cause.FAR_STEP))
-    return (fitted + change).reshape(solution.fitted.shape), cause
+    return (fitted + change).reshape(solution.fitted.shape)

@@ -61,15 +61,29 @@ def test_a_loss_with_kinks_that_couples_the_classes():
     assert abs(found - exact) < 0.3 * (exact - trained)
 
 
-@pytest.mark.parametrize(("rows", "loss"), [(50, L.EpsilonInsensitive(0.1)), (70, L.Huber(0.1))])
-def test_a_step_that_is_far_off_is_refitted_or_fails(rows, loss):
+@pytest.mark.parametrize(
+    ("rows", "loss", "lam"),
+    [
+        (50, L.EpsilonInsensitive(0.1), 1e-6),
+        (70, L.Huber(0.1), 1e-6),
+        (60, L.Logistic(), 1e-9),
+        (80, L.Hinge(), 1e-9),
+        (55, L.Poisson(), 1e-9),
+    ],
+)
+def test_a_step_that_is_far_off_is_refitted_or_fails(rows, loss, lam, monkeypatch):
     rng = np.random.default_rng(rows)
     x = rng.uniform(-2, 2, (rows, 2))
-    given = K.Gaussian()(x), np.sin(2 * x[:, 0]) + 0.6 * rng.normal(size=rows), loss, [0.01, 1e-6]
+    y = np.sin(2 * x[:, 0]) + 0.6 * rng.normal(size=rows)
+    y = rng.poisson(np.exp(y)) if isinstance(loss, L.Poisson) else labels(loss, y)
+    given = K.Gaussian(1.0 if lam > 1e-9 else 3.0)(x), y, loss, [0.01, lam]
     exact = jk.cross_validate(*given, folds=rows, **OPTIONS).score
-    assert_allclose(jk.leave_one_out(*given, **OPTIONS).score, exact, rtol=0.1)
-    traced = jax.jit(lambda gram: jk.leave_one_out(gram, *given[1:], **OPTIONS))(given[0])
-    assert np.isfinite(traced.score).tolist() == [True, False]
+    found = jk.leave_one_out(*given, **OPTIONS).score
+    traced = jax.jit(lambda gram: jk.leave_one_out(gram, *given[1:], **OPTIONS))(given[0]).score
+    assert np.all(abs(np.log(found / exact)) < np.log(1.3))
+    is_refitted = np.isclose(found[1], exact[1], rtol=1e-5)
+    assert is_refitted == (rows > 55)  # The first and last steps are within 8% and 15%.
+    assert_allclose(traced, [found[0], np.inf if is_refitted else found[1]], rtol=1e-6)
 
 
 def test_separable_classes_score_alike_at_every_small_lam():
