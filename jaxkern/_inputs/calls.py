@@ -10,6 +10,7 @@ import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+from jaxkern._inputs.outside import require_same_kernel
 from jaxkern._runtime.closures import fingerprint
 from jaxkern._runtime.precision import present_call
 
@@ -67,6 +68,7 @@ def call_of(result: Any, needs_data: bool = True) -> Call:
             "that a call returns does: not one that was loaded, or has passed through `jit`. Pass "
             "the arguments themselves, as in `diagnose(model.kernel, x, y, loss, lam)`."
         )
+    require_same_kernel(result)
     if needs_data and _data(call.arguments) != call.key:
         raise ValueError("The data of this fit have been changed in place since. Fit again.")
     return call

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxkern._inputs.checks import one_of
 from jaxkern._inputs.missing import split_missing
+from jaxkern._inputs.outside import noted, require_same_kernel
 from jaxkern._results.exact import exact, narrowed
 from jaxkern._runtime.float64 import in_float64
 from jaxkern._runtime.precision import (
@@ -63,10 +64,12 @@ def computed(fn: Callable[[], T], precision: Precision, result: np.dtype) -> T:
 
 def answered(fn: Callable[[], T], precision: Precision, result: np.dtype) -> T:
     """`computed`, with what it returns in the dtype `result`."""
-    if present_call() is not None or (precision == "float64" and result == np.float64):
+    if present_call() is not None:
         return computed(fn, precision, result)
+    if precision == "float64" and result == np.float64:
+        return noted(computed(fn, precision, result))
     integer = jax.dtypes.canonicalize_dtype(int)
-    return computed(lambda: narrowed(fn(), integer), precision, result)
+    return noted(computed(lambda: narrowed(fn(), integer), precision, result))
 
 
 def _with_data(fn: Any, names: tuple[str, ...], run: Callable[..., Any]) -> Any:
@@ -99,6 +102,7 @@ def prediction(*names: str) -> Callable[[F], F]:
 
     def run(call: Any, data: list[Any], _: Any) -> Any:
         self, *args = call.args
+        require_same_kernel(self)
         dtype = dtype_of_data(self, *data)
         precision = "float64" if has_float64(self) or dtype == np.float64 else "float32"
         return answered(lambda: call.func(exact(self), *args, **call.keywords), precision, dtype)

@@ -6,6 +6,7 @@ closure that it names are looked up anew each time, through helpers, containers 
 """
 
 import contextlib
+import dis
 import functools
 import hashlib
 import sys
@@ -74,7 +75,15 @@ def _names(code: types.CodeType) -> tuple[str, ...]:
     return sum(inner, code.co_names)
 
 
-def _read_by(function: types.FunctionType, names: tuple[str, ...]) -> Iterator[Any]:
+@functools.lru_cache(1024)
+def _globals(code: types.CodeType) -> tuple[str, ...]:
+    inner = (_globals(each) for each in code.co_consts if isinstance(each, types.CodeType))
+    own = (step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
+    return sum(inner, tuple(own))
+
+
+def _read_by(function: types.FunctionType) -> Iterator[Any]:
+    names = _globals(function.__code__)
     yield from (function.__globals__[name] for name in names if name in function.__globals__)
     yield function.__defaults__, function.__kwdefaults__
     for cell in function.__closure__ or ():
@@ -105,7 +114,7 @@ def _values(node: Any, names: tuple[str, ...], path: tuple[int, ...]) -> Iterato
         yield node.__code__
         if _is_users(node):
             names = _names(node.__code__)
-            children = _read_by(node, names)
+            children = _read_by(node)
     elif isinstance(node, types.ModuleType | type):
         children = [vars(node)[k] for k in names if k in vars(node)] if _is_users(node) else ()
     elif isinstance(node, eqx.Module) or _is_users(type(node)) or hasattr(node, "__dict__"):

@@ -25,6 +25,7 @@ from jaxkern._inputs.factors import (
 from jaxkern._inputs.frames import Levels, Names, date_columns, require_same_order
 from jaxkern._inputs.layout import named_covariates
 from jaxkern._inputs.missing import complete, missing_as_nan
+from jaxkern._inputs.outside import noted, require_same_kernel
 from jaxkern._results.exact import exact, narrowed, safe_from_narrowing
 from jaxkern._runtime.float64 import in_float64
 from jaxkern.losses import Loss
@@ -65,7 +66,7 @@ def fitting(fit: F) -> F:
         if dtype == np.float32:
             arrays = {name: vars(self)[name] for name in _FITTED_ARRAYS if name in vars(self)}
             vars(self).update(in_float64(lambda: narrowed(arrays)))
-        self.model_ = safe_from_narrowing(self.model_)
+        self.model_ = noted(safe_from_narrowing(self.model_))
         return self
 
     return wrapped  # pyright: ignore[reportReturnType]
@@ -77,6 +78,7 @@ def predicting(method: F) -> F:
     @functools.wraps(method)
     def wrapped(self: Any, X: Any, *args: Any, **keywords: Any) -> np.ndarray:
         check_is_fitted(self)
+        require_same_kernel(self.model_)
         dtype = _dtype_of(X, self.model_)
         values = computed(lambda: method(self, X, *args, **keywords), "float64", dtype)
         return np.array(values, dtype)
