@@ -186,7 +186,10 @@ def _solve(
     xi, total = right
     is_held = True
     form = reusable.form
-    if total is not None and not (form is not None and form.is_factorised and step is None):
+    # A factor of a smooth loss of entries needs no help. For classes, rounding leaves a little of
+    # `total` along their common level, which a class with no row would answer with a huge move.
+    is_plain = form is not None and form.is_factorised and step is None and problem.elementwise
+    if total is not None and not is_plain:
         is_held = _has_curvature(curvature)
         total = is_held * (total - curvature.null_component(total))
     tightest = by_precision(xi, *_TIGHTEST)
