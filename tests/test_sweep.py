@@ -24,8 +24,6 @@ def faults(verdicts):
 @pytest.mark.parametrize("case", CASES[:3], ids=name_of)
 def test_no_wrong_answer_passes(case):
     verdicts = sweep(case, SEEDS)
-    if case.loss == "tube":  # The Gram of the rows on a kink may be singular to float32.
-        assert len(verdicts.pop("float32: wrong derivative", [])) <= len(SEEDS) / 10
     assert faults(verdicts) == {}
     assert len(verdicts["default: derivative checked"]) >= len(SEEDS) / 2
     assert min(len(verdicts[f"{mode}: derivative checked"]) for mode in MODES) >= len(SEEDS) / 4
@@ -33,6 +31,7 @@ def test_no_wrong_answer_passes(case):
 
 HARD = {
     "an intercept whose level is free": (CASES[4], [156, 277, 411, 509, 557]),
+    "a class with no row, in a joint factor": (CASES[4], [0, 9, 17]),
     "a class with no row, and a narrow polytope": (CASES[12], [38, 49, 135, 115, 6, 23]),
     "intercepts of very different stiffness": (CASES[19], [24, 34, 106, 141, 225, 273]),
     "weights whose error far targets hide": (Case("Huber", "features", False), [131, 324]),
@@ -50,7 +49,10 @@ def test_hard_problems(case, seeds):
     assert faults(verdicts) == {} and verdicts["default: converged"] == seeds
 
 
-@pytest.mark.parametrize(("index", "seed"), [(10, 196), (15, 135)])
-def test_float32_at_its_edge_is_right_or_refused(index, seed):
-    verdicts = sweep(CASES[index], [seed], modes=["float32"])
+@pytest.mark.parametrize(
+    ("index", "seed", "mode"),
+    [(10, 196, "float32"), (15, 135, "float32"), (4, 54, "float32"), (12, 227, "rounded Gram")],
+)
+def test_float32_at_its_edge_is_right_or_refused(index, seed, mode):
+    verdicts = sweep(CASES[index], [seed], modes=[mode])
     assert faults(verdicts) == {} and verdicts["float64: converged"] == [seed]

@@ -330,9 +330,13 @@ def _dual_form(
 
 
 def _is_of_classes(problem: Problem) -> bool:
-    """Whether it is smooth and only the differences within a row count, as under `Softmax`."""
-    is_plain = problem.quadratic.outputs is None and not problem.elementwise
-    return is_plain and problem.smooth and problem.loss.shift_invariant
+    """Whether it is smooth and only the differences within a row count, as under `Softmax`.
+
+    In float32 a joint factor loses the derivative when a class has no row, so those do not count.
+    """
+    gram = problem.quadratic
+    is_plain = gram.outputs is None and gram.by_precision(problem.lam, True, False)
+    return is_plain and problem.smooth and problem.loss.shift_invariant and not problem.elementwise
 
 
 def _may_factorise(problem: Problem) -> bool:
