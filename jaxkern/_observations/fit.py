@@ -20,7 +20,7 @@ from jaxkern._observations.gram import Holding
 from jaxkern._observations.model import ObservationModel, assemble
 from jaxkern._observations.problem import Statement, solved
 from jaxkern._observations.shapes import Exchange, Knots, Region, Shape, exchanged, spread_knots
-from jaxkern._results.status import Cause, first_failure, raise_if_failed
+from jaxkern._results.status import Cause, Status, first_failure, raise_if_failed
 from jaxkern._runtime.compilation import compiled, staged
 from jaxkern._runtime.loops import as_carry, while_loop
 from jaxkern._runtime.meshes import varying_like
@@ -140,12 +140,14 @@ def _settled_in_a_loop(read: Read, lam: Array) -> Read:
 def _with_shapes(read: Read, lam: Array, *options: Any) -> ObservationModel:
     is_in_a_loop = is_traced(stop_gradient((read, lam)))
     read = _settled_in_a_loop(read, lam) if is_in_a_loop else read
-    start = None
+    start = passable = None
     for turn in itertools.count(1):
         model = _fitted(read, lam, None, start, *options)
         found = _exchanges(read, model, turn - 1)
         if is_in_a_loop or _is_settled(model, found) or turn == _TURNS * (_DOUBLINGS + 1):
             break
+        if not any(each.is_plain for each in found.values()):
+            passable = read, model, found
         knots = {k: each.knots for k, each in found.items()}
         start = stop_gradient(model.solution._resume)
         for k, (shape, region, old) in read.shapes.items():
@@ -153,6 +155,8 @@ def _with_shapes(read: Read, lam: Array, *options: Any) -> ObservationModel:
                 knots[k] = jnp.vstack([knots[k], spread_knots(shape, region, len(old), len(old))])
                 start = None
         read = read.with_knots(knots)
+    if passable is not None and model._cause // 100 == Status.STALLED:
+        read, model, found = passable  # Ever closer knots have ended at the limit of precision.
     positions = range(len(model.knots))
     points = {k: held.region.points(held.knots) for k, held in read.shapes.items()}
     violations = (found[k].violation if k in found else model.violations[k] for k in positions)  # pyright: ignore

@@ -5,7 +5,7 @@ Each term with a kink or a bound gives way to its augmented Lagrangian, which ha
     prox of σ · loss* at (α + σ · residual),
 
 for the last multipliers α and a stiffness σ. Newton's method minimises it. Its slope then becomes
-the next α, and σ grows. See Li, Sun and Toh, "A highly efficient semismooth Newton augmented
+the next α, and σ may grow. See Li, Sun and Toh, "A highly efficient semismooth Newton augmented
 Lagrangian method for solving Lasso problems".
 """
 
@@ -41,6 +41,9 @@ _GROWTH = 10  # Of the stiffness after each round, and again after a round of on
 _MOST_GAIN = 1e13, 1e5
 _WARM = 100  # The first stiffness after a start, over that from none.
 _INEXACT = 1e-2  # A round ends once its error is this share of the multipliers' move, both squared.
+# A round that takes the squared violations below this share keeps its stiffness. More would only
+# magnify their rounding, until that decides which bounds are active.
+_FAST = 1e-2
 _LONGEST_ROUND = 30
 _LAST_ROUNDS = 4  # At the largest stiffness, each of which still counts as progress.
 _LEAST_DAMPING = 1e-12
@@ -57,6 +60,7 @@ class _State(NamedTuple):
     steps: Count  # Of this round.
     last_rounds: Count
     useful_steps: Float[Array, ""]
+    last_move: Float[Array, ""]
 
 
 class Multipliers(LinearSolver):
@@ -74,7 +78,7 @@ class Multipliers(LinearSolver):
             is_warm, _WARM, 1
         )
         stiffness = jnp.minimum(stiffness, _stiffest(problem))
-        numbers = jnp.where(is_warm, 1e-3, one), 0, 0, 0 * one
+        numbers = jnp.where(is_warm, 1e-3, one), 0, 0, 0 * one, 0 * one
         return _State(coef, start.intercept, problem.fitted(coef), start.dual, stiffness, *numbers)
 
     def step(
@@ -84,7 +88,10 @@ class Multipliers(LinearSolver):
         residual = problem.residual(state.fitted, state.intercept)
         slopes = _slopes(problem, state, residual)
         # The slopes have the residual's rounding error times σ, and the coefficients do not.
-        dual = jnp.where(slopes == 0, 0, problem.dual(state.coef))
+        # So a term loses its multiplier only if it is flat on both sides of that error.
+        noise = fitted_noise(problem, state.coef, state.fitted)
+        below, above = (_slopes(problem, state, residual + k * noise) for k in (-1, 1))
+        dual = jnp.where((below == 0) & (above == 0), 0, problem.dual(state.coef))
         error, move = _distances(problem, state, residual, slopes)
         is_done = (error <= _INEXACT * move) | (state.steps >= _LONGEST_ROUND)
         is_useful = (jnp.maximum(error, move) > 0) & (state.last_rounds < _LAST_ROUNDS)
@@ -98,10 +105,13 @@ class Multipliers(LinearSolver):
         )
         stiffest = _stiffest(problem)
         growth = jnp.where(state.steps > 1, _GROWTH, _GROWTH**2)
+        move /= jnp.mean(state.stiffness / stiffest)  # As a squared residual, up to a constant.
+        growth = jnp.where(move <= _FAST * state.last_move, 1, growth)
         following = state._replace(
             multipliers=dual,
             stiffness=jnp.minimum(growth * state.stiffness, stiffest),
             steps=0 * state.steps,
+            last_move=move,
             last_rounds=state.last_rounds
             + jnp.all((state.stiffness == stiffest) | (problem.mass == 0)),
         )

@@ -59,7 +59,9 @@ def check(name, scale, lam):
     assert model.solution.objective == pytest.approx(objective, rel=1e-7)
     assert model.solution.gap < 1e-6 * objective and model.violations[2] < 1e-7
     for ours, theirs in zip(model.fitted, values, strict=True):
-        assert_allclose(ours, theirs, atol=2e-3)
+        # Under a tube a whole interval of intercepts may have that objective.
+        level = np.mean(ours - theirs) if name == "tube" and ours is model.fitted[0] else 0
+        assert_allclose(ours - level, theirs, atol=2e-3)
     assert_allclose(model(KNOTS, SLOPE), model.fitted[2], atol=1e-7)
     return model, held
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import isotonic_regression
 
 import jaxkern as jk
 from tests.observations import reference
@@ -70,3 +71,17 @@ def test_a_shape_that_is_plainly_broken_has_not_converged():
 
     model = fitted(np.sin(30 * x))
     assert not model.converged and "between them" in model.message and model.violations[1] > 1
+
+
+@pytest.mark.parametrize(("rows", "seed"), [(60, 0), (45, 3)])
+def test_a_tiny_lam_approaches_isotonic_regression(rows, seed):
+    rng = np.random.default_rng(seed)
+    x = np.sort(rng.uniform(size=rows))
+    y = x + 0.2 * rng.normal(size=rows)
+    blocks = [jk.Observations(x, y), jk.Monotone()]
+    errors = [
+        np.mean((jk.fit_observations(K.Matern52(0.5), blocks, lam, intercept=True)(x) - y) ** 2)
+        for lam in (1e-6, 1e-8)
+    ]
+    least = np.mean((isotonic_regression(y).x - y) ** 2)
+    assert least < errors[1] < errors[0] < 1.3 * least
