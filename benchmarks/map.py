@@ -131,7 +131,7 @@ JOBS = {
         fitted(L.Softmax()),
         plain.classes,
         lambda y: np.eye(3)[np.digitize(y, [-0.4, 0.4])],
-        300,
+        1000,
         intercept=False,
     ),
     "curves": Job(

@@ -59,7 +59,7 @@ T = TypeVar("T")
 # a CPU's, and then an accelerator's, on which a factorisation takes as long as only 50 products.
 # Rows up to which a factorisation at every step beats a low-rank preconditioner, which also takes
 # twice as long to compile.
-_DIRECT_ROWS = (1280, 640, 768), (8192, 2048, 4096)
+_DIRECT_ROWS = (1700, 640, 768), (8192, 2048, 4096)
 # On 1,000 rows, the condition number at which conjugate gradients take as long as factorising. The
 # early solves of `Newton` are loose. It grows as the square of the rows, since a factorisation
 # takes as long as a number of products that is proportional to them.

@@ -14,7 +14,7 @@ from jaxkern.grams._dense import Dense
 from jaxkern.grams._operator import Quadratic
 from tests.reference import gaussian, problem
 
-N = 1300
+N = 1750
 X, GRAM, Y = problem(N, d=4)
 SQUARE = jk.losses.Square()
 FORMS = {1e-2: "conjugate gradients", 1e-9: "Cholesky factorisation"}
