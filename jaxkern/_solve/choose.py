@@ -66,6 +66,7 @@ _DIRECT_ROWS = (1700, 640, 768), (8192, 2048, 4096)
 _CONDITION = (1.5, 8, 2), (0.1, 2, 0.1)
 # For two classes on 1,000 rows, the `lam` over the Gram's diagonal at which one joint factorisation
 # a step takes as long as conjugate gradients. Below the next they may stall, so it bounds that.
+# An accelerator's is worked out from the times of its iterations and of a plain factorisation.
 _CLASSES_LAM = 5e-6, 1e-1
 _LEAST_CLASSES_LAM = 1e-9
 # Each column has a factorisation of its own, so several columns soon repay an eigenbasis.
