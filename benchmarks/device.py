@@ -67,7 +67,8 @@ def rows_of_table(job, rows, device):
 
 def rows_by_lam(job, rows):
     x, y = jax.device_put(synthetic(rows))
-    for name, run in [(job.name, job.run), *[("Plain JAX", job.plain)] * (job.name == "Ridge")]:
+    has_peer = job.name == "Ridge" and rows <= 16_000  # There it took an H100 143 s to compile.
+    for name, run in [(job.name, job.run), *[("Plain JAX", job.plain)] * has_peer]:
         program = jax.jit(run)
         found = [timed(partial(program, x, y, lam), repeats=3, budget=1.0) for lam in LAMS]
         times = [f"{1e3 * t.best:,.1f}" if t.result[1] else "refused" for t in found]
