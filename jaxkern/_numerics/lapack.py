@@ -121,7 +121,8 @@ def _definite_inverse(matrix: Square) -> tuple[Square, Float[Array, ""]]:
 def _eigh(matrix: Square) -> tuple[Square, Float[Array, " n"]]:
     if on_accelerator():
         # A GPU's reflections lose their digits on entries whose squares underflow, as those of a
-        # narrow kernel do: the values are then up to 1% off. This is far below rounding, and avoids it.
+        # narrow kernel do: the values are then up to 1% off. This is far below rounding, and
+        # avoids it.
         matrix += eps(matrix) ** 2 * jnp.max(jnp.abs(matrix))
     return jax.lax.linalg.eigh(matrix.T, symmetrize_input=False)
 
