@@ -60,6 +60,7 @@ _POOL = 2500  # Rows from which those are drawn, and on which `lam` is chosen.
 # one it would fit the outliers. So there this share of the held-out variance counts as noise at
 # least.
 _LEAST_NOISE = 0.1
+_LEAST_RESIDUAL = 1e-2  # The held-out variance over the noise's, which on noisy data is above one.
 # For classes, the decades count from the `lam` under which a score would vary as much as a label.
 # It varies from 3 to 60 times as much.
 _DECADES_OF_LABELS = np.arange(-1, -4, -0.5)
@@ -94,9 +95,11 @@ def _loss_and_lams(
         residual = problem.observed(found.residual)
         limit = working.limit(residual, problem.mass, False)
         squares = jnp.sum(problem.mass * jnp.clip(residual, -limit, limit) ** 2, 0)
-        lams *= jnp.maximum(
-            _LEAST_NOISE * ratio(squares, jnp.sum(problem.mass, 0) * found.variance), 1
-        )
+        over_noise = ratio(squares, jnp.sum(problem.mass, 0) * found.variance)
+        lams *= jnp.maximum(_LEAST_NOISE * over_noise, 1)
+        # On exact targets the residuals are only the ridge's own bias, and far below its noise.
+        # Beside those a kink would seem so sharp that it needed a large `lam`.
+        residual *= jnp.sqrt(jnp.maximum(ratio(_LEAST_RESIDUAL, over_noise), 1))
         measure = problem.operator.quadrature
         loss = with_threshold(loss, working.unit * residual, problem.mass, measure)
         problem = bare_problem(found.kernel, dataclasses.replace(inputs, loss=loss))[0]

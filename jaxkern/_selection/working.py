@@ -112,7 +112,8 @@ def relative_lam(problem: Problem, working: Working, residual: Columns) -> Float
     limit = working.limit(residual, mass, False)
     residual = working.unit * jnp.clip(residual, -limit, limit)
     if problem.smoothness is None and (problem.smooth or problem._may_be_smooth):
-        return ratio(jnp.sum(mass * local_smoothness(problem, residual), 0), jnp.sum(mass, 0))
+        curvature = jnp.sum(mass * local_smoothness(problem, residual), 0)
+        return positive_or_one(ratio(curvature, jnp.sum(mass, 0)))  # Counts may all be zero.
 
     def at(stretch: Array) -> tuple[Array, Array]:
         """A tube may hold every residual."""

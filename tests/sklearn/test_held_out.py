@@ -33,8 +33,9 @@ def test_a_quantile_follows_the_spread_where_the_mean_is_flat():
 
 @sweeps
 @pytest.mark.parametrize("rows", [5, 20])
-def test_the_median_of_an_exact_line(rows):
-    x = np.linspace(0, 4, rows)[:, None]
+@pytest.mark.parametrize("length", [1, 4])
+def test_the_median_of_an_exact_line(rows, length):
+    x = np.linspace(0, length, rows)[:, None]
     model = KernelRegressor("linear", L.Absolute()).fit(x, 3 - 0.5 * x[:, 0])
     assert_allclose(model.predict([[0.0], [20.0]]), [3, -7], atol=0.02)
 
@@ -58,3 +59,13 @@ def test_a_target_in_small_units_is_not_given_up(loss):
     assert noise > -0.15 and wave > 0.95
     again = clone(model).set_params(kernel=model.model_.kernel, lam=model.lam_)
     assert_allclose(again.fit(x[:60], y[:60]).predict(x), model.predict(x))
+
+
+@sweeps
+@pytest.mark.parametrize(("rows", "seed"), [(100, 0), (37, 1)])
+def test_a_target_with_no_events_has_a_mean_of_zero(rows, seed):
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(0, 1, (rows, 1))
+    y = np.c_[rng.poisson(np.exp(1 + np.sin(6 * x[:, 0]))), np.zeros(rows)]
+    means = KernelRegressor(loss=L.Poisson()).fit(x, y).predict(x)
+    assert_allclose(means.mean(0), y.mean(0), atol=1e-3)
