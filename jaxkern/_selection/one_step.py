@@ -150,8 +150,7 @@ def _without_own_level(
     return jnp.where(is_alone, others - part, change)
 
 
-def held_out_predictions(problem: Problem, solution: Solution, scales: Array | int = 1) -> Array:
-    """Each column's `lam` is `scales` times that of `problem`."""
+def held_out_predictions(problem: Problem, solution: Solution) -> Array:
     n, m = problem.target.shape
     fitted, coef, dual = (x.reshape(n, m) for x in (solution.fitted, solution.coef, solution.dual))
     residual = problem.observed(problem.loss.target(problem.labels) - fitted)
@@ -168,7 +167,7 @@ def held_out_predictions(problem: Problem, solution: Solution, scales: Array | i
         of_column = (
             _change_by_few_rows if has_few else functools.partial(_change_by_column, Direct())
         )
-        columns = (curvature(jnp.ones_like(coef)) / scales).T[..., None], coef.T[..., None]
+        columns = curvature(jnp.ones_like(coef)).T[..., None], coef.T[..., None]
         span = problem._unpenalised
         change = jax.lax.map(lambda a: of_column(gram, a[0], span, a[1]), columns)[..., 0].T
     if problem.has_covariates:

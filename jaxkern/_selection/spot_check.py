@@ -5,6 +5,7 @@ loss is then too high or too low by any factor, and neither the size of the step
 tells when. A sample of refits does.
 """
 
+import dataclasses
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -14,14 +15,15 @@ from jaxkern._numerics.arrays import ratio
 from jaxkern._problem.problem import Problem
 
 ROWS = 16
-# On 864 fits of 80 rows under six losses, with `lam` from 1e-2 to 1e-10, 760 passed. Their held-out
-# loss was 0.68 to 1.28 times the exact one, but for six of Poisson's that were both beyond 1e15.
+# On 864 fits of 80 rows under six losses, with `lam` from 1e-2 to 1e-10, the held-out loss of
+# those that passed was 0.68 to 1.28 times the exact one.
 _LONG = 0.4  # The share of the held-out loss that the steps add, from which they are tested.
 _NEAR = 1.25  # The factor by which the refits may differ.
 
 
 def row_losses(problem: Problem, predictions: Array) -> Float[Array, " n"]:
     """Each row's part of the risk."""
+    problem = dataclasses.replace(problem, loss=problem.loss._uncontinued())
     residual = problem.loss.target(problem.labels) - predictions.reshape(problem.target.shape)
     terms = problem.terms
     losses = terms.weighted(terms.losses(problem.observed(residual)))
@@ -30,7 +32,7 @@ def row_losses(problem: Problem, predictions: Array) -> Float[Array, " n"]:
 
 def is_long(problem: Problem, fitted: Array, held_out: Array) -> Bool[Array, ""]:
     before, after = (jnp.sum(row_losses(problem, x)) for x in (fitted, held_out))
-    return after - before > _LONG * jnp.abs(after)
+    return ~(after - before <= _LONG * jnp.abs(after)) | jnp.isinf(after)
 
 
 def is_near(

@@ -124,6 +124,10 @@ class Loss(Parametrised):
         """This loss for the one term that has that `row` of `_table`."""
         return self
 
+    def _uncontinued(self) -> "Loss":
+        """The loss as it is written, where the solvers see a line in place of its far ends."""
+        return self
+
     @property
     def _is_of_counts(self) -> bool:
         """Whether the loss of a `y` of zero only tends to zero as the prediction falls."""

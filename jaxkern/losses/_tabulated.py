@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int
 
 from jaxkern._inputs.by_row import of_first_row, row_values, with_row_values
@@ -175,6 +176,13 @@ class Rows(_Searched):
 class Continued(_Searched):
     def term(self, y: Row) -> ConvexFunction:
         return _ContinuedTerm(self.loss, y, self.table)
+
+    def _uncontinued(self) -> Loss:
+        if not self.loss._is_vetted:  # It may have no value beyond an edge.
+            return self
+        beyond = self.table.beyond
+        edges = jnp.zeros_like(beyond.edges) + np.array([-np.inf, np.inf], beyond.edges.dtype)
+        return Continued(self.table._replace(beyond=beyond._replace(edges=edges)), self.loss)
 
     def _cause_at(self, dual: Columns, curvature: Columns, counted: Array) -> Int[Array, ""]:
         rises = _REACHED * self.table.beyond.rises

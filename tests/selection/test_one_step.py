@@ -90,3 +90,18 @@ def test_separable_classes_score_alike_at_every_small_lam():
     x, gram, _ = problem(40)
     found = jk.leave_one_out(gram, np.sign(x[:, 0]), L.Hinge(), [1e-5, 1e-8], **OPTIONS).score
     assert found[0] == pytest.approx(float(found[1]), rel=1e-3)
+
+
+@pytest.mark.parametrize(("seed", "features", "scale"), [(0, 2, 1.0), (6, 1, 1.0), (101, 2, 3.0)])
+def test_a_step_far_up_an_exponential_does_not_pass(seed, features, scale):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(80, features))
+    rng.normal(size=80)
+    y = rng.poisson(np.exp(np.sin(1.5 * x[:, 0]) + 0.5 * x[:, -1]))
+    given = K.Gaussian(scale)(x), y, L.Poisson(), [1e-3, 1e-8, 1e-9, 1e-10]
+    options = dict(intercept=True, metric="loss")
+    exact = jk.cross_validate(*given, folds=80, **options).score
+    found = jax.jit(lambda gram: jk.leave_one_out(gram, *given[1:], **options))(given[0]).score
+    passed = np.isfinite(found)
+    assert passed[0]
+    assert np.all(abs(np.log(found / exact))[passed] < np.log(1.3))
