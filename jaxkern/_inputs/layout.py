@@ -18,16 +18,19 @@ class Layout(eqx.Module):
         columns: The names of a data frame's columns.
         covariates: The names of the columns of a data frame of covariates.
         factors: Which of the covariates have levels.
+        outside: A digest of each outside variable that the kernel read. See `outside.py`.
     """
 
     columns: Names | None = eqx.field(static=True)
     covariates: Names | None = eqx.field(static=True, default=None)
     factors: Factors | None = eqx.field(static=True, default=None)
+    outside: tuple[tuple[str, str], ...] | None = eqx.field(static=True, default=None)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An old `origin` and `points` stay until `upgrade_centred_points` takes them."""
         is_centred = state.get("points") is not None
-        names = "columns", "covariates", "factors", *(("origin", "points") if is_centred else ())
+        names = [field.name for field in dataclasses.fields(self)]
+        names += ["origin", "points"] if is_centred else []
         vars(self).update({name: state.get(name) for name in names})
 
 

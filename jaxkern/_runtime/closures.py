@@ -18,6 +18,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax.core import Tracer
 
 _LIBRARIES = {"chex", "equinox", "jax", "jaxkern", "jaxlib", "numpy", "optax", "scipy"}
 _DEPTH = 8  # References that are followed from a function.
@@ -82,13 +83,15 @@ def _globals(code: types.CodeType) -> tuple[str, ...]:
     return sum(inner, tuple(own))
 
 
-def _read_by(function: types.FunctionType) -> Iterator[Any]:
-    names = _globals(function.__code__)
-    yield from (function.__globals__[name] for name in names if name in function.__globals__)
-    yield function.__defaults__, function.__kwdefaults__
-    for cell in function.__closure__ or ():
+def _read_by(function: types.FunctionType) -> Iterator[tuple[str, Any]]:
+    """The names and the values."""
+    code, found = function.__code__, function.__globals__
+    yield from ((name, found[name]) for name in _globals(code) if name in found)
+    if function.__defaults__ or function.__kwdefaults__:
+        yield "defaults", (function.__defaults__, function.__kwdefaults__)
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # A variable that has no value yet.
-            yield cell.cell_contents
+            yield name, cell.cell_contents
 
 
 def _values(node: Any, names: tuple[str, ...], path: tuple[int, ...]) -> Iterator[Hashable]:
@@ -97,13 +100,13 @@ def _values(node: Any, names: tuple[str, ...], path: tuple[int, ...]) -> Iterato
     if id(node) in path or len(path) > _DEPTH:
         return
     if isinstance(node, bool | int | float | complex | str | np.generic | None):
-        yield repr(node)
+        yield type(node).__name__, str(node)
     elif isinstance(node, jax.Array):
         yield _Same(node)
     elif isinstance(node, np.ndarray) or hasattr(type(node), "to_numpy"):
         array = np.asarray(node)
         content = repr(array.tolist()).encode() if array.dtype.hasobject else array.tobytes()
-        yield array.shape, array.dtype, hashlib.blake2b(content).digest()
+        yield array.shape, array.dtype.name, hashlib.blake2b(content).digest()
     elif isinstance(node, dict | list | tuple):
         children = node.values() if isinstance(node, dict) else node
     elif isinstance(node, functools.partial):
@@ -114,7 +117,7 @@ def _values(node: Any, names: tuple[str, ...], path: tuple[int, ...]) -> Iterato
         yield node.__code__
         if _is_users(node):
             names = _names(node.__code__)
-            children = _read_by(node)
+            children = (value for _, value in _read_by(node))
     elif isinstance(node, types.ModuleType | type):
         children = [vars(node)[k] for k in names if k in vars(node)] if _is_users(node) else ()
     elif isinstance(node, eqx.Module) or _is_users(type(node)) or hasattr(node, "__dict__"):
@@ -127,11 +130,44 @@ def _values(node: Any, names: tuple[str, ...], path: tuple[int, ...]) -> Iterato
         yield from _values(child, names, (*path, id(node)))
 
 
+def _functions(tree: Any) -> tuple[Any, ...]:
+    leaves, structure = jax.tree.flatten(tree)
+    return *_functions_of(structure), *filter(callable, leaves)
+
+
 def outside_values(tree: Any) -> tuple[Hashable, ...]:
     """A key that changes with anything that the functions in `tree` read."""
-    leaves, structure = jax.tree.flatten(tree)
-    functions = *_functions_of(structure), *filter(callable, leaves)
-    return tuple(value for function in functions for value in _values(function, (), ()))
+    return tuple(value for function in _functions(tree) for value in _values(function, (), ()))
+
+
+def _digest(values: Iterator[Hashable]) -> str | None:
+    """The same in any process, so code has no part in it. None without data, or for traced data."""
+    data = []
+    for value in values:
+        if isinstance(value, _Same):
+            array: Any = value.array()
+            if isinstance(array, Tracer):
+                return None
+            is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+            data += fingerprint(np.asarray(jax.random.key_data(array) if is_key else array))
+        elif not isinstance(value, types.CodeType):
+            data.append(value)
+    return hashlib.blake2b(repr(data).encode(), digest_size=8).hexdigest() if data else None
+
+
+def outside_digests(tree: Any) -> dict[str, str]:
+    """For each variable that a function in `tree` reads, a digest under "position:name"."""
+    found = {}
+    for k, function in enumerate(_functions(tree)):
+        if isinstance(function, types.FunctionType):
+            names = _names(function.__code__)
+            variables = _read_by(function) if _is_users(function) else ()
+        else:  # Such as a `partial`, or an object that can be called.
+            names, variables = (), [(type(function).__name__, function)]
+        for name, value in variables:
+            if digest := _digest(_values(value, names, (id(function),) * (value is not function))):
+                found[f"{k}:{name}"] = digest
+    return found
 
 
 def fingerprint(data: Any) -> tuple[Hashable, ...]:

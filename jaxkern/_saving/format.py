@@ -55,7 +55,7 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "kernels.PolynomialTensor": {"offset": 0.0},
         "solvers.DualGradient": {"delta": None},
         **{name: {"_rounding": None, "_exact": None} for name in _EXPANSIONS},
-        "Layout": {"factors": None},
+        "Layout": {"factors": None, "outside": None},
         "losses.FromFunction": {"_link": None},
         "Solution": {"prediction_error": None, "_rounding": None, "_exact": None, "_method": None},
         **{f"solvers.{name}": {"direct": False} for name in ("InteriorPoint", "Newton")},

@@ -1,3 +1,6 @@
+import pickle
+
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -16,6 +19,10 @@ FITS = {
     "search": lambda k: jk.search(k, X, Y, SQUARE, 1e-3, folds=2),
     "robust": lambda k: jk.robust.fit(k, X, Y, 1e-3),
     "estimator": lambda k: KernelRegressor(k, lam=1e-3).fit(X, Y).predict,
+    "learn": lambda k: jk.learn(k, X, Y, SQUARE, steps=2),
+    "quantiles": lambda k: jk.fit_quantiles(k, X, Y, [0.3, 0.7], 1e-3),
+    "blocks": lambda k: jk.fit_observations(k, [jk.Observations(X, Y, SQUARE)], 1e-3),
+    "jit": lambda k: eqx.filter_jit(lambda k: jk.fit(k, X, Y, SQUARE, 1e-3))(k),
 }
 
 
@@ -31,3 +38,32 @@ def test_a_model_refuses_a_kernel_whose_outside_variable_has_changed(name, monke
     scale = 0.5
     monkeypatch.setitem(globals(), "T", 2.0)
     assert_allclose(model(X), expected)
+
+
+WIDTHS = jnp.ones(3)
+
+
+def reads_widths(a, b):
+    return jnp.exp(-jnp.sum((a - b) ** 2 / WIDTHS))
+
+
+@pytest.mark.parametrize("way", ["pickle", "save", "jit"])
+@pytest.mark.parametrize(("rows", "seed"), [(9, 0), (40, 1)])
+def test_the_note_travels_with_the_model(way, rows, seed, tmp_path, monkeypatch):
+    x = np.random.default_rng(seed).normal(size=(rows, 3))
+    model = jk.fit(jk.kernels.FromFunction(reads_widths), x, x[:, 0], SQUARE, 1e-3)
+    expected = model(x)
+    if way == "save":
+        jk.save(tmp_path / "model", model)
+        model = jk.load(tmp_path / "model", custom=[reads_widths])
+    else:
+        model = (
+            eqx.filter_jit(lambda m: m)(model)
+            if way == "jit"
+            else pickle.loads(pickle.dumps(model))
+        )
+    monkeypatch.setitem(globals(), "WIDTHS", jnp.full(3, 2.0))
+    with pytest.raises(ValueError, match="`WIDTHS`"):
+        model(x)
+    monkeypatch.setitem(globals(), "WIDTHS", jnp.ones(3))  # Another array of the same values.
+    assert_allclose(model(x), expected)
