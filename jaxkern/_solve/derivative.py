@@ -22,7 +22,8 @@ themselves, and F = lam · w − Φᵀ(mass · ∇loss), which has no such parts
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -47,6 +48,8 @@ from jaxkern._runtime.trees import replace_unless, stop_gradient
 from jaxkern._solve.choose import is_in_weights, runs_in_lockstep, with_system
 from jaxkern._solve.intercept import middle_intercept
 from jaxkern.solvers._base import make_system
+
+T = TypeVar("T")
 
 # Pairs of constants are for float64 and float32.
 # The solution is right to about √tol, so its derivative cannot be better. The linear solve aims at
@@ -221,7 +224,7 @@ def _solve(
     def by(form: Form) -> tuple[Array, LinearSolution]:
         if reusable.system is None or not form.is_factorised:
             return use(make_system(problem, form, curvature))
-        return use(_last_or_new(problem, reusable._replace(form=form), curvature))
+        return _with_last_or_new(problem, reusable._replace(form=form), curvature, use)
 
     if form is None:
         change, found = with_system(problem, curvature, use)
@@ -237,15 +240,21 @@ def _has_curvature(curvature: Curvature) -> Bool[Array, " #m"]:
     return jnp.any(curvature(pseudorandom(like.size, like.dtype).reshape(like.shape)) != 0, 0)
 
 
-def _last_or_new(problem: Problem, reusable: Reusable, curvature: Curvature) -> System:
-    """The solver's last system, if the curvature has not changed since."""
+def _with_last_or_new(
+    problem: Problem, reusable: Reusable, curvature: Curvature, use: Callable[[System], T]
+) -> T:
+    """`use` of the solver's last system, if the curvature has not changed since.
+
+    Each branch solves, since XLA would copy a factor that a branch returns.
+    """
     form, last, serves, _ = reusable
     assert form is not None and last is not None
     given = problem.quadratic, problem._unpenalised
     if not problem.loss.is_square:
         serves &= last.on(*given).serves(curvature)
     any_is_stale = largest_in_batch((~serves).astype(jnp.int32)) > 0
-    chosen = cond(
-        ~any_is_stale, lambda: last, lambda: make_system(problem, form, curvature).detached()
+    return cond(
+        ~any_is_stale,
+        lambda: use(last.on(*given)),
+        lambda: use(make_system(problem, form, curvature)),
     )
-    return chosen.on(*given)
