@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxkern._numerics.arrays import eps, tiny
 from jaxkern._runtime.loops import Count, while_loop
@@ -64,6 +64,18 @@ def _at(x: Array, i: Array) -> Array:
     return jax.lax.dynamic_index_in_dim(x, i, keepdims=False, allow_negative_indices=False)
 
 
+def _nearly_largest(scores: Vector) -> Int[Array, ""]:
+    """The position of one that is the largest to four digits. They must be in float32's range.
+
+    A CPU does not vectorise `argmax`, which would be half of a step. So each score becomes an
+    integer of the same order, whose last bits hold its position.
+    """
+    position = 2 ** (len(scores) - 1).bit_length() - 1
+    bits = jax.lax.bitcast_convert_type(scores.astype(jnp.float32), jnp.int32)
+    ordered = jnp.where(bits < 0, bits ^ 0x7FFFFFFF, bits)
+    return jnp.max(ordered & ~position | jnp.arange(len(scores), dtype=jnp.int32)) & position
+
+
 def pair_steps(
     block: Array,
     coef: Vector,
@@ -91,10 +103,10 @@ def pair_steps(
     def advance(s: _Loop) -> _Loop:
         a, residual = s.point
         up, down = derivatives(losses, a, residual)
-        i = jax.lax.argmax(up, 0, jnp.int32)
+        i = _nearly_largest(up / violation)
         gain = _at(up, i) - down
         curvature = jnp.maximum(_at(diagonal, i) + diagonal - 2 * _at(block, i), least)
-        j = jax.lax.argmax(jnp.where(gain > 0, gain * (gain / curvature), -1), 0, jnp.int32)
+        j = _nearly_largest(jnp.where(gain > 0, (gain / violation) ** 2 * (least / curvature), -1))
         ai = _at(a, i)
         aj = _at(a, j)
         top = breakpoints(i, ai)[1]
