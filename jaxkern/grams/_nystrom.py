@@ -44,7 +44,9 @@ from jaxkern.grams._matrix_free import kernel_cause
 # trace, here with 20 entries added so that it also covers the rounding of a very few centres.
 _JITTER = 1e-13, 2e-7
 _ALWAYS_KEPT = 2**24  # Kernel values so few that storing them takes no time to speak of.
-_MOMENT_ERROR = 1e-8  # The relative error that whitening last may leave in a moment.
+# The relative error that whitening last may leave in a moment. At 5e-8 the moment no longer
+# preconditions a tiny `lam`, and a fit takes 100 times as long.
+_MOMENT_ERROR = 2e-9
 
 
 def _require_room(count: int) -> None:
