@@ -514,7 +514,8 @@ def _rank_by_value(problem: Problem) -> int:
         return rank
     affordable = capacity() // (_FACTOR_COPIES * 8 * len(problem.target))
     coarse, usual = (float(_condition(problem, each)) for each in (rank // 2, rank))
-    is_hard = usual > _HARD and coarse > 2 * usual  # A rough kernel gains little from more.
+    # Twice the rank always halves that estimate. A rough kernel gains no more, which is too little.
+    is_hard = usual > _HARD and coarse > 3 * usual
     return int(max(min(3 * rank, _LARGEST_RANK, affordable), rank)) if is_hard else rank
 
 
