@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkern._numerics.arrays import Columns, eps
-from jaxkern._numerics.products import half_product, mirrored, mm
+from jaxkern._numerics.products import mm, strip_width
 from jaxkern._runtime.attach import attach
 from jaxkern._runtime.batching import lane_by_lane, sharing_first
 from jaxkern._runtime.meshes import varying_like
@@ -112,10 +112,19 @@ def _inverse_tangent(
 
 
 def _definite_inverse(matrix: Square) -> tuple[Square, Float[Array, ""]]:
-    lower = _cholesky(matrix)
-    half = _substitute(lower, jnp.eye(len(matrix), dtype=matrix.dtype), False)
-    found = mirrored(half_product(half, jnp.ones_like(half[0])))
-    return found, 2 * jnp.sum(jnp.log(jnp.diagonal(lower)))
+    """A trailing block of the inverse needs only that block of the factor, which saves half."""
+    lower, n = _cholesky(matrix), len(matrix)
+    starts = range(0, n, width := strip_width(n))
+    # Each holds some rows of the inverse, from the diagonal on.
+    strips = [
+        _solve_rows(lower[k:, k:], jnp.eye(min(width, n - k), n - k, dtype=lower.dtype), False)
+        for k in starts
+    ]
+    rows = [
+        jnp.hstack([*(strips[j][:, (i - j) * width :][:, :width].T for j in range(i)), strip])
+        for i, strip in enumerate(strips)
+    ]
+    return jnp.vstack(rows), 2 * jnp.sum(jnp.log(jnp.diagonal(lower)))
 
 
 def _eigh(matrix: Square) -> tuple[Square, Float[Array, " n"]]:

@@ -28,13 +28,13 @@ def transposed_product(matrix: Array, v: Array) -> Array:
     return mm(v[:, 0], matrix)[:, None] if v.shape[1] == 1 else mm(v.T, matrix).T
 
 
-def _strip(rows: int) -> int:
+def strip_width(rows: int) -> int:
     return max(-(-rows // 4), 200)  # Thinner strips save less arithmetic than their calls cost.
 
 
 def triangular_product(lower: Float[Array, "r r"], a: Float[Array, "r n"]) -> Float[Array, "r n"]:
     """`lower @ a`, in strips that leave out most of the zeros above the diagonal."""
-    strip = _strip(len(a))
+    strip = strip_width(len(a))
     ends = range(strip, len(a) + strip, strip)
     return jnp.concatenate([mm(lower[end - strip : end, :end], a[:end]) for end in ends])
 
@@ -42,7 +42,7 @@ def triangular_product(lower: Float[Array, "r r"], a: Float[Array, "r n"]) -> Fl
 def half_product(a: Float[Array, "r n"], weights: Float[Array, " n"]) -> Float[Array, "r r"]:
     """A matrix whose `mirrored` is a diag(weights) aᵀ. It is made in strips of one triangle."""
     r = len(a)
-    strip = _strip(r)
+    strip = strip_width(r)
     if strip >= r:
         return mm(a * weights, a.T)
 
@@ -60,4 +60,4 @@ def mirrored(half: Float[Array, "r r"]) -> Float[Array, "r r"]:
     It adds, and does not select by a triangular mask. In JAX 0.10 the CPU kernel for such a select
     overflows its thread's stack at 1,000 rows.
     """
-    return half if _strip(len(half)) >= len(half) else half + half.T
+    return half if strip_width(len(half)) >= len(half) else half + half.T
