@@ -20,16 +20,27 @@ from jaxkern.kernels._base import Matrix, MatrixKernel, with_fields
 from jaxkern.kernels._spread import spreads, usual_lengthscale
 from jaxkern.kernels._standard import ALWAYS, Radial, check_features, difference
 
-# Features in one pass over the pairs. More take longer to compile, and run no faster.
-_TOGETHER = 2
+# Features in one pass over the pairs. For a term with a parameter of its own, more than the second
+# make the gradient several times slower.
+_TOGETHER = 5, 2
 Term = Callable[..., Matrix]
+
+
+@jax.custom_jvp
+def _size(change: Array) -> Array:
+    """`abs`, whose derivative at zero is zero."""
+    return jnp.abs(change)
+
+
+_size.defjvps(lambda tangent, _, change: jnp.sign(change) * tangent)
 
 
 def _sum_over_features(term: Term, x: Points, z: Points, factor: Array, *more: Array) -> Matrix:
     """Σ factor · term(difference, *more), in memory that does not grow with the features."""
     x, z = columns(x), columns(z)
     d = x.shape[1]
-    size = -(-d // -(-d // _TOGETHER))
+    # XLA would fuse a single pass with the transposes, and then read with a stride.
+    size = -(-d // max(-(-d // _TOGETHER[bool(more)]), 2))
 
     def chunks(a: Array) -> Array:
         return jnp.pad(a, ((0, -d % size), (0, 0))).reshape(-1, size, a.shape[1])
@@ -65,11 +76,10 @@ class Manhattan(_ByFeature):
 
     def gram_block(self, x: Points, z: Points) -> Matrix:
         check_features(self.lengthscale, "lengthscale", x)
-        return exp(-_sum_over_features(lambda d: jnp.sign(d) * d, x, z, 1 / self.lengthscale))
+        return exp(-_sum_over_features(_size, x, z, 1 / self.lengthscale))
 
     def _pair(self, x: Array, z: Array) -> Array:
-        change = difference(x, z)
-        return exp(-jnp.sum(jnp.sign(change) * change / self.lengthscale))
+        return exp(-jnp.sum(_size(difference(x, z)) / self.lengthscale))
 
     def _started(self, x: Points, weights: Float[Array, " n"]) -> Self:
         lengthscale = usual_lengthscale(self.lengthscale, 2 * spreads(x, weights), 1)
