@@ -119,6 +119,9 @@ def estimator(args):
     target(f"Error over boosting's, {ours[2]:.3f} / {peer[2]:.3f}", ours[2] / peer[2], at_most=1)
     target(f"Time over boosting's, {ours[0]:.1f} / {peer[0]:.1f} s", ours[0] / peer[0], at_most=10)
     target("Peak GB", ours[1], at_most=3)
+    old = fresh(estimator_seconds, args.data, False, release=LAST_RELEASE)
+    target(f"Error over the release's {old[2]:.3f}", ours[2] / old[2], at_most=1)
+    target(f"Time over the release's {old[0]:.1f} s", ours[0] / old[0], at_most=2)
 
 
 if __name__ == "__main__":

@@ -27,23 +27,19 @@ from jaxkern._selection.mean_curve import fit_about, with_level
 from jaxkern._solve.fit import fit
 from jaxkern.grams._centres import EligibleCentres
 from jaxkern.kernels._base import AnyKernel, Precomputed, resolved_storage
-from jaxkern.losses import Loss, Softmax
+from jaxkern.losses import Loss
 from jaxkern.sklearn._base import Estimator, predicting
 from jaxkern.sklearn._defaults import Choice, Task, choose
 from jaxkern.sklearn._kernels import as_kernel
 from jaxkern.sklearn._linear import Scaling
 from jaxkern.sklearn._padding import padded, padded_call, padded_fit, support
 from jaxkern.sklearn._table import frame_levels
-from jaxkern.solvers import Newton
 
 Spread = bool | Literal["posterior"]
 
 # The default `tol` where "auto" has found the Gram too large to hold. Each further digit would take
 # as many products as the first, and change no test error.
 _TOL_OF_MANY_ROWS = 1e-4
-# Entries of `y` up to which a softmax takes exact Newton steps. They are the same for a weight as
-# for repeats, which scikit-learn checks to more digits than two solves otherwise share.
-_EXACT_STEPS = 128
 
 
 class Solved(Estimator):
@@ -104,9 +100,6 @@ class Solved(Estimator):
         options |= {"gram": self.gram_, "centres": centres}
         if self.tol is None and self.gram == "auto" and self.gram_ != "dense":
             options["tol"] = _TOL_OF_MANY_ROWS
-        is_small = task.y.size <= _EXACT_STEPS and self.gram_ == "dense"
-        if self.solver is None and is_small and isinstance(self.loss_, Softmax):
-            options["solver"] = Newton(direct=True)
         if is_classifier(self) and isinstance(centres, Integral):
             classes = task.y.argmax(1) if task.y.ndim == 2 else task.y
             live = np.flatnonzero(weights)  # One centre for each class, however few its rows.
