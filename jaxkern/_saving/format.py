@@ -55,6 +55,7 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "kernels.PolynomialTensor": {"offset": 0.0},
         "solvers.DualGradient": {"delta": None},
         **{name: {"_rounding": None, "_exact": None} for name in _EXPANSIONS},
+        "Search": {"outliers": None},
         "Layout": {"factors": None, "outside": None},
         "losses.FromFunction": {"_link": None},
         "Solution": {"prediction_error": None, "_rounding": None, "_exact": None, "_method": None},

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxkern._inputs.by_row import map_rows, row_values, with_row_values
 from jaxkern._inputs.calls import Call, remembered
-from jaxkern._inputs.checks import length
+from jaxkern._inputs.checks import length, read
 from jaxkern._inputs.entry import entry_point
 from jaxkern._inputs.given import Given
 from jaxkern._inputs.layout import with_layout
@@ -23,7 +23,7 @@ from jaxkern._results.exact import exact
 from jaxkern._results.status import first_failure, raise_if_failed
 from jaxkern._runtime.compilation import compiled, numpy_rules
 from jaxkern._runtime.precision import Precision, coarsest
-from jaxkern._runtime.trees import stop_gradient
+from jaxkern._runtime.trees import is_traced, stop_gradient
 from jaxkern._selection.coordinates import free_leaves
 from jaxkern._selection.copies import copies_in_points
 from jaxkern._selection.criteria import Criterion, Rows, points_at, sample_of
@@ -109,6 +109,12 @@ def _loss_and_lams(
     return loss, jnp.exp(jnp.mean(jnp.log(lams)))
 
 
+def _without(inputs: Inputs, outliers: Array | None) -> Inputs:
+    if outliers is None:
+        return inputs
+    return dataclasses.replace(inputs, weights=jnp.where(outliers, 0, inputs.row_weights))
+
+
 def _scoring(design: Design, inputs: Inputs) -> Scoring:
     """Leave-one-out, unless its step would be dense in all the entries of `y`."""
     n = len(inputs.y)
@@ -159,6 +165,12 @@ def choose_by_gradient(
     criterion = Criterion(adam(steps), design.kernel, rows, working, ridge, *static)
     may_be_robust = not (loss.is_square or has_labels(loss))
     found = learned_ridge(criterion, is_free, may_be_robust, steps, progress)
+    outliers = None
+    # A convex loss only bounds a curve's pull. At the small `lam` of precise curves, that is still
+    # enough for the fit to follow a gross one, and to spoil its neighbours.
+    if is_curves and open_threshold(loss) and len(given.y) <= _POOL:
+        outliers = found.is_gross
+        inputs = _without(inputs, outliers)
     loss, lam = _loss_and_lams(found, working, inputs, loss, is_separate)
     inputs = dataclasses.replace(inputs, loss=loss)
     pool = pool._replace(kernel=found.kernel)
@@ -179,7 +191,7 @@ def choose_by_gradient(
         validation = dataclasses.replace(validation, best_loss=whole)
     best = dataclasses.replace(given, loss=whole, lam=given.lam if has_lam else share * lam)
     cause = first_failure(cause, found.cause)
-    return Selection(design._replace(kernel=found.kernel), best, validation, lams, cause)
+    return Selection(design._replace(kernel=found.kernel), best, validation, lams, cause, outliers)
 
 
 @compiled
@@ -208,18 +220,25 @@ def _validated_columns(
     return validation, lams * positive_or_one(shares)
 
 
-def _merged_copies(x: Any, y: Any, inputs: Inputs) -> Inputs:
-    """A row beside its copy would seem to have no noise. So the first takes all their weight."""
+def _merged_copies(x: Any, y: Any, inputs: Inputs) -> tuple[Inputs, Any]:
+    """A row beside its copy would seem to have no noise. So the first takes all their weight.
+
+    With the index of each row's first.
+    """
     first = copies_in_points(x, y, inputs.weights, inputs.mask)
     if first is None or np.array_equal(first, np.arange(len(first))):
-        return inputs
+        return inputs, slice(None)
     weights = jnp.zeros_like(inputs.row_weights).at[first].add(inputs.row_weights)
-    return dataclasses.replace(inputs, weights=weights)
+    return dataclasses.replace(inputs, weights=weights), first
 
 
 def _at_best(best: Search, call: Call) -> Call:
     call = at_best(best, call)
     given = call.arguments
+    if best.outliers is not None and not is_traced(best.outliers) and best.outliers.any():
+        weights = 1.0 if given["weights"] is None else given["weights"]
+        is_kept = ~np.asarray(best.outliers)
+        call = Call.of(fit, given | {"weights": read(weights, "weights") * is_kept})
     if call.function is fit and has_smooth_mean(
         given["kernel"], given["loss"], given["intercept"], given["covariates"]
     ):
@@ -264,7 +283,7 @@ def learn(
             A period, and any parameter of your own, starts from the value that it has.
         x: The inputs. Or a list of blocks as in `fit_observations`, and then no `y` or `loss`.
         loss: The default is `Square()`. A threshold that is left out, as in `Huber()`, is taken
-            from the residuals.
+            from the residuals. Curves that are grossly off are then left out, as `outliers`.
         lam: Give it to hold it fixed. Several targets otherwise each get their own, unless the
             loss or the kernel couples them.
         fixed: The kernel's parameters that keep their values, such as "period" or "left.scale".
@@ -292,7 +311,7 @@ def learn(
     inputs = as_inputs(sample, loss, 1.0 if lam is None else lam, None, tol, max_steps, True)
     require_no_grid(inputs.loss, "`jk.search`")
     design, inputs, level = with_smooth_mean(design, inputs)
-    distinct = _merged_copies(design.x, as_given(y, sample), inputs)
+    distinct, first = _merged_copies(design.x, as_given(y, sample), inputs)
     is_free = free_leaves(design.kernel, names)
     chosen = choose_by_gradient(design, distinct, is_free, lam is not None, *descent)
     # What the user has given keeps its derivatives.
@@ -303,6 +322,9 @@ def learn(
         inputs = dataclasses.replace(inputs, loss=chosen.inputs.loss)
     if lam is None:
         inputs = dataclasses.replace(inputs, lam=chosen.inputs.lam)
+    outliers = None if chosen.outliers is None else chosen.outliers[first]
+    inputs = _without(inputs, outliers)
     model = with_layout(with_level(fit_inputs(design, inputs, solver, None, 0), level), layout)
     cause = first_failure(chosen.cause, model._cause)
-    return raise_if_failed(Search(cause, model, chosen.validation, chosen.lams, inputs.lam), throw)
+    found = Search(cause, model, chosen.validation, chosen.lams, inputs.lam, outliers)
+    return raise_if_failed(found, throw)

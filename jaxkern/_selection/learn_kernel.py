@@ -39,6 +39,7 @@ class Descended(NamedTuple):
     variance: Float[Array, " #m"]  # Of the noise.
     residual: Columns  # Of the working targets, held out.
     cause: Int[Array, ""]
+    is_gross: Bool[Array, " n"] | None = None
 
 
 @functools.cache
@@ -95,13 +96,13 @@ def _end(criterion: Criterion, state: State) -> Descended:
 @compiled
 def _without_gross_rows(
     criterion: Criterion, found: Descended
-) -> tuple[Criterion, Bool[Array, ""]]:
+) -> tuple[Criterion, Bool[Array, " n"], Bool[Array, ""]]:
     """Even clipped, an outlier is noise that favours too smooth a fit."""
     rows, working = criterion.rows, criterion.working
     mass = rows.weights[:, None] * (jnp.ones_like(working.y) if rows.seen is None else rows.seen)
     is_gross = working.is_gross(found.residual, mass, criterion.is_pooled)
     rows = rows._replace(weights=jnp.where(is_gross, 0, rows.weights))
-    return dataclasses.replace(criterion, rows=rows), jnp.any(is_gross)
+    return dataclasses.replace(criterion, rows=rows), is_gross, jnp.any(is_gross)
 
 
 def learned_ridge(
@@ -110,7 +111,7 @@ def learned_ridge(
     found = _descended(criterion, is_free, steps, progress)
     if not may_be_robust:
         return found
-    criterion, has_gross = _without_gross_rows(criterion, found)
+    criterion, is_gross, has_gross = _without_gross_rows(criterion, found)
 
     def again() -> Descended:
         second = _descended(criterion, is_free, steps, progress)
@@ -118,5 +119,5 @@ def learned_ridge(
         return second._replace(residual=jnp.where(is_kept, second.residual, found.residual))
 
     if is_traced(has_gross):
-        return cond(has_gross, again, lambda: found)
-    return again() if has_gross else found
+        return cond(has_gross, again, lambda: found)._replace(is_gross=is_gross)
+    return (again() if has_gross else found)._replace(is_gross=is_gross)

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxkern import grids
 from jaxkern._inputs.calls import Call, remembered
@@ -73,12 +73,14 @@ class Search(Outcome):
         validation: The scores, with `best_lam` and `best_loss`. The grid's axes are the kernel's,
             in the order in which it prints, then `lam`, then the loss's.
         lam: The values of `lam` that were tried.
+        outliers: From `learn` on curves with an open threshold, those that it has left out.
     """
 
     model: Any
     validation: CrossValidation
     lam: Float[Array, "*lams"]
     _column_lams: Float[Array, " m"] | None = None
+    outliers: Bool[Array, " n"] | None = None
 
     @property
     def best_lam(self) -> Float[Array, "..."]:
@@ -203,6 +205,7 @@ class Selection(NamedTuple):
     validation: CrossValidation
     lams: Array
     cause: Array
+    outliers: Array | None = None  # As in `Search`.
 
 
 class Scoring(NamedTuple):

@@ -91,8 +91,12 @@ class Working(NamedTuple):
         return side * jnp.clip(residual, -limit, limit) * ratio(jnp.sum(mass, 0), curvature)
 
     def is_gross(self, residual: Columns, mass: Columns, is_pooled: bool) -> Bool[Array, " n"]:
-        """The rows that are mostly far from the fit, on the scale of the targets too."""
-        limit = jnp.maximum(_GROSS * self.limit(residual, mass, is_pooled), _CLIP)
+        """The rows that are mostly far from the fit, on the scale of the targets too.
+
+        Of a row's many pooled entries, it is enough that most are off by a typical target.
+        """
+        least = 1 if is_pooled else _CLIP
+        limit = jnp.maximum(_GROSS * self.limit(residual, mass, is_pooled), least)
         return 2 * jnp.sum(mass * (jnp.abs(residual) > limit), 1) > jnp.sum(mass, 1)
 
 

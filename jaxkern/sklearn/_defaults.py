@@ -65,15 +65,16 @@ class Choice(NamedTuple):
     lam: Any
     loss: Any
     level: np.ndarray | None = None  # Of curves whose mean is in the kernel.
+    outliers: np.ndarray | None = None  # The curves to leave out.
 
 
-def _distinct_rows(task: Task, is_given: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Their positions and weights, padded."""
+def _distinct_rows(task: Task, is_given: bool) -> tuple[np.ndarray, ...]:
+    """Their positions and weights, padded; and which of them each row equals."""
     points = task.x[:, :: -(-len(task.x) // 64)] if is_given else task.x
     rest = (task.y, task.mask, task.offset, task.covariates)
     others = np.hstack([a.reshape(len(a), -1) for a in rest if a is not None])
-    rows, weights, _ = distinct(points, others, task.weights)
-    return padded(rows), padded(weights / weights.mean(), "constant")
+    rows, weights, sets = distinct(points, others, task.weights)
+    return padded(rows), padded(weights / weights.mean(), "constant"), sets
 
 
 class _Columns(NamedTuple):
@@ -168,7 +169,7 @@ def choose(
         outputs = output_kernel(theta) if learns_outputs else Laplace(extent / 10 or 1.0)
     if lam is not None and not is_open and not open_threshold(as_loss(task.loss)):
         return Choice(whole(kernel, outputs), lam, task.loss)
-    rows, weights = _distinct_rows(task, isinstance(kernel, Precomputed))
+    rows, weights, sets = _distinct_rows(task, isinstance(kernel, Precomputed))
     x = task.x[np.ix_(rows, rows)] if isinstance(kernel, Precomputed) else task.x[rows]
     if kernel is None:
         columns = _of_table(x, weights, task, curves is not None)
@@ -202,4 +203,5 @@ def choose(
     kernel = whole(inner, learned.output_kernel if learns_outputs else outputs)
     best = best if best.ndim else float(best)
     loss = loss if open_threshold(as_loss(task.loss)) else task.loss
-    return Choice(kernel, best if lam is None else lam, loss, level)
+    outliers = None if found.outliers is None else np.asarray(found.outliers)[sets] & (sets >= 0)
+    return Choice(kernel, best if lam is None else lam, loss, level, outliers)

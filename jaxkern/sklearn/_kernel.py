@@ -303,7 +303,7 @@ class CurveRegressor(Regressor, Solved):
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, covariates: Any = None
     ) -> Self:
-        """Fit, and keep `model_`, `lam_`, `gram_` and `loss_`."""
+        """Fit, and keep `model_`, `lam_`, `gram_`, `loss_` and `outliers_`."""
         y, mask = _with_mask(y, 1)
         shape = () if y is None else np.asarray(y).shape
         flat = np.asarray(y).reshape(shape[0], -1) if len(shape) == 3 else y

@@ -90,7 +90,7 @@ class Solved(Estimator):
         return frame_levels(X) if self._takes_tables else {}
 
     def _solve(self, choice: Choice, task: Task) -> None:
-        kernel, self.lam_, self.loss_, level = choice
+        kernel, self.lam_, self.loss_, level, _ = choice
         x = task.x
         weights = task.weights
         self._has_offset = task.offset is not None
@@ -149,7 +149,7 @@ class Solved(Estimator):
 
     def _solve_monotone(self, choice: Choice, task: Task) -> None:
         """It holds on the box around the rows, to which new ones are clipped, as in a tree."""
-        kernel, self.lam_, self.loss_, _ = choice
+        kernel, self.lam_, self.loss_, *_ = choice
         self._has_offset, self._fitted_on, self.gram_ = task.offset is not None, None, "dense"
         live = task.x[task.weights > 0]
         is_label = np.isin(np.arange(live.shape[1]), self._labels)
@@ -181,6 +181,10 @@ class Solved(Estimator):
             scaling = Scaling.of(task.x, task.weights, task.intercept)
             task = task._replace(x=scaling.apply(task.x))
         choice = choose(kernel, self.lam, task, curves, self.progress)
+        if curves is not None:
+            none = np.zeros(len(task.x), bool)
+            self.outliers_ = none if choice.outliers is None else choice.outliers
+            task = task._replace(weights=task.weights * ~self.outliers_)
         self._box = None
         (self._solve if signs is None else self._solve_monotone)(choice, task)
         self._scaling = None

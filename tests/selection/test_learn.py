@@ -89,3 +89,23 @@ def test_the_pool_of_many_rows_keeps_a_rare_class_and_a_rare_level():
     pool, inputs, share = _pool(design, as_inputs(sample, L.Logistic(), 1.0))
     assert {7, 9, 11} <= set(pool.x[:, 0].tolist())
     assert share == 0.05 and inputs.weights.sum() == pytest.approx(50_000, rel=0.01)
+
+
+@pytest.mark.parametrize(("rows", "seed"), [(40, 0), (64, 1)])
+def test_gross_curves_are_left_out_of_a_precise_fit(rows, seed):
+    rng, theta = np.random.default_rng(seed), np.linspace(0, 1, 12)
+    x, new = rng.uniform(-1, 1, (2, rows, 2))
+    x[-1] = x[3]
+    clean, truth = (np.sin(2 * a[:, :1] + 3 * theta) + a[:, 1:] ** 2 for a in (x, new))
+    is_bad = np.isin(np.arange(rows), [3, 7, rows - 1])
+    y = clean + 8 * is_bad[:, None]
+    kernel = K.Separable(K.Matern52(), K.Matern52(), theta)
+    best = jk.learn(kernel, x, y, L.Huber())
+    assert np.array_equal(best.outliers, is_bad)
+    assert error(best, new, truth) < 1.1 * error(
+        jk.learn(kernel, x, clean, L.Huber(), weights=~is_bad), new, truth
+    )
+    assert_allclose(jk.refit(best.model)(new), best(new), atol=1e-5)
+    estimator = jk.sklearn.CurveRegressor(loss=L.Huber()).fit(x, y)
+    assert np.array_equal(estimator.outliers_, is_bad)
+    assert error(estimator.predict, new, truth) < 0.1
