@@ -149,7 +149,8 @@ def _jvp(primals: Any, tangents: Any, **program: Any) -> tuple[list[Array], list
     )
     given = _those(tangents, moves)
     # `linearize` fills in zeros, along which later calls would be differentiated for nothing.
-    varies = _depends_on_arguments(jax.make_jaxpr(linear)(*given).jaxpr)
+    # The lambda is for speed: to find a name for `linear`, JAX would print its whole program.
+    varies = _depends_on_arguments(jax.make_jaxpr(lambda *x: linear(*x))(*given).jaxpr)
     changes = _as_primitive(lambda: _those(linear(*given), varies))
     varies = _merged(varies, [False] * len(others), is_float)
     zeros = [ad.Zero(kind.to_tangent_aval()) for kind in _those(types, varies, False)]
