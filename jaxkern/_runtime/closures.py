@@ -17,6 +17,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
@@ -148,7 +149,7 @@ def _digest(values: Iterator[Hashable]) -> str | None:
             array: Any = value.array()
             if isinstance(array, Tracer):
                 return None
-            is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+            is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
             data += fingerprint(np.asarray(jax.random.key_data(array) if is_key else array))
         elif not isinstance(value, types.CodeType):
             data.append(value)
