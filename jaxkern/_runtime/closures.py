@@ -11,6 +11,7 @@ import functools
 import hashlib
 import sys
 import types
+import uuid
 import weakref
 from collections.abc import Hashable, Iterator
 from typing import Any
@@ -23,6 +24,7 @@ from jax.core import Tracer
 
 _LIBRARIES = {"chex", "equinox", "jax", "jaxkern", "jaxlib", "numpy", "optax", "scipy"}
 _DEPTH = 8  # References that are followed from a function.
+_PROCESS = uuid.uuid4().hex
 
 
 def _is_users(definition: Any) -> bool:
@@ -141,7 +143,7 @@ def outside_values(tree: Any) -> tuple[Hashable, ...]:
     return tuple(value for function in _functions(tree) for value in _values(function, (), ()))
 
 
-def _digest(values: Iterator[Hashable]) -> str | None:
+def _digest(values: list[Hashable]) -> str | None:
     """The same in any process, so code has no part in it. None without data, or for traced data."""
     data = []
     for value in values:
@@ -157,7 +159,10 @@ def _digest(values: Iterator[Hashable]) -> str | None:
 
 
 def outside_digests(tree: Any) -> dict[str, str]:
-    """For each variable that a function in `tree` reads, a digest under "position:name"."""
+    """For each variable that a function in `tree` reads, a digest under "position:name".
+
+    The code of a helper has one too, under a key that only this process gives.
+    """
     found = {}
     for k, function in enumerate(_functions(tree)):
         if isinstance(function, types.FunctionType):
@@ -166,8 +171,11 @@ def outside_digests(tree: Any) -> dict[str, str]:
         else:  # Such as a `partial`, or an object that can be called.
             names, variables = (), [(type(function).__name__, function)]
         for name, value in variables:
-            if digest := _digest(_values(value, names, (id(function),) * (value is not function))):
+            values = list(_values(value, names, (id(function),) * (value is not function)))
+            if digest := _digest(values):
                 found[f"{k}:{name}"] = digest
+            if codes := tuple(each for each in values if isinstance(each, types.CodeType)):
+                found[f"{k}:{name}:{_PROCESS}"] = str(hash(codes))
     return found
 
 

@@ -67,3 +67,17 @@ def test_the_note_travels_with_the_model(way, rows, seed, tmp_path, monkeypatch)
         model(x)
     monkeypatch.setitem(globals(), "WIDTHS", jnp.ones(3))  # Another array of the same values.
     assert_allclose(model(x), expected)
+
+
+def test_a_helper_that_is_redefined_counts_as_changed():
+    def profile(d):
+        return jnp.exp(-d)
+
+    kernel = jk.kernels.FromFunction(lambda a, b: profile(jnp.sum((a - b) ** 2)))
+    model = jk.fit(kernel, X, Y, SQUARE, 1e-3)
+
+    def profile(d):  # noqa: F811
+        return 1 / (1 + d)
+
+    with pytest.raises(ValueError, match="`profile`"):
+        model(X)

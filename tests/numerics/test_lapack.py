@@ -51,3 +51,12 @@ def test_no_call_is_batched_on_a_cpu(call):
     lines = program.lower(np.stack([X] * 7)).as_text().splitlines()
     calls = [line for line in lines if "@lapack_" in line]
     assert calls and not [line for line in calls if re.search(r"tensor<\d+x\d+x\d+x", line)]
+
+
+@pytest.mark.parametrize("n", [7, 430])
+def test_the_inverse_by_strips_is_numpys(n):
+    half = np.random.default_rng(n).normal(size=(n, 2 * n))
+    matrix = half @ half.T
+    inverse, logarithm = jax.jit(lapack.definite_inverse)(matrix)
+    np.testing.assert_allclose(inverse, np.linalg.inv(matrix), atol=1e-13)
+    np.testing.assert_allclose(logarithm, np.linalg.slogdet(matrix)[1])

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from sklearn.svm import SVR
 
 import jaxkern as jk
+from jaxkern.solvers._pairs import _nearly_largest
 from tests.reference import problem
 
 N = 800
@@ -73,3 +74,11 @@ def test_covariates_beside_the_primal_problem(n, intercept):
     found = jk.solve(GRAM[:n, :n], y, TUBE, 1 / n, **options)
     assert_allclose(found.objective, objective, rtol=1e-7)
     assert_allclose(found.covariate_coef, b.value[:3], atol=1e-4)
+
+
+@pytest.mark.parametrize("size", [1, 5, 256, 257])
+@pytest.mark.parametrize("shift", [-10, 0])
+def test_the_chosen_score_is_the_largest_to_four_digits(size, shift):
+    scores = np.random.default_rng(size).normal(size=size) + shift
+    scores[1::3] = -np.inf
+    assert scores[_nearly_largest(scores)] == pytest.approx(scores.max(), rel=1e-4)
