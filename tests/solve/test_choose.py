@@ -1,11 +1,13 @@
 """The defaults in the manual's table of solvers, and the starts that each solver is given."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxkern as jk
-from jaxkern._solve.choose import _default, make_plan, prepare
+from jaxkern._solve.choose import _default, _rank, _rank_by_value, make_plan, prepare
 from tests.reference import problem
 from tests.solvers._problems import problem_of
 
@@ -71,3 +73,11 @@ def test_classes_by_the_direct_form(loss):
         float(jk.fit(*given, intercept=True).solution.objective)
     )
     assert found.steps < 30
+
+
+@pytest.mark.parametrize(("kernel", "factor"), [(jk.kernels.Gaussian, 3), (jk.kernels.Laplace, 1)])
+def test_only_a_smooth_kernel_gets_a_larger_rank_at_a_tiny_lam(kernel, factor):
+    x = np.random.default_rng(0).normal(size=(8000, 4))
+    given = problem_of(jk.grams.MatrixFree(kernel(0.8), x), x[:, 0], L.Square())
+    given = dataclasses.replace(given, lam=jnp.array(1e-9))
+    assert _rank_by_value(given) == factor * _rank(given)
