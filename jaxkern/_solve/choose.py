@@ -93,6 +93,7 @@ _SMALL_CURVES = 16_384
 _NEIGHBOUR_ROWS = 16_000  # See `_preconditioned`.
 _COSTLY_ROWS = 8000  # Of a matrix-free Gram, from which cheaper products repay their compilation.
 _HARD = 30  # The condition number beyond which such a Gram's preconditioner gets thrice the rank.
+_VERY_HARD = 1000
 _LARGEST_RANK = 3072
 _FACTOR_COPIES = 12  # So many copies of that preconditioner's factor must fit in memory.
 _EXACT_STATISTICS = 12_000  # The side of the largest matrix for those: 1.2 GB in float64.
@@ -514,8 +515,9 @@ def _rank_by_value(problem: Problem) -> int:
         return rank
     affordable = capacity() // (_FACTOR_COPIES * 8 * len(problem.target))
     coarse, usual = (float(_condition(problem, each)) for each in (rank // 2, rank))
-    # Twice the rank always halves that estimate. A rough kernel gains no more, which is too little.
-    is_hard = usual > _HARD and coarse > 3 * usual
+    # Doubling the rank about halves that estimate even under a rough kernel. With so little gain,
+    # the larger factor repays its cost only where the products would run into the hundreds.
+    is_hard = usual > _HARD and coarse > (2 if usual > _VERY_HARD else 3) * usual
     return int(max(min(3 * rank, _LARGEST_RANK, affordable), rank)) if is_hard else rank
 
 

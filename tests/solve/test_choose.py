@@ -75,9 +75,12 @@ def test_classes_by_the_direct_form(loss):
     assert found.steps < 30
 
 
-@pytest.mark.parametrize(("kernel", "factor"), [(jk.kernels.Gaussian, 3), (jk.kernels.Laplace, 1)])
-def test_only_a_smooth_kernel_gets_a_larger_rank_at_a_tiny_lam(kernel, factor):
-    x = np.random.default_rng(0).normal(size=(8000, 4))
-    given = problem_of(jk.grams.MatrixFree(kernel(0.8), x), x[:, 0], L.Square())
-    given = dataclasses.replace(given, lam=jnp.array(1e-9))
+@pytest.mark.parametrize(
+    ("kernel", "lam", "factor"),
+    [(jk.kernels.Gaussian(2.1), 1e-8, 3), (jk.kernels.Laplace(3.0), 1e-5, 1)],
+)
+def test_a_larger_rank_is_for_a_smooth_kernel_at_a_tiny_lam(kernel, lam, factor):
+    x = np.random.default_rng(0).normal(size=(8000, 9))
+    given = problem_of(jk.grams.MatrixFree(kernel, x), x[:, 0], L.Square())
+    given = dataclasses.replace(given, lam=jnp.array(lam))
     assert _rank_by_value(given) == factor * _rank(given)
