@@ -24,7 +24,7 @@ from jax.core import Tracer
 
 _LIBRARIES = {"chex", "equinox", "jax", "jaxkern", "jaxlib", "numpy", "optax", "scipy"}
 _DEPTH = 8  # References that are followed from a function.
-_PROCESS = uuid.uuid4().hex
+_PROCESS = uuid.uuid4().hex  # A hash of code means nothing in another process.
 
 
 def _is_users(definition: Any) -> bool:

@@ -20,8 +20,8 @@ from jaxkern.kernels._base import Matrix, MatrixKernel, with_fields
 from jaxkern.kernels._spread import spreads, usual_lengthscale
 from jaxkern.kernels._standard import ALWAYS, Radial, check_features, difference
 
-# Features in one pass over the pairs. For a term with a parameter of its own, more than the second
-# make the gradient several times slower.
+# Features in one pass over the pairs: for a plain term, and for one with a parameter of its own,
+# whose gradient is several times slower with more.
 _TOGETHER = 5, 2
 Term = Callable[..., Matrix]
 
