@@ -21,13 +21,22 @@ _LONG = 0.4  # The share of the held-out loss that the steps add, from which the
 _NEAR = 1.25  # The factor by which the refits may differ.
 
 
-def row_losses(problem: Problem, predictions: Array) -> Float[Array, " n"]:
-    """Each row's part of the risk."""
-    problem = dataclasses.replace(problem, loss=problem.loss._uncontinued())
+def _losses(problem: Problem, predictions: Array) -> Array:
     residual = problem.loss.target(problem.labels) - predictions.reshape(problem.target.shape)
-    terms = problem.terms
-    losses = terms.weighted(terms.losses(problem.observed(residual)))
-    return losses.reshape(len(predictions), -1).sum(1)
+    return problem.terms.losses(problem.observed(residual))
+
+
+def row_losses(problem: Problem, predictions: Array) -> Float[Array, " n"]:
+    """Each row's part of the risk, under the loss as it is written.
+
+    The straight line by which solvers continue a formula would hide how far a step has gone. It
+    serves only where the formula has no finite value.
+    """
+    losses = _losses(problem, predictions)
+    if (written := problem.loss._uncontinued()) is not problem.loss:
+        own = _losses(dataclasses.replace(problem, loss=written), predictions)
+        losses = jnp.where(jnp.isfinite(own), own, losses)
+    return problem.terms.weighted(losses).reshape(len(predictions), -1).sum(1)
 
 
 def is_long(problem: Problem, fitted: Array, held_out: Array) -> Bool[Array, ""]:

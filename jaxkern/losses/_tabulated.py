@@ -178,8 +178,6 @@ class Continued(_Searched):
         return _ContinuedTerm(self.loss, y, self.table)
 
     def _uncontinued(self) -> Loss:
-        if not self.loss._is_vetted:  # It may have no value beyond an edge.
-            return self
         beyond = self.table.beyond
         edges = jnp.zeros_like(beyond.edges) + np.array([-np.inf, np.inf], beyond.edges.dtype)
         return Continued(self.table._replace(beyond=beyond._replace(edges=edges)), self.loss)

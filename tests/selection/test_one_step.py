@@ -92,13 +92,17 @@ def test_separable_classes_score_alike_at_every_small_lam():
     assert found[0] == pytest.approx(float(found[1]), rel=1e-3)
 
 
+WRITTEN = L.FromFunction(lambda y, p: jax.numpy.exp(p) - y * p - y + jax.scipy.special.xlogy(y, y))
+
+
+@pytest.mark.parametrize("loss", [L.Poisson(), WRITTEN], ids=["built in", "written"])
 @pytest.mark.parametrize(("seed", "features", "scale"), [(0, 2, 1.0), (6, 1, 1.0), (101, 2, 3.0)])
-def test_a_step_far_up_an_exponential_does_not_pass(seed, features, scale):
+def test_a_step_far_up_an_exponential_does_not_pass(seed, features, scale, loss):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(80, features))
     rng.normal(size=80)
     y = rng.poisson(np.exp(np.sin(1.5 * x[:, 0]) + 0.5 * x[:, -1]))
-    given = K.Gaussian(scale)(x), y, L.Poisson(), [1e-3, 1e-8, 1e-9, 1e-10]
+    given = K.Gaussian(scale)(x), y, loss, [1e-3, 1e-8, 1e-9, 1e-10]
     options = dict(intercept=True, metric="loss")
     exact = jk.cross_validate(*given, folds=80, **options).score
     found = jax.jit(lambda gram: jk.leave_one_out(gram, *given[1:], **options))(given[0]).score
