@@ -90,6 +90,50 @@ def test_exponents_above_two(p, name, shape):
 
 
 @sweeps
+@pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.parametrize("shape", [(50, 12, 1), (200, 20, 2)])
+def test_high_exponents_at_any_lam(name, shape):
+    (x, y), (loss, risk) = data(*shape), LOSSES[name]
+    w, b = cp.Variable(shape[1:]), cp.Variable((1, shape[2]))
+    fit = risk(y - x @ w - np.ones((len(x), 1)) @ b) / len(x)
+    for p, lam in [(4, 1e-5), (8, 1e-2), (8, 1e-9), (16, 1e-4)]:
+        given = dict(regularizer=R.Lp(p), intercept=True)
+        found = jk.solve(jk.grams.Features(x), y, loss, lam, **given)
+        objective = fit + lam * cp.sum(cp.abs(w) ** p) / p
+        least = cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL)
+        w.value, b.value = np.array(found.primal), np.array(found.intercept)[None]
+        assert objective.value == pytest.approx(least, rel=1e-6)
+
+
+@sweeps
+@pytest.mark.parametrize(("name", "p"), [("square", 6), ("square", 16), ("absolute", 4)])
+def test_a_high_exponent_finds_the_least_weights_that_interpolate(name, p):
+    """The whole objective is then about as small as the rounding of the risk."""
+    x, y = data(25, 70, 1)
+    w, b = cp.Variable(70), cp.Variable()
+    cp.Problem(cp.Minimize(cp.pnorm(w, p)), [x @ w + b == y[:, 0]]).solve(cp.CLARABEL)
+    given = dict(regularizer=R.Lp(p), intercept=True)
+    found = jk.solve(jk.grams.Features(x), y[:, 0], LOSSES[name][0], 1e-9, **given)
+    assert_allclose(found.primal, w.value, atol=1e-4)
+
+
+@sweeps
+def test_exponents_on_both_sides_of_two_under_vmap_with_second_derivatives():
+    x, y = data(30, 5, 1)
+    ps = np.array([1.5, 2.0, 3.0, 8.0])
+
+    def total(p):
+        model = jk.fit(jk.kernels.Linear(), x, y, L.Huber(0.5), 0.05, regularizer=R.Lp(p))
+        return model(x[:3] + 1).sum()
+
+    slope = jax.jit(jax.grad(total))
+    assert_allclose(jax.vmap(total)(ps), [total(p) for p in ps], rtol=1e-6)
+    for p in ps[[0, 2, 3]]:
+        assert slope(p) == pytest.approx(float(central(total, p)), rel=1e-3)
+        assert jax.grad(slope)(p) == pytest.approx(float(central(slope, p)), rel=1e-3)
+
+
+@sweeps
 @pytest.mark.parametrize("regularizer", [R.GroupElasticNet(300), R.Lp(1.2)], ids=repr)
 def test_the_default_grid_holds_the_best_lam(regularizer):
     x, y = data(40, 30, 2)

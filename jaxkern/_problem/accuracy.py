@@ -23,6 +23,7 @@ from jaxkern._results.status import Cause, first_failure
 from jaxkern._runtime.loops import Count
 from jaxkern._runtime.precision import result_dtype
 from jaxkern._runtime.trees import select
+from jaxkern.grams._regularized import PowerPenalty
 
 Number = Float[Array, ""]
 Flag = Bool[Array, ""]
@@ -225,9 +226,22 @@ class Accuracy(eqx.Module):
         share = jnp.where(is_certified, 1 / jnp.fmax(emphasis, 1), 1)
         return jnp.fmax(new.gap, worst), share
 
+    def _gap_of_weights(self, problem: Problem, new: Certified) -> Number:
+        """The penalty's part of the gap, scaled up so that rounding excuses none of it.
+
+        With more features than rows it alone decides the weights. And under a high power the
+        whole objective may be smaller than the rounding of the risk.
+        """
+        assert new.point.penalty_gap is not None
+        floor = 1 if problem.smooth else eps(new.gap) ** -0.5
+        size = jnp.maximum(self._size(new), floor * self.least_objective)
+        return size * ratio(jnp.sum(new.point.penalty_gap), jnp.abs(new.objective))
+
     def update(self, problem: Problem, progress: Progress, new: Certified) -> Progress:
         """The progress after one more candidate."""
         gap, share = self.tested_gap(problem, new)
+        if isinstance(problem.operator, PowerPenalty) and new.point.primal is not None:
+            gap = jnp.fmax(gap, self._gap_of_weights(problem, new))
         merit = new.gap - new.objective if new.point.merit is None else new.point.merit
         lowers_gap = gap < _GAP_PROGRESS * progress.gap
         lowers_merit = merit + _MERIT_ROUNDINGS * eps(merit) * jnp.abs(merit) < progress.least_merit

@@ -26,6 +26,7 @@ from jaxkern._problem.problem import Problem
 from jaxkern._results.rounding import noise_of_product
 from jaxkern._runtime.loops import Count, cond, while_loop
 from jaxkern._runtime.meshes import varying_like
+from jaxkern.grams._regularized import PowerPenalty
 
 _SEARCH_STEPS = 30  # The most in `_balance_jointly`, and in each of its line searches.
 _FLAT_SLOPE = 0.01  # Those end at this share of their first slope, which keeps steps conjugate.
@@ -324,6 +325,14 @@ def _cost_of_violations(
     return 2 * saved + jnp.abs(objective) * share + problem.lam * worst**2
 
 
+def _penalty_gap(problem: Problem, dual: Columns, primal: Array) -> Float[Array, " m"]:
+    if isinstance(problem.operator, PowerPenalty):
+        return problem.lam * problem.operator.gap(problem.coef(dual), primal)
+    of_dual = problem.operator.primal(problem.mass * dual)
+    assert of_dual is not None
+    return jnp.sum((of_dual - problem.lam * primal) ** 2, 0) / (2 * problem.lam)
+
+
 def certify(problem: Problem, candidate: Candidate) -> Certified:
     """The candidate with its primal value, and its gap as a sum of Fenchel-Young gaps."""
     dual = candidate.dual
@@ -337,9 +346,7 @@ def certify(problem: Problem, candidate: Candidate) -> Certified:
         excess, size, total = problem.span.totals(mass * dual, mass * sizes, mass)
         gap = gap + jnp.sum(jnp.abs(excess) * ratio(size, total))
     if candidate.primal is not None:  # The penalty then has a Fenchel-Young gap of its own.
-        of_dual = problem.operator.primal(problem.mass * dual)
-        assert of_dual is not None
-        own = jnp.sum((of_dual - problem.lam * candidate.primal) ** 2, 0) / (2 * problem.lam)
+        own = _penalty_gap(problem, dual, candidate.primal)
         candidate = candidate._replace(penalty_gap=own)
         gap = gap + jnp.sum(own)
     objective = risk + problem.lam * candidate.penalty

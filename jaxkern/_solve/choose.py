@@ -227,8 +227,13 @@ def _second_order(problem: Problem) -> Solver:
 def _subsolver(problem: Problem) -> tuple[Solver, Any]:
     """For a step of `ProximalNewton`, which needs the dual itself, and never only the weights."""
     solver = Newton() if problem.smooth else _second_order(problem)
-    form = _dual_form(problem, by_value=False) if solver._needs_form(problem) else None
-    return solver, dataclasses.replace(form, retries=True) if isinstance(form, Direct) else form
+    return solver, form_of_model(problem) if solver._needs_form(problem) else None
+
+
+def form_of_model(problem: Problem) -> Form:
+    """For a ridge problem that models another penalty. Its Gram may have any scale."""
+    form = _dual_form(problem, by_value=False)
+    return dataclasses.replace(form, retries=True) if isinstance(form, Direct) else form
 
 
 def _working_set(problem: Problem, fallback: Plan, solves: int) -> Plan:

@@ -18,7 +18,8 @@ the transposed system.
 
 On explicit features the weights w = Φᵀ coef would change by δΦᵀ coef + Φᵀ δcoef. Both parts are of
 the size of 1 / lam, and their sum cancels. So under a smooth loss the unknowns are the weights
-themselves, and F = lam · w − Φᵀ(mass · ∇loss), which has no such parts.
+themselves, and F = lam · w − Φᵀ(mass · ∇loss), which has no such parts. Where
+that needs more than a diagonal H and the ridge penalty, `link.py` refines the weights instead.
 """
 
 import functools
@@ -45,8 +46,9 @@ from jaxkern._runtime.deferred import deferred
 from jaxkern._runtime.loops import cond, largest_in_batch
 from jaxkern._runtime.meshes import varying_like
 from jaxkern._runtime.trees import replace_unless, stop_gradient
-from jaxkern._solve.choose import is_in_weights, runs_in_lockstep, with_system
+from jaxkern._solve.choose import form_of_model, is_in_weights, runs_in_lockstep, with_system
 from jaxkern._solve.intercept import middle_intercept
+from jaxkern._solve.link import Link
 from jaxkern.solvers._base import make_system
 
 T = TypeVar("T")
@@ -63,6 +65,7 @@ _FAILED = 1e-2  # A linear solve that ends with a larger relative error gives Na
 class Point(NamedTuple):
     unknown: Array  # The coefficients, or the weights of explicit features.
     intercept: Any  # None if the problem has none.
+    weights: Any = None  # Beside the coefficients, on explicit features: see `link.py`.
 
 
 class Reusable(NamedTuple):
@@ -76,9 +79,9 @@ class Reusable(NamedTuple):
 
 def differentiable(problem: Problem, point: Point, best: Candidate, reusable: Reusable) -> Point:
     """The optimal `point`, which belongs to the candidate `best`, as a function of `problem`."""
-    unknowns = point if problem.intercept else Point(point.unknown, None)
+    unknowns = point if problem.intercept else point._replace(intercept=None)
     found = attach(unknowns, (problem, best.dual, best.fitted, reusable), _tangent)
-    return found if problem.intercept else Point(found.unknown, point.intercept)
+    return found if problem.intercept else found._replace(intercept=point.intercept)
 
 
 def _tangent(
@@ -97,25 +100,32 @@ def _tangent(
         intercept = middle_intercept(fixed, dual, fitted, at.intercept)
         point = point._replace(intercept=point.intercept + (intercept - at.intercept))
     residual = fixed.residual(fitted, intercept)
+    link = None
     if is_in_weights(fixed):
         step = None
         condition = functools.partial(_in_weights, dual, fitted)
     else:
-        fixed = eqx.tree_at(lambda p: p.operator, fixed, fixed.operator.local(at.unknown))
+        link = None if at.weights is None else Link.at(fixed.operator, at.unknown, at.weights)
+        local = fixed.operator.local(at.unknown) if link is None else link.gram
+        fixed = eqx.tree_at(lambda p: p.operator, fixed, local)
+        if fixed.smooth and not problem.ridge:
+            reusable = reusable._replace(form=form_of_model(fixed))
         step = None if fixed.smooth else fixed.steps(fixed.quadratic.row_sizes())
-        condition = functools.partial(_in_dual, step, fitted)
+        condition = functools.partial(_in_dual, step, fitted, link)
 
     change = tangent_of(lambda p: condition(p, point), problem, tangents[0])
     change = varying_like(_with_all_derivatives(jax.tree.map(jnp.negative, change), point), point)
 
     def solver(transpose: bool) -> Any:
-        def solve(_: Any, right: Point) -> Point:
+        def solve(right: Point) -> Point:
             call = _solve, fixed, reusable, dual, residual, step, right, transpose
             if not runs_in_lockstep(fixed, reusable.form):
                 call = lane_by_lane, *call
             return deferred(call[0], right, *call[1:])  # JAX traces both, and a program uses one.
 
-        return solve
+        if link is None:
+            return lambda _, right: solve(right)
+        return functools.partial(link.solve, problem, solve)
 
     def jacobian(direction: Point) -> Point:
         return jax.jvp(lambda p: condition(problem, p), (point,), (direction,))[1]
@@ -129,6 +139,10 @@ def _with_all_derivatives(side: Point, point: Point) -> Point:
 
     JAX transposes or differentiates a solve only if all of its right side has a derivative.
     """
+    if side.weights is not None:
+        zero = 0 * point.weights[0] * (side.weights[0] + side.unknown[0])
+        rest = _with_all_derivatives(Point(side.unknown + zero, side.intercept), point)
+        return rest._replace(weights=side.weights + 0 * rest.unknown[0])
     if side.intercept is None:
         return Point(side.unknown * (1 + 0 * point.unknown), None)
     zero = 0 * point.unknown[0]
@@ -141,9 +155,14 @@ def _with_all_derivatives(side: Point, point: Point) -> Point:
 # off a kink, or to where the curvature differs.
 
 
-def _in_dual(step: Any, fitted: Columns, problem: Problem, point: Point) -> Point:
-    coef, intercept = point
-    fitted = differentiate_as(fitted, lambda operator, c: operator.apply(c), problem.operator, coef)
+def _in_dual(
+    step: Any, fitted: Columns, link: Link | None, problem: Problem, point: Point
+) -> Point:
+    coef, intercept, weights = point
+    if link is None:
+        fitted = differentiate_as(fitted, lambda gram, c: gram.apply(c), problem.operator, coef)
+    else:
+        fitted = differentiate_as(fitted, lambda gram, w: gram.fitted(w), problem.operator, weights)
     residual = problem.residual(fitted, 0 if intercept is None else intercept)
     gradient = problem.gradient(residual)
     excess = coef - problem.coef(gradient if problem.smooth else stop_gradient(gradient))
@@ -153,11 +172,12 @@ def _in_dual(step: Any, fitted: Columns, problem: Problem, point: Point) -> Poin
         # The move is zero but for rounding, which a change of `lam` must not multiply. A row of
         # weight zero has no coefficient from which to read its dual.
         excess = jnp.where(problem.mass > 0, problem.coef(move - stop_gradient(move)), excess)
-    return Point(excess, problem.span.sums(coef) if problem.intercept else None)
+    mismatch = None if link is None else link.mismatch(problem.operator, coef, weights)
+    return Point(excess, problem.span.sums(coef) if problem.intercept else None, mismatch)
 
 
 def _in_weights(dual: Columns, fitted: Columns, problem: Problem, point: Point) -> Point:
-    weights, intercept = point
+    weights, intercept, _ = point
     features = features_of(problem.quadratic)
     fitted = differentiate_as(fitted, lambda features, w: features.expand(w), features, weights)
     gradient = problem.gradient(problem.residual(fitted, 0 if intercept is None else intercept))
@@ -186,7 +206,7 @@ def _solve(
         curvature = curvature_at(problem, residual)
     else:
         curvature = kink_curvature(problem, dual + step * residual, step)
-    xi, total = right
+    xi, total, _ = right
     is_held = True
     form = reusable.form
     # A factor of a smooth loss of entries needs no help. For classes, rounding leaves a little of

@@ -21,6 +21,7 @@ from jaxkern._solve.accept import Verdict
 from jaxkern._solve.choose import is_in_weights
 from jaxkern._solve.derivative import Point, Reusable, differentiable
 from jaxkern._solve.intercept import fill_unobserved, middle_intercept
+from jaxkern._solve.link import has_link
 from jaxkern._solve.run import Answer
 from jaxkern._solve.solution import Solution
 from jaxkern._solve.transform import TransformedProblem
@@ -38,7 +39,8 @@ def differentiable_solution(
     found = answer.run
     best = found.best.point
     gap_error = verdict.measures.gap_error
-    optimum = _from_weights if is_in_weights(problem) else _from_dual
+    optimum = _from_both if has_link(problem) else _from_dual
+    optimum = _from_weights if is_in_weights(problem) else optimum
     coef, primal, intercept, fitted, penalty = optimum(problem, best, reusable)
     if problem.intercept:
         intercept = middle_intercept(problem, best.dual, fitted, intercept)
@@ -88,9 +90,26 @@ def differentiable_solution(
 def _from_dual(problem: Problem, best: Candidate, reusable: Reusable) -> tuple[Any, ...]:
     """The coefficients, any weights, the intercept, the fitted values less it, the penalty."""
     point = Point(stop_gradient(problem).coef(best.dual), best.intercept)
-    coef, intercept = differentiable(problem, point, best, reusable)
+    coef, intercept, _ = differentiable(problem, point, best, reusable)
     values = differentiate_as((best.fitted, best.penalty), evaluated, problem.operator, coef)
     return coef, problem.operator.primal(coef), intercept, *values
+
+
+def _from_both(problem: Problem, best: Candidate, reusable: Reusable) -> tuple[Any, ...]:
+    """The same, where the weights are unknowns beside the coefficients."""
+
+    def of_both(operator: Any, coef: Columns, primal: Array) -> tuple[Array, Array]:
+        if not operator.is_quadratic:
+            return operator.values(primal)
+        return operator.fitted(primal), operator.evaluate(coef)[1]
+
+    fixed: Any = stop_gradient(problem)
+    coef, held = fixed.coef(best.dual), best.primal
+    primal = fixed.operator.primal(coef) if held is None else fixed.operator.weights(coef, held)
+    point = Point(coef, best.intercept, primal)
+    coef, intercept, primal = differentiable(problem, point, best, reusable)
+    values = differentiate_as((best.fitted, best.penalty), of_both, problem.operator, coef, primal)
+    return coef, primal, intercept, *values
 
 
 def _from_weights(problem: Problem, best: Candidate, reusable: Reusable) -> tuple[Any, ...]:
@@ -104,7 +123,7 @@ def _from_weights(problem: Problem, best: Candidate, reusable: Reusable) -> tupl
     fixed = stop_gradient(problem)
     primal = fixed.operator.primal(fixed.coef(best.dual)) if best.primal is None else best.primal
     assert primal is not None
-    primal, intercept = differentiable(problem, Point(primal, best.intercept), best, reusable)
+    primal, intercept, _ = differentiable(problem, Point(primal, best.intercept), best, reusable)
     values = fixed.coef(best.dual), best.fitted, best.penalty
     coef, *values = differentiate_as(values, of_weights, problem, primal, intercept)
     return coef, primal, intercept, *values

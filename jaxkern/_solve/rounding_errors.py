@@ -24,6 +24,7 @@ from jaxkern._problem.certificate import Candidate, Certified
 from jaxkern._problem.hessian import curvature_at, local_smoothness
 from jaxkern._problem.problem import Problem
 from jaxkern._runtime.batching import lane_by_lane
+from jaxkern.grams._regularized import PowerPenalty
 from jaxkern.solvers._base import make_system
 
 # How many roundings the evaluation of g makes: few where each part is a single product.
@@ -50,6 +51,10 @@ def rounding_errors(
     of_gradient = None
     if point.primal is None:
         bound, typical = problem.operator.rounding(problem.coef(dual), point.fitted)
+    elif isinstance(problem.operator, PowerPenalty):
+        bound, typical = problem.operator.rounding_of(
+            problem.coef(dual), point.fitted, point.primal
+        )
     else:
         norms = jnp.sqrt(problem.quadratic.diagonal()) * jnp.linalg.norm(point.primal, axis=0)
         bound = 2 * eps(dual) * norms  # By Cauchy-Schwarz, on a row's features times the weights.

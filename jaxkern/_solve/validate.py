@@ -36,7 +36,7 @@ from jaxkern.grams._base import AnyGram
 from jaxkern.grams._dense import as_any_gram
 from jaxkern.grams._features import Features, as_features, centred_features
 from jaxkern.grams._operator import Operator, Quadratic, as_operator
-from jaxkern.grams._regularized import Regularized
+from jaxkern.grams._regularized import regularized
 from jaxkern.losses._base import Loss, as_loss, require_no_grid
 from jaxkern.losses._formula import Formula
 from jaxkern.losses._mixed import Mixed
@@ -156,7 +156,7 @@ def with_gram(inputs: Inputs, gram: AnyGram, cause: Array | None = None) -> Inpu
         operator = as_operator(gram)
     else:
         regularizer, cause = _validate_regularizer(regularizer, cause)
-        operator = Regularized(as_features(gram), regularizer)
+        operator = regularized(as_features(gram), regularizer)
     if isinstance(operator, Quadratic) and inputs.gram_dtype != np.float64:
         operator = dataclasses.replace(operator, is_rounded=True)
     shape = inputs.y.shape

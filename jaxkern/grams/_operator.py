@@ -73,6 +73,10 @@ class Operator(eqx.Module):
         """The weights of the features, if they are explicit."""
         return None
 
+    def fitted(self, weights: Array) -> Columns:
+        """The fitted values of such weights."""
+        raise NotImplementedError
+
     @property
     def quadrature(self) -> Float[Array, " m"] | None:
         """For curves, the measure of each point of the grid."""
@@ -138,6 +142,11 @@ class Quadratic(Operator):
 
     def primal(self, coef: Columns) -> Array | None:
         return self.inputs.feature_weights(self.readout(coef))
+
+    def fitted(self, weights: Array) -> Columns:
+        features = self.inputs.as_low_rank()
+        assert features is not None
+        return features.expand(weights)
 
     def rounding(self, coef: Columns, fitted: Columns) -> tuple[Array, Array]:
         # At worst the errors of a product's terms add up, with as much again from rounding the sum.

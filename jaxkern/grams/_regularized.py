@@ -1,20 +1,25 @@
 """Explicit features under a penalty other than the ridge, and the Hessians that it leads to."""
 
+import functools
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxkern._numerics.arrays import Columns, safe_sqrt
+from jaxkern._numerics.arrays import Columns, Scalar, eps, ratio, safe_sqrt
 from jaxkern._numerics.lapack import eigh
 from jaxkern._numerics.products import einsum, mm
+from jaxkern._runtime.loops import cond
 from jaxkern._runtime.trees import stop_gradient
-from jaxkern.convex import ConvexFunction
+from jaxkern.convex import ConvexFunction, Power
 from jaxkern.grams._base import Gram, LowRank
 from jaxkern.grams._dense import Dense
 from jaxkern.grams._features import Features
 from jaxkern.grams._operator import LinkedGram, Operator, Quadratic
+from jaxkern.regularizers import Lp
+
+Weights = Float[Array, "d m"]
 
 
 class PerColumn(LowRank):
@@ -107,22 +112,29 @@ class Regularized(Operator):
         """The product with the Jacobian of the link."""
         return jax.jvp(self.link, (scores,), (change,))[1]
 
+    def link_slopes(self, scores: Weights) -> Weights:
+        """For a sum over the weights. An infinite slope at zero would allow no step."""
+        slopes = self.bent(scores, jnp.ones_like(scores))
+        return jnp.where(scores == 0, jnp.minimum(slopes, 1), slopes)
+
     def primal(self, coef: Columns) -> Array:
         return self.link(self.features.project(coef))
 
+    def fitted(self, weights: Weights) -> Columns:
+        return self.features.expand(weights)
+
+    def values(self, weights: Weights) -> tuple[Columns, Float[Array, ""]]:
+        return self.fitted(weights), self.regularizer(self._given(weights))
+
     def evaluate(self, coef: Columns) -> tuple[Columns, Float[Array, ""]]:
-        weights = self.primal(coef)
-        return self.features.expand(weights), self.regularizer(self._given(weights))
+        return self.values(self.primal(coef))
 
     def local(self, coef: Columns) -> Quadratic:
         phi = self.features.phi
         scores = self.features.project(coef)
         n, (d, m) = len(phi), scores.shape
         if self.regularizer.elementwise:
-            slopes = self.bent(scores, jnp.ones_like(scores))
-            # Under `Lp` with p > 2 the slope at zero is infinite, and would allow no step.
-            slopes = jnp.where(scores == 0, jnp.minimum(slopes, 1), slopes)
-            return Quadratic(_with_slopes(phi, slopes))
+            return Quadratic(_with_slopes(phi, self.link_slopes(scores)))
         if m > 1:  # For groups of single rows, this is the Jacobian's diagonal.
             each = jax.lax.map(
                 lambda e: self.bent(scores, e + 0 * scores), jnp.eye(m, dtype=phi.dtype)
@@ -144,3 +156,66 @@ class Regularized(Operator):
     def hessian_cost(self) -> float:
         n, d = self.features.phi.shape
         return 1.0 if n * d < 2**21 else 2 + n / 25  # Fitted to timings on a CPU.
+
+
+class PowerPenalty(Regularized):
+    """Under ‖w‖ₚᵖ / p, whose weights are the (p − 1)-th roots of the scores Φᵀ coef.
+
+    For p > 2 that root is *steep* at zero: at p = 10, a score that is only rounding gives a weight
+    of 0.02. The solver then holds the weights apart from the dual, and so does the derivative.
+    """
+
+    @property
+    def p(self) -> Array:
+        return self.regularizer.p  # pyright: ignore[reportAttributeAccessIssue]
+
+    @property
+    def is_steep(self) -> Bool[Array, ""]:
+        return jnp.all(self.p > 2)
+
+    def weights(self, coef: Columns, held: Weights) -> Weights:
+        """Those that are `held` stand only if the root is steep."""
+        return cond(self.is_steep, lambda: held, lambda: self.primal(coef))
+
+    def gap(self, coef: Columns, held: Weights) -> Float[Array, " m"]:
+        """The penalty's Fenchel-Young gap, for each column."""
+
+        def of_held() -> Array:
+            scores = self.features.project(coef)
+            power = Power(self.p)
+            conjugate: Any = power.conjugate()
+            return jnp.sum(power.entries(held) + conjugate.entries(scores) - scores * held, 0)
+
+        return cond(self.is_steep, of_held, lambda: jnp.zeros_like(held[0]))
+
+    def rounding_of(self, coef: Columns, fitted: Columns, held: Weights) -> tuple[Array, Array]:
+        """As `rounding`."""
+
+        def of_held() -> tuple[Array, Array]:
+            bound = 2 * eps(held) * jnp.max(mm(jnp.abs(self.features.phi), jnp.abs(held)), 0)
+            return bound, bound / 4
+
+        return cond(self.is_steep, of_held, lambda: self.rounding(coef, fitted))
+
+    def slopes(self, coef: Columns, held: Weights, damping: Scalar) -> Weights:
+        """The inverse of a curvature of the penalty, for a steep root. Zero where none is known.
+
+        It is the true one at an optimum, but for a floor. Before, it is also that of the secant
+        from zero to the root of the score, so that a small weight does not overshoot. The floor
+        holds a weight's rounding to eps / `damping` of the largest.
+        """
+        largest = jnp.maximum(jnp.max(jnp.abs(held), 0), jnp.max(jnp.abs(self.primal(coef)), 0))
+        curvatures = (
+            (self.p - 1) * jnp.abs(held) ** (self.p - 2),
+            jnp.abs(self.features.project(coef)) ** ((self.p - 2) / (self.p - 1)),
+            damping * ratio(mm(jnp.abs(self.features.phi).T, jnp.abs(coef)), largest),
+        )
+        return ratio(1, functools.reduce(jnp.maximum, curvatures))
+
+    def with_slopes(self, slopes: Weights) -> Quadratic:
+        return Quadratic(_with_slopes(self.features.phi, slopes))
+
+
+def regularized(features: Features, regularizer: ConvexFunction) -> Regularized:
+    is_power = isinstance(regularizer, Lp | Power)
+    return (PowerPenalty if is_power else Regularized)(features, regularizer)

@@ -4,10 +4,11 @@ The dual is the loss's conjugate plus a smooth term Q that is no longer quadrati
 model at the current point is the dual of a ridge problem: the Gram is Q's Hessian, and the targets
 are shifted so that the model's residual there is the true one. A ridge solver finds that problem's
 solution, and a line search on the true dual finds how far to go towards it.
+
+Under `Lp` with p > 2 the same step is taken in the weights: see `_primal_step.py`.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jaxtyping import Array, Float
 from jaxkern._numerics.arrays import Columns, eps, ratio
 from jaxkern._numerics.products import mm
 from jaxkern._numerics.reductions import constant_dot
-from jaxkern._problem.accuracy import Accuracy, Goal
+from jaxkern._problem.accuracy import Goal
 from jaxkern._problem.certificate import (
     Candidate,
     DualPoint,
@@ -24,19 +25,17 @@ from jaxkern._problem.certificate import (
     conjugates,
     has_conjugate,
     make_candidate,
-    proximal_step,
 )
 from jaxkern._problem.problem import Problem
 from jaxkern._runtime.loops import Count, cond, while_loop
 from jaxkern._runtime.trees import select
 from jaxkern.grams._dense import Dense
 from jaxkern.grams._operator import Quadratic
+from jaxkern.grams._regularized import PowerPenalty
+from jaxkern.solvers import _primal_step as primal_step
 from jaxkern.solvers._base import Iterate, Solver, dual_iterate, origin
-from jaxkern.solvers._driver import Driver, run
+from jaxkern.solvers._subproblem import Subsolver, solve_subproblem
 
-# A subproblem is solved to this share of the wanted gap, or of the present one if that is looser.
-_OF_WANTED = 0.1
-_OF_PRESENT = 1e-4
 _SHORT_STEP = 0.1  # A first step shorter than this shows that `lam` is far below the path's start.
 _SUFFICIENT = 0.1  # The share of the first slope's promise that a step must keep: Armijo's rule.
 _STEEP = 0.05  # A step that has not used up this share of the first slope is short of a kink.
@@ -46,19 +45,13 @@ _LEAST_SHRINK = 0.7
 _OVERFLOW_SHRINK = 0.05
 
 
-# From a ridge problem to its solver, and what that is given as `prepared`.
-Subsolver = Callable[[Problem], tuple[Solver, Any]]
-
-
 class _State(NamedTuple):
     current: Candidate
     hessian: Float[Array, "n n"] | None  # Kept between steps where the exact one is costly.
-    lam_factor: Float[
-        Array, ""
-    ]  # `current` solves the problem whose `lam` is this many times larger.
-    solves_tightly: Any = (
-        False  # Whether a loose solve has pointed uphill, so that later ones are tight.
-    )
+    # `current` solves the problem whose `lam` is this many times larger.
+    lam_factor: Float[Array, ""]
+    solves_tightly: Any = False  # Once a loose solve has pointed uphill.
+    damping: Float[Array, ""] | None = None  # Of steps in the weights.
 
 
 class _Search(NamedTuple):
@@ -97,59 +90,118 @@ class ProximalNewton(Solver):
             current = make_candidate(problem, point, start.intercept)
         updates = m == 1 and problem.operator.hessian_cost > 2 and n <= 2048
         hessian = jnp.zeros((n, n), point.dual.dtype) if updates else None
-        return _State(current, hessian, jnp.ones_like(problem.lam))
+        state = _State(current, hessian, jnp.ones_like(problem.lam))
+        if not isinstance(problem.operator, PowerPenalty):
+            return state
+        current = current._replace(primal=problem.operator.primal(problem.coef(begin.dual)))
+        return state._replace(current=current, damping=primal_step.least_damping(problem))
 
     def step(
         self, problem: Problem, prepared: Subsolver, state: _State, goal: Goal
     ) -> tuple[_State, Candidate]:
-        current, hessian, lam_factor, solves_tightly = state
-        problem = dataclasses.replace(problem, lam=lam_factor * problem.lam)
-        coef = problem.coef(current.dual)
-        if hessian is None:
-            local = problem.operator.local(coef)
-        else:
-            period = int(problem.operator.hessian_cost)
-            old = hessian
-            hessian = cond(
-                goal.count % period == period - 1,
-                lambda: problem.operator.local(coef).inputs.dense(),
-                lambda: old,
-            )
-            local = Quadratic(Dense(hessian))
-        aim, intercept = cond(
-            goal.count > 0,
-            lambda: _ridge_solution(problem, prepared, local, current, goal, solves_tightly),
-            lambda: _feasible(problem, current),
-        )
-        new, t, uphill = _line_search(problem, current, aim, intercept, goal)
-        solves_tightly |= uphill & (goal.count > 0)
-        if hessian is not None:
-            move = problem.coef(new.dual) - coef
-            change = jnp.where(goal.count > 0, new.fitted - current.fitted, 0)
-            hessian = _bfgs(hessian, move[:, 0], change[:, 0])
-        candidate = new._replace(dual=new.dual / lam_factor)
-        if not has_conjugate(problem):  # Its value needs a witness, which only a whole step has.
-            partial = t < lam_factor
-            count = goal.count.astype(t.dtype)
-            candidate = candidate._replace(
-                penalty=jnp.where(partial, jnp.inf, new.penalty),
-                merit=jnp.where(partial & (t > 0), -count, 0),
-            )
-        if problem.operator.linked() is None:
-            return _State(new, hessian, lam_factor, solves_tightly), candidate
-        # The Hessian is blind to weights that are still zero, so far from the optimum each step
-        # wakes only one. Instead follow the path from the `lam` at which the first one woke.
-        cold = (goal.count == 1) & jnp.all(current.fitted == 0) & (t > 0) & (t < _SHORT_STEP)
-        next_factor = jnp.where(cold, 1 / t, jnp.maximum(lam_factor / (1 + 3 * t), 1))
-        return _State(
-            new._replace(dual=new.dual * (next_factor / lam_factor)),
-            hessian,
-            next_factor,
-            solves_tightly,
-        ), candidate
+        if isinstance(problem.operator, PowerPenalty):
+            return _step_under_power(problem, problem.operator, prepared, state, goal)
+        gram, offset, state = _model(problem, state, goal)
+        given = prepared, gram, offset, state.current, goal, state.solves_tightly
+        return _move(problem, state, *solve_subproblem(_on_path(problem, state), *given), goal)
+
+    def _blank_primal(self, problem: Problem, prepared: Any) -> Array | None:
+        if not isinstance(problem.operator, PowerPenalty):
+            return None
+        shape = problem.operator.features.width, problem.target.shape[1]
+        return jnp.zeros_like(problem.target, shape=shape)
 
     def iterate(self, problem: Problem, state: _State) -> Iterate:
         return dual_iterate(problem, state.current.dual / state.lam_factor, state.current.intercept)
+
+
+def _on_path(problem: Problem, state: _State) -> Problem:
+    return dataclasses.replace(problem, lam=state.lam_factor * problem.lam)
+
+
+def _hessian(problem: Problem, coef: Columns, state: _State, goal: Goal) -> Quadratic:
+    exact, kept = problem.operator.local, state.hessian
+    if kept is None:
+        return exact(coef)
+    period = int(problem.operator.hessian_cost)
+    is_due = goal.count % period == period - 1
+    return Quadratic(Dense(cond(is_due, lambda: exact(coef).inputs.dense(), lambda: kept)))
+
+
+def _model(problem: Problem, state: _State, goal: Goal) -> tuple[Quadratic, Columns, _State]:
+    """The subproblem's Gram and offset."""
+    coef = _on_path(problem, state).coef(state.current.dual)
+    gram = _hessian(problem, coef, state, goal)
+    if state.hessian is not None:
+        state = state._replace(hessian=gram.inputs.dense())
+    return gram, state.current.fitted - gram.apply(coef), state
+
+
+def _move(
+    problem: Problem, state: _State, aim: DualPoint, intercept: Array, goal: Goal
+) -> tuple[_State, Candidate]:
+    """Towards the subproblem's solution."""
+    current, hessian, lam_factor, solves_tightly, _ = state
+    problem = _on_path(problem, state)
+    new, t, uphill = _line_search(problem, current, aim, intercept, goal)
+    if hessian is not None:
+        move = problem.coef(new.dual) - problem.coef(current.dual)
+        change = jnp.where(goal.count > 0, new.fitted - current.fitted, 0)
+        hessian = _bfgs(hessian, move[:, 0], change[:, 0])
+    solves_tightly |= uphill & (goal.count > 0)
+    state = state._replace(current=new, hessian=hessian, solves_tightly=solves_tightly)
+    candidate = new._replace(dual=new.dual / lam_factor)
+    if not has_conjugate(problem):  # Its value needs a witness, which only a whole step has.
+        partial = t < lam_factor
+        count = goal.count.astype(t.dtype)
+        candidate = candidate._replace(
+            penalty=jnp.where(partial, jnp.inf, new.penalty),
+            merit=jnp.where(partial & (t > 0), -count, 0),
+        )
+    if problem.operator.linked() is None:
+        return state, candidate
+    # The Hessian is blind to weights that are still zero, so far from the optimum each step wakes
+    # only one. Instead follow the path from the `lam` at which the first one woke.
+    cold = (goal.count == 1) & jnp.all(current.fitted == 0) & (t > 0) & (t < _SHORT_STEP)
+    next_factor = jnp.where(cold, 1 / t, jnp.maximum(lam_factor / (1 + 3 * t), 1))
+    new = new._replace(dual=new.dual * (next_factor / lam_factor))
+    return state._replace(current=new, lam_factor=next_factor), candidate
+
+
+def _step_under_power(
+    problem: Problem, operator: PowerPenalty, subsolver: Subsolver, state: _State, goal: Goal
+) -> tuple[_State, Candidate]:
+    """In the weights if p > 2, and otherwise in the dual. Both share the subproblem's program."""
+    current, is_steep = state.current, operator.is_steep
+    held = current.primal
+    assert held is not None and state.damping is not None
+
+    def model_in_weights() -> Any:
+        base, slopes = primal_step.model(problem, current, state.damping)
+        gram = operator.with_slopes(slopes)
+        gram = gram if state.hessian is None else Quadratic(Dense(gram.inputs.dense()))
+        return (gram, operator.features.expand(base), state), (base, slopes)
+
+    (gram, offset, state), (base, slopes) = cond(
+        is_steep, model_in_weights, lambda: (_model(problem, state, goal), (held, held))
+    )
+    given = gram, offset, current, goal, is_steep | state.solves_tightly
+    aim = solve_subproblem(problem, subsolver, *given)
+
+    def in_weights() -> tuple[_State, Candidate]:
+        new, damping = primal_step.move(problem, current, state.damping, base, slopes, *aim, goal)
+        return state._replace(current=new._replace(merit=None), damping=damping), new
+
+    def in_dual() -> tuple[_State, Candidate]:
+        new, found = _move(
+            problem, state._replace(current=current._replace(primal=None)), *aim, goal
+        )
+        if found.merit is None:
+            _, objective, gap = certify(problem, found)
+            found = found._replace(merit=gap - objective)
+        return new._replace(current=new.current._replace(primal=held)), found._replace(primal=held)
+
+    return cond(is_steep, in_weights, in_dual)
 
 
 def _bfgs(hessian: Array, move: Array, change: Array) -> Array:
@@ -161,39 +213,6 @@ def _bfgs(hessian: Array, move: Array, change: Array) -> Array:
     new = hessian - jnp.outer(image, ratio(image, constant_dot(move, image)))
     new = new + jnp.outer(change, ratio(change, curvature))
     return jnp.where((curvature > 0) & jnp.all(jnp.isfinite(new)), new, hessian)
-
-
-def _feasible(problem: Problem, current: Candidate) -> tuple[DualPoint, Array]:
-    """The start, moved as little as makes it feasible."""
-    dual = current.dual
-    residual = problem.residual(current.fitted, current.intercept)
-    step = eps(dual) ** 0.5 * ratio(jnp.max(jnp.abs(dual)), jnp.max(jnp.abs(residual)))
-    point = proximal_step(problem, dual, residual, jnp.maximum(step, eps(dual) ** 2))
-    # Zero is feasible, and a Hessian that is zero is safer than one that nearly underflows.
-    return point._replace(dual=jnp.where(jnp.any(dual != 0), point.dual, 0)), current.intercept
-
-
-def _ridge_solution(
-    problem: Problem,
-    subsolver: Subsolver,
-    local: Quadratic,
-    current: Candidate,
-    goal: Goal,
-    solves_tightly: Array,
-) -> tuple[DualPoint, Array]:
-    start = dual_iterate(problem, current.dual, current.intercept)
-    model = dataclasses.replace(problem, operator=local)
-    target = problem.target - current.fitted + model.evaluate(start.coef)[0]
-    model = dataclasses.replace(model, target=target)
-    solver, prepared = subsolver(model)
-    gap = certify(problem, current).gap
-    enough = jnp.maximum(
-        _OF_WANTED * goal.wanted,
-        jnp.where(solves_tightly, 0, _OF_PRESENT * jnp.minimum(gap, goal.gap)),
-    )
-    accuracy = Accuracy.of_subproblem(enough).limited(solver.max_steps, solver.patience)
-    best = run(Driver(solver, model, prepared, accuracy), start).best.point
-    return DualPoint(best.dual, best.witness, 0 * best.intercept), best.intercept
 
 
 def _line_search(
