@@ -191,30 +191,30 @@ def alternatives(args):
 SECONDS = {3: (4.06, 162.73), 4: (2.43, 750.24), 5: (25.72, 88.04), 6: (3.89, 824.79)}
 
 
+def timed_report(name, method, sample, paper):
+    """`report`, and the median seconds of a draw."""
+    times = []
+
+    def timed_method(draw):
+        times.append(once(lambda: method(draw)))
+        return times[-1].result
+
+    report(name, timed_method, sample, paper)
+    return np.median([each.first for each in times])
+
+
 def penalized(args):
     """The penalised rows on the paper's grid, and their time beside the descent's."""
     for table in args.tables:
+        print(f"Table {table}; the paper's seconds for the Gaussian kernel are {SECONDS[table]}")
         sample = draws(table, args.penalized_draws, args.data)
-        kernel, paper = kernels.Gaussian, PAPER[table][3]
-        seconds = []
-        for column, lams in enumerate([False, np.geomspace(*RIDGES[table], 30)]):
-            method, times = (
-                functools.partial(descent, RULE[table], table, kernel, penalized=lams),
-                [],
-            )
-
-            def timed_method(draw, method=method, times=times):
-                times.append(once(lambda: method(draw)))
-                return times[-1].result
-
-            report(
-                f"Table {table}, {('descent', 'penalized')[column]}",
-                timed_method,
-                sample,
-                paper[column],
-            )
-            seconds.append(np.median([each.first for each in times]))
-        print("Seconds: {:.2f} and {:.1f}; the paper's {} and {}".format(*seconds, *SECONDS[table]))
+        lams = np.geomspace(*RIDGES[table], 30)
+        for kernel, paper in zip(KERNELS, PAPER[table], strict=True):
+            method, name = functools.partial(descent, RULE[table], table, kernel), kernel.__name__
+            early = timed_report(f"{name} {RULE[table]}", method, sample, paper[0])
+            method = functools.partial(method, penalized=lams)
+            exact = timed_report(f"{name} penalized", method, sample, paper[1])
+            print(f"Seconds: {early:.2f} and {exact:.1f}")
 
 
 if __name__ == "__main__":
@@ -224,5 +224,5 @@ if __name__ == "__main__":
     options.add_argument("--days", type=int, default=37, help="the same, of the 366 days")
     options.add_argument("--slow-draws", type=int, default=25, help="for the other methods")
     options.add_argument("--slow-days", type=int, default=11, help="the same, of the 366 days")
-    options.add_argument("--penalized-draws", type=int, default=5, help="draws, or days")
+    options.add_argument("--penalized-draws", type=int, default=11, help="draws, or days")
     run(__doc__, [tables, alternatives, penalized], options)
