@@ -93,7 +93,10 @@ class ProximalNewton(Solver):
         state = _State(current, hessian, jnp.ones_like(problem.lam))
         if not isinstance(problem.operator, PowerPenalty):
             return state
-        current = current._replace(primal=problem.operator.primal(problem.coef(begin.dual)))
+        held = self._blank_primal(problem, prepared)
+        if start is not None:
+            held = problem.operator.primal(problem.coef(start.dual))
+        current = current._replace(primal=held)
         return state._replace(current=current, damping=primal_step.least_damping(problem))
 
     def step(
