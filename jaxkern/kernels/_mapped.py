@@ -257,3 +257,15 @@ class Compressed(_Mapped):
 
     def _of(self, x: Points) -> Points:
         return jnp.arcsinh((x - self.centre) / self.spread)
+
+
+class Warped(_Mapped):
+    """`kernel` on knee · asinh(x / knee), which is x itself within the knee and a logarithm beyond.
+
+    Unlike the spread of `Compressed`, the knee is a parameter to learn.
+    """
+
+    knee: Float[Array, " d"] = eqx.field(converter=parameter)
+
+    def _of(self, x: Points) -> Points:
+        return self.knee * jnp.arcsinh(x / self.knee)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jaxkern.kernels._base import Kernel, _Constant, _Product, _Scaled, _Sum, with_fields
 from jaxkern.kernels._curves import Integral, Longitudinal, Separable
-from jaxkern.kernels._mapped import Compressed, Metric, OnColumns, OnCurves
+from jaxkern.kernels._mapped import Compressed, Metric, OnColumns, OnCurves, Warped
 from jaxkern.kernels._standard import Linear
 from jaxkern.kernels._tables import Additive, Categorical
 
@@ -51,7 +51,7 @@ def terms_of(kernel: Any, columns: tuple[int, ...], is_table: bool) -> list[Term
     if kind in (_Sum, _Product):
         left, right = (terms_of(x, columns, is_table) for x in (kernel.left, kernel.right))
         return left + right if kind is _Sum else [a.times(b) for a in left for b in right]
-    if kind in (_Scaled, Compressed):
+    if kind in (_Scaled, Compressed, Warped):
         each = (term.inside(kernel) for term in terms_of(kernel.kernel, columns, is_table))
         return [term._replace(is_linear=term.is_linear and kind is _Scaled) for term in each]
     if kind is OnColumns and is_table:

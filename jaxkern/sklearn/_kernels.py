@@ -11,9 +11,11 @@ from jaxkern import kernels
 from jaxkern.grams._kernel_protocols import as_pair_kernel
 from jaxkern.kernels import Additive, Categorical, Linear, Manhattan, Matern32, Matern52, OnColumns
 from jaxkern.kernels._base import AnyKernel, Kernel, Precomputed
+from jaxkern.kernels._mapped import Warped
 
 _RADIAL = kernels.Gaussian, kernels.Laplace, Matern32, Matern52, kernels.Cauchy
 NAMES = {cls.__name__.lower(): cls for cls in _RADIAL} | {"rbf": kernels.Gaussian}
+_KNEE = 0.3  # Where a warp starts, in the units of `Compressed`: about a typical deviation.
 _ADDITIVE_ROWS = 10_000  # Beyond, its term for each column would be most of a fit's time.
 
 
@@ -35,8 +37,10 @@ def as_kernel(kernel: Any) -> Any:
 def table_kernel(groups: list[np.ndarray], rows: int, for_curves: bool, is_smooth: bool) -> Kernel:
     """For the positions of numbers and of labels: a rough term, a smooth one and an additive one.
 
-    The first follows steps along an axis, as trees do. Curves have few rows, and get a linear term
-    in its place. A fit whose slopes are constrained must be smooth, and goes without.
+    The first follows steps along an axis, as trees do. Like theirs, its steps may crowd where a
+    skewed column is dense, by a warp of each column that is learned too. Curves have few rows, and
+    get a linear term in its place. A fit whose slopes are constrained must be smooth, and goes
+    without.
     """
     numbers, labels = groups
 
@@ -49,7 +53,8 @@ def table_kernel(groups: list[np.ndarray], rows: int, for_curves: bool, is_smoot
     if for_curves:
         terms = [of_all(Matern52), *on(numbers, lambda _: 1.0 * Linear())]
     else:
-        terms = [of_all(Manhattan)] * (not is_smooth) + [of_all(Matern52)]
+        rough = of_all(lambda ones: Warped(Manhattan(ones), _KNEE * ones))
+        terms = [rough] * (not is_smooth) + [of_all(Matern52)]
     if rows <= _ADDITIVE_ROWS and not for_curves:
         terms += on(numbers, lambda ones: Additive(kernels.Cauchy(ones), ones))
         terms += on(labels, lambda ones: Additive(Categorical(), ones))
