@@ -162,7 +162,7 @@ def _in_dual(
     if link is None:
         fitted = differentiate_as(fitted, lambda gram, c: gram.apply(c), problem.operator, coef)
     else:
-        fitted = differentiate_as(fitted, lambda gram, w: gram.fitted(w), problem.operator, weights)
+        fitted = differentiate_as(fitted, lambda gram, w: gram.expand(w), problem.operator, weights)
     residual = problem.residual(fitted, 0 if intercept is None else intercept)
     gradient = problem.gradient(residual)
     excess = coef - problem.coef(gradient if problem.smooth else stop_gradient(gradient))

@@ -101,7 +101,7 @@ def _from_both(problem: Problem, best: Candidate, reusable: Reusable) -> tuple[A
     def of_both(operator: Any, coef: Columns, primal: Array) -> tuple[Array, Array]:
         if not operator.is_quadratic:
             return operator.values(primal)
-        return operator.fitted(primal), operator.evaluate(coef)[1]
+        return operator.expand(primal), operator.evaluate(coef)[1]
 
     fixed: Any = stop_gradient(problem)
     coef, held = fixed.coef(best.dual), best.primal

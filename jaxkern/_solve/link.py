@@ -23,10 +23,10 @@ from jaxkern._runtime.meshes import varying_like
 from jaxkern._runtime.trees import replace_unless
 from jaxkern.grams._base import has_feature_weights
 from jaxkern.grams._operator import Quadratic
-from jaxkern.grams._regularized import PowerPenalty, Regularized, Weights
+from jaxkern.grams._regularized import FeatureWeights, PowerPenalty, Regularized
 
 # Pairs of constants are for float64 and float32.
-_DAMPING = 1e-8, 1e-3
+_DAMPING = 1e-8, 1e-3  # See `PowerPenalty.slopes`.
 _CANCELLED = 1e-9, 1e-6  # The share of what cancels that one solve may leave.
 _NEGLIGIBLE = 1e-6, 1e-4  # The share of the result at which an error needs no more rounds.
 _FAILED = 1e-4, 1e-2  # With a larger one in the end, the derivative is NaN.
@@ -58,13 +58,13 @@ class _Refinement(NamedTuple):
 class Link(NamedTuple):
     gram: Quadratic
     is_steep: Any = False
-    slopes: Weights | None = None
+    slopes: FeatureWeights | None = None
     # Where no row that pulls has the feature, the weight is zero and a root has no slope. It is
     # taken as one.
     is_idle: Bool[Array, "d m"] | None = None
 
     @staticmethod
-    def at(operator: Any, coef: Columns, weights: Weights) -> "Link":
+    def at(operator: Any, coef: Columns, weights: FeatureWeights) -> "Link":
         if not isinstance(operator, PowerPenalty):
             return Link(operator.local(coef))
         steep = operator.slopes(coef, weights, by_precision(coef, *_DAMPING))
@@ -72,7 +72,7 @@ class Link(NamedTuple):
         slopes = jnp.where(operator.is_steep, positive_or_one(steep), mild)
         return Link(operator.with_slopes(slopes), operator.is_steep, slopes, steep == 0)
 
-    def mismatch(self, operator: Any, coef: Columns, weights: Weights) -> Weights:
+    def mismatch(self, operator: Any, coef: Columns, weights: FeatureWeights) -> FeatureWeights:
         if self.slopes is None or self.is_idle is None:
             return weights - operator.primal(coef)
         scores = operator.features.project(coef)

@@ -73,7 +73,7 @@ class Operator(eqx.Module):
         """The weights of the features, if they are explicit."""
         return None
 
-    def fitted(self, weights: Array) -> Columns:
+    def expand(self, weights: Array) -> Columns:
         """The fitted values of such weights."""
         raise NotImplementedError
 
@@ -143,7 +143,7 @@ class Quadratic(Operator):
     def primal(self, coef: Columns) -> Array | None:
         return self.inputs.feature_weights(self.readout(coef))
 
-    def fitted(self, weights: Array) -> Columns:
+    def expand(self, weights: Array) -> Columns:
         features = self.inputs.as_low_rank()
         assert features is not None
         return features.expand(weights)

@@ -19,7 +19,7 @@ from jaxkern.grams._features import Features
 from jaxkern.grams._operator import LinkedGram, Operator, Quadratic
 from jaxkern.regularizers import Lp
 
-Weights = Float[Array, "d m"]
+FeatureWeights = Float[Array, "d m"]
 
 
 class PerColumn(LowRank):
@@ -112,7 +112,7 @@ class Regularized(Operator):
         """The product with the Jacobian of the link."""
         return jax.jvp(self.link, (scores,), (change,))[1]
 
-    def link_slopes(self, scores: Weights) -> Weights:
+    def link_slopes(self, scores: FeatureWeights) -> FeatureWeights:
         """For a sum over the weights. An infinite slope at zero would allow no step."""
         slopes = self.bent(scores, jnp.ones_like(scores))
         return jnp.where(scores == 0, jnp.minimum(slopes, 1), slopes)
@@ -120,11 +120,11 @@ class Regularized(Operator):
     def primal(self, coef: Columns) -> Array:
         return self.link(self.features.project(coef))
 
-    def fitted(self, weights: Weights) -> Columns:
+    def expand(self, weights: FeatureWeights) -> Columns:
         return self.features.expand(weights)
 
-    def values(self, weights: Weights) -> tuple[Columns, Float[Array, ""]]:
-        return self.fitted(weights), self.regularizer(self._given(weights))
+    def values(self, weights: FeatureWeights) -> tuple[Columns, Float[Array, ""]]:
+        return self.expand(weights), self.regularizer(self._given(weights))
 
     def evaluate(self, coef: Columns) -> tuple[Columns, Float[Array, ""]]:
         return self.values(self.primal(coef))
@@ -173,11 +173,11 @@ class PowerPenalty(Regularized):
     def is_steep(self) -> Bool[Array, ""]:
         return jnp.all(self.p > 2)
 
-    def weights(self, coef: Columns, held: Weights) -> Weights:
+    def weights(self, coef: Columns, held: FeatureWeights) -> FeatureWeights:
         """Those that are `held` stand only if the root is steep."""
         return cond(self.is_steep, lambda: held, lambda: self.primal(coef))
 
-    def gap(self, coef: Columns, held: Weights) -> Float[Array, " m"]:
+    def gap(self, coef: Columns, held: FeatureWeights) -> Float[Array, " m"]:
         """The penalty's Fenchel-Young gap, for each column."""
 
         def of_held() -> Array:
@@ -188,7 +188,9 @@ class PowerPenalty(Regularized):
 
         return cond(self.is_steep, of_held, lambda: jnp.zeros_like(held[0]))
 
-    def rounding_of(self, coef: Columns, fitted: Columns, held: Weights) -> tuple[Array, Array]:
+    def rounding_of(
+        self, coef: Columns, fitted: Columns, held: FeatureWeights
+    ) -> tuple[Array, Array]:
         """As `rounding`."""
 
         def of_held() -> tuple[Array, Array]:
@@ -197,7 +199,7 @@ class PowerPenalty(Regularized):
 
         return cond(self.is_steep, of_held, lambda: self.rounding(coef, fitted))
 
-    def slopes(self, coef: Columns, held: Weights, damping: Scalar) -> Weights:
+    def slopes(self, coef: Columns, held: FeatureWeights, damping: Scalar) -> FeatureWeights:
         """The inverse of a curvature of the penalty, for a steep root. Zero where none is known.
 
         It is the true one at an optimum, but for a floor. Before, it is also that of the secant
@@ -212,7 +214,7 @@ class PowerPenalty(Regularized):
         )
         return ratio(1, functools.reduce(jnp.maximum, curvatures))
 
-    def with_slopes(self, slopes: Weights) -> Quadratic:
+    def with_slopes(self, slopes: FeatureWeights) -> Quadratic:
         return Quadratic(_with_slopes(self.features.phi, slopes))
 
 

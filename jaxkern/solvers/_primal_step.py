@@ -15,7 +15,7 @@ from jaxkern._numerics.reductions import constant_dot
 from jaxkern._problem.accuracy import Goal
 from jaxkern._problem.certificate import Candidate, DualPoint
 from jaxkern._problem.problem import Problem
-from jaxkern.grams._regularized import PowerPenalty, Weights
+from jaxkern.grams._regularized import FeatureWeights, PowerPenalty
 
 # The damping is a floor under the curvature: see `PowerPenalty.slopes`. As in Levenberg and
 # Marquardt's method it rises after a short step, whether overshoot or rounding made that short.
@@ -35,7 +35,9 @@ def _operator(problem: Problem) -> PowerPenalty:
     return problem.operator
 
 
-def model(problem: Problem, current: Candidate, damping: Any) -> tuple[Weights, Weights]:
+def model(
+    problem: Problem, current: Candidate, damping: Any
+) -> tuple[FeatureWeights, FeatureWeights]:
     """The `base` and `slopes` of the model, whose weights are base + slopes · Φᵀ coef."""
     operator, weights = _operator(problem), current.primal
     assert weights is not None
@@ -47,8 +49,8 @@ def move(
     problem: Problem,
     current: Candidate,
     damping: Any,
-    base: Weights,
-    slopes: Weights,
+    base: FeatureWeights,
+    slopes: FeatureWeights,
     aim: DualPoint,
     intercept: Array,
     goal: Goal,
